@@ -1,0 +1,1 @@
+"""Learn how to price limited stock, by posterior sampling."""
