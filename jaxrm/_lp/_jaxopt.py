@@ -1,0 +1,55 @@
+"""The one module that imports jaxopt, and the two things that every solver here takes from it."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+with warnings.catch_warnings():
+    # jaxopt announces on import that it is no longer maintained.
+    warnings.simplefilter("ignore", DeprecationWarning)
+    from jaxopt.base import IterativeSolver, OptStep
+    from jaxopt.implicit_diff import root_jvp
+
+__all__ = ["OptStep", "Solver", "implicit_root"]
+
+
+@dataclasses.dataclass(eq=False)
+class Solver(IterativeSolver):
+    """Repeats `update` while `state.error > tol`. Derivatives come from `implicit_root`."""
+
+    maxiter: int
+    tol: float = 0.0
+    implicit_diff: bool = False
+    jit: bool = True
+    unroll: bool = False
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def implicit_root(
+    residual: Callable[..., Float[Array, " N"]], root: Float[Array, " N"], args: tuple[Any, ...]
+) -> Float[Array, " N"]:
+    """Return `root`, with the derivatives in `args` that keep `residual(root, *args)` at zero.
+
+    `args` holds floats only. jaxopt's `custom_root` is reverse-mode only; its `root_jvp`, with
+    a direct solve, serves both modes.
+    """
+    return root
+
+
+@implicit_root.defjvp
+def _implicit_root_jvp(
+    residual: Callable[..., Float[Array, " N"]], primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[Float[Array, " N"], Float[Array, " N"]]:
+    root, args = implicit_root(residual, *primals), primals[1]
+
+    def solve(matvec: Callable[[Array], Array], rhs: Float[Array, " N"]) -> Float[Array, " N"]:
+        matrix = jax.vmap(matvec, out_axes=1)(jnp.eye(root.size, dtype=root.dtype))
+        return jnp.linalg.solve(matrix, rhs)
+
+    return root, root_jvp(residual, root, args, tangents[1], solve)
