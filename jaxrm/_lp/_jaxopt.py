@@ -37,7 +37,8 @@ def implicit_root(
     """Return `root`, with the derivatives in `args` that keep `residual(root, *args)` at zero.
 
     `args` holds floats only. jaxopt's `custom_root` is reverse-mode only; its `root_jvp`, with
-    a direct solve, serves both modes.
+    a direct solve, serves both modes. At a tie the equations are singular, and the solve gives
+    the smallest change that fits them best.
     """
     return root
 
@@ -50,6 +51,11 @@ def _implicit_root_jvp(
 
     def solve(matvec: Callable[[Array], Array], rhs: Float[Array, " N"]) -> Float[Array, " N"]:
         matrix = jax.vmap(matvec, out_axes=1)(jnp.eye(root.size, dtype=root.dtype))
-        return jnp.linalg.solve(matrix, rhs)
+        if root.size == 1:
+            return jnp.where(matrix[0] == 0, 0, rhs / jnp.where(matrix[0] == 0, 1, matrix[0]))
+        diagonal = abs(jnp.diag(matrix))
+        scale = (diagonal > 0) / jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1))
+        inverse = jnp.linalg.pinv(scale[:, None] * matrix * scale, 8 * jnp.finfo(root.dtype).eps)
+        return scale * (inverse * (scale * rhs)).sum(axis=1)
 
     return root, root_jvp(residual, root, args, tangents[1], solve)

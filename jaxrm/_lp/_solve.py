@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxrm._lp import _inputs
+from jaxrm._lp._network import solve_network
 from jaxrm._lp._single import solve_single
 
 Numbers = ArrayLike | Sequence[Any]
@@ -112,10 +113,23 @@ def _solve(
     mean = jnp.where(planned.reshape(-1, *[1] * prices.ndim), mean, 0)
     prices, prices_valid = _cleaned(prices, largest)
     stock, stock_valid = _cleaned(stock, largest)
+    valid = prices_valid & stock_valid & (start >= 1) & (start <= periods)
+    heaviest = prices.max()
+    if usage is not None:
+        usage, usage_valid = _cleaned(usage, largest)
+        heaviest, valid = jnp.maximum(heaviest, usage.max()), valid & usage_valid
     # A mean is too large if a season's total could overflow.
-    mean, mean_valid = _cleaned(mean, largest / (2 * periods) / jnp.maximum(prices.max(), 1))
-    valid = mean_valid & prices_valid & stock_valid & (start >= 1) & (start <= periods)
-    if usage is not None or temperature is not None:
-        raise NotImplementedError
-    x, value, bid_price, converged = solve_single(mean, prices, stock)
-    return LPSolution(x, value, bid_price, converged & valid)
+    mean, mean_valid = _cleaned(mean, largest / (2 * mean[:, 0].size) / jnp.maximum(heaviest, 1))
+    if temperature is not None:
+        temperature, temperature_valid = _cleaned(temperature, largest / (2 * mean.size))
+        valid &= temperature_valid & (temperature > 0)
+
+    if usage is not None:
+        use = jnp.matmul(mean, usage, precision="highest")
+        result = solve_network((mean * prices).sum(axis=-1), use, stock, planned, temperature)
+    elif temperature is not None:
+        result = solve_network(mean * prices, mean[..., None], stock[None], planned, temperature)
+    else:
+        result = solve_single(mean, prices, stock)
+    x, value, bid_price, converged = result
+    return LPSolution(x, value, bid_price.reshape(stock.shape), converged & valid & mean_valid)
