@@ -1,0 +1,77 @@
+"""Checks on what users pass. They run on the host, before anything compiles."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+
+def numeric_array(name: str, value: Any) -> np.ndarray:
+    """`value` as finite, non-negative float64 numbers."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind not in "iufO":
+            raise TypeError
+        array = array.astype(np.float64)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(f"{name} must be numbers in a rectangular array, not {value!r}") from None
+    wrong = array[~(np.isfinite(array) & (array >= 0))]
+    if wrong.size:
+        raise ValueError(f"{name} must be finite and not negative; found {wrong[0]:g}")
+    return array
+
+
+def whole_array(name: str, value: Any, most: int) -> np.ndarray:
+    """`value` as whole numbers from 0 to `most`."""
+    array = numeric_array(name, value)
+    if (fractional := array[array % 1 != 0]).size:
+        raise ValueError(f"{name} must be in whole units; found {fractional[0]:g}")
+    if (array > most).any():
+        raise ValueError(f"{name} is limited to {most:,}; found {array.max():,.0f}")
+    return array.astype(np.int32)
+
+
+def _as_real(value: Any) -> float:
+    """The number that `value` holds, or NaN."""
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return float(value) if real else math.nan
+
+
+def whole_number(name: str, value: Any, least: int = 1, most: int = 2**31 - 1) -> int:
+    if not _as_real(value).is_integer() or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    if value > most:
+        raise ValueError(f"{name} is limited to {most:,}; lower it from {int(value):,}")
+    return int(value)
+
+
+def number(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> np.float64:
+    """A finite number in a closed range. As a NumPy scalar it is traced, so it can be swept."""
+    real = _as_real(value)
+    if not (math.isfinite(real) and least <= real <= most):
+        limits = f" from {least:g} to {most:g}" if math.isfinite(least) else ""
+        raise ValueError(f"{name} must be a finite number{limits}, not {value!r}")
+    return np.float64(real)
+
+
+def positive(name: str, value: Any) -> np.float64:
+    if not 0 < _as_real(value) < math.inf:
+        raise ValueError(f"{name} must be a positive, finite number, not {value!r}")
+    return np.float64(value)
+
+
+def one_of(name: str, value: Any, known: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in known:
+        raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(known)}")
+    return value
+
+
+def instance(name: str, value: Any, kind: Any, example: str) -> Any:
+    if not isinstance(value, kind):
+        found = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
+        raise ValueError(f"{name} must be {example}, not {found}")
+    return value

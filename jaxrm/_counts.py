@@ -1,0 +1,116 @@
+"""Probabilities of counts that stay accurate in float32.
+
+The textbook formulas subtract log-gamma terms far larger than their result. Here a log
+probability is its value at mean = count, less a deviance, and neither part cancels (the
+saddle-point form of Loader, 2000).
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+Values = Float[Array, "*N"]
+
+# A double-exponential rule for the integral of a decaying function from 0 to infinity.
+_STEPS = np.linspace(-2.6, 4.0, 24)
+_NODES = np.exp(_STEPS - np.exp(-_STEPS))
+_WEIGHTS = _NODES * (1 + np.exp(-_STEPS)) * (_STEPS[1] - _STEPS[0])
+
+
+def _stirling_rest(x: Any) -> Values:
+    """log(x!) - x·log(x) + x."""
+    small, large = jnp.clip(x, 1e-30, 6.0), jnp.maximum(x, 6.0)
+    direct = jax.lax.lgamma(small + 1) - small * jnp.log(small) + small
+    series = jnp.log(2 * math.pi * large) / 2 + (1 / 12 - (1 / large) ** 2 / 360) / large
+    return jnp.where(x < 6, direct, series)
+
+
+def _weighted_log_ratio(count: Any, expected: Any, excess: Any) -> Values:
+    """count·log(expected / count), given excess = expected - count without its rounding."""
+    safe = jnp.where(count > 0, count, 1)
+    near = jnp.abs(excess) < safe / 2
+    log_near = jnp.log1p(jnp.where(near, excess, 0) / safe)
+    log_far = jnp.log(jnp.maximum(expected / safe, 1e-37))
+    return count * jnp.where(near, log_near, log_far)
+
+
+def poisson_deviance(count: Any, mean: Any) -> Values:
+    """Half the unit deviance: log P(count | mean = count) - log P(count | mean)."""
+    return mean - count - _weighted_log_ratio(count, mean, mean - count)
+
+
+def negative_binomial_deviance(count: Any, mean: Any, dispersion: Any) -> Values:
+    share = 1 / (mean + dispersion)
+    excess = (mean - count) * (dispersion * share)
+    total = count + dispersion
+    failures = _weighted_log_ratio(count, total * (mean * share), excess)
+    return -failures - _weighted_log_ratio(dispersion, total * (dispersion * share), -excess)
+
+
+def binomial_deviance(count: Any, mean: Any, trials: Any) -> Values:
+    successes = _weighted_log_ratio(count, mean, mean - count)
+    return -successes - _weighted_log_ratio(trials - count, trials - mean, count - mean)
+
+
+def poisson_log_pmf(count: Any, mean: Any) -> Values:
+    return -_stirling_rest(count) - poisson_deviance(count, mean)
+
+
+def negative_binomial_log_pmf(count: Any, mean: Any, dispersion: Any) -> Values:
+    orderings = _stirling_rest(count + dispersion) - _stirling_rest(dispersion)
+    peak = orderings - _stirling_rest(count) - jnp.log1p(count / dispersion)
+    return peak - negative_binomial_deviance(count, mean, dispersion)
+
+
+def binomial_log_pmf(count: Any, mean: Any, trials: Any) -> Values:
+    held = jnp.minimum(count, trials)
+    peak = _stirling_rest(trials) - _stirling_rest(held) - _stirling_rest(trials - held)
+    return jnp.where(count <= trials, peak - binomial_deviance(held, mean, trials), -jnp.inf)
+
+
+def poisson_log_tail(count: Any, mean: Any) -> Values:
+    """log P(D >= count), for counts of at least 1."""
+    limit = 1e7 * jax.lax.stop_gradient(count + mean)  # a dispersion as good as infinite
+    density = jnp.log(count) + poisson_log_pmf(count, mean)
+    return _log_beta_cdf(density, count, limit, mean / (mean + limit), limit / (mean + limit))
+
+
+def negative_binomial_log_tail(count: Any, mean: Any, dispersion: Any) -> Values:
+    density = jnp.log(count) + negative_binomial_log_pmf(count, mean, dispersion)
+    share = 1 / (mean + dispersion)
+    return _log_beta_cdf(density, count, dispersion, mean * share, dispersion * share)
+
+
+def binomial_log_tail(count: Any, mean: Any, trials: Any) -> Values:
+    failure = (trials - mean) / trials
+    density = jnp.log(count * failure) + binomial_log_pmf(count, mean, trials)
+    return _log_beta_cdf(density, count, trials - count + 1, mean / trials, failure)
+
+
+def _log_beta_cdf(log_density: Values, a: Any, b: Any, x: Any, rest: Any) -> Values:
+    """log P(Beta(a, b) <= x), given rest = 1 - x and the log density of the logit at x.
+
+    All three tails are this function. The logit's density is log-concave, so it is integrated
+    away from its mode by a fixed rule. Unlike a series, that costs the same for any count, never
+    underflows, and has derivatives of every order in every argument.
+    """
+    slope = a * rest - b * x
+    below_mode = slope > 0
+    far_slope = jnp.where(below_mode, a, b)
+    rate = jnp.abs(slope) + jnp.minimum(jnp.sqrt((a + b) * x * rest), far_slope)
+    width = jax.lax.stop_gradient(1 / rate)
+    # Mirroring so that x <= 1/2 keeps the two terms of the log density from cancelling.
+    mirrored = x > rest
+    power, small = jnp.where(mirrored, b, a), jnp.minimum(x, rest)
+    nodes, weights = (each.reshape(-1, *[1] * width.ndim) for each in (_NODES, _WEIGHTS))
+    move = jnp.where(below_mode == mirrored, width, -width) * nodes
+    held = jnp.minimum(move, 40)
+    log_ratio = power * move - (a + b) * (jnp.log1p(small * jnp.expm1(held)) + (move - held))
+    area = (weights * jnp.exp(jnp.minimum(log_ratio, 1))).sum(axis=0)
+    log_area = log_density + jnp.log(width * area)
+    complement = jnp.log1p(-jnp.exp(jnp.where(below_mode, -1, jnp.minimum(log_area, -1e-6))))
+    return jnp.where(below_mode, log_area, complement)
