@@ -1,13 +1,14 @@
 """The true demand that a simulation hides from the seller, and its float64 probabilities."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 from scipy import special
 
 from jaxrm import _checks
@@ -53,6 +54,26 @@ class Market:
     def __repr__(self) -> str:
         means = f"means {self.mean.min():.3g} to {self.mean.max():.3g}"
         return f"Market({self.problem}, {type(_core(self.demand)).__name__} with {means})"
+
+
+class RandomMarket:
+    """A market drawn anew in each trial, which makes `simulate` measure Bayesian regret.
+
+    Args:
+        problem: The prices, periods and stock.
+        draw: A function from a JAX key to a demand distribution, as `Market` takes. It is jitted.
+    """
+
+    def __init__(self, problem: Problem, draw: Callable[[PRNGKeyArray], dist.Distribution]) -> None:
+        self.problem = _checks.instance("problem", problem, Problem, "a jaxrm.Problem")
+        self._draw = jax.jit(_checks.instance("draw", draw, Callable, "a function of a key"))
+
+    def sample(self, key: PRNGKeyArray) -> Market:
+        """One market."""
+        return Market(self.problem, self._draw(key))
+
+    def __repr__(self) -> str:
+        return f"RandomMarket({self.problem})"
 
 
 def survival(demand: dist.Distribution, most: int) -> Float[np.ndarray, "P K *M J"]:
@@ -122,7 +143,7 @@ def _check_counts(demand: dist.Distribution) -> None:
         _checks.whole_array("demand", core.v, int(MAX_MEAN))
     elif not core.support.is_discrete or np.min(getattr(core.support, "lower_bound", 0)) < 0:
         raise ValueError(
-            f"demand must be a distribution on the counts 0, 1, 2, ...; {type(core).__name__} is not"
+            f"demand must be a distribution on the counts 0, 1, ...; {type(core).__name__} is not"
         )
     if demand.event_shape:
         raise ValueError(f"demand must be independent across cells; {type(core).__name__} is not")

@@ -111,6 +111,16 @@ class Observation(NamedTuple):
     censored: Bool[Array, "*M"]
 
 
+class Setting(NamedTuple):
+    """What a policy must know on the host to size its state and to refuse what it cannot do."""
+
+    problem: Problem
+    censored: bool
+    observations: int  # the most periods it will see
+    largest_stock: Int[np.ndarray, "*R"]  # over a sweep, so that one compilation serves it all
+    largest_count: int
+
+
 def with_stock(problem: Problem, stock: Any) -> Problem:
     return Problem(prices=problem.prices, periods=problem.periods, stock=stock, usage=problem.usage)
 
@@ -130,6 +140,11 @@ def row_of(array: Any, period: Int[Array, ""]) -> Array:
     if len(array) == 1:
         return array[0]
     return jax.lax.dynamic_index_in_dim(array, period - 1, keepdims=False)
+
+
+def sellable(stock: Int[Array, " R"], usage: Int[Array, "*M R"]) -> Int[Array, "*M"]:
+    """The most units of each product, taken alone, that the stock can supply."""
+    return jnp.where(usage > 0, stock // jnp.maximum(usage, 1), MAX_STOCK).min(axis=-1)
 
 
 def _check_shapes(prices: np.ndarray, stock: np.ndarray, usage: np.ndarray | None) -> None:

@@ -1,0 +1,200 @@
+"""The Poisson, negative binomial and binomial likelihoods, and a user's own."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Float
+
+from jaxrm import _counts
+from jaxrm._model.likelihood import SMALLEST_MEAN, Likelihood, Mean
+from jaxrm._model.statistics import Statistics, Sum
+
+_LOG_DISPERSIONS = np.linspace(math.log(1e-3), math.log(1e7), 64)
+_STENCIL = np.arange(6)
+
+
+class Poisson(Likelihood):
+    name = "poisson"
+
+    def __init__(self) -> None:
+        self.fixed, self.learnt = {}, {}
+
+    def distribution(self, mean: Mean, **_: Any) -> dist.Distribution:
+        return dist.Poisson(mean, validate_args=False)
+
+    def log_pmf(self, count: Any, mean: Mean, **_: Any) -> Mean:
+        return _counts.poisson_log_pmf(count, mean)
+
+    def log_tail(self, count: Any, mean: Mean, **_: Any) -> Mean:
+        return _counts.poisson_log_tail(count, mean)
+
+    def log_whole(self, statistics: Statistics, mean: Mean, **_: Any) -> Float[Array, ""]:
+        return -(statistics.exposure * _counts.poisson_deviance(statistics.average, mean)).sum()
+
+    def pmf_table(self, size: int, mean: Mean, **_: Any) -> Float[Array, "*cells size"]:
+        log_factorials = np.log(np.arange(size).clip(1)).cumsum()
+        return jnp.exp(jnp.log(mean)[..., None] * np.arange(size) - mean[..., None] - log_factorials)
+
+
+class NegativeBinomial(Likelihood):
+    """With a learnt dispersion r, the history also keeps one curve over r.
+
+    The log probability of a cell's counts is its value at mean = their average, less a deviance.
+    The first part, summed over cells, depends on r alone, so it is kept on a grid of r and
+    interpolated. Unlike a histogram of counts, that has no largest count.
+    """
+
+    name = "negative_binomial"
+
+    def __init__(self, dispersion: Any) -> None:
+        learnt = isinstance(dispersion, dist.Distribution)
+        self.fixed = {} if learnt else {"dispersion": dispersion}
+        self.learnt = {"dispersion": dispersion} if learnt else {}
+
+    def distribution(self, mean: Mean, **parameters: Any) -> dist.Distribution:
+        mean = jnp.maximum(mean, SMALLEST_MEAN)
+        return dist.NegativeBinomial2(mean, parameters["dispersion"], validate_args=False)
+
+    def log_pmf(self, count: Any, mean: Mean, **parameters: Any) -> Mean:
+        return _counts.negative_binomial_log_pmf(count, mean, parameters["dispersion"])
+
+    def log_tail(self, count: Any, mean: Mean, **parameters: Any) -> Mean:
+        return _counts.negative_binomial_log_tail(count, mean, parameters["dispersion"])
+
+    def information(self, mean: Mean, **parameters: Any) -> Mean | None:
+        return mean / (1 + mean / parameters["dispersion"]) if self.learnt else None
+
+    def pmf_table(self, size: int, mean: Mean, **parameters: Any) -> Float[Array, "*cells size"]:
+        dispersion, counts = parameters["dispersion"], np.arange(size)
+        ratios = jnp.log1p((counts - 1).clip(0) / dispersion) - np.log(counts.clip(1))
+        orderings = jnp.matmul(ratios, jnp.tri(size).T, precision="highest")
+        spread = jnp.log1p(mean / dispersion)[..., None]
+        return jnp.exp(orderings + (jnp.log(mean)[..., None] - spread) * counts - dispersion * spread)
+
+    def empty_extra(self, shape: tuple[int, ...]) -> Sum | None:
+        return Sum.zeros(_LOG_DISPERSIONS.shape) if self.learnt else None
+
+    def record_extra(self, before: Statistics, cell: Array, count: Array, whole: Array) -> Any:
+        if not self.learnt:
+            return None
+        exposure, total = (x.ravel()[cell, None] for x in (before.exposure, before.total.value))
+        value, grid = count[:, None].astype(float), np.exp(_LOG_DISPERSIONS)
+        old = total / jnp.maximum(exposure, 1)
+        new = jnp.maximum((total + value) / (exposure + 1), SMALLEST_MEAN)
+        moved = exposure * _counts.negative_binomial_deviance(old, new, grid)
+        change = _counts.negative_binomial_log_pmf(value, new, grid) - moved
+        return before.extra.add(jnp.where(whole[:, None], change, 0).sum(axis=0))
+
+    def log_whole(self, statistics: Statistics, mean: Mean, **parameters: Any) -> Float[Array, ""]:
+        dispersion, peak = parameters["dispersion"], jnp.zeros(())
+        if self.learnt:
+            log_dispersion = jnp.clip(jnp.log(dispersion), *_LOG_DISPERSIONS[[0, -1]])
+            dispersion = jnp.exp(log_dispersion)
+            peak = _interpolate(statistics.extra.value, log_dispersion)
+        deviance = _counts.negative_binomial_deviance(statistics.average, mean, dispersion)
+        return peak - (statistics.exposure * deviance).sum()
+
+
+def _interpolate(curve: Float[Array, " G"], log_dispersion: Float[Array, ""]) -> Float[Array, ""]:
+    """The polynomial through the six nearest grid points, less the curve's top."""
+    position = (log_dispersion - _LOG_DISPERSIONS[0]) / (_LOG_DISPERSIONS[1] - _LOG_DISPERSIONS[0])
+    first = jnp.clip(position.astype(int) - 2, 0, len(curve) - len(_STENCIL))
+    near = jax.lax.dynamic_slice_in_dim(curve - curve.max(), first, len(_STENCIL))
+    basis = np.linalg.inv(np.vander(_STENCIL - 2.5))
+    coefficients = (basis * (near - near[2])).sum(axis=1)
+    return near[2] + jnp.polyval(coefficients, position - first - 2.5)
+
+
+class Binomial(Likelihood):
+    name = "binomial"
+
+    def __init__(self, trials: int) -> None:
+        self.fixed, self.learnt, self.largest_count = {}, {}, trials
+
+    def _held(self, mean: Mean) -> Mean:
+        return jnp.clip(mean, SMALLEST_MEAN, self.largest_count * (1 - 1e-6))
+
+    def distribution(self, mean: Mean, **_: Any) -> dist.Distribution:
+        chance = jnp.minimum(mean / self.largest_count, 1)
+        if self.largest_count == 1:
+            return dist.Bernoulli(chance, validate_args=False)
+        return dist.Binomial(int(self.largest_count), chance, validate_args=False)
+
+    def log_pmf(self, count: Any, mean: Mean, **_: Any) -> Mean:
+        return _counts.binomial_log_pmf(count, self._held(mean), float(self.largest_count))
+
+    def log_tail(self, count: Any, mean: Mean, **_: Any) -> Mean:
+        return _counts.binomial_log_tail(count, self._held(mean), float(self.largest_count))
+
+    def log_whole(self, statistics: Statistics, mean: Mean, **_: Any) -> Float[Array, ""]:
+        trials = float(self.largest_count)
+        deviance = _counts.binomial_deviance(statistics.average, self._held(mean), trials)
+        return -(statistics.exposure * deviance).sum()
+
+    def link(self, mean: Mean) -> Mean:
+        return jnp.log(self._held(mean)) - jnp.log(self.largest_count - self._held(mean))
+
+    def inverse_link(self, linked: Mean) -> Mean:
+        return self.largest_count * jax.nn.sigmoid(linked)
+
+    def is_exact_at(self, count: Any) -> Any:
+        return count == self.largest_count
+
+    def span(self, mean: Mean, **_: Any) -> tuple[Mean, Mean]:
+        return super().span(self._held(mean))
+
+    def __repr__(self) -> str:
+        return f"binomial(trials={self.largest_count})"
+
+
+class Custom(Likelihood):
+    """Nothing is known of the family, so each cell keeps a histogram of its counts."""
+
+    name = "custom"
+
+    def __init__(
+        self, make: Callable[..., dist.Distribution], largest_count: int, parameters: dict[str, Any]
+    ) -> None:
+        self.make, self.largest_count = make, largest_count
+        self.learnt = {k: v for k, v in parameters.items() if isinstance(v, dist.Distribution)}
+        self.fixed = {k: v for k, v in parameters.items() if k not in self.learnt}
+
+    def distribution(self, mean: Mean, **parameters: Any) -> dist.Distribution:
+        return self.make(mean, **parameters)
+
+    def log_pmf(self, count: Any, mean: Mean, **parameters: Any) -> Mean:
+        family = self.make(mean, **parameters)
+        count = jnp.asarray(count).astype(int)
+        inside = family.support(count)
+        feasible = family.support.feasible_like(count)
+        return jnp.where(inside, family.log_prob(jnp.where(inside, count, feasible)), -jnp.inf)
+
+    def _log_table(self, mean: Mean, **parameters: Any) -> Float[Array, "*cells counts"]:
+        counts = jnp.arange(self.largest_count + 1)
+        return jnp.maximum(self.log_pmf(counts, mean[..., None], **parameters), -1e30)
+
+    def log_tail(self, count: Any, mean: Mean, **parameters: Any) -> Mean:
+        table = self._log_table(mean, **parameters)
+        reached = np.arange(self.largest_count + 1) >= jnp.asarray(count)[..., None]
+        inside = jax.nn.logsumexp(jnp.where(reached, table, -1e30), axis=-1)
+        beyond = 1 - jnp.exp(table).sum(axis=-1)
+        matters = beyond > 1e-4  # anything less may be the rounding error of the sum
+        with_beyond = jnp.logaddexp(inside, jnp.log(jnp.where(matters, beyond, 1)))
+        return jnp.where(matters, with_beyond, inside)
+
+    def span(self, mean: Mean, **_: Any) -> tuple[Mean, Mean]:
+        return jnp.zeros_like(mean), jnp.full_like(mean, self.largest_count)
+
+    def empty_extra(self, shape: tuple[int, ...]) -> Array:
+        return jnp.zeros((math.prod(shape), int(self.largest_count) + 1), int)
+
+    def record_extra(self, before: Statistics, cell: Array, count: Array, whole: Array) -> Array:
+        return before.extra.at[cell, count].add(whole.astype(int))
+
+    def log_whole(self, statistics: Statistics, mean: Mean, **parameters: Any) -> Float[Array, ""]:
+        return (statistics.extra * self._log_table(mean.ravel(), **parameters)).sum()

@@ -1,0 +1,196 @@
+"""What every likelihood shares: recording observations, and the probability of the record."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxrm._model.statistics import SellOuts, Statistics, Sum
+from jaxrm._problem import Observation, row_of
+from jaxrm._tree import Node
+
+Mean = Float[Array, "*cells"]
+Parameters = dict[str, Float[Array, ""]]
+
+# Between these, a mean and its inverse square are finite in float32.
+SMALLEST_MEAN, LARGEST_MEAN = 1e-15, 1e15
+_QUADRATURE_NODES = 48
+
+
+class Likelihood(Node):
+    """A family of distributions on the counts, indexed by its mean.
+
+    A subclass gives `distribution`, `log_pmf`, `log_tail` and `log_whole`. Each takes the values of
+    the fixed and learnt parameters as keywords.
+    """
+
+    name: str
+    fixed: dict[str, Any]
+    learnt: dict[str, dist.Distribution]
+    largest_count: float = math.inf
+
+    def distribution(self, mean: Mean, **parameters: Any) -> dist.Distribution:
+        raise NotImplementedError
+
+    def log_pmf(self, count: Any, mean: Mean, **parameters: Any) -> Mean:
+        raise NotImplementedError
+
+    def log_tail(self, count: Any, mean: Mean, **parameters: Any) -> Mean:
+        """log P(D >= count), for counts of at least 1."""
+        raise NotImplementedError
+
+    def log_whole(self, statistics: Statistics, mean: Mean, **parameters: Any) -> Float[Array, ""]:
+        """The log probability of the uncensored observations, up to a constant."""
+        raise NotImplementedError
+
+    def link(self, mean: Mean) -> Mean:
+        """The scale on which a posterior is nearest to Gaussian."""
+        return jnp.log(jnp.clip(mean, SMALLEST_MEAN, LARGEST_MEAN))
+
+    def inverse_link(self, linked: Mean) -> Mean:
+        return jnp.exp(jnp.clip(linked, -40, 40))
+
+    def information(self, mean: Mean, **parameters: Any) -> Mean | None:
+        """One observation's Fisher information on the link, if learnt parameters change it."""
+        return None
+
+    def is_exact_at(self, count: Any) -> Any:
+        """Whether demand of at least `count` can only be `count`."""
+        return False
+
+    def pmf_table(self, size: int, mean: Mean, **parameters: Any) -> Float[Array, "*cells size"]:
+        """P(D = 0), ..., P(D = size - 1), accurate enough to plan with."""
+        return jnp.exp(self.log_pmf(jnp.arange(size, dtype=float), mean[..., None], **parameters))
+
+    def span(self, mean: Mean, **parameters: Any) -> tuple[Mean, Mean]:
+        """A range of counts that holds nearly all the probability."""
+        variance = self.distribution(mean, **parameters).variance
+        most = mean + 7 * jnp.sqrt(variance) + 5 * variance / mean
+        return jnp.maximum(mean - 5 * jnp.sqrt(variance), 0), jnp.minimum(most, self.largest_count)
+
+    def __repr__(self) -> str:
+        learnt = {name: type(prior).__name__ + "(...)" for name, prior in self.learnt.items()}
+        shown = ", ".join(f"{name}={value}" for name, value in (self.fixed | learnt).items())
+        return f"{self.name}({shown})"
+
+    def empty(self, shape: tuple[int, ...], sell_outs: int | None) -> Statistics:
+        """The statistics of no data, with room for that many different sell-outs."""
+        table = None if sell_outs is None else SellOuts.empty(sell_outs)
+        return Statistics(jnp.zeros(shape, int), Sum.zeros(shape), self.empty_extra(shape), table)
+
+    def empty_extra(self, shape: tuple[int, ...]) -> Any:
+        return None
+
+    def record_extra(self, before: Statistics, cell: Array, count: Array, whole: Array) -> Any:
+        """`extra` after each product's count, where `whole`, is added to its flat cell."""
+        return None
+
+    def record(self, statistics: Statistics, seen: Observation) -> tuple[Statistics, Int[Array, ""]]:
+        """The statistics with one more period, and how many of its counts they could not hold."""
+        shape = statistics.exposure.shape
+        censored = seen.censored & ~jnp.asarray(self.is_exact_at(seen.count))
+        informative = (seen.offer >= 0) & ~(censored & (seen.count == 0))
+        possible = informative & (seen.count >= 0) & (seen.count <= self.largest_count)
+        whole, count = possible & ~censored, jnp.where(possible, seen.count, 0)
+        cell = flat_cells(shape, seen)
+
+        hit = (np.arange(shape[1]).reshape(-1, *[1] * count.ndim) == seen.offer) & whole
+        tables = statistics.exposure, statistics.total
+        exposure, total = jax.tree.map(lambda table: row_of(table, seen.period), tables)
+        rows = exposure + hit, total.add(jnp.where(hit, count, 0))
+        exposure, total = jax.tree.map(
+            lambda table, row: jax.lax.dynamic_update_index_in_dim(table, row, seen.period - 1, 0),
+            tables,
+            rows,
+        )
+        extra = self.record_extra(statistics, cell, count.ravel(), whole.ravel())
+
+        sell_outs, unheld = statistics.sell_outs, (possible & censored).ravel()
+        if sell_outs is not None:
+            entries = cell, count.ravel(), unheld
+            sell_outs, unheld = jax.lax.scan(lambda held, e: held.add(*e), sell_outs, entries)
+        lost = unheld.sum() + (informative & ~possible).sum()
+        return Statistics(exposure, total, extra, sell_outs), lost
+
+    def log_history(self, statistics: Statistics, mean: Mean, parameters: Parameters) -> Array:
+        """The log probability of all that was recorded, up to a constant."""
+        whole = self.log_whole(statistics, mean, **parameters)
+        if statistics.sell_outs is None:
+            return whole
+
+        def block(inputs: tuple[Mean, Parameters], cell: Array, stock: Array, times: Array) -> Array:
+            # Spare entries get a harmless mean: NaN under a mask would still poison gradients.
+            at = jnp.where(times > 0, inputs[0][cell], 0.5)
+            return (times * self.log_tail(stock.astype(float), at, **inputs[1])).sum()
+
+        # A loop of unknown length has no reverse mode, so it carries its own gradient along.
+        @jax.custom_jvp
+        def censored(inputs: Any, table: SellOuts) -> Array:
+            return table.total(lambda *entries: block(inputs, *entries))
+
+        @censored.defjvp
+        def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+            inputs, table = primals
+            value, slope = table.total(lambda *entries: jax.value_and_grad(block)(inputs, *entries))
+            changes = jax.tree.map(lambda a, b: (a * b).sum(), slope, tangents[0])
+            return value, sum(jax.tree.leaves(changes))
+
+        return whole + censored((mean.ravel(), parameters), statistics.sell_outs)
+
+
+def flat_cells(shape: tuple[int, ...], seen: Observation) -> Int[Array, " M"]:
+    """Where each product of an observation lies in the flattened grid."""
+    row = 0 if shape[0] == 1 else seen.period - 1
+    products = math.prod(shape[2:])
+    return (row * shape[1] + jnp.maximum(seen.offer, 0)) * products + jnp.arange(products)
+
+
+@dataclasses.dataclass(frozen=True)
+class Demand:
+    """A distribution of demand over the grid: one draw from a prior or a posterior.
+
+    Attributes:
+        mean: Mean demand. The period axis has length 1 if all periods share it.
+        parameters: The likelihood's other parameters, such as the dispersion.
+    """
+
+    mean: Float[Array, "P K *M"]
+    parameters: Parameters
+    _likelihood: Likelihood
+
+    @property
+    def distribution(self) -> dist.Distribution:
+        """The same as a numpyro distribution."""
+        return self._likelihood.distribution(self.mean, **self.parameters)
+
+    def _is_finite(self) -> Bool[Array, ""]:
+        finite = [jnp.isfinite(each).all() for each in (self.mean, *self.parameters.values())]
+        return jnp.stack(finite).all()
+
+    def _tails(self, mean: Mean, size: int) -> Float[Array, "*cells size"]:
+        """P(D >= 1), ..., P(D >= size) at some of the means."""
+        mean = jnp.clip(mean, SMALLEST_MEAN, LARGEST_MEAN)
+        pmf = self._likelihood.pmf_table(size, mean, **self.parameters)
+        # A product with a triangle is a far quicker cumulative sum than XLA's own on a CPU.
+        return jnp.maximum(1 - jnp.matmul(pmf, jnp.tri(size).T, precision="highest"), 0)
+
+    def _lot_shares(self, period: Array, lots: int, lot: Array | None) -> Float[Array, "K lots"]:
+        """The expected share of each successive lot that demand reaches; None is lots of 1."""
+        if lot is None:
+            return self._tails(row_of(self.mean, period), lots)
+        mean = jnp.clip(row_of(self.mean, period), SMALLEST_MEAN, 1e6 * lot)
+        least, most = map(jnp.floor, self._likelihood.span(mean, **self.parameters))
+        # Bins of whole counts, which widen toward the tail only if single counts cannot reach it.
+        steps = np.arange(_QUADRATURE_NODES + 1.0)[:, None]
+        spare = jnp.maximum(most - least - _QUADRATURE_NODES + 1, 0)
+        edges = least + steps + jnp.floor(spare * (steps / _QUADRATURE_NODES) ** 2)
+        counts = jnp.floor((edges[1:] + edges[:-1] - 1) / 2)
+        log_pmf = self._likelihood.log_pmf(counts, mean, **self.parameters)
+        weights = jax.nn.softmax(log_pmf + jnp.log(jnp.maximum(jnp.diff(edges, axis=0), 1)), axis=0)
+        reach = counts * mean / jnp.maximum((weights * counts).sum(axis=0), SMALLEST_MEAN) / lot
+        return (weights[..., None] * jnp.clip(reach[..., None] - np.arange(lots), 0, 1)).sum(axis=0)

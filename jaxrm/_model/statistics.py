@@ -1,0 +1,90 @@
+"""A history reduced to fixed-size arrays, so that a season costs the same however many came first."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+MAX_SELL_OUTS = 4096  # different (cell, stock) pairs in a simulated trial
+_BLOCK = 16
+
+
+class Sum(NamedTuple):
+    """A compensated (Kahan) sum. A plain float32 sum stops counting at 2^24."""
+
+    value: Float[Array, "*N"]
+    error: Float[Array, "*N"]
+
+    @classmethod
+    def zeros(cls, shape: tuple[int, ...]) -> "Sum":
+        return cls(jnp.zeros(shape), jnp.zeros(shape))
+
+    def add(self, term: Float[Array, "*N"]) -> "Sum":
+        corrected = term - self.error
+        value = self.value + corrected
+        return Sum(value, (value - self.value) - corrected)
+
+
+class SellOuts(NamedTuple):
+    """How often each cell sold out with each stock. Entries fill from the front."""
+
+    cell: Int[Array, " E"]
+    stock: Int[Array, " E"]
+    times: Int[Array, " E"]
+    used: Int[Array, ""]
+
+    @classmethod
+    def empty(cls, capacity: int) -> "SellOuts":
+        zeros = jnp.zeros(-(-max(capacity, 1) // _BLOCK) * _BLOCK, int)
+        return cls(zeros, zeros + 1, zeros, jnp.zeros((), int))
+
+    def add(
+        self, cell: Int[Array, ""], stock: Int[Array, ""], seen: Bool[Array, ""]
+    ) -> tuple["SellOuts", Bool[Array, ""]]:
+        """The table with one more sell-out if `seen`, and whether that found no room."""
+        capacity = len(self.cell)
+        match = (self.cell == cell) & (self.stock == stock)
+        slot = jnp.minimum(jnp.where(match, jnp.arange(capacity), capacity).min(), self.used)
+        fits = seen & (slot < capacity)
+        where = jnp.where(fits, slot, capacity)
+        table = SellOuts(
+            self.cell.at[where].set(cell, mode="drop"),
+            self.stock.at[where].set(stock, mode="drop"),
+            self.times.at[where].add(1, mode="drop"),
+            self.used + (fits & (slot == self.used)),
+        )
+        return table, seen & ~fits
+
+    def total(self, term: Callable[[Array, Array, Array], Any]) -> Any:
+        """Add up `term(cell, stock, times)` over the blocks in use, so spare room costs nothing."""
+
+        def block(index: Any) -> Any:
+            return term(*(column.reshape(-1, _BLOCK)[index] for column in self[:3]))
+
+        def add(index: Array, so_far: Any) -> Any:
+            return jax.tree.map(jnp.add, so_far, block(index))
+
+        zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(block, 0))
+        return jax.lax.fori_loop(0, (self.used + _BLOCK - 1) // _BLOCK, add, zero)
+
+
+class Statistics(NamedTuple):
+    """All that a likelihood needs of a history.
+
+    Attributes:
+        exposure: How often each cell's demand was seen whole.
+        total: The sum of those demands.
+        extra: What the likelihood needs beyond these, if anything.
+        sell_outs: The censored observations, or None where there can be none.
+    """
+
+    exposure: Int[Array, "P K *M"]
+    total: Sum
+    extra: Any
+    sell_outs: SellOuts | None
+
+    @property
+    def average(self) -> Float[Array, "P K *M"]:
+        return self.total.value / jnp.maximum(self.exposure, 1)

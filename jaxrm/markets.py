@@ -1,0 +1,121 @@
+"""Ready-made markets: published instances by name, and markets drawn at random."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Float, PRNGKeyArray
+from numpyro import handlers
+
+from jaxrm import _checks
+from jaxrm._market import Market, RandomMarket
+from jaxrm._model.model import DemandModel
+from jaxrm._problem import Problem
+
+__all__ = ["NAMES", "RandomMarket", "from_prior", "hard_instance", "named"]
+
+_Grid = Float[np.ndarray, "P K *M"]
+
+
+class _Recipe(NamedTuple):
+    demand: Callable[[_Grid, _Grid], dist.Distribution]  # of the period and the price
+    prices: Any = range(1, 10)
+    periods: int = 10
+    stock_per_period: Any = None  # set where all periods are alike
+    usage: Any = None
+
+
+def _failures(log_failure: _Grid) -> dist.Distribution:
+    """The failures before the tenth success."""
+    return dist.GammaPoisson(10.0, np.expm1(-log_failure))
+
+
+def _rising(t: _Grid, p: _Grid) -> _Grid:
+    return -p / (0.5 + 5 * t / len(t))
+
+
+def _logit(t: _Grid, p: _Grid) -> dist.Distribution:
+    return dist.Poisson(10 * np.exp(-p) / (1 + np.exp(-p).sum(axis=-1, keepdims=True)))
+
+
+_two_products = functools.partial(
+    _Recipe,
+    prices=[(1, 1.5), (1, 2), (2, 3), (4, 4), (4, 6.5)],
+    periods=10_000,
+    stock_per_period=(3, 5, 7),
+    usage=[(1, 3, 0), (1, 1, 5)],
+)
+
+_RECIPES = {
+    "poisson-falling": _Recipe(lambda t, p: dist.Poisson(50 * np.exp(-(p + t) / 5))),
+    "poisson-rising": _Recipe(lambda t, p: dist.Poisson(50 * np.exp(_rising(t, p)))),
+    "negbin-falling": _Recipe(lambda t, p: _failures(-(p + t) / 10)),
+    "negbin-rising": _Recipe(lambda t, p: _failures(_rising(t, p))),
+    "ferreira-single": _Recipe(
+        lambda t, p: dist.Bernoulli(np.array([[0.8, 0.6, 0.3, 0.1]])),
+        prices=(29.9, 34.9, 39.9, 44.9),
+        periods=10_000,
+        stock_per_period=0.25,
+    ),
+    "ferreira-linear": _two_products(
+        lambda t, p: dist.Poisson(np.maximum((8, 9) - p * (1.5, 3), 0), validate_args=False)
+    ),
+    "ferreira-exponential": _two_products(lambda t, p: dist.Poisson(np.exp(-p / (2, 1)) * (5, 9))),
+    "ferreira-logit": _two_products(_logit),
+}
+
+NAMES = tuple(_RECIPES)
+
+
+def named(name: str, *, stock: Any = None, periods: int | None = None) -> Market:
+    """A published market; `NAMES` lists them.
+
+    The poisson and negbin markets are those of Shimizu et al. (2024): 10 periods, prices 1 to 9 and
+    50 units. The ferreira markets are those of Ferreira, Simchi-Levi and Wang (2018): 10,000 periods
+    that are all alike, with the tighter of their two stocks.
+
+    Args:
+        name: The market's name.
+        stock: Another opening stock, with one number per resource on a network.
+        periods: Another number of periods.
+    """
+    recipe = _RECIPES[_checks.one_of("market", name, NAMES)]
+    periods = recipe.periods if periods is None else _checks.whole_number("periods", periods)
+    alike = recipe.stock_per_period is not None
+    if stock is None:
+        stock = np.ceil(np.multiply(recipe.stock_per_period, periods)) if alike else 50
+    problem = Problem(prices=recipe.prices, periods=periods, stock=stock, usage=recipe.usage)
+    rows = np.arange(1.0, 2 if alike else periods + 1).reshape(-1, *[1] * problem.prices.ndim)
+    return Market(problem, recipe.demand(*np.broadcast_arrays(rows, problem.prices)))
+
+
+def from_prior(problem: Problem, model: DemandModel) -> RandomMarket:
+    """A market whose true demand is drawn from a model's prior in each trial."""
+    _checks.instance("problem", problem, Problem, "a jaxrm.Problem")
+    program = _checks.instance("model", model, DemandModel, "a jaxrm.DemandModel")._bind(problem)
+
+    def draw(key: PRNGKeyArray) -> dist.Distribution:
+        return handlers.seed(program, key)(problem).distribution
+
+    return RandomMarket(problem, draw)
+
+
+def hard_instance(*, periods: int, offers: int, seasons: int) -> RandomMarket:
+    """A random market on which every policy's regret grows like periods · √(seasons · offers).
+
+    Stock never binds and demand is Bernoulli. Prices run from 1 to 2, and each earns 0.5 a period,
+    except one at random in each period that earns √(offers / seasons) / 2 more, up to 1.
+    """
+    offers = _checks.whole_number("offers", offers, least=2)
+    edge = min(np.sqrt(offers / _checks.whole_number("seasons", seasons)), 1) / 2
+    problem = Problem(prices=np.linspace(1, 2, offers), periods=periods, stock=periods)
+
+    def draw(key: PRNGKeyArray) -> dist.Distribution:
+        better = jax.random.randint(key, (problem.periods, 1), 0, offers) == jnp.arange(offers)
+        return dist.Bernoulli((0.5 + edge * better) / problem.prices)
+
+    return RandomMarket(problem, draw)
