@@ -26,8 +26,17 @@ class Solver(IterativeSolver):
     maxiter: int
     tol: float = 0.0
     implicit_diff: bool = False
-    jit: bool = True
+    jit: bool = False
     unroll: bool = False
+
+    def run(self, init_params: Any, *args: Any) -> OptStep:
+        """As jaxopt's `run`, which peels off the first step and so compiles `update` twice."""
+        first = OptStep(init_params, self.init_state(init_params, *args))
+        return jax.lax.while_loop(
+            lambda loop: (loop[0] < self.maxiter) & (loop[1].state.error > self.tol),
+            lambda loop: (loop[0] + 1, self.update(*loop[1], *args)),
+            (0, first),
+        )[1]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

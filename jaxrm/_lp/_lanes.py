@@ -4,7 +4,6 @@
 batch axis last, every inner loop is long and contiguous, and the solvers run several times faster.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +14,6 @@ from jaxtyping import Array
 # Up to this length, a reduction is faster written out: it fuses into one elementwise kernel.
 UNROLL_LIMIT = 16
 
-_REDUCTIONS = {jnp.add: jnp.sum, jnp.maximum: jnp.max, jnp.minimum: jnp.min}
 
 
 def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -37,8 +35,6 @@ def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *args: mapped(*jax.lax.stop_gradient(args))
 
 
-def fold(operation: Any, array: Array) -> Array:
-    """Reduce the first axis by `jnp.add`, `jnp.maximum` or `jnp.minimum`."""
-    if len(array) > UNROLL_LIMIT:
-        return _REDUCTIONS[operation](array, axis=0)  # type: ignore[operator]
-    return functools.reduce(operation, list(array))
+def total(array: Array) -> Array:
+    """The sum over the first axis. As a product with ones it is vectorised on CPUs; `sum` is not."""
+    return jnp.tensordot(jnp.ones(len(array), array.dtype), array, 1, precision="highest")

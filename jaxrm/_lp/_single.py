@@ -5,19 +5,30 @@ holds one such plan that uses too much stock and one that does not, moves μ to 
 Lagrangian lines cross, and replaces one of them. When μ stops moving, the mix of the two that uses
 exactly the stock is optimal.
 
-Arrays are laid out [K, T, *lanes]; see `_lanes`.
+The search lays arrays out as [T, K, *lanes]; see `_lanes`.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxrm._lp._jaxopt import OptStep, Solver, implicit_root
-from jaxrm._lp._lanes import UNROLL_LIMIT, batch_last, fold
+from jaxrm._lp._lanes import UNROLL_LIMIT, batch_last, total
 
 # Ordinary problems take 4 to 8 steps, and means that span 20 orders of magnitude about twice that.
 _MAX_STEPS = 200
+
+
+class _Offers(NamedTuple):
+    """Each period's best offer at some bid price."""
+
+    choice: Int[Array, "T *lanes"]  # K to close
+    margin: Float[Array, "T *lanes"]
+    price: Float[Array, "T *lanes"]
+    use: Float[Array, "T *lanes"]
 
 
 class _Line(NamedTuple):
@@ -34,20 +45,37 @@ class _Bracket(NamedTuple):
     error: Bool[Array, ""]  # some lane is still searching
 
 
+class _Mix(NamedTuple):
+    """An optimum: the heavy plan's choices with probability `share`, else the light plan's."""
+
+    heavy: Int[Array, "T *lanes"]
+    light: Int[Array, "T *lanes"]
+    share: Float[Array, "*lanes"]
+    value: Float[Array, "*lanes"]
+    bid: Float[Array, "*lanes"]
+
+
 def _best_offers(
-    bid: Float[Array, "*lanes"], mean: Float[Array, "K T *lanes"], prices: Float[Array, "K *lanes"]
-) -> tuple[Float[Array, "T *lanes"], Float[Array, "T *lanes"]]:
-    """Each period's best margin over the bid price, and the least stock that earns it."""
-    if len(mean) > UNROLL_LIMIT:
-        margins = (prices - bid)[:, None] * mean
-        best = jnp.max(margins, axis=0, initial=0)
-        return best, jnp.where(best > 0, jnp.where(margins == best, mean, jnp.inf).min(axis=0), 0)
-    best = use = jnp.zeros_like(mean[0])
-    for demand, price in zip(mean, prices, strict=True):
-        margin = (price - bid) * demand
-        use = jnp.where((margin > best) | ((margin == best) & (demand < use)), demand, use)
-        best = jnp.where(margin > best, margin, best)
-    return best, use
+    bid: Float[Array, "*lanes"], mean: Float[Array, "T K *lanes"], prices: Float[Array, "K *lanes"]
+) -> _Offers:
+    """The first of equal offers wins. The compiler drops the fields that a caller does not read."""
+    zero = jnp.zeros_like(mean[:, 0])
+    best = _Offers(jnp.full(zero.shape, len(prices), jnp.int32), zero, zero, zero)
+
+    def keep_better(best: _Offers, other: _Offers) -> _Offers:
+        return jax.tree.map(functools.partial(jnp.where, other.margin > best.margin), other, best)
+
+    if len(prices) > UNROLL_LIMIT:
+        margins = (prices - bid) * mean
+        choice = jax.lax.argmax(margins, 1, jnp.int32)
+        chosen = (
+            jnp.take_along_axis(each, choice[:, None], axis=1, mode="clip")[:, 0]
+            for each in (margins, prices[None], mean)
+        )
+        return keep_better(best, _Offers(choice, *chosen))
+    for k, price in enumerate(prices):
+        best = keep_better(best, _Offers(jnp.int32(k), (price - bid) * mean[:, k], price, mean[:, k]))
+    return best
 
 
 def _searching(bid: Float[Array, "*lanes"], heavy: _Line, light: _Line) -> Bool[Array, "*lanes"]:
@@ -66,16 +94,17 @@ class BidPriceSearch(Solver):
         self,
         bid: Float[Array, "*lanes"],
         state: _Bracket,
-        mean: Float[Array, "K T *lanes"],
+        mean: Float[Array, "T K *lanes"],
         prices: Float[Array, "K *lanes"],
         stock: Float[Array, "*lanes"],
     ) -> OptStep:
-        margin, use = (fold(jnp.add, each) for each in _best_offers(bid, mean, prices))
-        found = _Line(bid, margin + bid * use, use)
+        offers = _best_offers(bid, mean, prices)
+        use = total(offers.use)
+        found = _Line(bid, total(offers.margin) + bid * use, use)
         searching = _searching(bid, state.heavy, state.light)
 
         def replace(line: _Line, where: Bool[Array, "*lanes"]) -> _Line:
-            return _Line(*(jnp.where(searching & where, *z) for z in zip(found, line, strict=True)))
+            return jax.tree.map(functools.partial(jnp.where, searching & where), found, line)
 
         heavy, light = replace(state.heavy, use > stock), replace(state.light, use <= stock)
         crossing = (heavy.revenue - light.revenue) / (heavy.use - light.use)
@@ -89,43 +118,63 @@ class BidPriceSearch(Solver):
 
 @batch_last
 def _search(
-    mean: Float[Array, "K T *lanes"], prices: Float[Array, "K *lanes"], stock: Float[Array, "*lanes"]
-) -> tuple[Array, Array, Array, Array]:
-    """The heavy and the light plan's offers (K for "close"), the heavy one's share, and success."""
-    bid, (heavy, light, _) = BidPriceSearch(_MAX_STEPS).run(
+    mean: Float[Array, "T K *lanes"], prices: Float[Array, "K *lanes"], stock: Float[Array, "*lanes"]
+) -> tuple[_Mix, Bool[Array, "*lanes"]]:
+    last_bid, (over, under, _) = BidPriceSearch(_MAX_STEPS).run(
         jnp.zeros_like(stock), mean, prices, stock
     )
+    binds = over.bid >= 0
+    heavy = _best_offers(jnp.maximum(over.bid, 0), mean, prices)
+    light = _best_offers(under.bid, mean, prices)
+    share = jnp.where(binds, (stock - under.use) / (over.use - under.use), 0)
+    # Differencing period by period, not total by total, keeps those that agree out of the sums.
+    extra_use = total(heavy.use - light.use)
+    gain = (heavy.price - light.price) * light.use + heavy.price * (heavy.use - light.use)
+    extra_revenue = total(gain)
+    bid = jnp.where(extra_use > 0, jnp.maximum(extra_revenue / extra_use, 0), 0)
+    value = under.revenue + jnp.where(binds, (stock - under.use) * bid, 0)
+    return _Mix(heavy.choice, light.choice, share, value, bid), ~_searching(last_bid, over, under)
 
-    def offers(bid: Float[Array, "*lanes"]) -> Array:
-        best, use = _best_offers(bid, mean, prices)
-        chosen = ((prices - bid)[:, None] * mean == best) & (mean == use) & (best > 0)
-        index = jnp.arange(len(mean)).reshape(-1, *[1] * best.ndim)
-        return fold(jnp.minimum, jnp.where(chosen, index, len(mean)))
 
-    binds = heavy.bid >= 0
-    share = jnp.where(binds, (stock - light.use) / (heavy.use - light.use), 0)
-    converged = ~_searching(bid, heavy, light)
-    return offers(jnp.maximum(heavy.bid, 0)), offers(light.bid), share, converged
+def _plan(mix: _Mix, offers: int) -> Float[Array, "T K"]:
+    heavy, light = (each[:, None] == jnp.arange(offers) for each in (mix.heavy, mix.light))
+    return jnp.where(heavy, jnp.where(light, 1, mix.share), jnp.where(light, 1 - mix.share, 0))
 
 
-def _uses_stock(share: Float[Array, " 1"], extra_use: Array, spare: Array) -> Float[Array, " 1"]:
-    return share * extra_use - spare
+def _balance(rate: Float[Array, " 1"], extra_use: Array, amount: Array) -> Float[Array, " 1"]:
+    return rate * extra_use - amount
+
+
+def _follow(mix: _Mix, mean: Array, prices: Array, stock: Array) -> tuple[Array, Array, Array]:
+    """The share, value and bid price as functions of the LP, while the choices stay the same."""
+    heavy, light = (each[:, None] == jnp.arange(len(prices)) for each in (mix.heavy, mix.light))
+    change = jnp.where(heavy == light, 0, jnp.where(heavy, mean, -mean))
+    kept = jnp.where(light, mean, 0)
+    binds = change.sum() > 0
+    extra_use = jnp.where(binds, change.sum(), 1)
+    spare = jnp.where(binds, stock - kept.sum(), 0)
+    # The share keeps the stock used up, and the bid price keeps the two plans tied.
+    share = implicit_root(_balance, mix.share[None], (extra_use, spare))[0]
+    extra_revenue = jnp.where(binds, (change * prices).sum(), 0)
+    bid = implicit_root(_balance, mix.bid[None], (extra_use, extra_revenue))[0]
+    return share, (kept * prices).sum() + spare * bid, bid
+
+
+@jax.custom_jvp
+def _differentiable(mix: _Mix, mean: Array, prices: Array, stock: Array) -> tuple[Array, ...]:
+    return mix.share, mix.value, mix.bid
+
+
+@_differentiable.defjvp
+def _differentiable_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    _, changes = jax.jvp(functools.partial(_follow, primals[0]), primals[1:], tangents[1:])
+    return _differentiable(*primals), changes
 
 
 def solve_single(
     mean: Float[Array, "T K"], prices: Float[Array, " K"], stock: Float[Array, ""]
 ) -> tuple[Float[Array, "T K"], Float[Array, ""], Float[Array, ""], Bool[Array, ""]]:
     """The plan, its value, the smallest optimal bid price, and whether the search ended."""
-    heavy, light, share, converged = _search(mean.T, prices, stock)
-    in_heavy, in_light = (each[:, None] == jnp.arange(len(prices)) for each in (heavy, light))
-    # Differencing cell by cell, not total by total, keeps the periods that agree out of the sums.
-    change = jnp.where(in_heavy == in_light, 0, jnp.where(in_heavy, mean, -mean))
-    kept = jnp.where(in_light, mean, 0)
-    binds = change.sum() > 0
-    extra_use = jnp.where(binds, change.sum(), 1)
-    extra_revenue = jnp.where(binds, (change * prices).sum(), 0)
-    spare = jnp.where(binds, stock - kept.sum(), 0)
-    share = implicit_root(_uses_stock, share[None], (extra_use, spare))[0]
-    bid = extra_revenue / extra_use
-    x = jnp.where(in_heavy, jnp.where(in_light, 1, share), jnp.where(in_light, 1 - share, 0))
-    return x, (kept * prices).sum() + share * extra_revenue, bid, converged
+    mix, converged = _search(mean, prices, stock)
+    share, value, bid = _differentiable(mix, mean, prices, stock)
+    return _plan(mix._replace(share=share), len(prices)), value, bid, converged
