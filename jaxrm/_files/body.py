@@ -71,6 +71,7 @@ def _data_rows(
 ) -> Iterator[Record]:
     time = next(positions[r] for r in ("period", "days_to_go", "sale_date") if r in positions)
     needed = max(positions.values()) + 1
+    first: Record | None = None
     width = None  # of the first row of data
     for line, cells in records:
         ordinary = (
@@ -87,8 +88,9 @@ def _data_rows(
             if separator is None:  # a workbook leaves out the empty cells that end a row
                 cells = cells + [""] * (needed - len(cells))
             else:
-                _check_width(line, cells, len(names), needed, width, separator)
-            width = width or len(cells)
+                _check_width((line, cells), first or (line, cells), len(names), needed, separator)
+            if first is None:
+                first, width = (line, cells), len(cells)
         yield line, cells
 
 
@@ -107,12 +109,12 @@ def _furniture(cells: list[Any], names: list[Any], time: int, is_first: bool) ->
     return None
 
 
-def _check_width(
-    line: int, cells: list[Any], named: int, needed: int, usual: int | None, separator: str
-) -> None:
+def _check_width(row: Record, first: Record, named: int, needed: int, separator: str) -> None:
     """Refuse a row whose values may have slid into the wrong columns."""
     # An unquoted 12,5 pushes out the last cell, and that cell may happen to be empty.
-    pushed = separator == "," and usual is not None and len(cells) > max(named, usual)
+    shorter, longer = sorted((row, first), key=lambda record: len(record[1]))
+    pushed = separator == "," and len(longer[1]) > max(named, len(shorter[1]))
+    line, cells = longer if pushed else row
     if pushed or not all(map(is_blank, cells[named:])):
         advice = f"Put quotation marks around any value that holds {separator!r}."
     elif len(cells) < needed:

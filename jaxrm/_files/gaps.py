@@ -31,9 +31,9 @@ def check_gaps(rows: pd.DataFrame, missing_rows: str | None, remarks: Remarks) -
         raise ValueError(
             f"The file skips {plural(gaps, 'period')} within seasons and has no row with zero "
             "sales, like an export with one row per booking. Taking such gaps as unknown would "
-            f"overstate demand. If a missing row means no sales, pass {setting('missing_rows', 'zero')} "
-            f"and say what price held with {PRICE_ADVICE}. If those sales are truly unknown, pass "
-            f"{setting('missing_rows', 'unknown')}."
+            "overstate demand. If a missing row means no sales, pass "
+            f"{setting('missing_rows', 'zero')} and say what price held with {PRICE_ADVICE}. If "
+            f"those sales are truly unknown, pass {setting('missing_rows', 'unknown')}."
         )
     remark = f"Sales are taken as unknown, not zero, in {plural(gaps, 'period')} without a row."
     if zeros < gaps / 10:
@@ -68,8 +68,9 @@ def merge_repeats(
         )
         raise ValueError(
             f"Repeated rows: {places} are both season {quote(names[left['season'].iloc[second]])}, "
-            f"period {left['period'].iloc[second]}{', but differ' if left is single else ''}. If they "
-            f"are separate sales, add them up with {setting('repeated_rows', 'sum')}. {other}."
+            f"period {left['period'].iloc[second]}{', but differ' if left is single else ''}. "
+            f"If they are separate sales, add them up with {setting('repeated_rows', 'sum')}. "
+            f"{other}."
         )
     first_copy = rows.index[rows.duplicated()].min()
     remarks.warnings.append(

@@ -50,7 +50,7 @@ class _Readings:
 
     @property
     def proved(self) -> set[str]:
-        return {mark for mark, any_ in zip(_MARKS, self.proofs.any(axis=0), strict=True) if any_}
+        return {mark for i, mark in enumerate(_MARKS) if self.proofs[:, i].any()}
 
 
 def parse_numbers(

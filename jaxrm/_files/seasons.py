@@ -39,7 +39,7 @@ def number_seasons(
     if dates is not None and "season" not in columns:
         remarks.notes.append("There is no season column, so each departure is one season.")
         return _in_order(*dates)
-    codes, names = _merge_letter_cases(*_in_order(*_named(column)), times, remarks)
+    codes, names = _merge_spellings(*_in_order(*_named(column)), times, remarks)
     if dates is not None and "" not in dates[1]:
         pair_codes, pairs = pd.factorize(codes * len(dates[1]) + dates[0])
         if len(pairs) > len(names):  # such as a flight number that flies every day
@@ -69,21 +69,23 @@ def _in_order(codes: NDArray[Any], names: list[str]) -> tuple[NDArray[np.int64],
     return np.array([position[name] for name in names], dtype=np.int64)[codes], ordered
 
 
-def _merge_letter_cases(
+def _merge_spellings(
     codes: NDArray[np.int64], names: list[str], times: NDArray[np.int64], remarks: Remarks
 ) -> tuple[NDArray[np.int64], list[str]]:
-    """'Spring' and 'SPRING' are one season, unless both have a row for the same period."""
+    """'Spring' and 'SPRING.' are one season, unless both have a row for the same period."""
     spelling: dict[str, str] = {}
-    merged = [spelling.setdefault(name.casefold(), name) for name in names]
+    keys = [unicodedata.normalize("NFKC", name).casefold().rstrip(".") for name in names]
+    for commonest in np.argsort(-np.bincount(codes, minlength=len(names)), kind="stable"):
+        spelling.setdefault(keys[commonest], names[commonest])
     if len(spelling) == len(names):
         return codes, names
-    merged_codes, merged_names = _in_order(codes, merged)
+    merged_codes, merged_names = _in_order(codes, [spelling[key] for key in keys])
     slots = pd.DataFrame({"name": codes, "merged": merged_codes, "time": times}).drop_duplicates()
     if slots.duplicated(["merged", "time"]).any():
         remarks.warnings.append(
-            "Some season names differ only in letter case. They share periods, so they were kept "
-            "apart."
+            "Some season names differ only in letter case or a final dot. They share periods, so "
+            "they were kept apart."
         )
         return codes, names
-    remarks.notes.append("Season names that differ only in letter case were read as one season.")
+    remarks.notes.append("Merged season names that differ only in letter case or a final dot.")
     return merged_codes, merged_names

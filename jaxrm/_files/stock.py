@@ -20,8 +20,9 @@ def refuse_closing_stock(rows: pd.DataFrame, column: Column) -> None:
     as_opening, as_closing = np.sum(fall == sales[:-1][telling]), np.sum(fall == sales[1:][telling])
     if as_closing >= 3 and as_closing > len(fall) / 2 and as_closing > 2 * as_opening:
         raise ValueError(
-            f"Column {quote(column.name)} falls by each row's own sales, so it looks like the stock "
-            f"at the period's end, not its start. Say which with {setting('stock_at', 'end', 'start')}."
+            f"Column {quote(column.name)} falls by each row's own sales, so it looks like the "
+            "stock at the period's end, not its start. Say which with "
+            f"{setting('stock_at', 'end', 'start')}."
         )
 
 
