@@ -1,0 +1,78 @@
+"""The interface of an inference method, and the counters through which it reports trouble."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxrm._model.likelihood import Demand
+from jaxrm._model.program import Outputs, Program, Target
+from jaxrm._problem import Observation, Setting
+from jaxrm._tree import Node
+
+_MOMENT_DRAWS = 16
+
+
+class Diagnostics(NamedTuple):
+    """Running counts. Compiled code cannot raise, so failure is data that is reported afterwards."""
+
+    unconverged: Int[Any, ""] = 0  # fits that stopped short of the mode
+    transitions: Int[Any, ""] = 0
+    divergences: Int[Any, ""] = 0
+    accepted: Float[Any, ""] = 0.0  # the sum of acceptance probabilities
+    nonfinite_draws: Int[Any, ""] = 0
+    lost_observations: Int[Any, ""] = 0
+    failed_plans: Int[Any, ""] = 0
+
+    @classmethod
+    def zeros(cls) -> "Diagnostics":
+        return cls(*(jnp.zeros((), type(each)) for each in cls()))
+
+    def plus(self, other: "Diagnostics") -> "Diagnostics":
+        return jax.tree.map(lambda a, b: a + jnp.asarray(b, a.dtype), self, other)
+
+
+class Inference(Node):
+    """A method for one trial. Its state is any pytree of arrays."""
+
+    def prepare(self, program: Program, setting: Setting) -> Self:
+        """On the host: refuse what cannot work, and return a copy that suits this program."""
+        return self
+
+    def init(self, target: Target, key: PRNGKeyArray) -> Any:
+        return ()
+
+    def update(self, target: Target, state: Any) -> tuple[Any, Diagnostics]:
+        """Fit the target's statistics, starting from the last fit."""
+        return state, Diagnostics()
+
+    def absorb(self, target: Target, state: Any, seen: Observation) -> Any:
+        """Cheaply take in one observation between updates. The statistics already hold it."""
+        return state
+
+    def sample(
+        self, target: Target, state: Any, key: PRNGKeyArray
+    ) -> tuple[Any, Demand, Diagnostics]:
+        raise NotImplementedError
+
+    def moments(
+        self, target: Target, state: Any, key: PRNGKeyArray
+    ) -> tuple[Any, Outputs, Outputs, Diagnostics]:
+        """The posterior mean and standard deviation of the outputs: by default, over some draws."""
+
+        def draw(carry: tuple[Any, Diagnostics], key: PRNGKeyArray) -> tuple[Any, Outputs]:
+            state, demand, counts = self.sample(target, carry[0], key)
+            return (state, carry[1].plus(counts)), target.program.encode(demand)
+
+        keys = jax.random.split(key, _MOMENT_DRAWS)
+        (state, counts), outputs = jax.lax.scan(draw, (state, Diagnostics.zeros()), keys)
+        return state, outputs.mean(axis=0), outputs.std(axis=0, ddof=1), counts
+
+    def converge(self, target: Target, state: Any) -> tuple[Any, Diagnostics]:
+        """A thorough `update`, for a fit outside a simulation."""
+        return self.update(target, state)
+
+    def sites(self, target: Target, state: Any, key: PRNGKeyArray) -> dict[str, Array]:
+        """The program's sites in the draw for which `sample` took this key and gave this state."""
+        return {}

@@ -1,0 +1,71 @@
+"""Exact posteriors for the priors that declare one."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax.scipy import special
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxrm import _random
+from jaxrm._inference.base import Diagnostics, Inference
+from jaxrm._model.families import Binomial
+from jaxrm._model.likelihood import LARGEST_MEAN, Demand
+from jaxrm._model.program import Outputs, Program, Target
+from jaxrm._problem import Setting
+
+
+def is_exact(program: Program, censored: bool) -> bool:
+    """A sell-out breaks conjugacy, unless demand of at least 1 can only be 1."""
+    return program.conjugate is not None and (not censored or program.likelihood.is_exact_at(1))
+
+
+class Conjugate(Inference):
+    """Exact draws for `independent_gamma` and `independent_beta`. It is chosen where it applies."""
+
+    def __repr__(self) -> str:
+        return "Conjugate()"
+
+    def prepare(self, program: Program, setting: Setting) -> Self:
+        if not is_exact(program, setting.censored):
+            cause = "censoring breaks conjugacy" if program.conjugate else "the model is not conjugate"
+            raise ValueError(f"{cause}; use Laplace() or NUTS(), or leave the inference out")
+        return self
+
+    def sample(
+        self, target: Target, state: Any, key: PRNGKeyArray
+    ) -> tuple[Any, Demand, Diagnostics]:
+        prior = target.program.conjugate
+        above, below, scale = _ratio(target)
+        if prior.family == "gamma":
+            mean = _random.gamma(key, above, prior.a) / below
+        else:
+            above, below = _random.gamma(key, jnp.stack([above, below]), jnp.minimum(prior.a, prior.b))
+            bounded = isinstance(target.program.likelihood, Binomial)
+            mean = jnp.minimum(scale * above / (below + bounded * above), LARGEST_MEAN)
+        return state, target.program.demand(mean, {}), Diagnostics()
+
+    def moments(
+        self, target: Target, state: Any, key: PRNGKeyArray
+    ) -> tuple[Any, Outputs, Outputs, Diagnostics]:
+        above, below, scale = _ratio(target)
+        centre, variance = special.digamma(above), special.polygamma(1, above)
+        if target.program.conjugate.family == "gamma":
+            centre -= jnp.log(below)
+        else:
+            bounded = isinstance(target.program.likelihood, Binomial)
+            centre += (0 if bounded else jnp.log(scale)) - special.digamma(below)
+            variance += special.polygamma(1, below)
+        return state, centre.ravel(), jnp.sqrt(variance).ravel(), Diagnostics()
+
+
+def _ratio(target: Target) -> tuple[Float[Array, "P K *M"], Float[Array, "P K *M"], Any]:
+    """The posterior's two parameters, the one that grows with demand first, and a scale."""
+    prior, likelihood = target.program.conjugate, target.program.likelihood
+    exposure, total = target.statistics.exposure.astype(float), target.statistics.total.value
+    if prior.family == "gamma":
+        return prior.a + total, prior.b + exposure, 1.0
+    if isinstance(likelihood, Binomial):
+        trials = likelihood.largest_count
+        return prior.a + total, prior.b + jnp.maximum(trials * exposure - total, 0), trials
+    successes = likelihood.fixed["dispersion"]
+    return prior.b + total, prior.a + successes * exposure, successes

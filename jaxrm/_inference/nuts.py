@@ -1,0 +1,102 @@
+"""numpyro's No-U-Turn sampler, with the chain carried from one draw to the next."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+from numpyro.infer.hmc import hmc
+
+from jaxrm import _checks
+from jaxrm._inference.base import Diagnostics
+from jaxrm._inference.whitened import Refinement, Whitened
+from jaxrm._model.likelihood import Demand
+from jaxrm._model.program import Target
+
+
+class _Chain(NamedTuple):
+    position: Float[Array, " D"]  # whitened
+    log_step: Float[Array, ""]
+    transitions: Int[Array, ""]
+
+
+class NUTS(Refinement):
+    """Draws from the exact posterior by numpyro's No-U-Turn sampler.
+
+    Each trial keeps one chain, and advances it on all the data so far before every draw. A Laplace
+    fit sets the sampler's coordinates and nothing else: it affects speed, never the target.
+
+    Args:
+        transitions: NUTS transitions before each draw.
+        warmup: Extra transitions before the first draw.
+        target_acceptance: What the step size adapts toward. Raise it if transitions diverge.
+        max_tree_depth: A transition takes fewer than 2^max_tree_depth steps.
+    """
+
+    def __init__(
+        self,
+        *,
+        transitions: int = 4,
+        warmup: int = 50,
+        target_acceptance: float = 0.85,
+        max_tree_depth: int = 7,
+    ) -> None:
+        self.transitions = _checks.whole_number("transitions", transitions)
+        self.warmup = _checks.whole_number("warmup", warmup, least=0)
+        self.target_acceptance = _checks.number("target_acceptance", target_acceptance, 0.05, 0.999)
+        self.max_tree_depth = _checks.whole_number("max_tree_depth", max_tree_depth, most=15)
+
+    def __repr__(self) -> str:
+        return (
+            f"NUTS(transitions={self.transitions}, warmup={self.warmup}, "
+            f"target_acceptance={self.target_acceptance:g}, max_tree_depth={self.max_tree_depth})"
+        )
+
+    def init(self, target: Target, key: PRNGKeyArray) -> Whitened:
+        frame = self.laplace.init(target, key)
+        log_step = -jnp.log(float(len(frame.point))) / 4
+        return Whitened(frame, _Chain(jnp.zeros_like(frame.point), log_step, jnp.zeros((), int)))
+
+    def sample(
+        self, target: Target, state: Whitened, key: PRNGKeyArray
+    ) -> tuple[Whitened, Demand, Diagnostics]:
+        def potential(position: Float[Array, " D"]) -> Float[Array, ""]:
+            return -target.log_density(state.latents(position))
+
+        chain: _Chain = state.own
+        init_kernel, sample_kernel = hmc(potential, algo="NUTS")
+        # Starting the kernel anew recomputes the energy and gradient that new data made stale.
+        kernel = init_kernel(
+            chain.position,
+            num_warmup=0,
+            adapt_step_size=False,
+            adapt_mass_matrix=False,
+            max_tree_depth=self.max_tree_depth,
+            rng_key=key,
+        )
+        warming = self.warmup * (chain.transitions == 0)
+
+        def transition(index: Array, carry: tuple) -> tuple:
+            kernel, log_step, counts = carry
+            adapted = kernel.adapt_state._replace(step_size=jnp.exp(log_step))
+            kernel = sample_kernel(kernel._replace(adapt_state=adapted))
+            acceptance, kept = jnp.nan_to_num(kernel.accept_prob), index >= warming
+            log_step += jnp.where(kept, 0, self._nudge(acceptance, index / 10))
+            step = Diagnostics(
+                transitions=kept, divergences=kept & kernel.diverging, accepted=kept * acceptance
+            )
+            return kernel, log_step, counts.plus(step)
+
+        start = kernel, chain.log_step, Diagnostics.zeros()
+        kernel, log_step, counts = jax.lax.fori_loop(0, warming + self.transitions, transition, start)
+        # The step changes only between draws, so each draw's transitions keep the posterior exact.
+        done = chain.transitions + self.transitions
+        log_step += self._nudge(counts.accepted / self.transitions, jnp.minimum(done, 100))
+        demand = target.program.run(target.problem, state.latents(kernel.z))[0]
+        return state._replace(own=_Chain(kernel.z, log_step, done)), demand, counts
+
+    def _nudge(self, acceptance: Float[Array, ""], age: Array) -> Float[Array, ""]:
+        return (acceptance - self.target_acceptance) / jnp.sqrt(1 + age)
+
+    def sites(self, target: Target, state: Whitened, key: PRNGKeyArray) -> dict[str, Array]:
+        return target.program.run(target.problem, state.latents(state.own.position))[2]

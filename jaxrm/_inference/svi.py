@@ -1,0 +1,121 @@
+"""Stochastic variational inference with a full-covariance Gaussian."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxrm import _checks, _random
+from jaxrm._inference.base import Diagnostics
+from jaxrm._inference.whitened import Refinement, Whitened
+from jaxrm._model.likelihood import Demand
+from jaxrm._model.program import Target
+
+# With so large an epsilon, steps shrink with the gradient, and a good fit stays put.
+_OPTIMISER = optax.adam(0.05, b1=0.5, eps=1.0)
+_THOROUGH = 50  # times as many steps, outside a simulation
+
+
+class _Guide(NamedTuple):
+    """A Gaussian over the whitened latents. All zeros is the Laplace fit itself."""
+
+    location: Float[Array, " D"]
+    triangle: Float[Array, "D D"]  # a Cholesky factor, with the log of its diagonal
+
+    @property
+    def factor(self) -> Float[Array, "D D"]:
+        return jnp.tril(self.triangle, -1) + jnp.diag(jnp.exp(jnp.diag(self.triangle)))
+
+
+class _Progress(NamedTuple):
+    guide: _Guide
+    optimiser: Any
+    key: PRNGKeyArray
+
+
+class SVI(Refinement):
+    """A full-covariance Gaussian that maximises the evidence lower bound.
+
+    It starts from the Laplace fit and is carried from one update to the next. It suits skewed
+    posteriors better than Laplace does, and tends to understate the spread of learnt scales.
+
+    Args:
+        optimiser: Any optax optimiser. It works on latents of about unit scale. Default: Adam.
+        steps: Optimiser steps in each update.
+        particles: Draws that estimate each gradient.
+    """
+
+    def __init__(
+        self,
+        optimiser: optax.GradientTransformation | None = None,
+        *,
+        steps: int = 20,
+        particles: int = 8,
+    ) -> None:
+        self.optimiser = _checks.instance(
+            "optimiser",
+            _OPTIMISER if optimiser is None else optimiser,
+            optax.GradientTransformation,
+            "an optax optimiser, like optax.adam(0.01)",
+        )
+        self.steps = _checks.whole_number("steps", steps)
+        self.particles = _checks.whole_number("particles", particles)
+
+    def __repr__(self) -> str:
+        return f"SVI(steps={self.steps}, particles={self.particles})"
+
+    def init(self, target: Target, key: PRNGKeyArray) -> Whitened:
+        frame = self.laplace.init(target, key)
+        guide = _Guide(jnp.zeros_like(frame.point), jnp.zeros_like(frame.root))
+        return Whitened(frame, _Progress(guide, self.optimiser.init(guide), jax.random.key_data(key)))
+
+    def converge(self, target: Target, state: Whitened) -> tuple[Whitened, Diagnostics]:
+        return self._with(steps=self.steps * _THOROUGH).update(target, state)
+
+    def update(self, target: Target, state: Whitened) -> tuple[Whitened, Diagnostics]:
+        state, diagnostics = super().update(target, state)
+        key = jax.random.wrap_key_data(state.own.key, impl="threefry2x32")
+        slope = jax.vmap(jax.grad(lambda whitened: target.log_density(state.latents(whitened))))
+
+        def step(index: Array, carry: tuple) -> tuple:
+            guide, optimiser, average, failures = carry
+            shape = self.particles, len(guide.location)
+            noise = _random.normal(_random.subkey(key, 0, index), shape)
+            draws, pull = jax.vjp(lambda guide: guide.location + noise @ guide.factor.T, guide)
+            # The guide's own score enters through the draws alone (Roeder et al., 2017), so the
+            # gradient's noise vanishes as the guide nears the posterior.
+            own = jax.scipy.linalg.solve_triangular(guide.factor, noise.T, trans=1, lower=True).T
+            force = slope(draws) + own
+            usable = jnp.isfinite(force).all(axis=1, keepdims=True)
+            gradient = pull(-jnp.where(usable, jnp.clip(force, -30, 30), 0) / self.particles)[0]
+            change, optimiser = self.optimiser.update(gradient, optimiser, guide)
+            guide = optax.apply_updates(guide, change)
+            weight = 1 / jnp.maximum(index + 1 - self.steps // 2, 1)  # averages the second half
+            average = optax.incremental_update(guide, average, weight)
+            return guide, optimiser, average, failures + ~usable.any()
+
+        start = state.own.guide, state.own.optimiser, state.own.guide, 0
+        _, optimiser, guide, failures = jax.lax.fori_loop(0, self.steps, step, start)
+        fresh = self.init(target, _random.subkey(key, 1)).own
+        # A guide this far from the Laplace fit has diverged or collapsed; it starts again from there.
+        sound = (failures == 0) & (jnp.abs(guide.triangle).max() < 8) & (jnp.abs(guide.location).max() < 30)
+        progress = jax.tree.map(
+            lambda a, b: jnp.where(sound, a, b), _Progress(guide, optimiser, fresh.key), fresh
+        )
+        unconverged = diagnostics.unconverged | ~sound
+        return state._replace(own=progress), Diagnostics(unconverged=unconverged)
+
+    def _draw(self, target: Target, state: Whitened, key: PRNGKeyArray) -> tuple[Demand, Any, Any]:
+        guide = state.own.guide
+        whitened = guide.location + guide.factor @ _random.normal(key, guide.location.shape)
+        return target.program.run(target.problem, state.latents(whitened))
+
+    def sample(
+        self, target: Target, state: Whitened, key: PRNGKeyArray
+    ) -> tuple[Whitened, Demand, Diagnostics]:
+        return state, self._draw(target, state, key)[0], Diagnostics()
+
+    def sites(self, target: Target, state: Whitened, key: PRNGKeyArray) -> dict[str, Array]:
+        return self._draw(target, state, key)[2]

@@ -1,0 +1,65 @@
+"""`DemandModel`: a prior joined to a likelihood."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpyro.distributions as dist
+
+from jaxrm import _checks, likelihoods, priors
+from jaxrm._model.likelihood import Likelihood
+from jaxrm._model.prior import Function, Prior
+from jaxrm._model.program import Program
+from jaxrm._problem import Problem
+
+_NEEDS_NUMBERS = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+class DemandModel:
+    """What the seller believes about demand before any sales.
+
+    With no arguments this is the default model: `priors.trend_with_residual()` and a negative
+    binomial whose dispersion is learnt. It needs no tuning and is free of units.
+
+    Args:
+        prior: One of `jaxrm.priors`, or a numpyro program that takes the problem and returns mean
+            demand with the shape of `problem.grid()`. A period axis of length 1 pools the periods.
+        likelihood: One of `jaxrm.likelihoods`. With a prior of your choice it defaults to Poisson.
+
+    Example:
+        >>> DemandModel(priors.independent_gamma(shape=10, rate=1))
+        DemandModel(independent_gamma(shape=10, rate=1, pooled=False), poisson())
+    """
+
+    def __init__(
+        self, prior: Callable[[Problem], Any] | None = None, likelihood: Likelihood | None = None
+    ) -> None:
+        if likelihood is None and prior is None:
+            likelihood = likelihoods.negative_binomial(dist.LogNormal(3.0, 2.0))
+        prior = priors.trend_with_residual() if prior is None else prior
+        likelihood = likelihoods.poisson() if likelihood is None else likelihood
+        if any(prior is getattr(priors, name) for name in priors.__all__):
+            raise ValueError(f"call the prior to make it: priors.{prior.__name__}()")
+        if isinstance(prior, dist.Distribution):
+            raise ValueError("prior must be a function of the problem, not a distribution")
+        self.prior = _checks.instance("prior", prior, Callable, "a function of the problem")
+        self.likelihood = _checks.instance(
+            "likelihood", likelihood, Likelihood, "made by jaxrm.likelihoods, like poisson()"
+        )
+
+    def __repr__(self) -> str:
+        return f"DemandModel({getattr(self.prior, '__name__', self.prior)}, {self.likelihood})"
+
+    def _bind(self, problem: Problem) -> Program:
+        if isinstance(self.prior, Prior):
+            program, conjugate = self.prior._build(problem, self.likelihood)
+            return Program(program, self.likelihood, problem, conjugate)
+        try:
+            return Program(Function(self.prior), self.likelihood, problem, None)
+        except _NEEDS_NUMBERS:  # it uses prices or stock in Python, so it compiles for each problem
+            return Program(Function(self.prior, problem), self.likelihood, problem, None)

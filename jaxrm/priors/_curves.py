@@ -1,0 +1,116 @@
+"""Priors with a shape: a curve in price, times a smooth profile in time."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax.tree_util import Partial
+from jaxtyping import Array, Float
+
+from jaxrm._model.likelihood import Likelihood
+from jaxrm._model.prior import Built, Prior
+from jaxrm._problem import Problem
+from jaxrm.priors._basis import KERNELS, eigenbasis
+from jaxrm.priors._units import Units
+
+_PROFILE_SCALE, _PROFILE_RANK = 0.3, 8
+_Curve = Float[Array, "K *M"]
+
+
+def exponential(*, pooled: bool = False) -> Prior:
+    """Demand falls by the same factor with each step of price. `pooled` drops the time profile."""
+    return _with_profile(_exponential, pooled)
+
+
+def linear(*, pooled: bool = False) -> Prior:
+    """Demand falls in a straight line, rounded off at zero. `pooled` drops the time profile."""
+    return _with_profile(_linear, pooled)
+
+
+def logit(*, pooled: bool = False) -> Prior:
+    """Demand falls in an S-shape around a threshold price. `pooled` drops the time profile."""
+    return _with_profile(_logit, pooled)
+
+
+def constant_elasticity(*, pooled: bool = False) -> Prior:
+    """Demand is a power of price, by about -1.5. `pooled` drops the time profile."""
+    return _with_profile(_constant_elasticity, pooled)
+
+
+def monotone(*, pooled: bool = False) -> Prior:
+    """Demand never rises with price, and may fall in any way. `pooled` drops the time profile."""
+    return _with_profile(_monotone, pooled)
+
+
+def hierarchical() -> Prior:
+    """Each period has its own level and price slope, scattered by a learnt amount about the rest."""
+
+    def build(problem: Problem, likelihood: Likelihood | None) -> Built:
+        return Built(Partial(_hierarchical, Units.of(problem)))
+
+    return Prior(build, "hierarchical()")
+
+
+def _with_profile(curve: Callable[[Units], _Curve], pooled: bool) -> Prior:
+    def build(problem: Problem, likelihood: Likelihood | None) -> Built:
+        units = Units.of(problem)
+        profile = eigenbasis(units.time / _PROFILE_SCALE, functools.partial(KERNELS["rbf"], np))
+        return Built(Partial(_profiled, curve, units, None if pooled else profile[:, :_PROFILE_RANK]))
+
+    return Prior(build, f"{curve.__name__[1:]}(pooled={pooled})")
+
+
+def _each_product(name: str, prior: dist.Distribution, units: Units, *leading: int) -> Array:
+    return numpyro.sample(name, prior.expand((*leading, *units.price.shape[1:])).to_event())
+
+
+def _profiled(curve: Any, units: Units, profile: Any, problem: Problem) -> Float[Array, "P K *M"]:
+    level = _each_product("level", dist.Normal(units.log_level, 1.5), units)[None]
+    if profile is not None:
+        weights = _each_product("profile", dist.Normal(), units, profile.shape[1])
+        level = level + jnp.tensordot(profile, weights, axes=1)
+    return jnp.exp(level)[:, None] * curve(units)
+
+
+def _exponential(units: Units) -> _Curve:
+    return jnp.exp(-_each_product("slope", dist.LogNormal(0.7, 0.8), units) * units.price)
+
+
+def _linear(units: Units) -> _Curve:
+    line = 1 - _each_product("slope", dist.LogNormal(0.3, 0.6), units) * units.price
+    return jax.nn.softplus(20 * line) / 20
+
+
+def _logit(units: Units) -> _Curve:
+    threshold = _each_product("threshold", dist.Normal(0, 0.4), units)
+    sharpness = _each_product("sharpness", dist.LogNormal(1.6, 0.8), units)
+    return 2 * jax.nn.sigmoid(sharpness * (threshold - units.price))
+
+
+def _constant_elasticity(units: Units) -> _Curve:
+    return jnp.exp(_each_product("elasticity", dist.Normal(-1.5, 1), units) * units.log_price)
+
+
+def _monotone(units: Units) -> _Curve:
+    ladder = jnp.sort(units.price, axis=0)
+    slope = _each_product("slope", dist.LogNormal(0.5, 0.6), units)
+    local = _each_product("local_slope", dist.LogNormal(0, 0.8), units, len(ladder) - 1)
+    # How much of each step of the ladder lies between its middle and each price.
+    crossed = jnp.clip(units.price[:, None], ladder[:-1], ladder[1:]) - jnp.clip(0, ladder[:-1], ladder[1:])
+    return jnp.exp(-slope * (local * crossed).sum(axis=1))
+
+
+def _hierarchical(units: Units, problem: Problem) -> Float[Array, "T K *M"]:
+    def by_period(name: str, centre: dist.Distribution) -> Float[Array, "T 1 *M"]:
+        middle = _each_product(name, centre, units)
+        spread = numpyro.sample(f"{name}_spread", dist.HalfNormal(1))
+        values = _each_product(f"period_{name}", dist.Normal(middle, spread), units, problem.periods)
+        return values[:, None]
+
+    level = by_period("level", dist.Normal(units.log_level, 1.5))
+    return jnp.exp(level - by_period("slope", dist.Normal(2, 1.5)) * units.price)

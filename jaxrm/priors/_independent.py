@@ -1,0 +1,78 @@
+"""Priors under which every cell is learnt alone, and exactly."""
+
+from typing import Any
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax.tree_util import Partial
+from jaxtyping import Array, Float
+
+from jaxrm import _checks
+from jaxrm._model import families
+from jaxrm._model.likelihood import Likelihood
+from jaxrm._model.prior import Built, Conjugacy, Prior
+from jaxrm._problem import Problem
+
+
+def independent_gamma(shape: float = 10, rate: float = 1, *, pooled: bool = False) -> Prior:
+    """Each cell's mean demand is Gamma(shape, rate). Conjugate to the Poisson likelihood.
+
+    Args:
+        shape: With `rate`, sets the prior mean, shape / rate.
+        rate: The number of periods of data that the prior is worth.
+        pooled: Whether all periods share one demand.
+    """
+    a, b = _checks.positive("shape", shape), _checks.positive("rate", rate)
+
+    def build(problem: Problem, likelihood: Likelihood | None) -> Built:
+        conjugate = Conjugacy("gamma", a, b) if isinstance(likelihood, families.Poisson) else None
+        return Built(Partial(_gamma, _every_cell(a, problem, pooled), b), conjugate)
+
+    return Prior(build, f"independent_gamma(shape={a:g}, rate={b:g}, pooled={pooled})")
+
+
+def independent_beta(alpha: float = 1, beta: float = 1, *, pooled: bool = False) -> Prior:
+    """Each cell's success probability is Beta(alpha, beta). Conjugate to both its likelihoods.
+
+    Under `binomial` or `bernoulli`, demand counts successes. Under `negative_binomial` with a
+    fixed dispersion r, demand counts the failures before the r-th success.
+
+    Args:
+        alpha: The successes that the prior is worth.
+        beta: The failures that the prior is worth.
+        pooled: Whether all periods share one demand.
+    """
+    a, b = _checks.positive("alpha", alpha), _checks.positive("beta", beta)
+
+    def build(problem: Problem, likelihood: Likelihood | None) -> Built:
+        cells = _every_cell(a, problem, pooled)
+        if isinstance(likelihood, families.NegativeBinomial) and likelihood.fixed:
+            program = Partial(_failures, cells, b, likelihood.fixed["dispersion"])
+        elif likelihood is None or isinstance(likelihood, families.Binomial):
+            program = Partial(_successes, cells, b, likelihood.largest_count if likelihood else 1)
+        else:
+            raise ValueError(
+                "independent_beta needs likelihood=bernoulli(), binomial(trials) or "
+                f"negative_binomial with a fixed dispersion, not {likelihood}"
+            )
+        return Built(program, Conjugacy("beta", a, b))
+
+    return Prior(build, f"independent_beta(alpha={a:g}, beta={b:g}, pooled={pooled})")
+
+
+def _every_cell(value: float, problem: Problem, pooled: bool) -> Float[np.ndarray, "P K *M"]:
+    return np.full((1, *problem.prices.shape) if pooled else problem.shape, value)
+
+
+def _gamma(shape: Any, rate: Any, problem: Problem) -> Float[Array, "P K *M"]:
+    return numpyro.sample("rate", dist.Gamma(shape, rate))
+
+
+def _successes(alpha: Any, beta: Any, trials: Any, problem: Problem) -> Float[Array, "P K *M"]:
+    return trials * numpyro.sample("success", dist.Beta(alpha, beta))
+
+
+def _failures(alpha: Any, beta: Any, successes: Any, problem: Problem) -> Float[Array, "P K *M"]:
+    success = numpyro.sample("success", dist.Beta(alpha, beta))
+    return successes * (1 - success) / success
