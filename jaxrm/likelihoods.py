@@ -66,11 +66,13 @@ def custom(
     if isinstance(distribution, dist.Distribution):
         raise ValueError("distribution must be a function from the mean to a numpyro distribution")
     checked = {
-        name: (_scalar_prior if isinstance(value, dist.Distribution) else _checks.number)(name, value)
+        name: (_scalar_prior if isinstance(value, dist.Distribution) else _checks.number)(
+            name, value
+        )
         for name, value in parameters.items()
     }
     largest_count = _checks.whole_number("largest_count", largest_count, most=_MAX_HISTOGRAM)
-    return families.Custom(distribution, largest_count, checked)
+    return families.Custom(distribution, largest_count, dict(sorted(checked.items())))
 
 
 def _scalar_prior(name: str, prior: dist.Distribution) -> dist.Distribution:

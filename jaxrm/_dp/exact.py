@@ -75,6 +75,17 @@ def is_solvable(market: Market) -> bool:
     return network.work(problem, problem.stock) <= MAX_NETWORK_WORK
 
 
+def fixed_price_values(market: Market) -> Float[np.ndarray, " K"]:
+    """The expected revenue of holding each price of one product all season."""
+    problem, units = market.problem, int(market.problem.stock)
+    tails = survival(market.demand, max(units, 1))
+    sold = np.zeros((len(problem.prices), units + 1))  # from this period on, for each stock
+    for row in reversed(range(problem.periods if units else 0)):
+        for offer, tail in enumerate(tails[row % len(tails)]):
+            sold[offer, 1:] += _convolve(tail[None], 1 - np.diff(sold[offer]))[0]
+    return problem.prices * sold[:, -1]
+
+
 def _one_product(market: Market) -> tuple[Float[np.ndarray, "T+1 N"], Int[np.ndarray, "T N"]]:
     problem, units = market.problem, int(market.problem.stock)
     values = np.zeros((problem.periods + 1, units + 1))

@@ -15,8 +15,7 @@ from jaxrm._problem import Setting
 
 
 def is_exact(program: Program, censored: bool) -> bool:
-    """A sell-out breaks conjugacy, unless demand of at least 1 can only be 1."""
-    return program.conjugate is not None and (not censored or program.likelihood.is_exact_at(1))
+    return program.conjugate is not None and not censored
 
 
 class Conjugate(Inference):
@@ -27,7 +26,9 @@ class Conjugate(Inference):
 
     def prepare(self, program: Program, setting: Setting) -> Self:
         if not is_exact(program, setting.censored):
-            cause = "censoring breaks conjugacy" if program.conjugate else "the model is not conjugate"
+            cause = (
+                "censoring breaks conjugacy" if program.conjugate else "the model is not conjugate"
+            )
             raise ValueError(f"{cause}; use Laplace() or NUTS(), or leave the inference out")
         return self
 
@@ -39,7 +40,9 @@ class Conjugate(Inference):
         if prior.family == "gamma":
             mean = _random.gamma(key, above, prior.a) / below
         else:
-            above, below = _random.gamma(key, jnp.stack([above, below]), jnp.minimum(prior.a, prior.b))
+            above, below = _random.gamma(
+                key, jnp.stack([above, below]), jnp.minimum(prior.a, prior.b)
+            )
             bounded = isinstance(target.program.likelihood, Binomial)
             mean = jnp.minimum(scale * above / (below + bounded * above), LARGEST_MEAN)
         return state, target.program.demand(mean, {}), Diagnostics()

@@ -88,7 +88,9 @@ class NUTS(Refinement):
             return kernel, log_step, counts.plus(step)
 
         start = kernel, chain.log_step, Diagnostics.zeros()
-        kernel, log_step, counts = jax.lax.fori_loop(0, warming + self.transitions, transition, start)
+        kernel, log_step, counts = jax.lax.fori_loop(
+            0, warming + self.transitions, transition, start
+        )
         # The step changes only between draws, so each draw's transitions keep the posterior exact.
         done = chain.transitions + self.transitions
         log_step += self._nudge(counts.accepted / self.transitions, jnp.minimum(done, 100))

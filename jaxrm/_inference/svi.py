@@ -69,7 +69,9 @@ class SVI(Refinement):
     def init(self, target: Target, key: PRNGKeyArray) -> Whitened:
         frame = self.laplace.init(target, key)
         guide = _Guide(jnp.zeros_like(frame.point), jnp.zeros_like(frame.root))
-        return Whitened(frame, _Progress(guide, self.optimiser.init(guide), jax.random.key_data(key)))
+        return Whitened(
+            frame, _Progress(guide, self.optimiser.init(guide), jax.random.key_data(key))
+        )
 
     def converge(self, target: Target, state: Whitened) -> tuple[Whitened, Diagnostics]:
         return self._with(steps=self.steps * _THOROUGH).update(target, state)
@@ -100,7 +102,11 @@ class SVI(Refinement):
         _, optimiser, guide, failures = jax.lax.fori_loop(0, self.steps, step, start)
         fresh = self.init(target, _random.subkey(key, 1)).own
         # A guide this far from the Laplace fit has diverged or collapsed; it starts again from there.
-        sound = (failures == 0) & (jnp.abs(guide.triangle).max() < 8) & (jnp.abs(guide.location).max() < 30)
+        sound = (
+            (failures == 0)
+            & (jnp.abs(guide.triangle).max() < 8)
+            & (jnp.abs(guide.location).max() < 30)
+        )
         progress = jax.tree.map(
             lambda a, b: jnp.where(sound, a, b), _Progress(guide, optimiser, fresh.key), fresh
         )

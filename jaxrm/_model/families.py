@@ -38,7 +38,9 @@ class Poisson(Likelihood):
 
     def pmf_table(self, size: int, mean: Mean, **_: Any) -> Float[Array, "*cells size"]:
         log_factorials = np.log(np.arange(size).clip(1)).cumsum()
-        return jnp.exp(jnp.log(mean)[..., None] * np.arange(size) - mean[..., None] - log_factorials)
+        return jnp.exp(
+            jnp.log(mean)[..., None] * np.arange(size) - mean[..., None] - log_factorials
+        )
 
 
 class NegativeBinomial(Likelihood):
@@ -74,7 +76,9 @@ class NegativeBinomial(Likelihood):
         ratios = jnp.log1p((counts - 1).clip(0) / dispersion) - np.log(counts.clip(1))
         orderings = jnp.matmul(ratios, jnp.tri(size).T, precision="highest")
         spread = jnp.log1p(mean / dispersion)[..., None]
-        return jnp.exp(orderings + (jnp.log(mean)[..., None] - spread) * counts - dispersion * spread)
+        return jnp.exp(
+            orderings + (jnp.log(mean)[..., None] - spread) * counts - dispersion * spread
+        )
 
     def empty_extra(self, shape: tuple[int, ...]) -> Sum | None:
         return Sum.zeros(_LOG_DISPERSIONS.shape) if self.learnt else None

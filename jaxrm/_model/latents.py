@@ -133,7 +133,9 @@ def _place(site: Site, standard: Array) -> tuple[Array, Float[Array, ""]]:
     free = centre + width * standard
     value = transform(free)
     stretch = jnp.log(jnp.broadcast_to(width, standard.shape)).sum()
-    return value, _log_prob(site, value) + transform.log_abs_det_jacobian(free, value).sum() + stretch
+    return value, _log_prob(site, value) + transform.log_abs_det_jacobian(
+        free, value
+    ).sum() + stretch
 
 
 def _centre_and_width(family: dist.Distribution, transform: Any) -> tuple[Any, Any]:

@@ -78,6 +78,13 @@ class Likelihood(Node):
         shown = ", ".join(f"{name}={value}" for name, value in (self.fixed | learnt).items())
         return f"{self.name}({shown})"
 
+    def check_possible(self, count: float) -> None:
+        if count > self.largest_count:
+            raise ValueError(
+                f"demand can reach {count:,.0f}, which is impossible under the likelihood {self}: "
+                f"its largest count is {self.largest_count:,}"
+            )
+
     def empty(self, shape: tuple[int, ...], sell_outs: int | None) -> Statistics:
         """The statistics of no data, with room for that many different sell-outs."""
         table = None if sell_outs is None else SellOuts.empty(sell_outs)
@@ -90,7 +97,9 @@ class Likelihood(Node):
         """`extra` after each product's count, where `whole`, is added to its flat cell."""
         return None
 
-    def record(self, statistics: Statistics, seen: Observation) -> tuple[Statistics, Int[Array, ""]]:
+    def record(
+        self, statistics: Statistics, seen: Observation
+    ) -> tuple[Statistics, Int[Array, ""]]:
         """The statistics with one more period, and how many of its counts they could not hold."""
         shape = statistics.exposure.shape
         censored = seen.censored & ~jnp.asarray(self.is_exact_at(seen.count))
@@ -123,7 +132,9 @@ class Likelihood(Node):
         if statistics.sell_outs is None:
             return whole
 
-        def block(inputs: tuple[Mean, Parameters], cell: Array, stock: Array, times: Array) -> Array:
+        def block(
+            inputs: tuple[Mean, Parameters], cell: Array, stock: Array, times: Array
+        ) -> Array:
             # Spare entries get a harmless mean: NaN under a mask would still poison gradients.
             at = jnp.where(times > 0, inputs[0][cell], 0.5)
             return (times * self.log_tail(stock.astype(float), at, **inputs[1])).sum()

@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 import numpyro.distributions as dist
 
 from jaxrm import _checks, likelihoods, priors
+from jaxrm._model.history import History
 from jaxrm._model.likelihood import Likelihood
 from jaxrm._model.prior import Function, Prior
 from jaxrm._model.program import Program
@@ -63,3 +65,18 @@ class DemandModel:
             return Program(Function(self.prior), self.likelihood, problem, None)
         except _NEEDS_NUMBERS:  # it uses prices or stock in Python, so it compiles for each problem
             return Program(Function(self.prior, problem), self.likelihood, problem, None)
+
+
+class Fitted:
+    """A model together with data. A policy given one starts from what the data say."""
+
+    def __init__(self, model: DemandModel, problem: Problem, history: History) -> None:
+        self.model, self.problem, self._history = model, problem, history
+
+    def _check_grid(self, problem: Problem) -> None:
+        own = self.problem
+        if problem.shape != own.shape or not np.array_equal(problem.prices, own.prices):
+            raise ValueError(
+                f"a posterior belongs to the prices and periods it was fitted on, {own}; "
+                f"fit it again on {problem}"
+            )

@@ -27,7 +27,9 @@ class Built(NamedTuple):
 class Prior:
     """A numpyro program whose fixed arrays, such as a kernel's eigenvectors, are made on the host."""
 
-    def __init__(self, build: Callable[[Problem, Likelihood | None], Built], description: str) -> None:
+    def __init__(
+        self, build: Callable[[Problem, Likelihood | None], Built], description: str
+    ) -> None:
         self._build, self._description = build, description
 
     def __call__(self, problem: Problem) -> jax.Array:

@@ -46,7 +46,9 @@ def examine(program: Program, problem: Problem) -> Findings:
     change, slopes = (outputs[count:] - outputs[:count]) * ~held, slopes[:count] * ~held
     linear = not held[0].any() and np.allclose(change, slopes, atol=2e-3, rtol=1e-3)
     # Sites that multiply each other are linear one at a time, so a joint move is checked too.
-    linear = linear and _is_jointly_linear(skeleton, arrays, points, directions, outputs[:count], held)
+    linear = linear and _is_jointly_linear(
+        skeleton, arrays, points, directions, outputs[:count], held
+    )
 
     doubt = None
     stepwise = [
@@ -58,7 +60,9 @@ def examine(program: Program, problem: Problem) -> Findings:
         doubt = f"demand depends on {stepwise[0]!r} in steps, which have no gradient"
     elif not allowed.all():
         doubt = "the prior rules some latents out with a density of zero"
-    elif ((mean == 0).any(axis=0) & (mean > 1e-3).any(axis=0) & ((mean == 0).mean(axis=0) > 0.1)).any():
+    elif (
+        (mean == 0).any(axis=0) & (mean > 1e-3).any(axis=0) & ((mean == 0).mean(axis=0) > 0.1)
+    ).any():
         doubt = "mean demand is cut off at zero, where it has no gradient (softplus has one)"
     return Findings(points[allowed.argmax()] * (not linear or not allowed[0]), linear, doubt)
 

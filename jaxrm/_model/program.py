@@ -53,7 +53,9 @@ class Program(_tree.Node):
     def __call__(self, problem: Problem) -> Demand:
         mean = self.prior(problem)
         if not hasattr(mean, "shape") or isinstance(mean, numpyro.distributions.Distribution):
-            raise ValueError(f"a prior must return an array of mean demand, not {type(mean).__name__}")
+            raise ValueError(
+                f"a prior must return an array of mean demand, not {type(mean).__name__}"
+            )
         learnt = {
             name: numpyro.sample(f"demand_{name}", prior)
             for name, prior in self.likelihood.learnt.items()
@@ -93,7 +95,9 @@ def _discover(skeleton: _tree.Skeleton, shapes: tuple[Any, ...]) -> Layout:
         program, problem = skeleton.fill(arrays)
         demand, sites, gaussian = latents.discover(lambda: program(problem))
         if len(sites) == len(program.likelihood.learnt):
-            raise ValueError("the prior has no latent, so nothing can be learnt; use numpyro.sample")
+            raise ValueError(
+                "the prior has no latent, so nothing can be learnt; use numpyro.sample"
+            )
         found.append(Layout(demand.mean.shape, tuple(sites.items()), gaussian))
 
     jax.eval_shape(trace, shapes)
@@ -127,5 +131,7 @@ class Target:
         # Cells do not interact, so one direction serves them all.
         group = np.maximum(np.arange(len(outputs)) - self.program.layout.cells + 1, 0)
         directions = jnp.asarray(group == np.arange(group.max() + 1)[:, None], float)
-        bend = jax.vmap(lambda along: jax.jvp(jax.grad(self.log_likelihood), (outputs,), (along,))[1])
+        bend = jax.vmap(
+            lambda along: jax.jvp(jax.grad(self.log_likelihood), (outputs,), (along,))[1]
+        )
         return jnp.maximum(-(bend(directions) * directions).sum(axis=0), 0)

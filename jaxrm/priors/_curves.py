@@ -60,7 +60,9 @@ def _with_profile(curve: Callable[[Units], _Curve], pooled: bool) -> Prior:
     def build(problem: Problem, likelihood: Likelihood | None) -> Built:
         units = Units.of(problem)
         profile = eigenbasis(units.time / _PROFILE_SCALE, functools.partial(KERNELS["rbf"], np))
-        return Built(Partial(_profiled, curve, units, None if pooled else profile[:, :_PROFILE_RANK]))
+        return Built(
+            Partial(_profiled, curve, units, None if pooled else profile[:, :_PROFILE_RANK])
+        )
 
     return Prior(build, f"{curve.__name__[1:]}(pooled={pooled})")
 
@@ -101,7 +103,9 @@ def _monotone(units: Units) -> _Curve:
     slope = _each_product("slope", dist.LogNormal(0.5, 0.6), units)
     local = _each_product("local_slope", dist.LogNormal(0, 0.8), units, len(ladder) - 1)
     # How much of each step of the ladder lies between its middle and each price.
-    crossed = jnp.clip(units.price[:, None], ladder[:-1], ladder[1:]) - jnp.clip(0, ladder[:-1], ladder[1:])
+    crossed = jnp.clip(units.price[:, None], ladder[:-1], ladder[1:]) - jnp.clip(
+        0, ladder[:-1], ladder[1:]
+    )
     return jnp.exp(-slope * (local * crossed).sum(axis=1))
 
 
@@ -109,7 +113,9 @@ def _hierarchical(units: Units, problem: Problem) -> Float[Array, "T K *M"]:
     def by_period(name: str, centre: dist.Distribution) -> Float[Array, "T 1 *M"]:
         middle = _each_product(name, centre, units)
         spread = numpyro.sample(f"{name}_spread", dist.HalfNormal(1))
-        values = _each_product(f"period_{name}", dist.Normal(middle, spread), units, problem.periods)
+        values = _each_product(
+            f"period_{name}", dist.Normal(middle, spread), units, problem.periods
+        )
         return values[:, None]
 
     level = by_period("level", dist.Normal(units.log_level, 1.5))

@@ -28,7 +28,9 @@ def trend_with_residual() -> Prior:
     return Prior(build, "trend_with_residual()")
 
 
-def _trend_with_residual(units: Units, surface: Surface, problem: Problem) -> Float[Array, "T K *M"]:
+def _trend_with_residual(
+    units: Units, surface: Surface, problem: Problem
+) -> Float[Array, "T K *M"]:
     def coefficient(name: str, centre: float, spread: float) -> Float[Array, "*M"]:
         return numpyro.sample(name, dist.Normal(centre, spread).expand(units.log_level.shape))
 

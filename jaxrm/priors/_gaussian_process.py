@@ -62,7 +62,9 @@ def gaussian_process(
         return Built(Partial(_fixed_scales, settings, Surface.leading(time, price, rank)))
 
     shown = ", ".join(
-        f"{name}={type(value).__name__}(...)" if isinstance(value, dist.Distribution) else f"{name}={value:g}"
+        f"{name}={type(value).__name__}(...)"
+        if isinstance(value, dist.Distribution)
+        else f"{name}={value:g}"
         for name, value in settings.items()
     )
     return Prior(build, f"gaussian_process({shown}, kernel={kernel!r}, rank={rank})")
@@ -87,8 +89,12 @@ def _knots(axes: tuple[np.ndarray, np.ndarray], rank: int) -> list[tuple[np.ndar
     time, price = (np.unique(points, axis=0) for points in axes)
     price_knots = min(len(price), max(int(rank**0.5), rank // len(time)))
     found = []
-    for points, distinct, most in zip(axes, (time, price), (rank // price_knots, price_knots), strict=True):
-        knots = distinct[np.linspace(0, len(distinct) - 1, min(most, len(distinct))).round().astype(int)]
+    for points, distinct, most in zip(
+        axes, (time, price), (rank // price_knots, price_knots), strict=True
+    ):
+        knots = distinct[
+            np.linspace(0, len(distinct) - 1, min(most, len(distinct))).round().astype(int)
+        ]
         found.append((distances(knots, knots), distances(points, knots)))
     return found
 
@@ -98,7 +104,9 @@ def _learnt_scales(
 ) -> Float[Array, "T K *M"]:
     def basis(name: str, among: Array, across: Array) -> Float[Array, "N F"]:
         scale = _value(settings, name)
-        factor = jnp.linalg.cholesky(correlation(jnp, among / scale) + _JITTER * jnp.eye(len(among)))
+        factor = jnp.linalg.cholesky(
+            correlation(jnp, among / scale) + _JITTER * jnp.eye(len(among))
+        )
         cross = correlation(jnp, across / scale) + _JITTER * (across == 0)
         return jax.scipy.linalg.solve_triangular(factor, cross.T, lower=True).T
 

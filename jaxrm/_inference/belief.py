@@ -1,0 +1,163 @@
+"""`Belief`: a demand model and an inference method, ready to run inside a policy."""
+
+import math
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxrm import _checks
+from jaxrm._inference.base import Diagnostics, Inference
+from jaxrm._inference.conjugate import Conjugate, is_exact
+from jaxrm._inference.laplace import Laplace
+from jaxrm._model.history import History
+from jaxrm._model.likelihood import Demand
+from jaxrm._model.model import DemandModel, Fitted
+from jaxrm._model.program import Program, Target
+from jaxrm._model.statistics import MAX_SELL_OUTS, Statistics
+from jaxrm._problem import Observation, Problem, Setting
+from jaxrm._tree import Node
+
+_NORMAL_NODES, _NORMAL_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
+
+
+class BeliefState(NamedTuple):
+    statistics: Statistics
+    posterior: Any
+    diagnostics: Diagnostics
+
+
+class Belief(Node):
+    """The learning half of a Bayesian policy, for use in your own `Policy`.
+
+    Keep it in an attribute of the policy, where `simulate` finds it and checks it against the
+    problem, and keep its state within the policy's state. Call `update` before the first `draw`,
+    and then about once a season.
+
+    Args:
+        model: A `DemandModel`, or a `Posterior` to go on from. Default: `DemandModel()`.
+        inference: `Laplace()`, `NUTS()` or `SVI()`. Default: exact where the model is conjugate,
+            and otherwise Laplace.
+    """
+
+    _program: Program
+    _fitted_on: Problem | None
+    _past: Statistics | None
+    _sell_outs: int | None
+
+    def __init__(
+        self, model: DemandModel | Fitted | None = None, inference: Inference | None = None
+    ) -> None:
+        self._model = _checks.instance(
+            "model",
+            DemandModel() if model is None else model,
+            DemandModel | Fitted,
+            "a jaxrm.DemandModel(prior) or a posterior from jaxrm.fit",
+        )
+        self._inference = _checks.instance(
+            "inference", inference, Inference | None, "jaxrm.Laplace(), NUTS() or SVI()"
+        )
+        self._description = f"{self._model}, {inference}" if inference else f"{self._model}"
+
+    def __repr__(self) -> str:
+        return f"Belief({self._description})"
+
+    def init(self, problem: Problem, key: PRNGKeyArray) -> BeliefState:
+        """The state before any sales."""
+        if self._model is not None:
+            raise ValueError("a Belief works only as an attribute of a Policy that simulate runs")
+        empty = self._program.likelihood.empty(self._program.layout.shape, self._sell_outs)
+        state = BeliefState(empty if self._past is None else self._past, (), Diagnostics.zeros())
+        return state._replace(posterior=self._inference.init(self._target(problem, state), key))
+
+    def observe(self, problem: Problem, state: BeliefState, seen: Observation) -> BeliefState:
+        """Take in one period, cheaply. Later draws reflect it at once."""
+        state = self._record(state, seen)
+        target = self._target(problem, state)
+        return state._replace(posterior=self._inference.absorb(target, state.posterior, seen))
+
+    def update(self, problem: Problem, state: BeliefState) -> BeliefState:
+        """Fit the posterior to all the data again."""
+        return _after(state, *self._inference.update(self._target(problem, state), state.posterior))
+
+    def draw(
+        self, problem: Problem, state: BeliefState, key: PRNGKeyArray
+    ) -> tuple[BeliefState, Demand]:
+        """One posterior draw of demand: its `.mean` over the grid, and its `.distribution`."""
+        target = self._target(problem, state)
+        posterior, demand, counts = self._inference.sample(target, state.posterior, key)
+        counts = counts._replace(nonfinite_draws=~demand._is_finite())
+        return _after(state, posterior, counts), demand
+
+    def _record(self, state: BeliefState, seen: Observation) -> BeliefState:
+        """Take in one period for the next `update` alone."""
+        statistics, lost = self._program.likelihood.record(state.statistics, seen)
+        state = state._replace(statistics=statistics)
+        return _after(state, state.posterior, Diagnostics(lost_observations=lost))
+
+    def _draw_nearer(
+        self, problem: Problem, state: BeliefState, key: PRNGKeyArray, exploration: Any
+    ) -> tuple[BeliefState, Demand]:
+        """A draw, moved toward the posterior's centre until `exploration` of its distance is left."""
+        state, centre, _ = self._moments(problem, state, key)
+        state, demand = self.draw(problem, state, key)
+        distance = self._program.encode(demand) - centre
+        return state, self._program.decode(centre + exploration * distance)
+
+    def _estimate(
+        self, problem: Problem, state: BeliefState, key: PRNGKeyArray, optimism: Any
+    ) -> tuple[BeliefState, Demand]:
+        """Mean demand at its posterior mean, or `optimism` deviations above its centre."""
+        state, centre, spread = self._moments(problem, state, key)
+        demand, likelihood = self._program.decode(centre), self._program.likelihood
+        centre, spread = (each[: demand.mean.size] for each in (centre, spread))
+        if optimism is None:
+            means = likelihood.inverse_link(centre + _NORMAL_NODES[:, None] * spread)
+            mean = jnp.average(means, axis=0, weights=_NORMAL_WEIGHTS)
+        else:
+            mean = likelihood.inverse_link(centre + optimism * spread)
+        demand = Demand(mean.reshape(demand.mean.shape), demand.parameters, likelihood)
+        return _after(
+            state, state.posterior, Diagnostics(nonfinite_draws=~demand._is_finite())
+        ), demand
+
+    def _moments(self, problem: Problem, state: BeliefState, key: PRNGKeyArray) -> tuple[Any, ...]:
+        target = self._target(problem, state)
+        posterior, centre, spread, counts = self._inference.moments(target, state.posterior, key)
+        return _after(state, posterior, counts), centre, spread
+
+    def _target(self, problem: Problem, state: BeliefState) -> Target:
+        return Target(self._program, self._fitted_on or problem, state.statistics)
+
+    def _prepare(self, setting: Setting, past: History | None = None) -> Self:
+        model, fitted_on = self._model, None
+        if isinstance(model, Fitted):
+            model._check_grid(setting.problem)
+            model, past, fitted_on = model.model, model._history, model.problem
+            setting = setting._replace(problem=fitted_on)
+        program = model._bind(setting.problem)
+        program.likelihood.check_possible(setting.largest_count)
+        room = 0 if past is None else past.sell_outs
+        if setting.censored:
+            pairs = program.layout.cells * max(int(np.max(setting.largest_stock)), 1)
+            products = math.prod(program.layout.shape[2:])
+            room += min(pairs, setting.observations * products, MAX_SELL_OUTS)
+        sell_outs = room if room and not program.likelihood.is_exact_at(1) else None
+        setting = setting._replace(censored=sell_outs is not None)
+        inference = (
+            self._inference or (Conjugate if is_exact(program, setting.censored) else Laplace)()
+        )
+        return self._with(
+            _model=None,
+            _description=None,  # settings that a sweep varies must stay out of the cache's key
+            _program=program,
+            _inference=inference.prepare(program, setting),
+            _fitted_on=fitted_on,
+            _past=None if past is None else past.reduce(program, sell_outs),
+            _sell_outs=sell_outs,
+        )
+
+
+def _after(state: BeliefState, posterior: Any, counts: Diagnostics) -> BeliefState:
+    return BeliefState(state.statistics, posterior, state.diagnostics.plus(counts))

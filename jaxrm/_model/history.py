@@ -1,0 +1,99 @@
+"""Observations given as a table: checked against the grid, then reduced to statistics."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from jaxrm import _checks, _tree
+from jaxrm._model.program import Program
+from jaxrm._model.statistics import Statistics
+from jaxrm._problem import CLOSED, MAX_STOCK, Observation, Problem
+
+_BATCH = 2048  # rows a call, so that one compilation serves any number of rows
+
+
+@dataclasses.dataclass(frozen=True)
+class History:
+    rows: Observation  # of NumPy arrays, with a leading axis
+
+    @classmethod
+    def read(cls, problem: Problem, table: Any) -> "History":
+        """From columns period, price or offer, demand, and optionally censored."""
+        if table is None:
+            table = {"period": [], "offer": [], "demand": np.zeros((0, *problem.shape[2:]))}
+        columns = set(table.keys()) if hasattr(table, "keys") else set()
+        if not ({"period", "demand"} <= columns and columns & {"price", "offer"}):
+            raise ValueError(
+                "observations must be a DataFrame or dict with the columns period, price (or offer) "
+                f"and demand, and optionally censored; found {sorted(map(str, columns))}"
+            )
+
+        def column(name: str) -> np.ndarray:
+            values = np.asarray(table[name])
+            return np.array(values.tolist()) if values.dtype == object else values
+
+        period = _checks.whole_array("period", column("period"), problem.periods)
+        if period.ndim != 1 or (period < 1).any():
+            raise ValueError(f"period must be a list of numbers from 1 to {problem.periods}")
+        if "offer" in columns:
+            offer = _checks.whole_array("offer", column("offer"), len(problem.prices) - 1)
+        else:
+            offer = _offers(problem, _checks.numeric_array("price", column("price")))
+        count = _checks.whole_array("demand", column("demand"), MAX_STOCK)
+        censored = column("censored") if "censored" in columns else np.zeros(count.shape, bool)
+        if not np.isin(censored, (0, 1)).all():
+            raise ValueError("censored must be True or False in every row")
+        shape = (len(period), *problem.shape[2:])
+        if offer.shape != period.shape or count.shape != shape or censored.shape != shape:
+            raise ValueError(
+                f"with {len(period)} periods listed, there must be as many prices, and demand and "
+                f"censored must have shape {shape}"
+            )
+        return cls(Observation(period, offer, count, censored.astype(bool)))  # type: ignore[arg-type]
+
+    def __len__(self) -> int:
+        return len(self.rows.period)
+
+    @property
+    def sell_outs(self) -> int:
+        """The number of different sell-outs."""
+        row, *product = np.nonzero(self.rows.censored)
+        keys = self.rows.period[row], self.rows.offer[row], self.rows.count[row, *product], *product
+        return np.unique(np.stack(keys), axis=1).shape[1]
+
+    def reduce(self, program: Program, sell_outs: int | None) -> Statistics:
+        """The statistics that observing the rows one by one gives."""
+        program.likelihood.check_possible(np.max(self.rows.count, initial=0))
+        statistics = program.likelihood.empty(program.layout.shape, sell_outs)
+        skeleton, arrays = _tree.split(program.likelihood)
+        for first in range(0, len(self), _BATCH):
+            index = np.arange(first, first + _BATCH)
+            batch = Observation(*(np.take(each, index, axis=0, mode="clip") for each in self.rows))
+            batch = batch._replace(offer=np.where(index < len(self), batch.offer, CLOSED))
+            statistics = _record_all(skeleton, arrays, statistics, batch)
+        return statistics
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _record_all(
+    skeleton: _tree.Skeleton, arrays: Any, statistics: Statistics, rows: Observation
+) -> Statistics:
+    return jax.lax.scan(skeleton.fill(arrays).record, statistics, rows)[0]
+
+
+def _offers(problem: Problem, prices: np.ndarray) -> Int[np.ndarray, " N"]:
+    if prices.shape[1:] != problem.prices.shape[1:]:
+        raise ValueError(f"each row's price must have shape {problem.prices.shape[1:]}")
+    distinct, which = np.unique(prices, axis=0, return_inverse=True)
+    same = np.isclose(distinct[:, None], problem.prices, rtol=1e-6, atol=0)
+    same = same.all(axis=tuple(range(2, same.ndim)))
+    if not same.any(axis=1).all():
+        raise ValueError(
+            f"the observed price {distinct[~same.any(axis=1)][0]} is not among the problem's prices; "
+            "add it to them before fitting"
+        )
+    return same.argmax(axis=1)[which.ravel()]

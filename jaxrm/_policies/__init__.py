@@ -1,0 +1,1 @@
+"""Policies: the protocol, the planners, one Thompson engine, and its named recipes."""

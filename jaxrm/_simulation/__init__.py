@@ -1,0 +1,1 @@
+"""Simulation: one trial's loop, running many of them, and what comes out."""
