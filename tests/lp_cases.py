@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
@@ -123,6 +124,11 @@ def network_case(rng, kind, periods, offers, products, resources):
 
 def stacked(cases, dtype):
     return [np.array(column, dtype) for column in zip(*cases, strict=True)]
+
+
+def rows(solutions):
+    """A batch of solutions as a list, in NumPy."""
+    return [type(solutions)(*row) for row in zip(*jax.device_get(solutions), strict=True)]
 
 
 def highs(case):

@@ -2,18 +2,16 @@
 
 `vmap` puts the batch axis first, which leaves the compiler inner loops of length 5 or 10. With the
 batch axis last, every inner loop is long and contiguous, and the solvers run several times faster.
+The linear algebra here takes any number of such trailing axes, or none.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
-
-# Up to this length, a reduction is faster written out: it fuses into one elementwise kernel.
-UNROLL_LIMIT = 16
-
+from jaxtyping import Array, Float
 
 
 def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -24,17 +22,76 @@ def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
     mapped = jax.custom_batching.custom_vmap(function)
 
     @mapped.def_vmap
-    def _(size: int, batched: list[bool], *args: Array) -> tuple[Any, Any]:
-        lanes = [
-            jnp.moveaxis(arg, 0, -1) if has_axis else jnp.repeat(arg[..., None], size, axis=-1)
-            for arg, has_axis in zip(args, batched, strict=True)
-        ]
-        result = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), mapped(*lanes))
+    def _(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
+        def to_lanes(leaf: Array, has_axis: bool) -> Array:
+            return jnp.moveaxis(leaf, 0, -1) if has_axis else jnp.repeat(leaf[..., None], size, -1)
+
+        result = mapped(*jax.tree.map(to_lanes, list(args), batched))
+        result = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), result)
         return result, jax.tree.map(lambda _: True, result)
 
     return lambda *args: mapped(*jax.lax.stop_gradient(args))
 
 
-def total(array: Array) -> Array:
-    """The sum over the first axis. As a product with ones it is vectorised on CPUs; `sum` is not."""
-    return jnp.tensordot(jnp.ones(len(array), array.dtype), array, 1, precision="highest")
+def total(array: Array, axes: int = 1) -> Array:
+    """The sum over the first axes."""
+    return array.sum(tuple(range(axes)))
+
+
+def times(
+    rows: Float[Array, "A B R *lanes"], vector: Float[Array, "R *lanes"]
+) -> Float[Array, "A B *lanes"]:
+    """rows @ vector."""
+    if vector.ndim == 1:
+        return jnp.matmul(rows, vector, precision="highest")
+    return functools.reduce(jnp.add, (rows[:, :, r] * each for r, each in enumerate(vector)))
+
+
+def combine(
+    weight: Float[Array, "A B *lanes"], rows: Float[Array, "A B R *lanes"]
+) -> Float[Array, "R *lanes"]:
+    """The weighted sum of the rows."""
+    if weight.ndim == 2:
+        return jnp.tensordot(weight, rows, precision="highest")
+    return total(weight[:, :, None] * rows, 2)
+
+
+def product(
+    rows: Float[Array, "A B R *lanes"], matrix: Float[Array, "R S *lanes"]
+) -> Float[Array, "A B S *lanes"]:
+    """rows @ matrix."""
+    if matrix.ndim == 2:
+        return jnp.matmul(rows, matrix, precision="highest")
+    return functools.reduce(jnp.add, (rows[:, :, r, None] * each for r, each in enumerate(matrix)))
+
+
+def gram(rows: Float[Array, "A B R *lanes"]) -> Float[Array, "R R *lanes"]:
+    """The sum of the rows' outer products."""
+    if rows.ndim == 3:
+        return jnp.einsum("abr,abs->rs", rows, rows, precision="highest")
+    return total(rows[:, :, :, None] * rows[:, :, None], 2)
+
+
+def identity(like: Float[Array, "R *lanes"]) -> Float[Array, "R R *lanes"]:
+    eye = jnp.eye(len(like), dtype=like.dtype)
+    return eye.reshape(eye.shape + (1,) * (like.ndim - 1)) * jnp.ones_like(like)
+
+
+def whitener(matrix: Float[Array, "R R *lanes"]) -> Float[Array, "R R *lanes"]:
+    """The triangular W for which W.T @ matrix @ W is the identity, as far as rounding allows.
+
+    Unlike a library's Cholesky factor it stays finite when a semidefinite matrix is singular.
+    """
+    size, eye = len(matrix), identity(matrix[0])
+    index = jnp.arange(size).reshape(-1, *[1] * (matrix.ndim - 2))
+    noise = 4 * jnp.finfo(matrix.dtype).eps * total(matrix * eye)
+
+    def eliminate(r: Array, both: Array) -> Array:
+        """One step of Cholesky's elimination on [matrix, identity]."""
+        scale = jax.lax.rsqrt(jnp.maximum(both[r, r], 0) + noise[r])
+        row = both[r] * scale
+        below = jnp.where(index > r, row[:size], 0)
+        return jnp.where(index[:, None] == r, row, both - below[:, None] * row)
+
+    both = jax.lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, eye], axis=1))
+    return both[:, size:].swapaxes(0, 1)

@@ -16,10 +16,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrm._lp._jaxopt import OptStep, Solver, implicit_root
-from jaxrm._lp._lanes import UNROLL_LIMIT, batch_last, total
+from jaxrm._lp._lanes import batch_last
 
 # Ordinary problems take 4 to 8 steps, and means that span 20 orders of magnitude about twice that.
 _MAX_STEPS = 200
+# Up to this many offers, the choice among them is faster written out as one elementwise kernel.
+_UNROLL_LIMIT = 16
 
 
 class _Offers(NamedTuple):
@@ -32,11 +34,12 @@ class _Offers(NamedTuple):
 
 
 class _Line(NamedTuple):
-    """The totals of the plan that is best at `bid`."""
+    """The plan that is best at `bid`, and its totals."""
 
     bid: Float[Array, "*lanes"]
     revenue: Float[Array, "*lanes"]
     use: Float[Array, "*lanes"]
+    choice: Int[Array, "T *lanes"]
 
 
 class _Bracket(NamedTuple):
@@ -65,7 +68,7 @@ def _best_offers(
     def keep_better(best: _Offers, other: _Offers) -> _Offers:
         return jax.tree.map(functools.partial(jnp.where, other.margin > best.margin), other, best)
 
-    if len(prices) > UNROLL_LIMIT:
+    if len(prices) > _UNROLL_LIMIT:
         margins = (prices - bid) * mean
         choice = jax.lax.argmax(margins, 1, jnp.int32)
         chosen = (
@@ -74,8 +77,15 @@ def _best_offers(
         )
         return keep_better(best, _Offers(choice, *chosen))
     for k, price in enumerate(prices):
-        best = keep_better(best, _Offers(jnp.int32(k), (price - bid) * mean[:, k], price, mean[:, k]))
+        best = keep_better(
+            best, _Offers(jnp.int32(k), (price - bid) * mean[:, k], price, mean[:, k])
+        )
     return best
+
+
+def _total(array: Float[Array, "T *lanes"]) -> Float[Array, "*lanes"]:
+    """The sum over periods. `sum` would fuse with `_best_offers` into a loop nine times as slow."""
+    return jnp.tensordot(jnp.ones(len(array), array.dtype), array, 1, precision="highest")
 
 
 def _searching(bid: Float[Array, "*lanes"], heavy: _Line, light: _Line) -> Bool[Array, "*lanes"]:
@@ -87,8 +97,10 @@ class BidPriceSearch(Solver):
 
     def init_state(self, bid: Array, mean: Array, prices: Array, stock: Array) -> _Bracket:
         zero = jnp.zeros_like(stock)
-        closed = _Line(zero + jnp.inf, zero, zero)
-        return _Bracket(heavy=_Line(zero - 1, zero, zero), light=closed, error=jnp.array(True))
+        closed = _Line(
+            zero + jnp.inf, zero, zero, jnp.full_like(mean[:, 0], len(prices), jnp.int32)
+        )
+        return _Bracket(heavy=closed._replace(bid=zero - 1), light=closed, error=jnp.array(True))
 
     def update(
         self,
@@ -99,8 +111,8 @@ class BidPriceSearch(Solver):
         stock: Float[Array, "*lanes"],
     ) -> OptStep:
         offers = _best_offers(bid, mean, prices)
-        use = total(offers.use)
-        found = _Line(bid, total(offers.margin) + bid * use, use)
+        use = _total(offers.use)
+        found = _Line(bid, _total(offers.margin) + bid * use, use, offers.choice)
         searching = _searching(bid, state.heavy, state.light)
 
         def replace(line: _Line, where: Bool[Array, "*lanes"]) -> _Line:
@@ -118,7 +130,9 @@ class BidPriceSearch(Solver):
 
 @batch_last
 def _search(
-    mean: Float[Array, "T K *lanes"], prices: Float[Array, "K *lanes"], stock: Float[Array, "*lanes"]
+    mean: Float[Array, "T K *lanes"],
+    prices: Float[Array, "K *lanes"],
+    stock: Float[Array, "*lanes"],
 ) -> tuple[_Mix, Bool[Array, "*lanes"]]:
     last_bid, (over, under, _) = BidPriceSearch(_MAX_STEPS).run(
         jnp.zeros_like(stock), mean, prices, stock
@@ -128,12 +142,12 @@ def _search(
     light = _best_offers(under.bid, mean, prices)
     share = jnp.where(binds, (stock - under.use) / (over.use - under.use), 0)
     # Differencing period by period, not total by total, keeps those that agree out of the sums.
-    extra_use = total(heavy.use - light.use)
+    extra_use = _total(heavy.use - light.use)
     gain = (heavy.price - light.price) * light.use + heavy.price * (heavy.use - light.use)
-    extra_revenue = total(gain)
+    extra_revenue = _total(gain)
     bid = jnp.where(extra_use > 0, jnp.maximum(extra_revenue / extra_use, 0), 0)
     value = under.revenue + jnp.where(binds, (stock - under.use) * bid, 0)
-    return _Mix(heavy.choice, light.choice, share, value, bid), ~_searching(last_bid, over, under)
+    return _Mix(over.choice, under.choice, share, value, bid), ~_searching(last_bid, over, under)
 
 
 def _plan(mix: _Mix, offers: int) -> Float[Array, "T K"]:

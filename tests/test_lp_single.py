@@ -1,0 +1,116 @@
+"""The LP on one resource, against HiGHS and the dual function."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from lp_cases import SINGLE_KINDS, assert_optimal, highs, rows, single_case, stacked
+
+from jaxrm._lp import solve_lp
+
+solve_batch = jax.jit(jax.vmap(solve_lp))
+
+
+@pytest.mark.parametrize(
+    ("periods", "offers", "dtype", "tolerance"),
+    [
+        (10, 9, np.float32, 1e-5),
+        (10, 9, np.float64, 1e-9),
+        (1, 4, np.float32, 1e-5),
+        (60, 1, np.float32, 1e-5),
+        (5, 300, np.float32, 1e-5),
+    ],
+)
+def test_the_plan_and_bid_price_are_optimal(periods, offers, dtype, tolerance):
+    rng = np.random.default_rng([periods, offers])
+    cases = [single_case(rng, kind, periods, offers) for kind in SINGLE_KINDS * 6]
+    with jax.enable_x64(dtype == np.float64):
+        solutions = solve_batch(*stacked([case.single for case in cases], dtype))
+    assert solutions.x.dtype == dtype
+    for case, solution in zip(cases, rows(solutions), strict=True):
+        assert_optimal(case, solution, tolerance)
+        # Rounded down, a bid price would leave a margin on a mean of 1e30.
+        bid = np.array([solution.bid_price], float) * (1 + 8 * float(np.finfo(dtype).eps))
+        np.testing.assert_allclose(case.dual_bound(bid), solution.value, rtol=tolerance)
+
+
+def test_the_bid_price_is_the_smallest_optimal_dual():
+    rng = np.random.default_rng(0)
+    cases = [single_case(rng, "ties", 10, 9) for _ in range(54)]
+    solutions = solve_batch(*stacked([case.single for case in cases], np.float32))
+    kinks = 0
+    for case, bid in zip(cases, np.asarray(solutions.bid_price), strict=True):
+        # With whole numbers the value is linear in stock between integers.
+        less, same, more = (
+            highs(case._replace(stock=np.maximum(case.stock + extra, 0)))[1] for extra in (-1, 0, 1)
+        )
+        assert bid == pytest.approx(more - same, abs=1e-5)
+        kinks += same - less > more - same + 1e-3
+    assert kinks > 0
+
+
+def test_a_traced_start_plans_only_the_remaining_periods():
+    rng = np.random.default_rng(1)
+    cases = [single_case(rng, "smooth", 4, 3) for _ in range(3)]
+    mean, prices, stock = stacked([case.single for case in cases], np.float32)
+    mean[:, 0] = np.nan  # the past may hold anything
+    starts = np.arange(2, 5)
+
+    def from_each_start(mean, prices, stock):
+        return jax.vmap(lambda start: solve_lp(mean, prices, stock, start=start))(starts)
+
+    solutions = jax.jit(jax.vmap(from_each_start))(mean, prices, stock)
+    for case, by_start in zip(cases, rows(solutions), strict=True):
+        for start, solution in zip(starts, rows(by_start), strict=True):
+            assert_optimal(case.since(start), solution, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("demand", "value", "bid"),
+    [
+        (lambda t, p: 50 * np.exp(-(p + t) / 5), 339.8102, 1.4833),
+        (lambda t, p: 50 * np.exp(-p / (0.5 + t / 2)), 402.0193, 3.9762),
+        (lambda t, p: 10 / np.expm1((p + t) / 10), 319.3208, 0.2588),
+        (lambda t, p: 10 / np.expm1(p / (0.5 + t / 2)), 185.2277, 1.4022),
+    ],
+)
+def test_the_named_markets_have_their_known_values(demand, value, bid):
+    lp = solve_lp(demand(np.arange(1, 11)[:, None], np.arange(1, 10)), range(1, 10), 50)
+    assert (lp.value, lp.bid_price) == pytest.approx((value, bid), abs=2e-4)
+
+
+GOOD = {"mean": np.ones((10, 9)), "prices": np.arange(1.0, 10), "stock": 5.0}
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"mean": np.ones(9)}, r"mean must have shape \[periods, prices\]"),
+        ({"mean": np.ones((0, 9))}, "at least one period"),
+        ({"mean": [[1, 2], [3]]}, "mean must be a rectangular array"),
+        ({"mean": np.full((10, 9), np.nan)}, "mean must be finite"),
+        ({"mean": np.full((10, 9), 1e300)}, "mean must be finite in float32"),
+        ({"prices": [1, 2]}, r"prices must have shape \(9,\)"),
+        ({"prices": -np.ones(9)}, "prices must be .* not negative"),
+        ({"prices": ["a"] * 9}, "prices must hold real numbers"),
+        ({"stock": [1, 2]}, "one number, unless usage"),
+        ({"stock": np.inf}, "stock must be finite"),
+        ({"start": 0}, "from 1 to 10"),
+        ({"start": 1.5}, "start must be one integer"),
+        ({"temperature": 0}, "temperature must be positive"),
+    ],
+)
+def test_bad_input_is_refused(change, message):
+    with pytest.raises(ValueError, match=message):
+        solve_lp(**GOOD | change)
+
+
+@pytest.mark.parametrize("name", list(GOOD))
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -1])
+def test_bad_traced_numbers_are_reported_as_data(name, bad):
+    inputs = {key: np.array([value] * 54, np.float32) for key, value in GOOD.items()}
+    inputs[name].flat[0] = bad
+    lp = solve_batch(*inputs.values())
+    assert not lp.converged[0]
+    assert lp.converged[1:].all()
+    assert all(jnp.isfinite(each).all() for each in lp)
