@@ -4,6 +4,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxrm._model.likelihood import Demand
@@ -12,6 +13,15 @@ from jaxrm._problem import Observation, Setting
 from jaxrm._tree import Node
 
 _MOMENT_DRAWS = 16
+_ADVICE = {
+    "unconverged": "fits did not converge (try NUTS(), or a smoother, tighter prior)",
+    "divergences": "NUTS transitions diverged (raise target_acceptance, or tighten the prior)",
+    "nonfinite_draws": "draws of demand were not finite (tighten the prior)",
+    "lost_observations": "observations did not fit the likelihood's tables and were left out "
+    "(raise its largest count, or use fewer cells or less stock)",
+    "failed_plans": "periods had no valid plan, and got a price at random",
+}
+_TOLERATED_DIVERGENCES = 0.01  # of transitions; fewer are counted in the summary without a warning
 
 
 class Diagnostics(NamedTuple):
@@ -31,6 +41,20 @@ class Diagnostics(NamedTuple):
 
     def plus(self, other: "Diagnostics") -> "Diagnostics":
         return jax.tree.map(lambda a, b: a + jnp.asarray(b, a.dtype), self, other)
+
+    def report(self) -> dict[str, Any]:
+        """On the host: NUTS's mean acceptance, or NaN, and the counts of trouble."""
+        acceptance = self.accepted / np.where(self.transitions > 0, self.transitions, np.nan)
+        return {"acceptance": acceptance} | {name: getattr(self, name) for name in _ADVICE}
+
+    def advice(self) -> str:
+        """On the host: what went wrong and what to try, or nothing."""
+        allowed = {"divergences": _TOLERATED_DIVERGENCES * self.transitions}
+        return "; ".join(
+            f"{count:,} {advice}"
+            for name, advice in _ADVICE.items()
+            if (count := getattr(self, name)) > allowed.get(name, 0)
+        )
 
 
 class Inference(Node):

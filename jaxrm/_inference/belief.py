@@ -90,6 +90,10 @@ class Belief(Node):
         counts = counts._replace(nonfinite_draws=~demand._is_finite())
         return _after(state, posterior, counts), demand
 
+    def _converge(self, problem: Problem, state: BeliefState) -> BeliefState:
+        target = self._target(problem, state)
+        return _after(state, *self._inference.converge(target, state.posterior))
+
     def _record(self, state: BeliefState, seen: Observation) -> BeliefState:
         """Take in one period for the next `update` alone."""
         statistics, lost = self._program.likelihood.record(state.statistics, seen)

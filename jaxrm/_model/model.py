@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 import numpyro.distributions as dist
+from jaxtyping import Float
+from numpyro import handlers
 
 from jaxrm import _checks, likelihoods, priors
 from jaxrm._model.history import History
@@ -65,6 +67,14 @@ class DemandModel:
             return Program(Function(self.prior), self.likelihood, problem, None)
         except _NEEDS_NUMBERS:  # it uses prices or stock in Python, so it compiles for each problem
             return Program(Function(self.prior, problem), self.likelihood, problem, None)
+
+    def _prior_draws(self, problem: Problem, count: int) -> Float[np.ndarray, "count T K *M"]:
+        program = self._bind(problem)
+        draw = jax.jit(
+            lambda keys: jax.lax.map(lambda k: handlers.seed(program, k)(problem).mean, keys)
+        )
+        keys = jax.random.split(jax.random.key(0), count)
+        return np.broadcast_to(draw(keys), (count, *problem.shape))
 
 
 class Fitted:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrm import _tree
+from jaxrm._lapack import one_matrix_at_a_time
 from jaxrm._model.likelihood import LARGEST_MEAN, SMALLEST_MEAN
 from jaxrm._model.program import Program
 from jaxrm._problem import Problem
@@ -88,7 +89,7 @@ def _evaluate(skeleton: _tree.Skeleton, arrays: Any, points: Any, directions: An
         return *rest, value, jnp.nan_to_num(slope)
 
     with jax.default_matmul_precision("highest"):
-        return jax.vmap(one)(points, directions)
+        return one_matrix_at_a_time(jax.vmap(one))(points, directions)
 
 
 def _check_means(mean: np.ndarray, largest_count: float) -> None:

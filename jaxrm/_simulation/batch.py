@@ -9,6 +9,7 @@ from jaxtyping import Array, Int
 
 from jaxrm import _tree
 from jaxrm._inference.base import Diagnostics
+from jaxrm._lapack import one_matrix_at_a_time
 from jaxrm._simulation.trial import Seasons, Trial, TrialState, trial_key
 
 
@@ -34,7 +35,7 @@ class Block(NamedTuple):
             return function(self.skeleton.fill(arrays), trial_key(seed, index), *rest)
 
         in_axes = (list(self.axes), *[0] * (1 + len(batched)))
-        return jax.vmap(one, in_axes)(self.arrays, indices, *batched)
+        return one_matrix_at_a_time(jax.vmap(one, in_axes))(self.arrays, indices, *batched)
 
     def start(self, seed: Array, indices: Int[Any, " B"]) -> TrialState:
         return _start(self.skeleton, self.axes, self.arrays, seed, indices)

@@ -1,5 +1,6 @@
 """What a simulation returns."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -7,21 +8,12 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxrm import _checks
+from jaxrm._inference.base import Diagnostics
 from jaxrm._problem import Problem
 from jaxrm._simulation.tally import share_lost
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_ADVICE = {
-    "unconverged": "fits did not converge (try NUTS(), or a smoother, tighter prior)",
-    "divergences": "NUTS transitions diverged (raise target_acceptance, or tighten the prior)",
-    "nonfinite_draws": "draws of demand were not finite (tighten the prior)",
-    "lost_observations": "observations did not fit the likelihood's tables and were left out "
-    "(raise its largest count, or use fewer cells or less stock)",
-    "failed_plans": "periods had no valid plan, and got a price at random",
-}
-_TOLERATED_DIVERGENCES = 0.01  # of transitions; fewer are counted in the summary without a warning
 
 
 class Result:
@@ -77,10 +69,7 @@ class Result:
             columns |= _with_error("planning", planning) | _with_error(
                 "learning", regret - planning
             )
-        columns["acceptance"] = _ratio(
-            arrays["accepted"].sum(axis=1), arrays["transitions"].sum(axis=1)
-        )
-        columns |= {name: arrays[name].sum(axis=1) for name in _ADVICE}
+        columns |= self._counts(lambda table: table.sum(axis=1)).report()
         return pd.DataFrame(columns, index=pd.Index(self.policies, name="policy"))
 
     def curves(self, *, absolute: bool = False) -> pd.DataFrame:
@@ -105,10 +94,7 @@ class Result:
 
     def diagnostics(self) -> pd.DataFrame:
         """Counts of trouble, and NUTS's mean acceptance, for each policy and trial."""
-        columns = {name: self._arrays[name].ravel() for name in _ADVICE}
-        columns["acceptance"] = _ratio(
-            self._arrays["accepted"], self._arrays["transitions"]
-        ).ravel()
+        columns = self._counts(np.ravel).report()
         return pd.DataFrame(columns, index=self._index(trial=range(self.settings["trials"])))
 
     def periods(self) -> pd.DataFrame:
@@ -159,7 +145,7 @@ class Result:
         }
         shapes = {"revenue": "{:,.2f}", "sell_out_rate": "{:.0%}", "stock_left": "{:,.1f}"}
         shapes |= {"acceptance": "{:.2f}"} if summary["acceptance"].notna().any() else {}
-        shapes |= {name: "{:,}" for name in _ADVICE if summary[name].any()}
+        shapes |= {name: "{:,}" for name in Diagnostics._fields if np.any(summary.get(name))}
         columns |= {
             name.replace("_", " "): summary[name].map(shape.format)
             for name, shape in shapes.items()
@@ -168,17 +154,12 @@ class Result:
 
     def _advice(self) -> str:
         """What went wrong and what to try, or nothing."""
-        lines = []
-        for row, policy in enumerate(self.policies):
-            allowed = {
-                "divergences": _TOLERATED_DIVERGENCES * self._arrays["transitions"][row].sum()
-            }
-            counts = {name: self._arrays[name][row].sum() for name in _ADVICE}
-            found = [
-                f"{n:,} {_ADVICE[name]}" for name, n in counts.items() if n > allowed.get(name, 0)
-            ]
-            lines += [f"{policy}: {'; '.join(found)}."] if found else []
-        return "\n".join(lines)
+        counts = zip(*self._counts(lambda table: table.sum(axis=1)), strict=True)
+        advice = zip(self.policies, (Diagnostics(*each).advice() for each in counts), strict=True)
+        return "\n".join(f"{policy}: {text}." for policy, text in advice if text)
+
+    def _counts(self, reduce: Callable[[np.ndarray], np.ndarray]) -> Diagnostics:
+        return Diagnostics(*(reduce(self._arrays[name]) for name in Diagnostics._fields))
 
     def _regret(self, total: np.ndarray) -> Float[np.ndarray, "policy trial"]:
         return share_lost(total, self._arrays["yardstick"] * self.settings["seasons"])

@@ -20,9 +20,9 @@ _CHOICE, _POLICY, _SAMPLER, _FIRST_PRODUCT = range(4)
 
 class Periods(NamedTuple):
     offer: Int[Array, "*N T"]
-    demand: Int[Array, "*N T *M"]
-    sales: Int[Array, "*N T *M"]
-    stock: Int[Array, "*N T *R"]  # at the period's start
+    demand: Int[Array, "..."]
+    sales: Int[Array, "..."]
+    stock: Int[Array, "..."]  # at the period's start
 
 
 class Seasons(NamedTuple):
