@@ -39,7 +39,6 @@ class _Line(NamedTuple):
     bid: Float[Array, "*lanes"]
     revenue: Float[Array, "*lanes"]
     use: Float[Array, "*lanes"]
-    choice: Int[Array, "T *lanes"]
 
 
 class _Bracket(NamedTuple):
@@ -97,9 +96,7 @@ class BidPriceSearch(Solver):
 
     def init_state(self, bid: Array, mean: Array, prices: Array, stock: Array) -> _Bracket:
         zero = jnp.zeros_like(stock)
-        closed = _Line(
-            zero + jnp.inf, zero, zero, jnp.full_like(mean[:, 0], len(prices), jnp.int32)
-        )
+        closed = _Line(zero + jnp.inf, zero, zero)
         return _Bracket(heavy=closed._replace(bid=zero - 1), light=closed, error=jnp.array(True))
 
     def update(
@@ -112,7 +109,7 @@ class BidPriceSearch(Solver):
     ) -> OptStep:
         offers = _best_offers(bid, mean, prices)
         use = _total(offers.use)
-        found = _Line(bid, _total(offers.margin) + bid * use, use, offers.choice)
+        found = _Line(bid, _total(offers.margin) + bid * use, use)
         searching = _searching(bid, state.heavy, state.light)
 
         def replace(line: _Line, where: Bool[Array, "*lanes"]) -> _Line:
@@ -147,7 +144,7 @@ def _search(
     extra_revenue = _total(gain)
     bid = jnp.where(extra_use > 0, jnp.maximum(extra_revenue / extra_use, 0), 0)
     value = under.revenue + jnp.where(binds, (stock - under.use) * bid, 0)
-    return _Mix(over.choice, under.choice, share, value, bid), ~_searching(last_bid, over, under)
+    return _Mix(heavy.choice, light.choice, share, value, bid), ~_searching(last_bid, over, under)
 
 
 def _plan(mix: _Mix, offers: int) -> Float[Array, "T K"]:
