@@ -1,0 +1,80 @@
+"""The command line. Each command is a module, which imports JAX only when it runs."""
+
+import argparse
+import contextlib
+import importlib
+import importlib.util
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import jaxrm
+
+_COMMANDS = ("simulate", "run", "reproduce", "bench", "recommend", "backtest")
+_BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(**options | {"allow_abbrev": False})
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(_BAD_INPUT, f"jaxrm: error: {message} (see {self.prog} --help)\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="jaxrm", description=jaxrm.__doc__)
+    parser.add_argument("--version", action="version", version=f"jaxrm {jaxrm.__version__}")
+    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name in _COMMANDS:
+        if importlib.util.find_spec(f"{__name__}.{name}"):
+            importlib.import_module(f"{__name__}.{name}").add_parser(subparsers)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    try:
+        arguments = build_parser().parse_args(argv)
+        _keep_compilations()
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            warnings.simplefilter("default", UserWarning)
+            warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation")
+            status = arguments.run(arguments)
+        sys.stdout.flush()
+        return status or 0
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or exit flushes again
+        return _PIPE_CLOSED
+    except (ValueError, OSError) as error:
+        print(f"jaxrm: error: {error}", file=sys.stderr)
+        return _BAD_INPUT
+    except KeyboardInterrupt:
+        print("jaxrm: interrupted", file=sys.stderr, flush=True)
+        if argv is None:  # an ordinary exit would wait for compilations, which cannot be stopped
+            os._exit(_INTERRUPTED)
+        return _INTERRUPTED
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"jaxrm: warning: {message}", file=sys.stderr)
+
+
+def _keep_compilations() -> None:
+    """Turn on JAX's persistent cache, unless `main` was called by a program that already has JAX."""
+    if "jax" in sys.modules:
+        return
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    with contextlib.suppress(OSError, RuntimeError):  # no home folder, or one that is read-only
+        caches = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+        folder = Path(caches or Path.home() / ".cache") / "jaxrm"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # it holds code that will be run
+        if os.access(folder, os.W_OK):
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)

@@ -1,0 +1,147 @@
+"""From the names used in flags and study files to markets, models and policies."""
+
+import functools
+import inspect
+import runpy
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jaxrm
+
+MARKETS = (
+    *("poisson-falling", "poisson-rising", "negbin-falling", "negbin-rising"),
+    *("ferreira-single", "ferreira-linear", "ferreira-exponential", "ferreira-logit"),
+)
+PRIORS = ("gamma", "gp", "beta", "default")
+INFERENCES = {"laplace": "Laplace", "nuts": "NUTS", "svi": "SVI"}
+PAPER_POLICIES = ("ts-episodic", "ts-dynamic", "ts-fixed", "ts-update")
+_THOMPSON = (*PAPER_POLICIES, "ts-dp")
+POLICIES = (
+    *_THOMPSON,
+    *(f"{name}-oracle" for name in PAPER_POLICIES),
+    *("optimum", "best-fixed-price", "greedy", "ucb", "explore-then-commit"),
+)
+_PAPER_DISPERSION = 10
+
+
+def is_one_long_season(market: str) -> bool:
+    """Whether this is a market of Ferreira, Simchi-Levi and Wang, whose periods are all alike."""
+    return market.startswith("ferreira")
+
+
+def published_policies(market: str) -> tuple[str, ...]:
+    return ("ts-fixed", "ts-update") if is_one_long_season(market) else PAPER_POLICIES
+
+
+def published_seasons(market: str) -> int:
+    return 1 if is_one_long_season(market) else 200
+
+
+def market(name: str, stock: Any, periods: Any) -> "jaxrm.Market":
+    usual = jaxrm.markets.named(name, periods=periods)
+    needed = usual.problem.stock.size
+    if stock is not None and (len(stock) if isinstance(stock, list) else 1) != needed:
+        count = f"{needed} numbers, one per resource" if needed > 1 else "one number"
+        raise ValueError(f"the stock of {name} must be {count}, not {stock}")
+    units = stock[0] if isinstance(stock, list) and needed == 1 else stock
+    return usual if stock is None else jaxrm.markets.named(name, stock=units, periods=periods)
+
+
+def model(market: str, prior: str | None, settings: Mapping[str, Any]) -> "jaxrm.DemandModel":
+    """A prior by name. What is left out is as in the paper that the market comes from."""
+    from jaxrm import _checks, likelihoods, priors
+
+    single, pooled = market == "ferreira-single", is_one_long_season(market)
+    prior = ("beta" if single else "gamma") if prior is None else prior
+    if isinstance(prior, str) and ".py:" in prior:
+        return _own_model(prior, settings)
+    if prior == "default":
+        return _call("the default prior", lambda: jaxrm.DemandModel(), settings)
+    _checks.one_of("prior", prior, (*PRIORS, "FILE.py:NAME"))
+    if "pooled" in settings:
+        _checks.instance("pooled", settings["pooled"], bool, "true or false")
+    make: Any = {
+        "gamma": functools.partial(priors.independent_gamma, shape=1 if pooled else 10),
+        "beta": priors.independent_beta,
+        "gp": priors.gaussian_process,
+    }[prior]
+    defaults = {} if prior == "gp" else {"pooled": pooled}
+    likelihood = likelihoods.poisson()
+    if prior == "beta":
+        counts = likelihoods.negative_binomial(_PAPER_DISPERSION)
+        likelihood = likelihoods.bernoulli() if single else counts
+    return jaxrm.DemandModel(_call(f"the {prior} prior", make, defaults | {**settings}), likelihood)
+
+
+def policy(
+    name: str,
+    market: str,
+    belief: "jaxrm.DemandModel",
+    *,
+    inference: str | None = None,
+    redraw: str | None = None,
+    exploration: float | None = None,
+) -> "jaxrm.Policy":
+    """A policy by name. It ignores the options that it does not have."""
+    from jaxrm import _checks, baselines
+
+    recipe = _checks.one_of("policy", name, POLICIES).removesuffix("-oracle")
+    make = getattr(jaxrm if recipe in _THOMPSON else baselines, recipe.replace("-", "_"))
+    options: dict[str, Any] = {"model": belief}
+    if inference is not None:
+        method = INFERENCES[_checks.one_of("inference", inference, INFERENCES)]
+        options["inference"] = getattr(jaxrm, method)()
+    if redraw is not None:
+        options["redraw"] = _checks.one_of("redraw", redraw, ("season", "period"))
+    elif is_one_long_season(market):
+        options["redraw"] = "period"
+    if exploration is not None:
+        options["exploration"] = _checks.number("exploration", exploration, 0, 1)
+    taken = inspect.signature(make).parameters
+    made = make(**{option: value for option, value in options.items() if option in taken})
+    return made if recipe == name else baselines.oracle(made)
+
+
+def _call(what: str, make: Callable[..., Any], settings: Mapping[str, Any]) -> Any:
+    known = inspect.signature(make).parameters
+    if unknown := [name for name in settings if name not in known]:
+        has = f"choose from {', '.join(known)}" if known else "it has none"
+        raise ValueError(f"{what} has no setting {unknown[0]!r}; {has}")
+    return make(**settings)
+
+
+def _own_model(reference: str, settings: Mapping[str, Any]) -> "jaxrm.DemandModel":
+    import numpy as np
+
+    from jaxrm._model.prior import Built, Prior
+
+    file, _, name = reference.rpartition(":")
+    if not Path(file).is_file():
+        raise ValueError(f"the prior's file {file} does not exist")
+    found = _definitions(Path(file).resolve(), Path(file).read_bytes()).get(name)
+    if isinstance(found, jaxrm.DemandModel):
+        return _call(reference, lambda: found, settings)
+    if not callable(found):
+        raise ValueError(f"{file} defines no prior or DemandModel called {name!r}")
+    try:
+        inspect.signature(found).bind("problem", **settings)
+    except TypeError as error:
+        raise ValueError(f"{reference} must take the problem and its settings: {error}") from None
+    if not settings:
+        return jaxrm.DemandModel(found)
+    from jax.tree_util import Partial
+
+    # Floats are traced, so that a sweep over them compiles once. Whole numbers may be sizes.
+    leaves = {k: np.float64(v) if isinstance(v, float) else v for k, v in settings.items()}
+    shown = ", ".join(f"{key}={value!r}" for key, value in settings.items())
+    return jaxrm.DemandModel(Prior(lambda *_: Built(Partial(found, **leaves)), f"{name}({shown})"))
+
+
+@functools.cache
+def _definitions(file: Path, source: bytes) -> dict[str, Any]:
+    """Each version of a file runs once, so that its functions keep their compiled code."""
+    try:
+        return runpy.run_path(str(file), run_name=file.stem)
+    except Exception as error:
+        raise ValueError(f"{file} failed to run: {type(error).__name__}: {error}") from None

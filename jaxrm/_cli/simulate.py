@@ -1,0 +1,160 @@
+"""`jaxrm simulate`."""
+
+import argparse
+import contextlib
+import json
+from pathlib import Path
+from typing import Any
+
+import jaxrm
+from jaxrm import _writing
+from jaxrm._cli import names
+from jaxrm._cli.output import to_json
+
+
+def add_parser(subparsers: Any) -> None:
+    parser = subparsers.add_parser(
+        "simulate",
+        help="compare policies on a named market",
+        description="Run policies through the same trials of a market, and print their regret. "
+        "What you leave out is as in the paper that the market comes from.",
+        epilog="example: jaxrm simulate --market poisson-falling --stock 50 --prior gamma "
+        "--policy ts-episodic --policy ts-dynamic",
+    )
+    parser.set_defaults(run=run)
+    _add_market_flags(parser.add_argument_group("market").add_argument)
+    _add_policy_flags(parser.add_argument_group("policies").add_argument)
+    _add_run_flags(parser.add_argument_group("run").add_argument)
+
+
+def _add_market_flags(add: Any) -> None:
+    add(
+        "--market",
+        default="poisson-falling",
+        choices=names.MARKETS,
+        metavar="NAME",
+        help="one of %(choices)s (default: %(default)s)",
+    )
+    add(
+        "--stock",
+        type=_units,
+        nargs="+",
+        action="extend",
+        metavar="N",
+        help="units at the start of a season, one number per resource "
+        "(default: 50, or a ferreira market's tighter stock)",
+    )
+    add("--periods", type=int, metavar="N", help="in a season (default: 10; ferreira: 10000)")
+    add("--censored", action="store_true", help="the seller sees sales, and not unmet demand")
+
+
+def _add_policy_flags(add: Any) -> None:
+    add(
+        "--policy",
+        action="append",
+        choices=names.POLICIES,
+        metavar="NAME",
+        help="repeat for several: %(choices)s (default: the first four; ferreira: ts-fixed and "
+        "ts-update)",
+    )
+    add(
+        "--prior",
+        metavar="NAME",
+        help=f"{', '.join(names.PRIORS)}, or FILE.py:NAME for your own "
+        "(default: gamma; ferreira-single: beta)",
+    )
+    add(
+        "--prior-setting",
+        type=_setting,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="repeat for several. gamma: shape, rate, pooled; beta: alpha, beta, pooled; "
+        "gp: time_scale, price_scale, amplitude, mean, kernel, rank",
+    )
+    add("--inference", choices=names.INFERENCES, help="default: exact if possible, else laplace")
+    add(
+        "--redraw",
+        choices=("season", "period"),
+        help="how often ts-fixed, ts-update, ts-dp, greedy and ucb look at the posterior "
+        "(default: season; ferreira: period)",
+    )
+    add(
+        "--exploration",
+        type=float,
+        metavar="SHARE",
+        help="the share of the posterior's spread that ts-* draws keep, from 0 to 1",
+    )
+
+
+def _add_run_flags(add: Any) -> None:
+    add("--seasons", type=int, metavar="N", help="in a trial (default: 200; ferreira: 1)")
+    add("--trials", type=int, default=100, metavar="N", help="independent repeats (default: 100)")
+    add("--seed", type=int, default=0, metavar="N", help="default: 0")
+    add("--split-regret", action="store_true", help="into the costs of planning and of learning")
+    add(
+        "--keep",
+        choices=("summary", "seasons", "periods"),
+        default="seasons",
+        help="the detail in a saved result (default: seasons)",
+    )
+    add("--checkpoint", type=Path, metavar="DIR", help="save progress here, and resume from it")
+    add(
+        "--out",
+        type=Path,
+        metavar="FILE",
+        help="save the summary if FILE ends in .csv or .json, else the result for jaxrm.load",
+    )
+    add("--json", action="store_true", help="print one JSON object in place of the table")
+
+
+def _units(text: str) -> list[int]:
+    try:
+        return [int(each) for each in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be whole units, not {text!r}") from None
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"must be NAME=VALUE, like shape=2, not {text!r}")
+    for parse in (json.loads, float):
+        with contextlib.suppress(ValueError):
+            return name.replace("-", "_"), parse(value.lower())
+    return name.replace("-", "_"), value
+
+
+def run(arguments: argparse.Namespace) -> None:
+    name, out, seasons = arguments.market, arguments.out, arguments.seasons
+    if out:
+        _writing.check_writable(out)
+    suffix = out and out.suffix.lower()
+    saves_result = suffix not in (None, ".csv", ".json")
+    stock = arguments.stock and [units for part in arguments.stock for units in part]
+    model = names.model(name, arguments.prior, dict(arguments.prior_setting))
+    options = {key: vars(arguments)[key] for key in ("inference", "redraw", "exploration")}
+    result = jaxrm.simulate(
+        names.market(name, stock, arguments.periods),
+        {
+            policy: names.policy(policy, name, model, **options)
+            for policy in arguments.policy or names.published_policies(name)
+        },
+        seasons=names.published_seasons(name) if seasons is None else seasons,
+        trials=arguments.trials,
+        seed=arguments.seed,
+        censored=arguments.censored,
+        keep=arguments.keep if saves_result else "summary",
+        split_regret=arguments.split_regret,
+        # CHECKPOINT
+    )
+    summary = result.summary()
+    report = {key: result.settings[key] for key in ("against", "seasons", "trials", "seed")}
+    report |= {"optimum": result.optimum, "policies": summary.to_dict("index")}
+    if saves_result:
+        result.save(out)
+    elif suffix == ".csv":
+        _writing.write_csv(out, summary.reset_index())
+    elif out:
+        _writing.write_text(out, to_json(report) + "\n")
+    print(to_json(report) if arguments.json else result)
