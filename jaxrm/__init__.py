@@ -7,6 +7,7 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from jaxrm import baselines, likelihoods, markets, priors
+    from jaxrm._design import design
     from jaxrm._dp.exact import solve_dp
     from jaxrm._inference.belief import Belief
     from jaxrm._inference.laplace import Laplace
@@ -33,6 +34,7 @@ _HOMES = {
     "Market": "_market",
     "solve_lp": "_lp",
     "solve_dp": "_dp.exact",
+    "design": "_design",
     "DemandModel": "_model.model",
     "Laplace": "_inference.laplace",
     "NUTS": "_inference.nuts",
@@ -63,6 +65,7 @@ __all__ = [
     "Problem",
     "Result",
     "baselines",
+    "design",
     "fit",
     "likelihoods",
     "markets",
