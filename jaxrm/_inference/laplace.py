@@ -124,7 +124,7 @@ class Laplace(Inference):
         return state, target.program.decode(outputs), Diagnostics()
 
     def sites(self, target: Target, state: Gaussian, key: PRNGKeyArray) -> dict[str, Array]:
-        return target.program.run(target.problem, state.point + self._move(state, key))[2]
+        return target.run(state.point + self._move(state, key)).sites
 
     def moments(
         self, target: Target, state: Gaussian, key: PRNGKeyArray

@@ -52,16 +52,14 @@ class NUTS(Refinement):
             f"target_acceptance={self.target_acceptance:g}, max_tree_depth={self.max_tree_depth})"
         )
 
-    def init(self, target: Target, key: PRNGKeyArray) -> Whitened:
-        frame = self.laplace.init(target, key)
-        log_step = -jnp.log(float(len(frame.point))) / 4
-        return Whitened(frame, _Chain(jnp.zeros_like(frame.point), log_step, jnp.zeros((), int)))
+    def init_own(self, size: int, key: PRNGKeyArray) -> _Chain:
+        return _Chain(jnp.zeros(size), jnp.full((), -jnp.log(size) / 4, float), jnp.zeros((), int))
 
     def sample(
         self, target: Target, state: Whitened, key: PRNGKeyArray
     ) -> tuple[Whitened, Demand, Diagnostics]:
         def potential(position: Float[Array, " D"]) -> Float[Array, ""]:
-            return -target.log_density(state.latents(position))
+            return -target.log_density(*state.locate(target, position))
 
         chain: _Chain = state.own
         init_kernel, sample_kernel = hmc(potential, algo="NUTS")
@@ -94,11 +92,11 @@ class NUTS(Refinement):
         # The step changes only between draws, so each draw's transitions keep the posterior exact.
         done = chain.transitions + self.transitions
         log_step += self._nudge(counts.accepted / self.transitions, jnp.minimum(done, 100))
-        demand = target.program.run(target.problem, state.latents(kernel.z))[0]
+        demand = target.run(*state.locate(target, kernel.z)).result
         return state._replace(own=_Chain(kernel.z, log_step, done)), demand, counts
 
     def _nudge(self, acceptance: Float[Array, ""], age: Array) -> Float[Array, ""]:
         return (acceptance - self.target_acceptance) / jnp.sqrt(1 + age)
 
     def sites(self, target: Target, state: Whitened, key: PRNGKeyArray) -> dict[str, Array]:
-        return target.program.run(target.problem, state.latents(state.own.position))[2]
+        return target.run(*state.locate(target, state.own.position)).sites

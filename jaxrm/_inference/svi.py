@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from jaxrm import _checks, _random
 from jaxrm._inference.base import Diagnostics
 from jaxrm._inference.whitened import Refinement, Whitened
+from jaxrm._model.latents import Run
 from jaxrm._model.likelihood import Demand
 from jaxrm._model.program import Target
 
@@ -32,7 +33,7 @@ class _Guide(NamedTuple):
 class _Progress(NamedTuple):
     guide: _Guide
     optimiser: Any
-    key: PRNGKeyArray
+    key: UInt32[Array, " 2"]  # as plain numbers, which a checkpoint can hold
 
 
 class SVI(Refinement):
@@ -66,12 +67,9 @@ class SVI(Refinement):
     def __repr__(self) -> str:
         return f"SVI(steps={self.steps}, particles={self.particles})"
 
-    def init(self, target: Target, key: PRNGKeyArray) -> Whitened:
-        frame = self.laplace.init(target, key)
-        guide = _Guide(jnp.zeros_like(frame.point), jnp.zeros_like(frame.root))
-        return Whitened(
-            frame, _Progress(guide, self.optimiser.init(guide), jax.random.key_data(key))
-        )
+    def init_own(self, size: int, key: PRNGKeyArray) -> _Progress:
+        guide = _Guide(jnp.zeros(size), jnp.zeros((size, size)))
+        return _Progress(guide, self.optimiser.init(guide), jax.random.key_data(key))
 
     def converge(self, target: Target, state: Whitened) -> tuple[Whitened, Diagnostics]:
         return self._with(steps=self.steps * _THOROUGH).update(target, state)
@@ -79,7 +77,9 @@ class SVI(Refinement):
     def update(self, target: Target, state: Whitened) -> tuple[Whitened, Diagnostics]:
         state, diagnostics = super().update(target, state)
         key = jax.random.wrap_key_data(state.own.key, impl="threefry2x32")
-        slope = jax.vmap(jax.grad(lambda whitened: target.log_density(state.latents(whitened))))
+        slope = jax.vmap(
+            jax.grad(lambda whitened: target.log_density(*state.locate(target, whitened)))
+        )
 
         def step(index: Array, carry: tuple) -> tuple:
             guide, optimiser, average, failures = carry
@@ -100,7 +100,7 @@ class SVI(Refinement):
 
         start = state.own.guide, state.own.optimiser, state.own.guide, 0
         _, optimiser, guide, failures = jax.lax.fori_loop(0, self.steps, step, start)
-        fresh = self.init(target, _random.subkey(key, 1)).own
+        fresh = self.init_own(len(guide.location), _random.subkey(key, 1))
         # A guide this far from the Laplace fit has diverged or collapsed; it starts again from there.
         sound = (
             (failures == 0)
@@ -113,15 +113,15 @@ class SVI(Refinement):
         unconverged = diagnostics.unconverged | ~sound
         return state._replace(own=progress), Diagnostics(unconverged=unconverged)
 
-    def _draw(self, target: Target, state: Whitened, key: PRNGKeyArray) -> tuple[Demand, Any, Any]:
+    def _draw(self, target: Target, state: Whitened, key: PRNGKeyArray) -> Run:
         guide = state.own.guide
         whitened = guide.location + guide.factor @ _random.normal(key, guide.location.shape)
-        return target.program.run(target.problem, state.latents(whitened))
+        return target.run(*state.locate(target, whitened))
 
     def sample(
         self, target: Target, state: Whitened, key: PRNGKeyArray
     ) -> tuple[Whitened, Demand, Diagnostics]:
-        return state, self._draw(target, state, key)[0], Diagnostics()
+        return state, self._draw(target, state, key).result, Diagnostics()
 
     def sites(self, target: Target, state: Whitened, key: PRNGKeyArray) -> dict[str, Array]:
-        return self._draw(target, state, key)[2]
+        return self._draw(target, state, key).sites

@@ -2,21 +2,30 @@
 
 from typing import Any, NamedTuple, Self
 
-from jaxtyping import Array, Float
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrm._inference.base import Diagnostics, Inference
-from jaxrm._inference.gaussian import Gaussian
+from jaxrm._inference.gaussian import Gaussian, columns
 from jaxrm._inference.laplace import Laplace
+from jaxrm._model.latents import Anchor
 from jaxrm._model.program import Latents, Program, Target
 from jaxrm._problem import Observation, Setting
 
 
 class Whitened(NamedTuple):
     frame: Gaussian
+    centring: Latents | None  # see `Anchor`; a linear program needs none
     own: Any  # the method's own state, which moves with the frame as data arrive
 
-    def latents(self, whitened: Float[Array, " D"]) -> Latents:
-        return self.frame.point + self.frame.shift + self.frame.root @ whitened
+    def locate(self, target: Target, whitened: Float[Array, " D"]) -> tuple[Latents, Anchor | None]:
+        """The arguments of `target.run` and `target.log_density` at a whitened point."""
+        point, move = self.frame.point, self.frame.shift + self.frame.root @ whitened
+        if self.centring is None:
+            return point + move, None
+        (free, width), (change, _) = jax.jvp(lambda at: target.run(at)[-2:], (point,), (move,))
+        return point + move, Anchor(free + change, width, self.centring)
 
 
 class Refinement(Inference):
@@ -25,9 +34,21 @@ class Refinement(Inference):
     def prepare(self, program: Program, setting: Setting) -> Self:
         return self._with(laplace=Laplace().examine(program, setting)[0])
 
+    def init(self, target: Target, key: PRNGKeyArray) -> Whitened:
+        frame = self.laplace.init(target, key)
+        centring = None if self.laplace.linear else jnp.zeros_like(frame.point)
+        return Whitened(frame, centring, self.init_own(len(frame.point), key))
+
+    def init_own(self, size: int, key: PRNGKeyArray) -> Any:
+        raise NotImplementedError
+
     def absorb(self, target: Target, state: Whitened, seen: Observation) -> Whitened:
         return state._replace(frame=self.laplace.absorb(target, state.frame, seen))
 
     def update(self, target: Target, state: Whitened) -> tuple[Whitened, Diagnostics]:
         frame, diagnostics = self.laplace.update(target, state.frame)
+        if state.centring is not None:
+            # Each latent is centred as far as the data outweigh its prior, whose precision is 1.
+            data = columns(target, frame.point, jnp.eye(len(frame.point))) ** 2 @ frame.weights
+            state = state._replace(centring=jnp.nan_to_num(data / (1 + data)))
         return state._replace(frame=frame), diagnostics

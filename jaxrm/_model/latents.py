@@ -5,9 +5,11 @@ before any data, whatever the program's units. That also makes a centred hierarc
 the two ways to write it give one posterior approximation.
 """
 
+import functools
+import itertools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +22,27 @@ from numpyro.distributions.transforms import biject_to
 Site = dict[str, Any]
 Shapes = dict[str, tuple[int, ...]]
 
-_DENSITY = "__log_density"
+_DENSITY, _PLACE = "__log_density", "__place"
+
+
+class Run(NamedTuple):
+    result: Any
+    log_density: Float[Array, ""]  # of the latents, under the prior
+    sites: dict[str, Array]
+    free: Float[Array, " D"]  # the sample sites' unconstrained values
+    width: Float[Array, " D"]  # how far each moves with its own latent
+
+
+class Anchor(NamedTuple):
+    """Centres a hierarchy again, by degrees: holds each site toward a value as its parents move.
+
+    Where data pin a site down, its standard latent has to curve to make up for a moving scale,
+    and that ridge makes NUTS diverge. This change of variables straightens it, exactly.
+    """
+
+    free: Float[Array, " D"]  # to first order in the latents
+    width: Float[Array, " D"]
+    strength: Float[Array, " D"]  # from 0, non-centred, to 1
 
 
 def discover(program: Callable[[], Any]) -> tuple[Any, Shapes, bool]:
@@ -28,7 +50,7 @@ def discover(program: Callable[[], Any]) -> tuple[Any, Shapes, bool]:
     shapes: Shapes = {}
     exact = []
 
-    def zeros(site: Site) -> Array:
+    def zeros(site: Site) -> tuple[Array, None]:
         family = site["fn"]
         if family.support.is_discrete:
             raise ValueError(
@@ -38,7 +60,7 @@ def discover(program: Callable[[], Any]) -> tuple[Any, Shapes, bool]:
         shape = biject_to(family.support).inverse_shape(family.shape(_sample_shape(site)))
         shapes[site["name"]] = tuple(shape)
         exact.append(_is_gaussian(site))
-        return jnp.zeros(shape)
+        return jnp.zeros(shape), None
 
     result, trace = _trace(program, zeros)
     densities = {name: site["value"] for name, site in trace.items() if name.endswith(_DENSITY)}
@@ -57,36 +79,41 @@ def discover(program: Callable[[], Any]) -> tuple[Any, Shapes, bool]:
 
 
 def run(
-    program: Callable[[], Any], shapes: Shapes, latents: Float[Array, " D"]
-) -> tuple[Any, Float[Array, ""], dict[str, Array]]:
-    """A program's result, the log prior density of `latents`, and the value of each site."""
-    pieces, start = {}, 0
-    for name, shape in shapes.items():
-        pieces[name] = latents[start : start + math.prod(shape)].reshape(shape)
-        start += math.prod(shape)
+    program: Callable[[], Any],
+    shapes: Shapes,
+    latents: Float[Array, " D"],
+    anchor: Anchor | None = None,
+) -> Run:
+    ends = dict(zip(shapes, itertools.accumulate(map(math.prod, shapes.values())), strict=True))
 
-    def piece(site: Site) -> Array:
-        step = site["infer"].get("_scan_current_index")
-        return pieces[site["name"]] if step is None else pieces[site["name"]][step]
+    def pieces(site: Site) -> tuple[Array, Anchor | None]:
+        shape, end = shapes[site["name"]], ends[site["name"]]
+        step = site["infer"].get("_scan_current_index", ...)
+        return jax.tree.map(
+            lambda flat: flat[end - math.prod(shape) : end].reshape(shape)[step], (latents, anchor)
+        )
 
-    result, trace = _trace(program, piece)
+    result, trace = _trace(program, pieces)
     terms = [site["value"].sum() for name, site in trace.items() if name.endswith(_DENSITY)]
     terms += [_log_prob(site, site["value"]) for site in _observed(trace)]
-    values = {
+    places = [site["value"].reshape(-1, 2) for name, site in trace.items() if name.endswith(_PLACE)]
+    sites = {
         name: site["value"]
         for name, site in trace.items()
         if site["type"] in ("sample", "deterministic")
-        and not (site.get("is_observed") or name.endswith(_DENSITY))
+        and not (site.get("is_observed") or name.endswith((_DENSITY, _PLACE)))
     }
-    return result, jnp.stack(terms).sum(), values
+    return Run(result, functools.reduce(jnp.add, terms), sites, *jnp.concatenate(places).T)
 
 
-def _trace(program: Callable[[], Any], standard: Callable[[Site], Array]) -> tuple[Any, Site]:
+def _trace(program: Callable[[], Any], pieces: Callable[[Site], Any]) -> tuple[Any, Site]:
     def substitute(site: Site) -> Array | None:
         if site["type"] != "sample" or site["is_observed"]:
             return None
-        value, log_density = _place(site, standard(site))
-        numpyro.deterministic(site["name"] + _DENSITY, log_density)  # so that scans stack it
+        value, log_density, place = _place(site, *pieces(site))
+        # As sites of their own, these are stacked by a scan along with the value.
+        numpyro.deterministic(site["name"] + _DENSITY, log_density)
+        numpyro.deterministic(site["name"] + _PLACE, place)
         return value
 
     with (
@@ -120,27 +147,30 @@ def _log_prob(site: Site, value: Array) -> Float[Array, ""]:
     return (site["fn"].log_prob(value) * (1 if site["scale"] is None else site["scale"])).sum()
 
 
-def _place(site: Site, standard: Array) -> tuple[Array, Float[Array, ""]]:
-    """A site's value at its standard latents, and their log density."""
+def _place(
+    site: Site, standard: Array, anchor: Anchor | None
+) -> tuple[Array, Float[Array, ""], Float[Array, "... 2"]]:
+    """A site's value at its standard latents, their log density, and its `free` and `width`."""
     family, transform = _unwrapped(site["fn"]), biject_to(site["fn"].support)
+    log_density = jnp.zeros(())
+    if _is_gaussian(site) and isinstance(family, dist.MultivariateNormal):
+        free, width = family.loc + jnp.einsum("...ij,...j->...i", family.scale_tril, standard), 1
+    else:
+        centre, width = _centre_and_width(family, transform)
+        if anchor is not None:
+            standard += anchor.strength * ((anchor.free - centre) / width - standard)
+            log_density = jnp.log1p(anchor.strength * (anchor.width / width - 1)).sum()
+        free = centre + width * standard
+    value, place = transform(free), jnp.stack(jnp.broadcast_arrays(free, width), axis=-1)
     if _is_gaussian(site):
-        if isinstance(family, dist.MultivariateNormal):
-            deviation = jnp.einsum("...ij,...j->...i", family.scale_tril, standard)
-        else:
-            deviation = family.scale * standard
-        return transform(family.loc + deviation), -(standard**2).sum() / 2
-    centre, width = _centre_and_width(family, transform)
-    free = centre + width * standard
-    value = transform(free)
-    stretch = jnp.log(jnp.broadcast_to(width, standard.shape)).sum()
-    return value, _log_prob(site, value) + transform.log_abs_det_jacobian(
-        free, value
-    ).sum() + stretch
+        return value, log_density - (standard**2).sum() / 2, place
+    stretch = transform.log_abs_det_jacobian(free, value).sum() + jnp.log(place[..., 1]).sum()
+    return value, log_density + _log_prob(site, value) + stretch, place
 
 
 def _centre_and_width(family: dist.Distribution, transform: Any) -> tuple[Any, Any]:
     """Roughly the prior's mean and deviation on the unconstrained scale. Any choice is valid."""
-    if isinstance(family, dist.StudentT | dist.Cauchy):
+    if type(family) in (dist.Normal, dist.LogNormal, dist.StudentT, dist.Cauchy):
         return family.loc, family.scale
     if isinstance(family, dist.HalfCauchy):
         return jnp.log(family.scale), 1.0

@@ -81,7 +81,7 @@ def _evaluate(skeleton: _tree.Skeleton, arrays: Any, points: Any, directions: An
     program, problem = skeleton.fill(arrays)
 
     def outputs(at: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-        demand, log_prior, _ = program.run(problem, at)
+        demand, log_prior, *_ = program.run(problem, at)
         return program.encode(demand), (demand.mean, log_prior)
 
     def one(at: jax.Array, along: jax.Array) -> tuple[jax.Array, ...]:

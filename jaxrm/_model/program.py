@@ -66,9 +66,11 @@ class Program(_tree.Node):
         fixed = {name: jnp.asarray(value) for name, value in self.likelihood.fixed.items()}
         return Demand(mean, fixed | learnt, self.likelihood)
 
-    def run(self, problem: Problem, at: Latents) -> tuple[Demand, Array, dict[str, Array]]:
-        """The demand, the log prior density and the program's sites."""
-        return latents.run(lambda: self(problem), dict(self.layout.sites), at)
+    def run(
+        self, problem: Problem, at: Latents, anchor: latents.Anchor | None = None
+    ) -> latents.Run:
+        """Its result is a `Demand`."""
+        return latents.run(lambda: self(problem), dict(self.layout.sites), at, anchor)
 
     def encode(self, demand: Demand) -> Outputs:
         free = [
@@ -112,19 +114,22 @@ class Target:
     problem: Problem
     statistics: Statistics
 
+    def run(self, at: Latents, anchor: latents.Anchor | None = None) -> latents.Run:
+        return self.program.run(self.problem, at, anchor)
+
     def outputs(self, at: Latents) -> Outputs:
-        return self.program.encode(self.program.run(self.problem, at)[0])
+        return self.program.encode(self.run(at).result)
 
     def log_prior(self, at: Latents) -> Float[Array, ""]:
-        return self.program.run(self.problem, at)[1]
+        return self.run(at).log_density
 
     def log_likelihood(self, outputs: Outputs) -> Float[Array, ""]:
         demand = self.program.decode(outputs)
         return self.program.likelihood.log_history(self.statistics, demand.mean, demand.parameters)
 
-    def log_density(self, at: Latents) -> Float[Array, ""]:
-        demand, log_prior, _ = self.program.run(self.problem, at)
-        return log_prior + self.log_likelihood(self.program.encode(demand))
+    def log_density(self, at: Latents, anchor: latents.Anchor | None = None) -> Float[Array, ""]:
+        run = self.run(at, anchor)
+        return run.log_density + self.log_likelihood(self.program.encode(run.result))
 
     def curvature(self, outputs: Outputs) -> Outputs:
         """The diagonal of the log likelihood's negative Hessian, or 0 where it curves upward."""
