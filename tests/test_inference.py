@@ -1,0 +1,182 @@
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from scipy import optimize, stats
+
+import jaxrm
+from jaxrm import likelihoods, priors
+
+DRAWS = 2000
+METHODS = {"laplace": jaxrm.Laplace(), "nuts": jaxrm.NUTS(), "svi": jaxrm.SVI()}
+PROBLEM = jaxrm.Problem(prices=range(1, 10), periods=10, stock=50)
+T, P = map(np.asarray, PROBLEM.grid())
+GP = jaxrm.DemandModel(priors.gaussian_process())
+
+
+def history(mean, rows, seed=0, offers=None):
+    random = np.random.default_rng(seed)
+    period = random.integers(len(mean), size=rows)
+    offer = random.integers(offers or mean.shape[1], size=rows)
+    return {"period": period + 1, "offer": offer, "demand": random.poisson(mean[period, offer])}
+
+
+def per_cell(seen, shape):
+    exposure, total = np.zeros((2, *shape))
+    np.add.at(exposure, (seen["period"] - 1, seen["offer"]), 1)
+    np.add.at(total, (seen["period"] - 1, seen["offer"]), seen["demand"])
+    return exposure, total
+
+
+def assert_matches(draws, law, bias):
+    """Mean and deviation agree, within sampling error plus a bias stated in deviations."""
+    error = 5 / np.sqrt(DRAWS / 2) + bias
+    assert np.abs((draws.mean(axis=0) - law.mean()) / law.std()).max() < error
+    assert np.abs(draws.std(axis=0) / law.std() - 1).max() < error
+
+
+@pytest.mark.parametrize("method", [None, *METHODS])
+def test_every_method_matches_the_conjugate_posterior(method):
+    problem = jaxrm.Problem(prices=[1, 2, 3], periods=2, stock=9)
+    seen = history(np.array([[20, 5, 0.5], [9, 3, 1]]), 20, offers=2)
+    model = jaxrm.DemandModel(priors.independent_gamma(10, 1))
+    exposure, total = per_cell(seen, (2, 3))
+    posterior = jaxrm.fit(model, problem, seen, METHODS.get(method), draws=DRAWS)
+    # Laplace sits at the mode of log demand, which shifts the mean by 1 / (2 √shape) deviations.
+    bias = {"laplace": 0.5 / np.sqrt(10), "svi": 0.05}.get(method, 0)
+    assert_matches(posterior.demand, stats.gamma(10 + total, scale=1 / (1 + exposure)), bias)
+
+
+@pytest.mark.parametrize("bounded", [True, False])
+def test_conjugate_beta(bounded):
+    problem = jaxrm.Problem(prices=[1, 2], periods=3, stock=9)
+    likelihood = likelihoods.binomial(10) if bounded else likelihoods.negative_binomial(10)
+    model = jaxrm.DemandModel(priors.independent_beta(0.5, 2, pooled=True), likelihood)
+    seen = {"period": [1, 3], "price": [1, 1], "demand": [4, 9]}
+    mean = jaxrm.fit(model, problem, seen, draws=DRAWS).demand[:, 1]
+    success = mean / 10 if bounded else 10 / (10 + mean)
+    fitted = stats.beta(13.5, 9) if bounded else stats.beta(20.5, 15)
+    assert stats.kstest(success[:, 0], fitted.cdf).pvalue > 1e-5
+    assert stats.kstest(success[:, 1], stats.beta(0.5, 2).cdf).pvalue > 1e-5
+
+
+def exact_gp(seen):
+    """Mode and covariance of log demand, in float64, with every eigenvector kept."""
+    t, p = T.ravel().astype(float), P.ravel().astype(float)
+    kernel = np.exp(-(((t[:, None] - t) / 3) ** 2) / 2 - ((p[:, None] - p) / 2.5) ** 2 / 2)
+    values, vectors = np.linalg.eigh(kernel)
+    root = vectors * np.sqrt(values.clip(0))
+    exposure, total = (each.ravel() for each in per_cell(seen, T.shape))
+
+    def loss(z):
+        rate = exposure * np.exp(root @ z)
+        return z @ z / 2 + rate.sum() - total @ root @ z, z + (rate - total) @ root
+
+    def hessian(z):
+        return np.eye(90) + root.T * (exposure * np.exp(root @ z)) @ root
+
+    z = optimize.minimize(loss, np.zeros(90), jac=True, hess=hessian, method="trust-exact").x
+    return root @ z, root @ np.linalg.inv(hessian(z)) @ root.T
+
+
+def test_laplace_on_the_gp_matches_scipy():
+    seen = history(50 * np.exp(-(T + P) / 5), 300, offers=6)
+    mode, covariance = exact_gp(seen)
+    logs = np.log(jaxrm.fit(GP, PROBLEM, seen, draws=DRAWS).demand).reshape(DRAWS, -1)
+    deviation = np.sqrt(np.diag(covariance))
+    assert_matches(logs, stats.norm(mode, deviation), bias=0)
+    correlation = covariance / np.outer(deviation, deviation)
+    assert np.abs(np.corrcoef(logs.T) - correlation).max() < 5 / np.sqrt(DRAWS)
+    assert logs.std(axis=0).reshape(10, 9)[:, -1].min() > 0.3  # a price never tried
+
+
+def test_laplace_reaches_counts_far_from_the_prior():
+    seen = history(np.full((10, 9), 5000), 2000)
+    posterior = jaxrm.fit(GP, PROBLEM, seen, draws=DRAWS)
+    np.testing.assert_allclose(
+        np.log(posterior.demand).mean(axis=0).ravel(), exact_gp(seen)[0], atol=0.02
+    )
+
+
+def centred(problem):
+    level = numpyro.sample("level", dist.Normal(2, 1))
+    spread = numpyro.sample("spread", dist.HalfNormal(1))
+    with numpyro.plate("periods", problem.periods):
+        effect = numpyro.sample("effect", dist.Normal(level, spread))
+    return jnp.exp(effect[:, None] - 0.2 * problem.grid()[1])
+
+
+def noncentred(problem):
+    level = numpyro.sample("level", dist.Normal(2, 1))
+    spread = numpyro.sample("spread", dist.HalfNormal(1))
+    shift = numpyro.sample("shift", dist.Normal().expand([problem.periods, 1]))
+    return jnp.exp(level + spread * shift - 0.2 * problem.grid()[1])
+
+
+@pytest.mark.parametrize(
+    ("prior", "method"),
+    [(centred, "laplace"), (noncentred, "laplace"), (centred, "nuts"), (centred, "svi")],
+)
+def test_a_hierarchy_learns_its_scale_and_tightens(prior, method):
+    effects = 0.4 * stats.norm.ppf(np.linspace(0.05, 0.95, 10))
+    truth = np.exp(2 + effects[:, None] - 0.2 * P)
+    for rows in (300, 10_000):
+        seen = history(truth, rows)
+        posterior = jaxrm.fit(jaxrm.DemandModel(prior), PROBLEM, seen, METHODS[method], draws=500)
+        # With each effect pinned by its own counts, the scale's posterior is one integral.
+        total = per_cell(seen, T.shape)[1].sum(axis=1)
+        scales = np.linspace(0.01, 3, 600)
+        estimate = np.log(total / (per_cell(seen, T.shape)[0] * np.exp(-0.2 * P)).sum(axis=1))
+        weights = stats.halfnorm.pdf(scales) * [
+            stats.multivariate_normal(np.full(10, 2), 1 + np.diag(s**2 + 1 / total)).pdf(estimate)
+            for s in scales
+        ]
+        low, high = scales[np.searchsorted(weights.cumsum() / weights.sum(), [0.25, 0.75])]
+        assert low < np.median(posterior.sites["spread"]) < high
+        spread = np.log(posterior.demand[:, :, 0]).std(axis=0)
+        np.testing.assert_allclose(spread, 1 / np.sqrt(total), rtol=0.25)
+
+
+def test_censoring_is_undone_and_dispersion_learnt():
+    problem = jaxrm.Problem(prices=[1, 2], periods=1, stock=9)
+    random = np.random.default_rng(0)
+    offer, stock = random.integers(2, size=1500), random.integers(1, 16, size=1500)
+    demand = random.negative_binomial(3, 3 / (3 + np.array([10, 4])[offer]))
+    seen = {"period": np.ones(1500), "offer": offer, "demand": np.minimum(demand, stock)}
+    likelihood = likelihoods.negative_binomial(dist.LogNormal(2, 2))
+    model = jaxrm.DemandModel(priors.independent_gamma(1, 0.1), likelihood)
+    aware = jaxrm.fit(model, problem, seen | {"censored": demand >= stock})
+    for draws, truth in ((aware.demand[:, 0], [10, 4]), (aware.sites["demand_dispersion"], 3)):
+        assert (np.abs(draws.mean(axis=0) - truth) < 4 * draws.std(axis=0)).all()
+        assert (draws.std(axis=0) < 0.2 * np.array(truth)).all()
+    naive = jaxrm.fit(model, problem, seen).demand[:, 0, 0]
+    assert naive.mean() + 10 * naive.std() < 10
+
+
+def test_a_posterior_plots_and_exports():
+    posterior = jaxrm.fit(GP, PROBLEM, history(50 * np.exp(-(T + P) / 5), 50), draws=DRAWS)
+    for options, label in (({}, "price"), ({"period": 2}, "price"), ({"price": 3}, "period")):
+        assert posterior.plot(**options).get_xlabel() == label
+    exported = posterior.to_arviz().posterior
+    assert exported["mean_demand"].dims == ("chain", "draw", "period", "offer")
+    np.testing.assert_array_equal(exported["weights"][0], posterior.sites["weights"])
+    assert "50 observations" in posterior._repr_html_()
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"demand": [2]}, "impossible under the likelihood"),
+        ({"demand": [-1]}, "not negative"),
+        ({"demand": [0.5]}, "whole units"),
+        ({"price": [2.5]}, "2.5 is not among"),
+        ({"period": [0]}, "from 1 to 10"),
+        ({"period": [1, 2]}, "as many prices"),
+        ({"censored": ["no"]}, "True or False"),
+    ],
+)
+def test_bad_observations(change, cause):
+    model = jaxrm.DemandModel(priors.independent_beta(), likelihoods.bernoulli())
+    with pytest.raises(ValueError, match=cause):
+        jaxrm.fit(model, PROBLEM, {"period": [1], "price": [2], "demand": [1]} | change)

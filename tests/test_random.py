@@ -1,0 +1,49 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from jax.extend.random import threefry_2x32
+from scipy import stats
+
+import jaxrm
+from jaxrm import _random
+from jaxrm._simulation import world
+
+UNLIKELY = 1e-5  # the p-value below which a test of fit fails
+KEYS = jax.random.split(jax.random.key(0), 2000)
+
+
+def test_the_cipher_is_threefry():
+    expected = threefry_2x32(jax.random.key_data(KEYS[0]), np.array([7, 9], np.uint32))
+    assert list(_random.bits(KEYS[0], 7, 9)) == list(expected)
+
+
+def test_normal():
+    draws = _random.normal(KEYS[0], (200_000,))
+    assert stats.kstest(draws, "norm").pvalue > UNLIKELY
+
+
+def test_gamma_is_exact_for_mixed_shapes():
+    shapes = np.tile([0.2, 0.5, 1, 1.5, 10, 300, 1e5], 15).reshape(15, 7)
+    draws = jax.jit(jax.vmap(lambda key: _random.gamma(key, jnp.asarray(shapes), 0.2)))(KEYS)
+    for column, shape in enumerate(shapes[0]):
+        assert stats.kstest(draws[..., column].ravel(), stats.gamma(shape).cdf).pvalue > UNLIKELY
+    ranks = stats.gamma(shapes).cdf(draws).reshape(len(KEYS), -1)
+    assert np.abs(np.corrcoef(ranks.T) - np.eye(shapes.size)).max() < 6 / np.sqrt(len(KEYS))
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        (dist.Poisson(3.0), stats.poisson(3)),
+        (dist.NegativeBinomial2(40.0, 2.0), stats.nbinom(2, 2 / 42)),
+        (dist.Bernoulli(0.3), stats.bernoulli(0.3)),
+    ],
+)
+def test_demand_by_inversion(ours, theirs):
+    problem = jaxrm.Problem(prices=[1, 2], periods=2, stock=1)
+    (demand,) = world.demands_of([jaxrm.Market(problem, ours.expand((2, 2)))])
+    words = np.random.default_rng(0).integers(2**32, size=5000, dtype=np.uint32)
+    counts = jax.vmap(lambda word: demand.draw(None, 2, 1, word))(words)
+    assert (counts == theirs.isf((words + 0.5) / 2**32)).mean() > 0.999
