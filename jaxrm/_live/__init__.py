@@ -1,0 +1,1 @@
+"""From a sales file to a posterior, a recommendation and a backtest."""
