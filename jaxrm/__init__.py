@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from jaxrm._inference.laplace import Laplace
     from jaxrm._inference.nuts import NUTS
     from jaxrm._inference.svi import SVI
+    from jaxrm._live.pricer import Pricer
     from jaxrm._lp import solve_lp
     from jaxrm._market import Market
     from jaxrm._model.model import DemandModel
@@ -42,6 +43,7 @@ _HOMES = {
     "Belief": "_inference.belief",
     "fit": "_posterior",
     "Posterior": "_posterior",
+    "Pricer": "_live.pricer",
     "Policy": "_policies.policy",
     "ts_episodic": "_policies.recipes",
     "ts_dynamic": "_policies.recipes",
@@ -62,6 +64,7 @@ __all__ = [
     "Observation",
     "Policy",
     "Posterior",
+    "Pricer",
     "Problem",
     "Result",
     "baselines",

@@ -87,7 +87,9 @@ class FileFit:
         half = np.random.default_rng(seed).standard_normal(shape)
         return np.stack([half, -half], axis=1).reshape(-1, shape[1])[:count]
 
-    def demand(self, prices: grid.Prices, noise: Noise, season: str | None, vary: bool = True) -> Demand:
+    def demand(
+        self, prices: grid.Prices, noise: Noise, season: str | None, vary: bool = True
+    ) -> Demand:
         """A demand on a ladder for each row of noise. With `vary`, levels span the season's range."""
         moves = self._top.root @ noise.T
         outputs = self._top.outputs[:, None] + moves

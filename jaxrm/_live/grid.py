@@ -45,7 +45,9 @@ def past_ladder(rows: pd.DataFrame) -> Prices:
     return np.unique(rounded[inside])
 
 
-def interpolation(knots: Prices, periods: int, period: np.ndarray, price: np.ndarray) -> sparse.csr_array:
+def interpolation(
+    knots: Prices, periods: int, period: np.ndarray, price: np.ndarray
+) -> sparse.csr_array:
     """The matrix that takes values on the flattened grid to pairs of period and price.
 
     Values are linear in log price between knots. Beyond the ends they follow the line through the
@@ -53,7 +55,9 @@ def interpolation(knots: Prices, periods: int, period: np.ndarray, price: np.nda
     """
     x, at = np.log(knots), np.log(price)
     outside = (at < x[0]) | (at > x[-1])
-    right = np.where(outside, len(x) - 1, np.searchsorted(x, at).clip(min(1, len(x) - 1), len(x) - 1))
+    right = np.where(
+        outside, len(x) - 1, np.searchsorted(x, at).clip(min(1, len(x) - 1), len(x) - 1)
+    )
     left = np.where(outside, 0, np.maximum(right - 1, 0))
     share = (at - x[left]) / np.where(right > left, x[right] - x[left], np.inf)
     columns = (period[:, None] - 1) * len(x) + np.stack([left, right], axis=1)

@@ -53,7 +53,10 @@ class SeasonLikelihood:
         self.season, self.names = pd.factorize(rows["season"])
         self.sales, self.sold_out = rows["sales"].to_numpy(float), rows["sold_out"].to_numpy(bool)
         self.to_rows = grid.interpolation(
-            problem.prices, problem.periods, rows["period"].to_numpy(int), rows["price"].to_numpy(float)
+            problem.prices,
+            problem.periods,
+            rows["period"].to_numpy(int),
+            rows["price"].to_numpy(float),
         )
         entries = np.ones(len(rows)), (self.season, np.arange(len(rows)))
         self._by_season = sparse.csr_array(entries, shape=(len(self.names), len(rows)))
@@ -84,7 +87,9 @@ class SeasonLikelihood:
         scales = np.diag([*bends, 2 * (share * squares).sum()])
         for i, j in itertools.combinations(range(len(free)), 2):
             move = _STEP * np.isin(np.arange(len(free)), (i, j))
-            both = self._by_season @ (self._log_prob(at, free + move) + self._log_prob(at, free - move))
+            both = self._by_season @ (
+                self._log_prob(at, free + move) + self._log_prob(at, free - move)
+            )
             together = (share * (2 * centre - both)).sum() / _STEP**2
             scales[i, j] = scales[j, i] = (together - bends[i] - bends[j]) / 2
         scales -= np.einsum("isq,jsq->ij", scatter * share, scatter)

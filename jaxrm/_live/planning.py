@@ -28,23 +28,26 @@ class Plan(NamedTuple):
     """Tables have a column for each of `stocks`, and are filled from the planned period on."""
 
     offer: int
+    value: float
     bid_price: float
     sales: Float[np.ndarray, " K"]  # expected in this period, at each price
     votes: Float[np.ndarray, " K+1"]  # each price's share of draws where it is best, then closing's
     stocks: Int[np.ndarray, " N"]
     offers: Int[np.ndarray, "T N"]
-    values: Float[np.ndarray, "T N"]
-    shares: Float[np.ndarray, "T K N"]  # how much of each successive lot demand reaches
 
 
 class _Given(Planning):
     """Plans against the demand that its state holds."""
 
-    def _view(self, problem: Problem, belief: Any, period: Any, key: PRNGKeyArray) -> tuple[Any, Any]:
+    def _view(
+        self, problem: Problem, belief: Any, period: Any, key: PRNGKeyArray
+    ) -> tuple[Any, Any]:
         return belief, belief
 
 
-def average_plan(fit: FileFit, problem: Problem, period: int, season: str | None, allowed: Allowed) -> Plan:
+def average_plan(
+    fit: FileFit, problem: Problem, period: int, season: str | None, allowed: Allowed
+) -> Plan:
     """The best plan for the posterior's mixture of demand. Its draws are the same on every run."""
     noise = fit.noise(_draws(problem), seed=0)
     return _plan(problem, fit.demand(problem.prices, noise, season), period, allowed)
@@ -81,18 +84,18 @@ def _plan(problem: Problem, draws: Demand, period: int, allowed: Allowed) -> Pla
     if not (np.isfinite(chances).all() and np.isfinite(values).all()):
         raise ValueError("the fit failed: its draws of demand are not finite; try a tighter prior")
     lot = int(policy._planner._lot(problem))  # type: ignore[attr-defined]
-    levels = int(np.clip((stock + lot // 2) // lot, 1, values.shape[1]))
-    stocks = np.append(np.arange(1, levels) * lot, stock)
-    later = np.append(0, values[period]) if period < problem.periods else np.zeros(levels + 1)
+    levels = min((stock + lot // 2) // lot, values.shape[1])
+    values = np.pad(values.astype(float), ((0, 1), (1, 0)))
+    if stock == 0:
+        chances, votes = chances * 0, count * (np.arange(len(votes)) == len(chances))
     return Plan(
         offer=int(chances.argmax()) if chances.any() else CLOSED,
-        bid_price=max(float(later[levels] - later[levels - 1]), 0.0),
-        sales=np.minimum(shares[period - 1, :, :levels].sum(axis=1, dtype=float) * lot, stock),
-        votes=votes / count,
-        stocks=stocks,
+        value=float(values[period - 1, levels] * stock / max(levels, 1)),
+        bid_price=max(float(np.diff(values[period])[max(levels - 1, 0)]), 0.0),
+        sales=np.minimum(shares[:, :levels].sum(axis=1, dtype=float) * lot, stock),
+        votes=votes.astype(float) / count,
+        stocks=np.append(np.arange(1, levels) * lot, stock)[:levels],
         offers=offers[:, :levels],
-        values=values[:, :levels].astype(float) * lot,
-        shares=shares[..., :levels].astype(float),
     )
 
 
@@ -117,5 +120,7 @@ def _decide(skeleton: _tree.Skeleton, arrays: Any, count: Any, period: Any, allo
     empty = jnp.zeros(len(problem.prices) + 1), jnp.zeros((*problem.shape, planner.levels))
     votes, shares = jax.lax.fori_loop(0, count, add_draw, empty)
     guarded = shares * allowed[..., None]
-    tables = lots.solve(problem.prices, lambda t: guarded[t - 1], problem.periods, planner.levels, period)
-    return act(means[0], shares), votes, shares, *tables
+    tables = lots.solve(
+        problem.prices, lambda t: guarded[t - 1], problem.periods, planner.levels, period
+    )
+    return act(means[0], shares), votes, shares[period - 1], *tables

@@ -1,0 +1,368 @@
+"""`Pricer`: ask for a price, and tell it what sold."""
+
+import dataclasses
+import os
+import secrets
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxrm import _checks, _writing
+from jaxrm._files import limits
+from jaxrm._files.axis import PeriodAxis
+from jaxrm._files.cells import is_blank, plural, quote
+from jaxrm._files.reader import SalesHistory, read_sales
+from jaxrm._files.seasons import season_name
+from jaxrm._live import cautions, grid, guardrails, planning, saved
+from jaxrm._live.fit import Estimate, FileFit
+from jaxrm._live.recommendation import Recommendation
+from jaxrm._live.wording import money
+from jaxrm._model.model import DemandModel
+from jaxrm._problem import CLOSED, MAX_STOCK, Problem
+
+_MAX_RUNGS, _MAX_CELLS = 200, 250_000  # the ladder's prices, and those × periods
+_BELIEF_DEVIATION = 0.25
+
+
+class Pricer:
+    """Prices for one product from its past sales, in any number of open seasons.
+
+    Args:
+        sales: A CSV, TSV or xlsx file, or a DataFrame. To start with no sales, a `Problem`.
+        model: A `DemandModel`. Default: `DemandModel()`, with a more flexible time profile. Either
+            gains a demand level per season.
+        prices: The ladder to choose from, at most 200 prices. Default: from the past prices.
+        elasticity: A belief, such as -1.5, or (-1.5, 0.4) with its standard deviation (default 0.25).
+        **reading: How to read the file: `columns`, `decimal`, `missing_rows`, `open_seasons` and
+            the other options in the manual's page on sales files.
+    """
+
+    def __init__(
+        self,
+        sales: str | os.PathLike[str] | pd.DataFrame | Problem,
+        model: DemandModel | None = None,
+        *,
+        prices: Any = None,
+        elasticity: float | tuple[float, float] | None = None,
+        **reading: Any,
+    ) -> None:
+        if not isinstance(sales, Problem):
+            self._set_up(read_sales(sales, **reading), None, model, prices, elasticity)
+        elif sales.usage is not None or reading:
+            raise ValueError(
+                "a Pricer's Problem must have one product, and takes no reading options"
+            )
+        else:
+            periods = _checks.whole_number("periods", sales.periods, most=limits.MAX_PERIODS)
+            rows = saved.checked_rows(dict.fromkeys(saved.COLUMNS, ()), periods)
+            history = SalesHistory(rows, PeriodAxis(periods), 0, (), ())
+            self._set_up(history, sales, model, prices, elasticity)
+
+    @classmethod
+    def _of(cls, history: SalesHistory, prices: Any = None, elasticity: Any = None) -> Self:
+        pricer = cls.__new__(cls)
+        pricer._set_up(history, None, None, prices, elasticity)
+        return pricer
+
+    def _set_up(
+        self,
+        history: SalesHistory,
+        problem: Problem | None,
+        model: Any,
+        prices: Any,
+        elasticity: Any,
+    ) -> None:
+        self._model = _checks.instance("model", model, DemandModel | None, "a jaxrm.DemandModel")
+        self._history, self._problem, self._belief = history, problem, _belief(elasticity)
+        if problem is not None:
+            _ladder(problem.prices, history.periods)
+        if prices is None and problem is None:
+            prices = grid.past_ladder(history.rows)
+            notes = (*history.notes, _ladder_note(history.rows, prices))
+            self._history = dataclasses.replace(history, notes=notes)
+        self._ladder = _ladder(
+            problem.prices if prices is None and problem else prices, history.periods
+        )
+        self._told: list[tuple[Any, ...]] = []
+        self._taken: set[tuple[str, int]] | None = None
+        self._cached: FileFit | None = None
+
+    @property
+    def prices(self) -> tuple[float, ...]:
+        """The ladder."""
+        return tuple(self._ladder.tolist())
+
+    @property
+    def periods(self) -> int:
+        """The number of periods in a season."""
+        return self._history.periods
+
+    def recommend(
+        self,
+        period: int | None = None,
+        stock: int | None = None,
+        *,
+        season: Any = None,
+        days_to_go: int | None = None,
+        explore: bool = True,
+        seed: int | None = None,
+        floor: float | None = None,
+        ceiling: float | None = None,
+        last_price: float | None = None,
+        max_step: float | str | None = None,
+    ) -> Recommendation:
+        """The price to offer now, and the plan for the rest of the season.
+
+        Args:
+            period: From 1. Default: the one after the season's last row, or else 1.
+            stock: Units left. Default: what the season's last row left, or else the usual stock.
+            season: The open season's name. Its sales so far inform its demand level.
+            days_to_go: In place of `period`, if the file has days to go or dates.
+            explore: Plan against one posterior draw, as `ts_dp` does. False averages over the
+                posterior, and gives the same answer every time.
+            seed: Decides the draw. Default: fresh entropy, which the answer reports.
+            floor: The lowest price allowed.
+            ceiling: The highest price allowed.
+            last_price: The price from which `max_step` counts.
+            max_step: The largest change in this period: an amount, or a share such as "10%".
+        """
+        name = None if season is None else _name(season)
+        period, stock, notes, warnings = self._situation(name, period, stock, days_to_go)
+        ladder, rows = self._ladder, self._sales().rows
+        allowed = guardrails.allowed_offers(
+            ladder, self.periods, period, floor, ceiling, last_price, max_step
+        )
+        if seed is not None:
+            seed = _checks.whole_number("seed", seed, least=0, most=2**63 - 1)
+        fit, problem = self._fit(), Problem(prices=ladder, periods=self.periods, stock=stock)
+        plan = average = planning.average_plan(fit, problem, period, name, allowed)
+        if explore:
+            seed = secrets.randbits(32) if seed is None else seed
+            plan = planning.drawn_plan(fit, problem, period, name, allowed, seed)
+
+        price, best = (
+            None if each.offer == CLOSED else float(ladder[each.offer]) for each in (plan, average)
+        )
+        near = cautions.prices_near(rows, period, self.periods)
+        if stock:
+            warnings += cautions.about_price(rows, near, ladder, allowed[period - 1], price)
+        by_price = {
+            "expected_sales": average.sales,
+            "chance_best": average.votes[:-1],
+            "allowed": allowed[period - 1],
+        }
+        return Recommendation(
+            period=period,
+            stock=stock,
+            season=name,
+            price=price,
+            bid_price=plan.bid_price,
+            expected_sales=0.0 if price is None else float(average.sales[plan.offer]),
+            best_price=best,
+            expected_revenue=average.value,
+            usual_price=cautions.usual(near),
+            elasticity=fit.elasticity.mean,
+            elasticity_interval=fit.elasticity.interval(),
+            ladder=pd.DataFrame(by_price, index=pd.Index(ladder, name="price")),
+            chance_close=float(average.votes[-1]),
+            plan=pd.DataFrame(
+                np.append(ladder, np.nan)[plan.offers[period - 1 :]],
+                index=pd.RangeIndex(period, self.periods + 1, name="period"),
+                columns=pd.Index(plan.stocks, name="stock"),
+            ),
+            seed=seed if explore else None,
+            warnings=(
+                *self._history.warnings,
+                *cautions.about_fit(fit, bool(self._belief)),
+                *warnings,
+            ),
+            notes=(*self._history.notes, *notes, cautions.NOT_RANDOMISED),
+        )
+
+    def observe(
+        self, *, season: Any, period: int, price: float | None, sales: int, stock: int | None = None
+    ) -> None:
+        """Record one period. The next `recommend` takes it into account.
+
+        Args:
+            season: Any name. A new one opens a season.
+            period: From 1. Each period of a season is recorded once.
+            price: The price offered, on the ladder or not. None if the period was closed.
+            sales: Units sold.
+            stock: Units left at the period's start. Sales equal to it are a sell-out.
+        """
+        name, period = _name(season), _checks.whole_number("period", period, most=self.periods)
+        sales = _checks.whole_number("sales", sales, least=0, most=limits.MAX_COUNT)
+        if stock is not None:
+            stock = _checks.whole_number("stock", stock, least=0, most=limits.MAX_COUNT)
+            if sales > stock:
+                raise ValueError(f"sales of {sales:,} are above the stock of {stock:,}")
+        if price is None and sales:
+            raise ValueError("a closed period has no sales; give the price that was offered")
+        if price is None or stock == 0:
+            return
+        price = float(_checks.positive("price", price))
+        if self._taken is None:
+            rows = self._history.rows
+            self._taken = set(zip(rows["season"].tolist(), rows["period"].tolist(), strict=True))
+        if (name, period) in self._taken:
+            raise ValueError(f"season {quote(name)} already has a row for period {period}")
+        if len(self._taken) >= limits.MAX_ROWS:
+            raise limits.too_large("The history", limits.MAX_ROWS, "rows")
+        if self._model is not None:
+            self._model.likelihood.check_possible(sales)
+        self._taken.add((name, period))
+        self._told.append((name, period, price, sales, stock))
+        self._cached = None
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the sales and settings as JSON, whole or not at all."""
+        own = self._problem
+        settings = {
+            "prices": self.prices,
+            "elasticity": self._belief,
+            "model": None if self._model is None else repr(self._model),
+            "problem": own and {"prices": own.prices.tolist(), "stock": int(own.stock)},
+        }
+        saved.write(_writing.as_path("path", path), self._sales(), settings)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], model: DemandModel | None = None) -> Self:
+        """Read what `save` wrote. The file holds no code, so pass your own `model` again."""
+        history, settings = saved.read(_writing.as_path("path", path))
+        if settings["model"] is not None and model is None:
+            raise ValueError(
+                f"{path} was saved with {settings['model']}; pass that model as model="
+            )
+        pricer, own = cls.__new__(cls), settings["problem"]
+        try:
+            problem = None if own is None else Problem(periods=history.periods, **own)
+        except TypeError:
+            raise ValueError(f"{path} is damaged: its problem needs prices and a stock") from None
+        if problem is None and history.rows.empty:
+            raise ValueError(f"{path} is damaged: it has neither rows nor a problem")
+        pricer._set_up(history, problem, model, settings["prices"], settings["elasticity"])
+        return pricer
+
+    def __repr__(self) -> str:
+        rows = self._sales().rows
+        sizes = (
+            plural(rows["season"].nunique(), "season"),
+            plural(len(rows), "row"),
+            plural(self.periods, "period"),
+        )
+        return f"Pricer({', '.join(sizes)}, prices {money(min(self.prices))} to {money(max(self.prices))})"
+
+    def _sales(self) -> SalesHistory:
+        if self._told:
+            columns = dict(zip(saved.COLUMNS, zip(*self._told, strict=True), strict=True))
+            rows = pd.concat([self._history.rows, saved.checked_rows(columns, self.periods)])
+            rows = rows.sort_values(["season", "period"], ignore_index=True)
+            self._history, self._told = dataclasses.replace(self._history, rows=rows), []
+        return self._history
+
+    def _fit(self) -> FileFit:
+        """Always from the start, so that the order in which rows arrived cannot matter."""
+        if self._cached is None:
+            rows, own = self._sales().rows, self._problem
+            if own is None:
+                problem = grid.fitting_problem(rows, self.periods)
+            else:
+                problem = Problem(
+                    prices=np.unique(own.prices), periods=own.periods, stock=own.stock
+                )
+            self._cached = FileFit(rows, problem, self._model, self._belief)
+        return self._cached
+
+    def _situation(
+        self, season: str | None, period: Any, stock: Any, days_to_go: Any
+    ) -> tuple[int, int, list[str], list[str]]:
+        """The period and stock to price, with notes and warnings about them."""
+        rows, notes, warnings = self._sales().rows, [], []
+        own = rows[rows["season"] == season]
+        last = int(own["period"].max()) if len(own) else 0
+        if days_to_go is not None:
+            if period is not None:
+                raise ValueError("give either the period or the days to go, not both")
+            period = self._history.period_for(days_to_go)
+        elif period is None:
+            if last == self.periods:
+                raise ValueError(
+                    f"season {quote(season)} is over: it has a row for the last period"
+                )
+            period = last + 1
+            notes.append(f"No period was given, so this is for period {period}.")
+        period = _checks.whole_number("period", period, most=self.periods)
+        if period <= last:
+            warnings.append(
+                f"Season {quote(season)} already has sales up to period {last}, and all of them were used."
+            )
+        if stock is None:
+            if len(own):
+                at = own[own["period"] <= period].sort_values("period").tail(1)
+                stock = (at["stock"] - at["sales"] * (at["period"] < period)).max()
+                origin = "what the season had left"
+            else:
+                stock, origin = usual_stock(rows, period), "the usual stock in that period"
+                if self._problem is not None and period == 1:
+                    stock, origin = self._problem.stock, "the problem's opening stock"
+            if np.isnan(stock):
+                raise ValueError(
+                    "the stock left is unknown; give it with --stock (in Python, stock=)"
+                )
+            notes.append(f"No stock was given, so this is for {int(stock):,}, {origin}.")
+        return (
+            period,
+            _checks.whole_number("stock", stock, least=0, most=MAX_STOCK),
+            notes,
+            warnings,
+        )
+
+
+def usual_stock(rows: pd.DataFrame, period: int) -> float:
+    """NaN if no row of that period has a stock."""
+    return float(rows["stock"][rows["period"] == period].quantile(0.5, interpolation="lower"))
+
+
+def _name(season: Any) -> str:
+    if pd.isna(season) is True or is_blank(name := season_name(season)):
+        raise ValueError(f"a season needs a name, not {season!r}")
+    return name
+
+
+def _ladder(prices: Any, periods: int) -> grid.Prices:
+    ladder = _checks.numeric_array("prices", prices)
+    if ladder.ndim != 1 or not ladder.size or not ladder.all():
+        raise ValueError("prices must be a list of one or more numbers above 0")
+    ladder = pd.unique(ladder)
+    if len(ladder) > _MAX_RUNGS or len(ladder) * periods > _MAX_CELLS:
+        raise ValueError(
+            f"the ladder is limited to {_MAX_RUNGS} prices and {_MAX_CELLS:,} prices × periods; "
+            f"this one has {len(ladder):,} × {periods:,}"
+        )
+    return ladder
+
+
+def _ladder_note(rows: pd.DataFrame, ladder: grid.Prices) -> str:
+    span, past = f"from {money(ladder[0])} to {money(ladder[-1])}", rows["price"].nunique()
+    if past <= grid.MOST_EXACT_PRICES:
+        found = f"The ladder is the file's {plural(past, 'price')}, {span}."
+    else:
+        found = f"The file has {past:,} different prices, so the ladder is {len(ladder)} round ones, {span}."
+    return f"{found} --prices (in Python, prices=) sets another."
+
+
+def _belief(elasticity: Any) -> Estimate | None:
+    if elasticity is None:
+        return None
+    pair = elasticity if isinstance(elasticity, tuple | list) else (elasticity, _BELIEF_DEVIATION)
+    if len(pair) != 2:
+        raise ValueError(
+            f"elasticity must be a number, or that and its deviation, not {elasticity!r}"
+        )
+    if (centre := float(_checks.number("elasticity", pair[0], -20, 20))) > 0:
+        raise ValueError(
+            f"an elasticity of {centre:g} says that demand rises with price; write it as {-centre:g}"
+        )
+    return Estimate(centre, float(_checks.number("the elasticity's deviation", pair[1], 1e-3, 100)))
