@@ -1,6 +1,10 @@
-"""The default prior."""
+"""The default prior: log demand is linear in standard normal latents, which Laplace fits fastest.
+
+The numbers were tuned for regret on the random markets of benchmarks/regret_markets.py.
+"""
 
 import functools
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,27 +19,110 @@ from jaxrm._problem import Problem
 from jaxrm.priors._basis import KERNELS, Surface, eigenbasis
 from jaxrm.priors._units import Units
 
+_MAIN_RANK, _SLOPE_RANK, _RESIDUAL_RANK = 24, 6, 26
+
+
+class _Term(NamedTuple):
+    """Normal weights, one set a product, each on a function of time times a function of price."""
+
+    time: Float[Any, "T *F"]
+    price: Float[Any, "K ..."]  # then F, if time has it, then M on a network
+    centre: Any
+    spread: Any
+
 
 def trend_with_residual() -> Prior:
-    """Log demand is a trend in price and time, plus a Gaussian process. Free of units."""
+    """Log demand is a trend in time, price and log price, plus Gaussian processes. Free of units.
+
+    The processes give a profile in time, a curve in price, a price slope that drifts over the
+    season, and a small residual in both. On a network each product has its own, over whole price
+    vectors, and also responds to the other products' average price.
+    """
 
     def build(problem: Problem, likelihood: Likelihood | None) -> Built:
-        units = Units.of(problem)
-        kernel = functools.partial(KERNELS["matern52"], np)
-        time, price = eigenbasis(units.time / 0.3, kernel), eigenbasis(units.price / 0.35, kernel)
-        return Built(Partial(_trend_with_residual, units, Surface.leading(time, price, 56)))
+        return Built(Partial(_sum_of_terms, *_terms(problem)))
 
     return Prior(build, "trend_with_residual()")
 
 
-def _trend_with_residual(
-    units: Units, surface: Surface, problem: Problem
-) -> Float[Array, "T K *M"]:
-    def coefficient(name: str, centre: float, spread: float) -> Float[Array, "*M"]:
-        return numpyro.sample(name, dist.Normal(centre, spread).expand(units.log_level.shape))
+def _terms(problem: Problem) -> tuple[Float[np.ndarray, "K *M"], dict[str, _Term]]:
+    """The part of log demand that is fixed, and the terms that are learnt."""
+    units = Units.of(problem)
+    time, price, place = units.time, units.price, _places(problem.prices, units.price)
+    products = price.shape[1:]
+    always, every_price = np.ones_like(time), np.ones_like(price)
+    # Changes in what buyers will pay move demand most at high prices.
+    lever = price + 0.3
 
-    time = units.time.reshape(-1, *[1] * units.price.ndim)
-    trend = coefficient("level", 0, 2) + coefficient("time", 0, 2) * time
-    slope = coefficient("slope", -2, 1.5) + coefficient("slope_by_time", 0, 2) * time
-    residual = 0.5 * surface.sample("residual", problem)
-    return jnp.exp(units.log_level + trend + slope * units.price + residual)
+    def in_time(scale: float, rank: int, by: np.ndarray, spread: float) -> _Term:
+        shapes = _shapes(time / scale)[:, :rank]
+        return _Term(shapes, by[:, None].repeat(shapes.shape[1], axis=1), 0, spread)
+
+    def in_both(surface: Surface, spread: float) -> _Term:
+        shapes = np.multiply.outer(surface.price, np.ones(products))
+        return _Term(surface.time, shapes, 0, spread)
+
+    curve = _shapes(place / 0.5)[:, :_MAIN_RANK]
+    terms = {
+        "level": _Term(always, every_price, units.log_level, 2.2),
+        "time": _Term(time, every_price, 0, 1.3),
+        "slope": _Term(always, price, -3, 1.2),
+        "log_price_slope": _Term(always, _log_prices(problem.prices), 0, 0.7),
+        "slope_by_time": _Term(time, lever, 0, 1.5),
+        "time_profile": in_time(0.25, _MAIN_RANK, every_price, 0.7),
+        "slope_profile": in_time(0.35, _SLOPE_RANK, lever, 0.6),
+        "price_curve": in_both(Surface(np.ones((len(time), curve.shape[1])), curve), 0.35),
+    }
+    if len(time) > 1 and curve.size:
+        surface = Surface.leading(_shapes(time / 0.35), _shapes(place / 0.4), _RESIDUAL_RANK)
+        terms["residual"] = in_both(surface, 0.15)
+    if price[0].size > 1:
+        others = (price.sum(axis=1, keepdims=True) - price) / (price[0].size - 1)
+        terms["cross_slope"] = _Term(always, others, 0, 1)
+    # Floats in arrays are traced, so problems of one shape share compiled code.
+    return -0.8 * price**2, {
+        name: _Term(*(np.asarray(each, float) for each in term))
+        for name, term in terms.items()
+        if term.time.size
+    }
+
+
+def _sum_of_terms(bend: Any, terms: dict[str, _Term], problem: Problem) -> Float[Array, "T K *M"]:
+    periods, offers, *products = problem.shape
+    weights = []
+    for name, term in terms.items():
+        prior = dist.Normal(term.centre, term.spread).expand(term.price.shape[1:]).to_event()
+        weights.append(jnp.reshape(numpyro.sample(name, prior), (-1, *products)))
+    time = jnp.hstack([term.time.reshape(periods, -1) for term in terms.values()])
+    price = jnp.hstack([term.price.reshape(offers, -1, *products) for term in terms.values()])
+    basis = jnp.einsum("tf,kf...->tkf...", time, price)
+    return jnp.exp(bend + jnp.einsum("tkf...,f...->tk...", basis, jnp.concatenate(weights)))
+
+
+def _shapes(points: Float[np.ndarray, "N *X"]) -> Float[np.ndarray, "N F"]:
+    """A Matérn 3/2 process less its average, which other terms hold. Largest columns first.
+
+    A smoother kernel could not bend to a threshold, and would lock on to a price next to the best.
+    """
+    basis = eigenbasis(points, functools.partial(KERNELS["matern32"], np))
+    basis -= basis.mean(axis=0)
+    variances, turns = np.linalg.eigh(basis.T @ basis)
+    shapes = basis @ turns[:, variances > 1e-9 * len(points)][:, ::-1]
+    return shapes * np.where(shapes[0] < 0, -1, 1)
+
+
+def _places(prices: np.ndarray, scaled: np.ndarray) -> Float[np.ndarray, "K *M"]:
+    """Halfway between price and rank, so that a ladder's crowded end keeps its detail."""
+
+    def ranks(column: np.ndarray) -> np.ndarray:
+        rank = np.unique(column, return_inverse=True)[1]
+        return rank / max(rank.max(), 1) - 0.5
+
+    return (scaled + np.apply_along_axis(ranks, 0, prices)) / 2
+
+
+def _log_prices(prices: np.ndarray) -> Float[np.ndarray, "K *M"]:
+    """Against the middle of the ladder. A price of zero counts as half the next one."""
+    high = np.where(prices.max(axis=0) > 0, prices.max(axis=0), 1)
+    least = np.where(prices > 0, prices, high).min(axis=0)
+    return np.log(np.maximum(prices, least / 2) / ((prices.min(axis=0) + high) / 2))
