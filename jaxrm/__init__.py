@@ -21,8 +21,9 @@ if TYPE_CHECKING:
     from jaxrm._policies.recipes import ts_dp, ts_dynamic, ts_episodic, ts_fixed, ts_update
     from jaxrm._posterior import Posterior, fit
     from jaxrm._problem import Observation, Problem
-    from jaxrm._simulation.result import Result
+    from jaxrm._simulation.result import Result, load
     from jaxrm._simulation.simulate import simulate
+    from jaxrm._simulation.sweep import sweep
 
 # Names load on first use, so that `jaxrm --help` does not wait for JAX. None marks a module.
 _HOMES = {
@@ -51,7 +52,9 @@ _HOMES = {
     "ts_update": "_policies.recipes",
     "ts_dp": "_policies.recipes",
     "simulate": "_simulation.simulate",
+    "sweep": "_simulation.sweep",
     "Result": "_simulation.result",
+    "load": "_simulation.result",
 }
 
 __all__ = [
@@ -71,11 +74,13 @@ __all__ = [
     "design",
     "fit",
     "likelihoods",
+    "load",
     "markets",
     "priors",
     "simulate",
     "solve_dp",
     "solve_lp",
+    "sweep",
     "ts_dp",
     "ts_dynamic",
     "ts_episodic",

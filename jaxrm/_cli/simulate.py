@@ -146,7 +146,7 @@ def run(arguments: argparse.Namespace) -> None:
         censored=arguments.censored,
         keep=arguments.keep if saves_result else "summary",
         split_regret=arguments.split_regret,
-        # CHECKPOINT
+        checkpoint=arguments.checkpoint,
     )
     summary = result.summary()
     report = {key: result.settings[key] for key in ("against", "seasons", "trials", "seed")}

@@ -1,5 +1,7 @@
 """What a simulation returns."""
 
+import html
+import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -7,13 +9,16 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxrm import _checks
+from jaxrm import _checks, _writing
 from jaxrm._inference.base import Diagnostics
 from jaxrm._problem import Problem
-from jaxrm._simulation.tally import share_lost
+from jaxrm._simulation import archive
+from jaxrm._simulation.tally import layout, share_lost
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_KIND, _VERSION = "result", 1
 
 
 class Result:
@@ -21,7 +26,8 @@ class Result:
 
     Attributes:
         problem: The prices, periods and stock.
-        settings: What was run: the market, policies, seasons, trials, seed and so on.
+        settings: What was run: the market, policies, seasons, trials, seed and so on, and the
+            versions of the libraries.
     """
 
     def __init__(
@@ -78,7 +84,8 @@ class Result:
         It is a fraction of the optimum, or with `absolute`, the revenue lost in all.
         """
         trials = self.settings["trials"]
-        mean, square = self._arrays["curves"][int(absolute)] / trials
+        sums = self._arrays["curves"][:, 2:] if absolute else self._arrays["curves"][:, :2]
+        mean, square = sums.swapaxes(0, 1) / trials
         error = np.sqrt(_ratio(np.maximum(square - mean**2, 0), trials - 1))
         index = self._index(season=range(1, self.settings["seasons"] + 1))
         return pd.DataFrame({"regret": mean.ravel(), "regret_se": error.ravel()}, index=index)
@@ -124,14 +131,23 @@ class Result:
 
         return _plots.regret(self.curves(absolute=absolute), self.settings["against"], absolute, ax)
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file for `jaxrm.load`: a zip of JSON and .npy arrays, best named *.npz."""
+        problem = {name: np.asarray(value).tolist() for name, value in vars(self.problem).items()}
+        header = {"problem": problem, "settings": self.settings}
+        archive.write(_writing.as_path("path", path), _KIND, _VERSION, header, self._arrays)
+
     def __repr__(self) -> str:
         return f"{self._title()}\n{self._brief().to_string()}"
 
     def _repr_html_(self) -> str:
-        return f"<p>{self._title()}</p>{self._brief().to_html()}"
+        return f"<p>{html.escape(self._title())}</p>{self._brief().to_html()}"
 
     def _title(self) -> str:
-        size = f"{self.settings['trials']:,} trials of {self.settings['seasons']:,} seasons"
+        size = " of ".join(
+            f"{self.settings[name]:,} {name[:-1] if self.settings[name] == 1 else name}"
+            for name in ("trials", "seasons")
+        )
         return (
             f"{size}; regret against the {self.settings['against']}, {self.optimum:,.2f} a season"
         )
@@ -139,7 +155,7 @@ class Result:
     def _brief(self) -> pd.DataFrame:
         summary = self.summary()
         columns = {
-            name: [f"{x:.2%} ± {se:.2%}" for x, se in summary[[name, f"{name}_se"]].to_numpy()]
+            name: [_percent(*pair) for pair in summary[[name, f"{name}_se"]].to_numpy()]
             for name in ("regret", "planning", "learning")
             if name in summary
         }
@@ -173,6 +189,31 @@ class Result:
         return pd.MultiIndex.from_product(
             [self.policies, *levels.values()], names=["policy", *levels]
         )
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Read what `Result.save` wrote. Nothing in the file is run.
+
+    Raises:
+        ValueError: If the file is damaged, is not a result, or is from a newer format.
+    """
+    file = _writing.as_path("path", path)
+    header, arrays = archive.read(file, _KIND, _VERSION)
+    try:
+        result = Result(Problem(**header["problem"]), header["settings"], arrays)
+        wanted = layout(result.problem, result.settings)
+        whole = all(arrays[name].shape == shape for name, (shape, _) in wanted.items())
+    except (KeyError, TypeError, ValueError):
+        whole = False
+    if not whole:
+        raise archive.damaged(file, _KIND)
+    return result
+
+
+def _percent(value: float, error: float) -> str:
+    if np.isnan(value):
+        return "-"
+    return f"{value:z.2%}" if np.isnan(error) else f"{value:z.2%} ± {error:.2%}"
 
 
 def _ratio(above: Any, below: Any) -> np.ndarray:

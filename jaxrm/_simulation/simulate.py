@@ -1,26 +1,25 @@
-"""`simulate`: check a request, run its blocks of trials, and gather a result."""
+"""`simulate`, and the way from any list of requests to their results."""
 
-import concurrent.futures
-import math
+import hashlib
+import importlib.metadata
 import os
-import threading
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
-import jax
 import numpy as np
 
-from jaxrm import _checks, _random
+import jaxrm
+from jaxrm import _writing
 from jaxrm._market import Market, RandomMarket
 from jaxrm._policies.policy import Policy
-from jaxrm._problem import Setting
-from jaxrm._simulation import trial, world
-from jaxrm._simulation.batch import Block
+from jaxrm._simulation.checkpoint import Checkpoint
+from jaxrm._simulation.machine import Machine
+from jaxrm._simulation.plan import Plan, plans
+from jaxrm._simulation.request import Request, check_size, flag
 from jaxrm._simulation.result import Result
-from jaxrm._simulation.tally import Tally
+from jaxrm._simulation.runner import Runner
 
-_ROOM = 256
+Folder = str | os.PathLike[str] | None
 
 
 def simulate(
@@ -33,8 +32,10 @@ def simulate(
     censored: bool = False,
     keep: str = "seasons",
     split_regret: bool = False,
+    checkpoint: Folder = None,
+    progress: bool = True,
 ) -> Result:
-    """Run each policy through the same trials of a market.
+    """Run each policy through the same trials of a market, on every core, device and host.
 
     Args:
         market: A `Market`, or a random one from `jaxrm.markets` for Bayesian regret.
@@ -47,84 +48,50 @@ def simulate(
             sales and stock, and "summary" only each trial's totals and the mean regret curve.
         split_regret: Whether to run each policy's oracle too, and so split its regret into the
             cost of its planner and the cost of learning.
+        checkpoint: A folder in which to save progress. The same call resumes from it.
+        progress: Whether a long run shows a progress bar on standard error.
     """
-    _checks.instance("market", market, Market | RandomMarket, "a jaxrm.Market")
-    named = {"policy": policies} if isinstance(policies, Policy) else policies
-    if not _checks.instance("policies", named, Mapping, 'a dict, like {"mine": jaxrm.ts_dp()}'):
-        raise ValueError("policies is empty; give at least one")
-    for name, policy in named.items():
-        _checks.instance("a policy's name", name, str, "text")
-        _checks.instance(f"policy {name!r}", policy, Policy, "a policy, like jaxrm.ts_dp()")
-    seasons, trials = (
-        _checks.whole_number("seasons", seasons),
-        _checks.whole_number("trials", trials),
+    request = Request.checked(
+        market,
+        policies,
+        seasons=seasons,
+        trials=trials,
+        seed=seed,
+        censored=censored,
+        keep=keep,
+        split_regret=split_regret,
     )
-    seed = _checks.whole_number("seed", seed, least=0, most=2**63 - 1)
-    _checks.one_of("keep", keep, ("summary", "seasons", "periods"))
-
-    problem, key = market.problem, _random.seed_key(seed)
-    cores = len(os.sched_getaffinity(0))
-    width = math.ceil(trials / (cores * math.ceil(trials / (cores * 128))))
-
-    def markets_of(indices: np.ndarray) -> list[Market]:
-        if isinstance(market, Market):
-            return [market]
-        return [
-            market.sample(_random.subkey(trial.trial_key(key, i), trial.MARKET)) for i in indices
-        ]
-
-    largest = max(each.largest_count for each in world.demands_of(markets_of(np.arange(4))))
-    largest = min(largest, int(problem.stock.max())) if censored else largest
-    setting = Setting(problem, censored, seasons * problem.periods, problem.stock, largest)
-    oracles = [policy._oracle() if split_regret else None for policy in named.values()]
-    prepared = [policy and policy._prepare(setting) for policy in (*named.values(), *oracles)]
-    tally = Tally(len(named), trials, seasons, keep)
-    lock = threading.Lock()
-
-    def run(row: int, block: Block, indices: np.ndarray, real: slice) -> None:
-        with lock:
-            state = block.start(key, indices)
-        for first in range(0, seasons, _ROOM):
-            count = min(_ROOM, seasons - first)
-            state, played, counts = block.advance(key, indices, state, first, count, _ROOM)
-            played, counts = jax.device_get((played, counts))
-            with lock:
-                tally.add(row, real, slice(first, first + count), played, counts)
-
-    with concurrent.futures.ThreadPoolExecutor(cores) as pool:
-        jobs = []
-        for first in range(0, trials, width):
-            indices = np.minimum(np.arange(first, first + width), trials - 1)
-            real = slice(first, min(first + width, trials))
-            if first == 0 or isinstance(market, RandomMarket):
-                markets = markets_of(indices)
-                values, kinds = zip(*map(world.yardstick, markets), strict=True)
-                pairs = list(zip(markets, world.demands_of(markets), strict=True))
-                blocks = [
-                    policy
-                    and Block.of(
-                        [
-                            trial.Trial(problem, d, policy._inform(m), censored, keep == "periods")
-                            for m, d in pairs
-                        ]
-                    )
-                    for policy in prepared
-                ]
-            tally.yardstick[real] = values[: real.stop - real.start]
-            jobs += [pool.submit(run, row, b, indices, real) for row, b in enumerate(blocks) if b]
-        for job in jobs:
-            job.result()
-
-    settings: dict[str, Any] = {
-        "market": repr(market),
-        "policies": {name: repr(policy) for name, policy in named.items()},
-        "seasons": seasons,
-        "trials": trials,
-        "seed": seed,
-        "censored": censored,
-        "against": kinds[0],
-    }
-    result = Result(problem, settings, tally.arrays)
+    (result,) = run_all([request], checkpoint=checkpoint, progress=progress)
     if advice := result._advice():
         warnings.warn(advice, stacklevel=2)
     return result
+
+
+def run_all(
+    requests: Sequence[Request], *, checkpoint: Folder = None, progress: bool = True
+) -> list[Result]:
+    """Run requests together, so that they share compiled code and keep every core busy."""
+    check_size(requests)
+    progress = flag("progress", progress)
+    folder = None if checkpoint is None else _writing.as_path("checkpoint", checkpoint)
+    if folder:
+        _writing.make_folder(folder)
+    machine = Machine.here()
+    if machine.hosts > 1:
+        asked = [(each.market.problem, *each.policies, each.options()) for each in requests]
+        machine.agree(hashlib.sha256(repr(asked).encode()).hexdigest())
+    planned = plans(requests, machine)
+    Runner(machine, planned, folder and Checkpoint(folder, planned, machine), progress).run()
+    if machine.hosts > 1:
+        machine.add_over_hosts(array for plan in planned for array in plan.arrays.values())
+    versions = {name: importlib.metadata.version(name) for name in ("jax", "numpyro", "numpy")}
+    return [_result(plan, {"jaxrm": jaxrm.__version__} | versions) for plan in planned]
+
+
+def _result(plan: Plan, versions: dict[str, str]) -> Result:
+    request = plan.request
+    if request.split_regret:
+        with_oracle = {row.number for row in plan.rows if row.is_oracle}
+        plan.arrays["oracle_total"][list(set(range(len(request.policies))) - with_oracle)] = np.nan
+    settings = request.settings() | {"against": plan.against, "versions": versions}
+    return Result(request.market.problem, settings, plan.arrays)

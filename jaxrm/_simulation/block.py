@@ -1,0 +1,225 @@
+"""Turn one trial's loop into programs for a block of trials, sharded over this host's devices."""
+
+import functools
+import hashlib
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from jaxrm import _random, _tree
+from jaxrm._lapack import one_matrix_at_a_time
+from jaxrm._simulation.machine import AXIS
+from jaxrm._simulation.trial import Trial, TrialState, trial_key
+
+_MOST_ROOM = 256  # seasons in a chunk
+_CHUNK_BYTES = 2**23
+_BYTES_A_CELL = 32  # a draw of demand, and the work of planning against it
+_KEPT_PROGRAMS = 128
+
+
+class Block(NamedTuple):
+    """Trials that run side by side. The arrays that differ between them are lists."""
+
+    skeleton: _tree.Skeleton
+    columns: list[Any]
+
+    @classmethod
+    def alike(cls, trial: Trial) -> "Block":
+        return cls(*_tree.split(trial))
+
+    @classmethod
+    def differing(cls, trials: Sequence[Trial], common: Any) -> "Block":
+        """Trials that share only the arrays in `common`."""
+        shared = {id(leaf) for leaf in jax.tree.leaves(common)}
+        skeletons, arrays = zip(*map(_tree.split, trials), strict=True)
+        columns = zip(*arrays, strict=True)
+        return cls(skeletons[0], [c[0] if id(c[0]) in shared else list(c) for c in columns])
+
+    @property
+    def arrays(self) -> list[Any]:
+        """Those of the first trial."""
+        return [each[0] if isinstance(each, list) else each for each in self.columns]
+
+    def trial_bytes(self) -> int:
+        """Roughly the memory that one trial needs."""
+        trial = self.skeleton.fill(self.arrays)
+        state = _one_trial(self.skeleton).start.eval_shape(self.arrays, *_any_trial())
+        own = state, [each[0] for each in self.columns if isinstance(each, list)]
+        held = sum(each.size * each.dtype.itemsize for each in jax.tree.leaves(own))
+        cells = trial.problem.prices.size * _rows((state, self.arrays), trial.problem.periods)
+        return held + _BYTES_A_CELL * cells + _season_bytes(trial)
+
+    def digest(self) -> str:
+        """Changes with any number or operation in a trial, users' functions included."""
+        one, inputs = _one_trial(self.skeleton), (self.arrays, *_any_trial())
+        start = one.start.lower(*inputs)
+        advance = one.advance.lower(*inputs, start.out_info, np.int32(0), np.int32(1), 1)
+        found = hashlib.sha256((start.as_text() + advance.as_text()).encode())
+        for array in self.arrays:
+            found.update(_plain(jax.device_put(array)).tobytes())
+        return found.hexdigest()
+
+    def place(self, mesh: Mesh, width: int) -> "Placed":
+        """Put the arrays on the devices. Copies of the last trial fill the block."""
+        shared, split = _shardings(mesh)
+        axes = tuple(0 if isinstance(each, list) else None for each in self.columns)
+        arrays = [
+            jax.device_put(padded(np.stack(each), width), split)
+            if isinstance(each, list)
+            else jax.device_put(each, shared)
+            for each in self.columns
+        ]
+        season_bytes = _season_bytes(self.skeleton.fill(self.arrays)) * width // mesh.size
+        room = int(np.clip(_CHUNK_BYTES // season_bytes, 1, _MOST_ROOM))
+        return Placed(_programs(self.skeleton, axes, mesh, room), arrays, mesh, width, room)
+
+
+class Programs(NamedTuple):
+    """Jitted, lowered or compiled functions.
+
+    Attributes:
+        start: (arrays, seed, indices) -> state
+        advance: (arrays, seed, indices, state, first season, count) -> state, seasons, diagnostics
+    """
+
+    start: Any
+    advance: Any
+
+
+class Placed(NamedTuple):
+    """A block that is ready to run `room` seasons at a time."""
+
+    jitted: Programs
+    arrays: list[Array]
+    mesh: Mesh
+    width: int
+    room: int
+
+    @property
+    def signature(self) -> tuple[Any, ...]:
+        """Blocks with equal signatures share their compiled programs."""
+        return self.jitted, self.width, *map(jax.typeof, self.arrays)
+
+    def inputs(self, seed: PRNGKeyArray, indices: Int[np.ndarray, " N"]) -> tuple[Any, ...]:
+        """The arguments of `start`, which are also the first of `advance`."""
+        shared, split = _shardings(self.mesh)
+        indices = padded(indices.astype(np.int32), self.width)
+        return self.arrays, jax.device_put(seed, shared), jax.device_put(indices, split)
+
+    def example(self) -> tuple[Any, ...]:
+        """Arguments with which to lower or export `advance`."""
+        inputs = self.inputs(_random.seed_key(0), np.arange(1))
+        return *inputs, self.jitted.start.eval_shape(*inputs), np.int32(0), np.int32(1)
+
+    def lower(self) -> Programs:
+        """Trace both programs. One thread at a time may: numpyro's handler stack is global."""
+        arguments = self.example()
+        return Programs(
+            self.jitted.start.lower(*arguments[:3]), self.jitted.advance.lower(*arguments)
+        )
+
+    def restore(self, leaves: Sequence[np.ndarray]) -> TrialState:
+        """The state from what `state_leaves` gave."""
+        shapes, structure = jax.tree.flatten(self.example()[3])
+        arrays = [padded(leaf, self.width) for leaf in leaves]
+        arrays = [
+            jax.random.wrap_key_data(array, dtype=like.dtype) if _is_key(like) else array
+            for array, like in zip(arrays, shapes, strict=True)
+        ]
+        return jax.device_put(jax.tree.unflatten(structure, arrays), _shardings(self.mesh)[1])
+
+
+def state_leaves(state: TrialState, trials: int) -> list[np.ndarray]:
+    """A block's state as plain arrays, without its padding."""
+    return [_plain(leaf)[:trials] for leaf in jax.tree.leaves(state)]
+
+
+def padded(array: np.ndarray, width: int) -> np.ndarray:
+    return array[np.minimum(np.arange(width), len(array) - 1)]
+
+
+def _is_key(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
+def _plain(array: Array) -> np.ndarray:
+    return np.asarray(jax.random.key_data(array) if _is_key(array) else array)
+
+
+def _any_trial() -> tuple[PRNGKeyArray, np.int32]:
+    return _random.seed_key(0), np.int32(0)
+
+
+def _rows(arrays: Any, periods: int) -> int:
+    """A trial that has no array over the periods pools them, and never works on the whole grid."""
+    return periods if any(periods in each.shape for each in jax.tree.leaves(arrays)) else 1
+
+
+def _season_bytes(trial: Trial) -> int:
+    periods, _, *products = trial.problem.shape
+    numbers = 1 + 2 * math.prod(products) + np.size(trial.problem.stock)
+    return 4 * (3 + trial.keep_periods * periods * numbers)
+
+
+def _shardings(mesh: Mesh) -> tuple[Any, Any]:
+    """For what all trials share, and for what is split by trial."""
+    if mesh.size == 1:
+        return (jax.sharding.SingleDeviceSharding(mesh.devices.flat[0]),) * 2
+    return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec(AXIS))
+
+
+@functools.lru_cache(_KEPT_PROGRAMS)
+def _one_trial(skeleton: _tree.Skeleton) -> Programs:
+    """Jitted before it is batched, so that one trace serves blocks of every width."""
+
+    def start(arrays: list[Array], seed: PRNGKeyArray, index: Array) -> TrialState:
+        trial, key = skeleton.fill(arrays), trial_key(seed, index)
+        state = like = trial.init(key)
+        # A Python 0 in a user's state may become a float; only a season's trace can tell.
+        if any(jax.typeof(x).weak_type and x.dtype.kind == "i" for x in jax.tree.leaves(state)):
+            like = jax.eval_shape(lambda: trial.season(key, state)[0])
+        return jax.tree.map(lambda x, y: x if _is_key(x) else x.astype(y.dtype), state, like)
+
+    def advance(
+        arrays: list[Array],
+        seed: PRNGKeyArray,
+        index: Array,
+        state: TrialState,
+        first: Array,
+        count: Array,
+        room: int,
+    ) -> tuple[Any, ...]:
+        trial, key = skeleton.fill(arrays), trial_key(seed, index)
+        state, seasons = trial.run(key, state, first, count, room)
+        return state, seasons, state.diagnostics()
+
+    return Programs(jax.jit(start), jax.jit(advance, static_argnums=6))
+
+
+@functools.lru_cache(_KEPT_PROGRAMS)
+def _programs(skeleton: _tree.Skeleton, axes: tuple[Any, ...], mesh: Mesh, room: int) -> Programs:
+    def over_trials(function: Callable[..., Any], *in_axes: Any) -> Any:
+        function = one_matrix_at_a_time(jax.vmap(function, in_axes))
+        if mesh.size > 1:
+            # Each device loops by itself. Left to XLA, every loop's test would wait for them all.
+            specs = jax.tree.map(_spec, in_axes, is_leaf=lambda axis: axis is None)
+            function = jax.shard_map(
+                function, mesh=mesh, in_specs=specs, out_specs=_spec(0), check_vma=False
+            )
+        return jax.jit(function, out_shardings=_shardings(mesh)[1])
+
+    one = _one_trial(skeleton)
+    return Programs(
+        over_trials(one.start, list(axes), None, 0),
+        over_trials(lambda *given: one.advance(*given, room), list(axes), None, 0, 0, None, None),
+    )
+
+
+def _spec(axis: int | None) -> PartitionSpec:
+    return PartitionSpec() if axis is None else PartitionSpec(AXIS)

@@ -1,0 +1,85 @@
+"""A folder from which a run resumes: its settings, and one file for each block of trials."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxrm._simulation import archive
+from jaxrm._simulation.machine import Machine
+from jaxrm._simulation.plan import Plan
+from jaxrm._simulation.tally import Part
+
+_KIND, _VERSION = "checkpoint", 1
+
+
+class Checkpoint:
+    """Opening one refuses other settings, and makes the plans cut their blocks as before."""
+
+    def __init__(self, folder: Path, plans: Sequence[Plan], machine: Machine) -> None:
+        self._folder, self._prefix = folder, f"host{machine.host}"
+        runs = [_identity(plan) for plan in plans]
+        path = folder / f"{self._prefix}.npz"
+        if not path.exists():
+            if any(folder.glob(f"{self._prefix}-*.npz")):
+                raise ValueError(f"the checkpoint has lost {path}; delete {folder} to start again")
+            header = {"runs": runs, "spans": [plan.spans for plan in plans]}
+            archive.write(path, _KIND, _VERSION, header, {})
+            return
+        header, _ = archive.read(path, _KIND, _VERSION)
+        if difference := _difference(header["runs"], runs):
+            raise ValueError(
+                f"the checkpoint in {folder} was made with other settings: {difference}. "
+                "Restore them, or use another folder"
+            )
+        for plan, spans in zip(plans, header["spans"], strict=True):
+            plan.spans = spans
+
+    def write(self, name: str, part: Part, state: Sequence[np.ndarray]) -> None:
+        arrays = part.filled() | {f"state{index}": leaf for index, leaf in enumerate(state)}
+        header = {"seasons": part.done, "state": len(state)}
+        archive.write(self._path(name), _KIND, _VERSION, header, arrays)
+
+    def read(self, name: str, part: Part) -> list[np.ndarray]:
+        """Fill `part` with what was saved of it, and return the state from which it goes on."""
+        if not (path := self._path(name)).exists():
+            return []
+        try:
+            header, arrays = archive.read(path, _KIND, _VERSION)
+        except ValueError as error:
+            raise ValueError(f"{error}; delete it, and its trials will run again") from None
+        part.done = header["seasons"]
+        for key, view in part.filled().items():
+            view[:] = arrays[key]
+        return [arrays[f"state{index}"] for index in range(header["state"])]
+
+    def _path(self, name: str) -> Path:
+        return self._folder / f"{self._prefix}-{name}.npz"
+
+
+def _identity(plan: Plan) -> dict[str, Any]:
+    request, rows = plan.request, zip(plan.rows, plan.samples, strict=True)
+    return request.options() | {
+        "hosts": plan.machine.hosts,
+        "problem": repr(request.market.problem),
+        "policies": list(request.policies),
+        "programs": [[row.number, block.digest()] for row, block in rows],
+    }
+
+
+def _difference(saved: list[dict[str, Any]], given: list[dict[str, Any]]) -> str | None:
+    if len(saved) != len(given):
+        return f"it holds {len(saved)} runs, not {len(given)}"
+    for old, new in zip(saved, given, strict=True):
+        for name, value in new.items():
+            if old[name] == value:
+                continue
+            if name != "programs":
+                return f"{name} was {old[name]}, not {value}"
+            number = next((each for each in value if each not in old[name]), value[0])[0]
+            return (
+                f"the market, policy {new['policies'][number]!r} or its prior has changed, or the "
+                "version of jaxrm or JAX"
+            )
+    return None

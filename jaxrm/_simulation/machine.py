@@ -1,0 +1,101 @@
+"""The cores, devices and hosts that a run can use, and how wide its blocks of trials should be."""
+
+import functools
+import math
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh
+
+AXIS = "trials"
+_LANES = 8
+_CPU_WIDEST, _CPU_BYTES = 256, 2**23  # wider blocks fall out of the cache and gain nothing
+_ACCELERATOR_WIDEST, _ACCELERATOR_BYTES = 2**14, 2**28
+_MESSAGE = 2**22  # entries sent between hosts at a time
+
+
+class Machine(NamedTuple):
+    """This host. Hosts divide the trials, and exchange nothing else until all are done."""
+
+    mesh: Mesh
+    cores: int
+    host: int
+    hosts: int
+
+    @classmethod
+    def here(cls) -> "Machine":
+        chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+        one = isinstance(chosen, jax.Device)
+        devices = [chosen] if one else jax.local_devices(backend=chosen)
+        return cls(
+            Mesh(np.array(devices), AXIS), _cores(), jax.process_index(), jax.process_count()
+        )
+
+    @property
+    def is_cpu(self) -> bool:
+        return self.mesh.devices.flat[0].platform == "cpu"
+
+    @property
+    def streams(self) -> int:
+        """Blocks that run at once. On an accelerator, one computes while another is read back."""
+        return math.ceil(self.cores / self.mesh.size) if self.is_cpu else 2
+
+    def share(self, trials: int) -> range:
+        """The trials that this host runs."""
+        return range(*(-(-trials * host // self.hosts) for host in (self.host, self.host + 1)))
+
+    def span(self, trials: int, trial_bytes: int) -> int:
+        """The trials in a block: enough blocks to keep the machine busy, each small enough."""
+        widest, budget = (
+            (_CPU_WIDEST, _CPU_BYTES) if self.is_cpu else (_ACCELERATOR_WIDEST, _ACCELERATOR_BYTES)
+        )
+        most = self.mesh.size * min(widest, _round_down(budget // trial_bytes))
+        at_once = self.streams if self.is_cpu else 1
+        trials = max(len(self.share(trials)), 1)
+        even = math.ceil(trials / (at_once * math.ceil(trials / (at_once * most))))
+        return min(self.width(even), most) if trials > at_once * most else even
+
+    def width(self, span: int) -> int:
+        """A block with its padding. Widths are few, so that similar runs share compiled code."""
+        each = math.ceil(span / self.mesh.size)
+        power = 1 << (each - 1).bit_length()
+        step = min(power, max(_LANES, power // 8))
+        return self.mesh.size * step * math.ceil(each / step)
+
+    def agree(self, digest: str) -> None:
+        """Refuse to go on unless every host was asked for the same run."""
+        own = np.frombuffer(digest.encode(), np.uint8)
+        if (multihost_utils.process_allgather(own) != own).any():
+            raise ValueError("every host must simulate the same market, policies and settings")
+
+    def add_over_hosts(self, arrays: Iterable[np.ndarray]) -> None:
+        """Replace each array by its sum over the hosts."""
+        for array in arrays:
+            for first in range(0, array.size, _MESSAGE):
+                part = array.reshape(-1)[first : first + _MESSAGE]
+                # As bytes, because JAX would round float64.
+                gathered = multihost_utils.process_allgather(part.view(np.uint8))
+                part[:] = np.asarray(gathered).view(part.dtype).sum(axis=0)
+
+
+def _round_down(count: int) -> int:
+    return 1 << max(count.bit_length() - 1, 0)
+
+
+@functools.cache
+def _container_cores() -> float:
+    try:
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        return math.ceil(int(quota) / int(period))
+    except (OSError, ValueError):
+        return math.inf
+
+
+def _cores() -> int:
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return int(min(allowed or 1, _container_cores()))

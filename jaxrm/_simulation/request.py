@@ -1,0 +1,101 @@
+"""What `simulate` was asked for, checked before any work starts."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxrm import _checks
+from jaxrm._market import Market, RandomMarket
+from jaxrm._policies.policy import Policy
+from jaxrm._simulation import tally
+
+KEEP = ("summary", "seasons", "periods")
+MAX_TRIALS = 10**7
+MAX_SEASONS = 10**6
+MAX_TRIAL_PERIODS = 10**9  # a trial's counters are int32
+MAX_ALL_PERIODS = 10**13
+MAX_RESULT_BYTES = 4 * 10**9
+
+
+class Request(NamedTuple):
+    market: Market | RandomMarket
+    policies: dict[str, Policy]
+    seasons: int
+    trials: int
+    seed: int
+    censored: bool
+    keep: str
+    split_regret: bool
+
+    @classmethod
+    def checked(
+        cls,
+        market: Any,
+        policies: Any,
+        *,
+        seasons: Any,
+        trials: Any,
+        seed: Any,
+        censored: Any = False,
+        keep: Any = "summary",
+        split_regret: Any = False,
+    ) -> "Request":
+        return cls(
+            _checks.instance("market", market, Market | RandomMarket, "a jaxrm.Market"),
+            _named(policies),
+            _checks.whole_number("seasons", seasons, most=MAX_SEASONS),
+            _checks.whole_number("trials", trials, most=MAX_TRIALS),
+            _checks.whole_number("seed", seed, least=0, most=2**63 - 1),
+            flag("censored", censored),
+            _checks.one_of("keep", keep, KEEP),
+            flag("split_regret", split_regret),
+        )
+
+    def options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._fields[2:]}
+
+    def settings(self) -> dict[str, Any]:
+        policies = {name: repr(policy) for name, policy in self.policies.items()}
+        return {"market": repr(self.market), "policies": policies} | self.options()
+
+
+def flag(name: str, value: Any) -> bool:
+    return bool(_checks.instance(name, value, bool | np.bool_, "True or False"))
+
+
+def check_size(requests: Sequence[Request]) -> None:
+    """Refuse what would not fit in memory, or would never finish."""
+    work = size = 0
+    for request in requests:
+        problem = request.market.problem
+        if (periods := request.seasons * problem.periods) > MAX_TRIAL_PERIODS:
+            raise ValueError(
+                f"seasons × periods is limited to {MAX_TRIAL_PERIODS:,}; lower one from "
+                f"{request.seasons:,} × {problem.periods:,}"
+            )
+        work += periods * request.trials * len(request.policies)
+        arrays = tally.layout(problem, request.settings()).values()
+        size += sum(math.prod(shape) * dtype.itemsize for shape, dtype in arrays)
+    if work > MAX_ALL_PERIODS:
+        raise ValueError(
+            f"policies × trials × seasons × periods is limited to {MAX_ALL_PERIODS:.0e}, and this "
+            f"is {work:.1e}; lower the trials or the seasons"
+        )
+    if size > MAX_RESULT_BYTES:
+        less = "" if requests[0].keep == "summary" else ', or pass keep="summary"'
+        raise ValueError(
+            f"results are limited to {MAX_RESULT_BYTES / 1e9:g} GB, and these would take "
+            f"{size / 1e9:,.1f} GB; lower the trials, seasons or policies{less}"
+        )
+
+
+def _named(policies: Any) -> dict[str, Policy]:
+    named = {"policy": policies} if isinstance(policies, Policy) else policies
+    if not _checks.instance("policies", named, Mapping, 'a dict, like {"mine": jaxrm.ts_dp()}'):
+        raise ValueError("policies is empty; give at least one")
+    for name, policy in named.items():
+        _checks.instance("a policy's name", name, str, "text")
+        _checks.instance(f"policy {name!r}", policy, Policy, "a policy, like jaxrm.ts_dp()")
+    return dict(named)

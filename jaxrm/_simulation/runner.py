@@ -1,0 +1,182 @@
+"""Run jobs on every core. The calling thread traces; pools of threads compile and compute.
+
+XLA releases the GIL, and calling a compiled block from one thread per core scales better than
+XLA's own splitting of small loops.
+"""
+
+import collections
+import concurrent.futures
+import functools
+import sys
+import threading
+import time
+from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from jaxrm._simulation.block import Placed, Programs, state_leaves
+from jaxrm._simulation.checkpoint import Checkpoint
+from jaxrm._simulation.machine import Machine
+from jaxrm._simulation.plan import Job, Plan
+from jaxrm._simulation.tally import Part
+
+_CHUNK_SECONDS = 0.5
+_MOST_GROWTH = 16  # of a chunk's length; early seasons say little about later ones
+_JOBS_A_STREAM = 3
+_MOST_COMPILERS = 3  # each takes some hundred MB, and tracing could not feed more
+_QUIET_SECONDS = 5
+_SAVING_SHARE = 0.1  # of a job's time, at most
+_CPU_OPTIONS = {
+    # Every core already has a block, so splitting a kernel over threads only adds hand-overs.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # The older emitters vectorise these small kernels better, and compile in half the time.
+    "xla_cpu_use_fusion_emitters": False,
+}
+
+
+class Runner:
+    def __init__(
+        self, machine: Machine, plans: Sequence[Plan], checkpoint: Checkpoint | None, progress: bool
+    ) -> None:
+        self._plans, self._checkpoint = plans, checkpoint
+        self._options = _cpu_options() if machine.is_cpu else {}
+        self._compilers = ThreadPoolExecutor(min(machine.cores, _MOST_COMPILERS), "jaxrm-compile")
+        self._workers = ThreadPoolExecutor(machine.streams, "jaxrm-run")
+        self._most_waiting = _JOBS_A_STREAM * machine.streams
+        self._programs: dict[Any, Programs] = {}  # of futures
+        self._chunk: dict[Any, int] = {}  # the seasons that a program runs in _CHUNK_SECONDS
+        self._stopped = threading.Event()
+        self._x64 = jax.dtypes.canonicalize_dtype(float) == np.float64  # may be this thread's alone
+        total = sum(
+            len(plan.rows) * len(machine.share(plan.request.trials)) * plan.request.seasons
+            for plan in plans
+        )
+        self._progress = _Progress(total, shown=progress and machine.host == 0)
+
+    def run(self) -> None:
+        """Fill in every plan's arrays. An error or Ctrl-C is raised without waiting for threads."""
+        try:
+            for plan in self._plans:
+                for block in plan.first_blocks():
+                    self._compiled(block)
+            waiting: collections.deque[tuple[Plan, Job, Future[Part]]] = collections.deque()
+            for number, plan in enumerate(self._plans):
+                for job in plan.jobs():
+                    waiting.append((plan, job, self._submit(number, plan, job)))
+                    if len(waiting) > self._most_waiting:
+                        self._collect(*waiting.popleft())
+            while waiting:
+                self._collect(*waiting.popleft())
+        finally:
+            self._stopped.set()
+            for pool in (self._compilers, self._workers):
+                pool.shutdown(wait=False, cancel_futures=True)
+            self._progress.close()
+
+    def _collect(self, plan: Plan, job: Job, future: Future[Part]) -> None:
+        """Jobs are merged in the order they were made, so that sums always round alike."""
+        while not future.done():
+            concurrent.futures.wait([future], timeout=1)
+            self._progress.add(0)
+        future.result().merge_into(plan.arrays, job.row.number, job.indices)
+
+    def _compiled(self, block: Placed) -> Programs:
+        if (signature := block.signature) not in self._programs:
+            futures = [self._compilers.submit(self._compile, each) for each in block.lower()]
+            self._programs[signature] = Programs(*futures)
+            self._progress.add(0)
+        return self._programs[signature]
+
+    def _compile(self, lowered: Any) -> Any:
+        with jax.enable_x64(self._x64):
+            return lowered.compile(self._options)
+
+    def _submit(self, number: int, plan: Plan, job: Job) -> Future[Part]:
+        part = Part(plan.arrays, job.indices, is_oracle=job.row.is_oracle)
+        name = f"{number}-{job.row.number}{'o' * job.row.is_oracle}-{job.indices[0]}"
+        leaves = self._checkpoint.read(name, part) if self._checkpoint else []
+        self._progress.skip(part.done * len(job.indices))
+        seasons = plan.request.seasons
+        state = job.block.restore(leaves) if 0 < part.done < seasons else None
+        inputs, programs = job.block.inputs(plan.seed, job.indices), self._compiled(job.block)
+        return self._workers.submit(self._work, name, job, programs, inputs, state, part, seasons)
+
+    def _work(
+        self,
+        name: str,
+        job: Job,
+        programs: Programs,
+        inputs: tuple[Any, ...],
+        state: Any,
+        part: Part,
+        seasons: int,
+    ) -> Part:
+        start, advance = (each.result() for each in programs)
+        next_save = 0.0
+        with jax.enable_x64(self._x64):
+            state = state if part.done else start(*inputs)
+            while part.done < seasons and not self._stopped.is_set():
+                count = min(self._chunk.get(programs, 1), seasons - part.done)
+                began = time.monotonic()
+                state, *outputs = advance(*inputs, state, np.int32(part.done), np.int32(count))
+                part.add(count, *outputs)
+                ended = time.monotonic()
+                growth = min(_CHUNK_SECONDS / max(ended - began, 1e-9), _MOST_GROWTH)
+                self._chunk[programs] = min(max(int(count * growth), 1), job.block.room)
+                self._progress.add(count * len(job.indices))
+                if self._checkpoint and (ended >= next_save or part.done == seasons):
+                    leaves = state_leaves(state, len(job.indices)) if part.done < seasons else []
+                    self._checkpoint.write(name, part, leaves)
+                    next_save = ended + (time.monotonic() - ended) / _SAVING_SHARE
+        return part
+
+
+class _Progress:
+    """A bar on standard error that appears once a run has proved long."""
+
+    def __init__(self, total: int, *, shown: bool) -> None:
+        self._lock = threading.Lock()
+        is_log = not (getattr(sys.stderr, "isatty", bool)() or "ipykernel" in sys.modules)
+        self._bar = tqdm(
+            total=total,
+            desc="simulating",
+            unit=" seasons",
+            unit_scale=True,
+            delay=_QUIET_SECONDS,
+            mininterval=10 if is_log else 0.5,
+            maxinterval=60,
+            miniters=0,
+            leave=False,
+            disable=not shown,
+        )
+
+    def add(self, seasons: int) -> None:
+        with self._lock:
+            self._bar.update(seasons)
+
+    def skip(self, seasons: int) -> None:
+        """Work found in a checkpoint would flatter the rate."""
+        with self._lock:
+            self._bar.total -= seasons
+
+    def close(self) -> None:
+        with self._lock:
+            self._bar.close()
+
+
+@functools.cache
+def _cpu_options() -> dict[str, Any]:
+    """Those of the options that this version of XLA knows."""
+    trivial = jax.jit(lambda: ()).lower()
+    known = {}
+    for name, value in _CPU_OPTIONS.items():
+        try:
+            trivial.compile({name: value})
+        except (jax.errors.JaxRuntimeError, TypeError, ValueError):
+            continue
+        known[name] = value
+    return known
