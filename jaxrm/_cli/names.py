@@ -48,14 +48,16 @@ def market(name: str, stock: Any, periods: Any) -> "jaxrm.Market":
     return usual if stock is None else jaxrm.markets.named(name, stock=units, periods=periods)
 
 
-def model(market: str, prior: str | None, settings: Mapping[str, Any]) -> "jaxrm.DemandModel":
+def model(
+    market: str, prior: str | None, settings: Mapping[str, Any], folder: Path = Path()
+) -> "jaxrm.DemandModel":
     """A prior by name. What is left out is as in the paper that the market comes from."""
     from jaxrm import _checks, likelihoods, priors
 
     single, pooled = market == "ferreira-single", is_one_long_season(market)
     prior = ("beta" if single else "gamma") if prior is None else prior
     if isinstance(prior, str) and ".py:" in prior:
-        return _own_model(prior, settings)
+        return _own_model(prior, settings, folder)
     if prior == "default":
         return _call("the default prior", lambda: jaxrm.DemandModel(), settings)
     _checks.one_of("prior", prior, (*PRIORS, "FILE.py:NAME"))
@@ -111,15 +113,16 @@ def _call(what: str, make: Callable[..., Any], settings: Mapping[str, Any]) -> A
     return make(**settings)
 
 
-def _own_model(reference: str, settings: Mapping[str, Any]) -> "jaxrm.DemandModel":
+def _own_model(reference: str, settings: Mapping[str, Any], folder: Path) -> "jaxrm.DemandModel":
     import numpy as np
 
     from jaxrm._model.prior import Built, Prior
 
-    file, _, name = reference.rpartition(":")
-    if not Path(file).is_file():
+    relative, _, name = reference.rpartition(":")
+    file = folder / relative
+    if not file.is_file():
         raise ValueError(f"the prior's file {file} does not exist")
-    found = _definitions(Path(file).resolve(), Path(file).read_bytes()).get(name)
+    found = _definitions(file.resolve(), file.read_bytes()).get(name)
     if isinstance(found, jaxrm.DemandModel):
         return _call(reference, lambda: found, settings)
     if not callable(found):

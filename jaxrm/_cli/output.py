@@ -1,8 +1,11 @@
-"""Tables as JSON, for programs that read a command's output."""
+"""What commands print: JSON for programs, and tables for people."""
 
 import json
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def to_json(value: Any) -> str:
@@ -16,3 +19,14 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_plain(each) for each in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def regret_table(table: "pd.DataFrame", labels: list[str]) -> str:
+    """Some columns that say what was run, then the regret and what it is against."""
+    from jaxrm._simulation.result import percent
+
+    shown = table[labels].astype(str)
+    shown["regret"] = list(map(percent, table["regret"], table["regret_se"]))
+    pairs = zip(table["against"], table["optimum"], strict=True)
+    shown["against"] = [f"{against} {value:,.2f}" for against, value in pairs]
+    return shown.to_string(index=False)

@@ -2,6 +2,7 @@
 
 import html
 import os
+import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -155,7 +156,7 @@ class Result:
     def _brief(self) -> pd.DataFrame:
         summary = self.summary()
         columns = {
-            name: [_percent(*pair) for pair in summary[[name, f"{name}_se"]].to_numpy()]
+            name: [percent(*pair) for pair in summary[[name, f"{name}_se"]].to_numpy()]
             for name in ("regret", "planning", "learning")
             if name in summary
         }
@@ -167,6 +168,10 @@ class Result:
             for name, shape in shapes.items()
         }
         return pd.DataFrame(columns, index=summary.index.rename(None))
+
+    def _warn(self) -> None:
+        if advice := self._advice():
+            warnings.warn(advice, stacklevel=3)
 
     def _advice(self) -> str:
         """What went wrong and what to try, or nothing."""
@@ -210,7 +215,7 @@ def load(path: str | os.PathLike[str]) -> Result:
     return result
 
 
-def _percent(value: float, error: float) -> str:
+def percent(value: float, error: float) -> str:
     if np.isnan(value):
         return "-"
     return f"{value:z.2%}" if np.isnan(error) else f"{value:z.2%} ± {error:.2%}"

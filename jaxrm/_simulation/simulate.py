@@ -3,7 +3,6 @@
 import hashlib
 import importlib.metadata
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -62,8 +61,7 @@ def simulate(
         split_regret=split_regret,
     )
     (result,) = run_all([request], checkpoint=checkpoint, progress=progress)
-    if advice := result._advice():
-        warnings.warn(advice, stacklevel=2)
+    result._warn()
     return result
 
 
