@@ -21,7 +21,7 @@ from jax.experimental.sparse import BCOO
 from scipy import sparse
 from scipy.optimize import linprog
 
-from jaxrm._lp import solve_lp
+from jaxrm import solve_lp
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", DeprecationWarning)
@@ -44,7 +44,8 @@ SIZES = {
     "largest": Size((200, 50, 100, 20), 2, 2, 1e-4, None),
 }
 DENSE_LIMIT = 1000  # variables; qpax factors a dense matrix of this order at every step
-STEP_LIMIT = 4000  # for the first-order peers
+# Steps allowed to the first-order peers. With as few on a large LP they are already behind HiGHS.
+STEP_LIMIT, LARGE_STEP_LIMIT = 4000, 256
 
 
 class Batch(NamedTuple):
@@ -98,7 +99,8 @@ def by_mpax(cost: jax.Array, rows: Any, tolerance: float) -> jax.Array:
         jnp.ones_like(cost),
         use_sparse_matrix=is_sparse,
     )
-    solver = mpax.r2HPDHG(eps_abs=tolerance, eps_rel=tolerance, iteration_limit=STEP_LIMIT)
+    steps = LARGE_STEP_LIMIT if is_sparse else STEP_LIMIT
+    solver = mpax.r2HPDHG(eps_abs=tolerance, eps_rel=tolerance, iteration_limit=steps)
     return solver.optimize(lp).primal_solution
 
 
@@ -110,20 +112,21 @@ def by_qpax(cost: jax.Array, rows: jax.Array, tolerance: float) -> jax.Array:
 
 
 def by_box_osqp(cost: jax.Array, rows: Any, tolerance: float) -> jax.Array:
-    dense = not isinstance(rows, BCOO)
-    solver = jaxopt.BoxOSQP(
-        matvec_Q=lambda _, x: 0 * x,
-        matvec_A=lambda rows, x: jnp.concatenate([rows @ x, x]),
-        eq_qp_solve="lu" if dense else "cg",
-        tol=tolerance,
-        maxiter=STEP_LIMIT if dense else STEP_LIMIT // 20,
-        check_primal_dual_infeasability=False,
-        implicit_diff=False,
-        unroll=False,
-    )
+    settings = {"tol": tolerance, "check_primal_dual_infeasability": False}
     upper = jnp.ones(sum(rows.shape))
-    found = solver.run(params_obj=(None, cost), params_eq=rows, params_ineq=(0 * upper, upper))
-    return found.params.primal[0]
+    if isinstance(rows, BCOO):
+        quadratic = None
+        solver = jaxopt.BoxOSQP(
+            matvec_Q=lambda _, x: 0 * x,
+            matvec_A=lambda rows, x: jnp.concatenate([rows @ x, x]),
+            maxiter=LARGE_STEP_LIMIT // 8,  # each is a whole conjugate-gradient solve
+            **settings,
+        )
+    else:
+        eye = jnp.eye(len(cost))
+        quadratic, rows = 0 * eye, jnp.concatenate([rows, eye])
+        solver = jaxopt.BoxOSQP(eq_qp_solve="lu", maxiter=STEP_LIMIT, **settings)
+    return solver.run(None, (quadratic, cost), rows, (0 * upper, upper)).params.primal[0]
 
 
 def timed(run: Callable[[], Any]) -> tuple[float, Any]:

@@ -16,7 +16,7 @@ from lp_cases import (
 from scipy.optimize import minimize
 from scipy.special import logsumexp, softmax
 
-from jaxrm._lp import solve_lp
+from jaxrm import solve_lp
 
 SHAPE = (6, 5, 3, 3)
 

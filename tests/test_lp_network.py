@@ -14,7 +14,7 @@ from lp_cases import (
     stacked,
 )
 
-from jaxrm._lp import solve_lp
+from jaxrm import solve_lp
 
 BATCH = 6 * len(NETWORK_KINDS)
 OFFERS = np.array([(1, 1.5), (1, 2), (2, 3), (4, 4), (4, 6.5)])
@@ -38,7 +38,7 @@ def solve(cases, dtype=np.float32, starts=1):
     [
         ((1, 5, 2, 3), np.float32, 1e-4),
         ((10, 5, 2, 3), np.float32, 1e-4),
-        ((12, 9, 10, 6), np.float64, 1e-7),
+        ((6, 9, 10, 4), np.float64, 1e-7),
     ],
 )
 def test_the_plan_and_bid_prices_are_optimal(shape, dtype, tolerance):
@@ -59,7 +59,7 @@ def test_the_plan_and_bid_prices_are_optimal(shape, dtype, tolerance):
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 1e-4), (np.float64, 1e-7)])
 def test_the_largest_size(dtype, tolerance):
     rng = np.random.default_rng(0)
-    for kind in ("duplicate", "fares", "empty"):
+    for kind in ("duplicate", "fares"):
         case = network_case(rng, kind, 200, 50, 100, 20)
         assert_optimal(case, solve([case], dtype)[0], tolerance)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from lp_cases import SINGLE_KINDS, assert_optimal, highs, rows, single_case, stacked
 
-from jaxrm._lp import solve_lp
+from jaxrm import solve_lp
 
 solve_batch = jax.jit(jax.vmap(solve_lp))
 

@@ -60,17 +60,20 @@ class _Progress(NamedTuple):
 
 def tolerances(dtype: jnp.dtype) -> tuple[float, float]:
     """The relative error to aim for, and the largest that counts as converged."""
-    return (5e-7, 3e-5) if dtype == jnp.float32 else (1e-12, 3e-8)
+    return (2e-6, 3e-5) if dtype == jnp.float32 else (1e-12, 3e-8)
 
 
-def centred(values: Array, share: Float[Array, "J T *lanes"]) -> Float[Array, "J T R *lanes"]:
-    """`values` less each period's mean, weighted by shares that sum to 1."""
-    weighted = share[:, :, None] * values
-    if len(values) <= _UNROLL_LIMIT:
-        return values - functools.reduce(jnp.add, list(weighted))
-    # The mean is never negative. Selecting it stops XLA fusing all this into one far slower kernel.
-    mean = total(weighted)
-    return values - jnp.where(mean > 0, mean, 0)
+def centred(
+    use: Float[Array, "J T R *lanes"], weight: Float[Array, "J T *lanes"]
+) -> Float[Array, "J T R *lanes"]:
+    """`use` less each period's weighted mean."""
+    # Written plainly, this compiles for CPUs to one kernel that costs more than the rest of a step.
+    # Unrolling the sum prevents that, and so does selecting the mean, which is never negative.
+    if len(use) <= _UNROLL_LIMIT:
+        terms = (each[:, None] * row for each, row in zip(weight, use, strict=True))
+        return use - functools.reduce(jnp.add, terms) / total(weight)[:, None]
+    mean = total(weight[:, :, None] * use) / total(weight)[:, None]
+    return use - jnp.where(mean > 0, mean, 0)
 
 
 def _gap(point: Point) -> Float[Array, "*lanes"]:
@@ -96,7 +99,7 @@ def _newton(point: Point, lp: Scaled, off: _Residuals) -> Callable[[Array, Array
     x, spare, loss, bid = point
     weight = x / (loss if lp.temperature is None else loss + lp.temperature)
     share, root, slack = weight / total(weight), jnp.sqrt(weight), spare / bid
-    rows = root[:, :, None] * centred(lp.use, share)
+    rows = root[:, :, None] * centred(lp.use, weight)
     # Forming the matrix squares its condition, which float32 cannot afford when resources are
     # nearly alike. So it is formed again, from stock rows that the first factor has made unlike.
     basis = whitener(gram(rows) + slack * identity(slack))[None]

@@ -49,7 +49,7 @@ def _tidy(point: Point, reach: Float[Array, "J T"], lp: Scaled) -> tuple[Array, 
     loss = point.loss if lp.temperature is None else point.loss - lp.temperature
     scale = (point.x * abs(lp.revenue)).sum() / reach.shape[1]
     in_use = (share * scale >= loss * reach) | (point.x == point.x.max(axis=0))
-    trace = 10 * tolerances(share.dtype)[0]
+    trace = 2 * tolerances(share.dtype)[0]
     x = jnp.where(in_use | (share > trace), point.x, 0)
     x /= x.sum(axis=0)
     binds = point.bid > point.spare * jnp.minimum(scale, trace**0.5)

@@ -32,8 +32,7 @@ def follow_exact(
 ) -> tuple[Float[Array, "J T"], Float[Array, " R"]]:
     """The offers in use (those with `weight`) stay tied, and the stocks that bind stay used up."""
     binds = (bid > 0).astype(x.dtype)
-    share = weight / weight.sum(axis=0)
-    lever = weight[..., None] * centred(jax.lax.stop_gradient(lp.use), share) * binds
+    lever = weight[..., None] * centred(jax.lax.stop_gradient(lp.use), weight) * binds
     bid = implicit_root(_stay_tied, bid, (lp.revenue, lp.use, lever, binds))
     shift = implicit_root(_stay_full, jnp.zeros_like(bid), (lp.use, stock, x, lever, binds))
     return x + times(lever, shift), bid * binds

@@ -29,7 +29,7 @@ class _Offers(NamedTuple):
 
     choice: Int[Array, "T *lanes"]  # K to close
     margin: Float[Array, "T *lanes"]
-    price: Float[Array, "T *lanes"]
+    revenue: Float[Array, "T *lanes"]
     use: Float[Array, "T *lanes"]
 
 
@@ -72,13 +72,12 @@ def _best_offers(
         choice = jax.lax.argmax(margins, 1, jnp.int32)
         chosen = (
             jnp.take_along_axis(each, choice[:, None], axis=1, mode="clip")[:, 0]
-            for each in (margins, prices[None], mean)
+            for each in (margins, prices * mean, mean)
         )
         return keep_better(best, _Offers(choice, *chosen))
     for k, price in enumerate(prices):
-        best = keep_better(
-            best, _Offers(jnp.int32(k), (price - bid) * mean[:, k], price, mean[:, k])
-        )
+        use = mean[:, k]
+        best = keep_better(best, _Offers(jnp.int32(k), (price - bid) * use, price * use, use))
     return best
 
 
@@ -140,8 +139,7 @@ def _search(
     share = jnp.where(binds, (stock - under.use) / (over.use - under.use), 0)
     # Differencing period by period, not total by total, keeps those that agree out of the sums.
     extra_use = _total(heavy.use - light.use)
-    gain = (heavy.price - light.price) * light.use + heavy.price * (heavy.use - light.use)
-    extra_revenue = _total(gain)
+    extra_revenue = _total(heavy.revenue - light.revenue)
     bid = jnp.where(extra_use > 0, jnp.maximum(extra_revenue / extra_use, 0), 0)
     value = under.revenue + jnp.where(binds, (stock - under.use) * bid, 0)
     return _Mix(heavy.choice, light.choice, share, value, bid), ~_searching(last_bid, over, under)
