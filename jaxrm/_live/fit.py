@@ -58,6 +58,7 @@ class FileFit:
         with np.errstate(all="ignore"):  # a step too far is refused by its height
             top = newton.climb(prior, likelihood, newton.Opinion(padded, *belief or (0, np.inf)))
         self._top, self.converged = top, top.converged
+        self.row_levels = top.data.level[likelihood.season]
         self.free, self.spread = top.outputs[self._cells : -1], float(np.exp(top.outputs[-1]))
 
         linked = top.outputs[: self._cells]
