@@ -11,7 +11,7 @@ from jaxtyping import Float
 from scipy import linalg
 
 from jaxrm._live.levels import Expansion, SeasonLikelihood
-from jaxrm._live.prior import FilePrior, Local, Point
+from jaxrm._live.prior import ROUGHNESS_SCALE, FilePrior, Local, Point
 
 _STEPS, _HALVINGS = 100, 12
 _TOLERANCE, _NEAR_ENOUGH = 0.02, 0.4  # lengths of a Newton step, in standard deviations
@@ -114,6 +114,10 @@ def _profile_precision(precision: Matrix, slope: Point, point: Point, profile: s
     information, pull = np.maximum(1 / variances - 1, 0), centre @ axes / variances
     squares = _PROFILE_SCALES[:, None] ** 2
     evidence = pull**2 / (information + 1 / squares) - np.log1p(information * squares)
-    height = evidence.sum(axis=1) / 2 + np.log(_PROFILE_SCALES) - (_PROFILE_SCALES / 0.3) ** 2 / 2
+    height = (
+        evidence.sum(axis=1) / 2
+        + np.log(_PROFILE_SCALES)
+        - (_PROFILE_SCALES / ROUGHNESS_SCALE) ** 2 / 2
+    )
     weights = np.exp(height - height.max())
     return chosen * np.exp(-2 * np.average(np.log(_PROFILE_SCALES), weights=weights))

@@ -17,7 +17,8 @@ from jaxrm._model.model import DemandModel
 from jaxrm._problem import Problem
 from jaxrm.priors._basis import KERNELS, eigenbasis
 
-_SPREAD_SCALE = 0.5  # of the half-normal prior on the spread of season levels
+SPREAD_SCALE = 0.5  # of the half-normal prior on the spread of season levels
+ROUGHNESS_SCALE = 0.3  # of the half-normal prior on the size of the time profile
 _NO_SPREAD = 1e-4
 _PROFILE_LENGTH, _PROFILE_RANK = 0.1, 64  # the length is a share of the season
 _LEAST_CURVATURE = 0.05
@@ -56,7 +57,7 @@ class FilePrior:
         start = np.random.default_rng(0).standard_normal(self._size) / 100  # off any saddle
         self.doubt, self._terms = None, np.zeros((cells, 0))
         if model is None:
-            self._terms = _added_terms(problem, believed)
+            self._terms = added_terms(problem, believed)
         else:
             start, _, self.doubt = probe.examine(self.program, problem)
         added = self._terms.shape[1]
@@ -71,7 +72,7 @@ class FilePrior:
             curvature = vectors * np.maximum(np.abs(values), _LEAST_CURVATURE) @ vectors.T
         terms = np.pad(self._terms, ((0, len(outputs) - len(self._terms)), (0, 0)))
         standard = (np.arange(len(weights)) == 0) * 1.0  # the elasticity's weight
-        square = np.exp(2 * point[-1]) / _SPREAD_SCALE**2
+        square = np.exp(2 * point[-1]) / SPREAD_SCALE**2
         log_spread = point[-1] if self._levels else np.log(_NO_SPREAD)
         return Local(
             np.append(outputs + terms @ weights, log_spread),
@@ -92,7 +93,7 @@ class FilePrior:
             return jax.device_get(function(skeleton, arrays, *arguments))
 
 
-def _added_terms(problem: Problem, believed: bool) -> Float[np.ndarray, "C F"]:
+def added_terms(problem: Problem, believed: bool) -> Float[np.ndarray, "C F"]:
     log_price = np.log(problem.prices) - np.log(problem.prices).mean()
     # A stated belief takes the place of the prior's own, so it must be free to move the slope.
     elasticity = np.tile(log_price, problem.periods) * (10 if believed else 0.5)
