@@ -20,7 +20,8 @@ _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # An abbreviation that works today would break when a flag is added.
-        super().__init__(**options | {"allow_abbrev": False})
+        options["allow_abbrev"] = False
+        super().__init__(**options)
 
     def error(self, message: str) -> NoReturn:
         self.exit(_BAD_INPUT, f"jaxrm: error: {message} (see {self.prog} --help)\n")
@@ -66,7 +67,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def _keep_compilations() -> None:
-    """Turn on JAX's persistent cache, unless `main` was called by a program that already has JAX."""
+    """Turn on JAX's persistent cache, unless the caller of `main` already has JAX loaded."""
     if "jax" in sys.modules:
         return
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")

@@ -127,7 +127,7 @@ class Placed(NamedTuple):
     def restore(self, leaves: Sequence[np.ndarray]) -> TrialState:
         """The state from what `state_leaves` gave."""
         shapes, structure = jax.tree.flatten(self.example()[3])
-        arrays = [padded(leaf, self.width) for leaf in leaves]
+        arrays: list[Any] = [padded(leaf, self.width) for leaf in leaves]
         arrays = [
             jax.random.wrap_key_data(array, dtype=like.dtype) if _is_key(like) else array
             for array, like in zip(arrays, shapes, strict=True)

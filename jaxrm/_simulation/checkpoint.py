@@ -24,8 +24,8 @@ class Checkpoint:
         if not path.exists():
             if any(folder.glob(f"{self._prefix}-*.npz")):
                 raise ValueError(f"the checkpoint has lost {path}; delete {folder} to start again")
-            header = {"runs": runs, "spans": [plan.spans for plan in plans]}
-            archive.write(path, _KIND, _VERSION, header, {})
+            spans = [plan.spans for plan in plans]
+            archive.write(path, _KIND, _VERSION, {"runs": runs, "spans": spans}, {})
             return
         header, _ = archive.read(path, _KIND, _VERSION)
         if difference := _difference(header["runs"], runs):

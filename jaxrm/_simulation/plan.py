@@ -129,7 +129,7 @@ def plans(requests: Sequence[Request], machine: Machine) -> list[Plan]:
     for number, request in enumerate(requests):
         problem = request.market.problem
         groups[problem.shape, problem.stock.shape, type(request.market)].append(number)
-    found = {}
+    found: dict[int, Plan] = {}
     for numbers in groups.values():
         markets: list[Any] = [requests[number].market for number in numbers]
         stock = np.max([market.problem.stock for market in markets], axis=0)
@@ -138,8 +138,9 @@ def plans(requests: Sequence[Request], machine: Machine) -> list[Plan]:
                 pilots = _draw(requests[number], np.arange(_PILOT_MARKETS))
                 found[number] = RandomPlan(requests[number], machine, stock, pilots)
         else:
-            for number, *pilot in zip(numbers, markets, world.demands_of(markets), strict=True):
-                found[number] = Plan(requests[number], machine, stock, [tuple(pilot)])
+            demands = world.demands_of(markets)
+            for number, market, demand in zip(numbers, markets, demands, strict=True):
+                found[number] = Plan(requests[number], machine, stock, [(market, demand)])
     return [found[number] for number in range(len(requests))]
 
 
@@ -170,7 +171,7 @@ def _draw(request: Request, indices: Int[np.ndarray, " N"]) -> list[tuple[Market
     assert isinstance(request.market, RandomMarket)
     seed = _random.seed_key(request.seed)
     markets = [request.market.sample(_market_key(seed, index)) for index in indices]
-    return [(market, *world.demands_of([market])) for market in markets]
+    return [(market, world.demands_of([market])[0]) for market in markets]
 
 
 def _table_width(demand: Demand) -> int:

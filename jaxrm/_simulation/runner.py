@@ -30,7 +30,7 @@ _JOBS_A_STREAM = 3
 _MOST_COMPILERS = 3  # each takes some hundred MB, and tracing could not feed more
 _QUIET_SECONDS = 5
 _SAVING_SHARE = 0.1  # of a job's time, at most
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, Any] = {
     # Every core already has a block, so splitting a kernel over threads only adds hand-overs.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     # The older emitters vectorise these small kernels better, and compile in half the time.

@@ -79,7 +79,8 @@ def run_all(
         asked = [(each.market.problem, *each.policies, each.options()) for each in requests]
         machine.agree(hashlib.sha256(repr(asked).encode()).hexdigest())
     planned = plans(requests, machine)
-    Runner(machine, planned, folder and Checkpoint(folder, planned, machine), progress).run()
+    saved = Checkpoint(folder, planned, machine) if folder else None
+    Runner(machine, planned, saved, progress).run()
     if machine.hosts > 1:
         machine.add_over_hosts(array for plan in planned for array in plan.arrays.values())
     versions = {name: importlib.metadata.version(name) for name in ("jax", "numpyro", "numpy")}

@@ -1,0 +1,156 @@
+"""Saved results and checkpoints."""
+
+import errno
+import json
+import os
+import zipfile
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from runner_cases import Reinforcing, assert_same, market, run
+
+import jaxrm
+from jaxrm._simulation import machine, runner, tally
+
+STORED = Path(__file__).parent / "fixtures" / "result-v1.npz"
+
+
+def rewritten(target, change_header=dict, **arrays):
+    with np.load(STORED) as stored:
+        header = change_header(json.loads(stored["header.json"]))
+        np.savez(target, **{name: stored[name] for name in stored if name[-5:] != ".json"} | arrays)
+    with zipfile.ZipFile(target, "a") as archive:
+        archive.writestr("header.json", json.dumps(header))
+    return target
+
+
+def test_a_result_comes_back_whole_and_numpy_alone_can_read_it(tmp_path):
+    result, path = run(), tmp_path / "new folder" / "any name"
+    result.save(path)
+    loaded = jaxrm.load(path)
+    assert_same(loaded, result)
+    assert (loaded.settings, repr(loaded.problem)) == (result.settings, repr(result.problem))
+    with np.load(path, allow_pickle=False) as plain:
+        np.testing.assert_array_equal(plain["revenue"], result.revenue)
+        settings = json.loads(plain["header.json"])["settings"]
+    assert (settings["seed"], settings["versions"]["jaxrm"]) == (5, jaxrm.__version__)
+
+
+def test_format_1_still_loads():
+    result = jaxrm.load(STORED)
+    assert result.policies == ("TS-episodic", "optimum")
+    periods = result.periods()
+    earned = (periods["price"] * periods["sales"]).groupby("policy").sum() / (3 * 2)
+    regret = 1 - earned / jaxrm.solve_dp(market()).value
+    np.testing.assert_allclose(result.summary()["regret"], regret[list(result.policies)])
+    np.testing.assert_allclose(result.curves().xs(2, level="season")["regret"], regret)
+    assert result.summary()["planning"].isna().tolist() == [False, True]
+
+
+def test_damage_anywhere_is_reported_or_harmless(tmp_path):
+    whole, path = STORED.read_bytes(), tmp_path / "damaged.npz"
+    expected = jaxrm.load(STORED)._arrays
+    random = np.random.default_rng(0)
+    for place in (0, len(whole) - 1, *random.integers(len(whole), size=150)):
+        path.write_bytes(whole[:place])
+        with pytest.raises(ValueError, match="truncated or damaged"):
+            jaxrm.load(path)
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 0x10]) + whole[place + 1 :])
+        try:
+            np.testing.assert_equal(jaxrm.load(path)._arrays, expected)
+        except ValueError as error:
+            assert "truncated or damaged" in str(error)  # noqa: PT017
+
+
+@pytest.mark.parametrize(
+    ("change", "arrays", "message"),
+    [
+        ({"version": 2}, {}, "format version 2, which is newer.*upgrade"),
+        ({"format": "jaxrm checkpoint"}, {}, "not a jaxrm result"),
+        ({"settings": {}}, {}, "damaged"),
+        ({}, {"total": np.zeros(1)}, "damaged"),
+        ({}, {"total": np.full((2, 3), None)}, "damaged"),  # only pickle could read it
+    ],
+)
+def test_other_files_are_refused(tmp_path, change, arrays, message):
+    path = rewritten(tmp_path / "other.npz", lambda header: header | change, **arrays)
+    with pytest.raises(ValueError, match=message):
+        jaxrm.load(path)
+
+
+def fill_disk(monkeypatch, after):
+    writes = []
+
+    def fsync(file):
+        writes.append(file)
+        if len(writes) > after:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(os, "fsync", fsync)
+
+
+def test_a_full_disk_leaves_the_old_file(tmp_path, monkeypatch):
+    path = tmp_path / "result.npz"
+    path.write_text("old")
+    fill_disk(monkeypatch, after=0)
+    with pytest.raises(OSError, match=r"result\.npz: No space"):
+        jaxrm.load(STORED).save(path)
+    assert [each.read_text() for each in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_run_resumes_after_a_full_disk_with_other_cores(tmp_path, monkeypatch):
+    expected, add, played = run(), tally.Part.add, []
+    with monkeypatch.context() as patch:
+        patch.setattr(machine, "_cores", lambda: 1)
+        patch.setattr(runner, "_CHUNK_SECONDS", 0)
+        patch.setattr(runner, "_SAVING_SHARE", np.inf)
+        fill_disk(patch, after=1 + 12)
+        with pytest.raises(OSError, match="No space"):
+            run(checkpoint=tmp_path)
+    monkeypatch.setattr(machine, "_cores", lambda: 5)
+    monkeypatch.setattr(tally.Part, "add", lambda *args: (played.append(args[1]), add(*args)))
+    for _ in range(2):
+        assert_same(run(checkpoint=tmp_path), expected)
+        assert sum(played) == 20 - 12
+
+
+def test_other_settings_are_refused(tmp_path):
+    run(checkpoint=tmp_path)
+    for change in ({"seed": 6}, {"seasons": 21}, {"trials": 14}, {"keep": "summary"}):
+        with pytest.raises(ValueError, match=f"other settings: {next(iter(change))} was"):
+            run(checkpoint=tmp_path, **change)
+    options = {"seasons": 20, "trials": 13, "seed": 5, "checkpoint": tmp_path}
+    for level, step in ((4.01, 1), (4, 2)):
+        with pytest.raises(ValueError, match="market, policy 'learner' or its prior has changed"):
+            jaxrm.simulate(market(level=level), {"learner": Reinforcing(step)}, **options)
+
+
+def test_a_changed_number_inside_a_prior_is_refused(tmp_path, monkeypatch):
+    def start(slopes):
+        def prior(problem):
+            return jnp.exp(numpyro.sample("level", dist.Normal()) + np.zeros((4, 1)) - slopes)
+
+        policy = jaxrm.ts_fixed(jaxrm.DemandModel(prior))
+        jaxrm.simulate(market(), policy, seasons=1, checkpoint=tmp_path)
+
+    monkeypatch.setattr(runner.Runner, "run", lambda self: None)  # only the check is of interest
+    start(np.array([1.0, 2, 3]))
+    start(np.array([1.0, 2, 3]))
+    with pytest.raises(ValueError, match="its prior has changed"):
+        start(np.array([1.0, 2, 3.001]))
+
+
+def test_a_damaged_checkpoint_says_what_to_delete(tmp_path):
+    expected, block = run(checkpoint=tmp_path), tmp_path / "host0-0-0-0.npz"
+    block.write_bytes(block.read_bytes()[:-50])
+    with pytest.raises(ValueError, match=f"{block.name} is truncated.*delete it"):
+        run(checkpoint=tmp_path)
+    block.unlink()
+    assert_same(run(checkpoint=tmp_path), expected)
+    (tmp_path / "host0.npz").unlink()
+    with pytest.raises(ValueError, match="has lost"):
+        run(checkpoint=tmp_path, seed=1)
