@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxrm._problem import Problem
 
 _MOST_KNOTS = 512  # a longer axis is decomposed on this many points, and extended to the rest
-_DROPPED = 1e-4  # of the prior variance
+_DROPPED = 1e-5  # of the prior variance
 
 # Correlation at a distance measured in length scales, for NumPy or jax.numpy.
 KERNELS: dict[str, Callable[[Any, Any], Any]] = {

@@ -43,7 +43,7 @@ def gaussian_process(
         mean: The mean of log demand.
         kernel: "rbf", which is exp(-r²/2), or the rougher "matern52", "matern32" or "matern12".
         rank: The most latent weights a product. Fixed scales keep the leading eigenvectors, up to
-            99.99% of the variance; learnt scales interpolate between evenly spread knots.
+            99.999% of the variance; learnt scales interpolate between evenly spread knots.
     """
     given = {"time_scale": time_scale, "price_scale": price_scale, "amplitude": amplitude}
     settings = {name: _setting(name, value, _checks.positive) for name, value in given.items()}

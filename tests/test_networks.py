@@ -1,0 +1,66 @@
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+
+import jaxrm
+from jaxrm import baselines, likelihoods, markets, priors
+from jaxrm._simulation import world
+
+USAGE = np.array([[1, 0], [1, 2], [0, 1]])
+SMALL = jaxrm.Problem(prices=[[2, 7, 1], [4, 9, 3]], periods=4, stock=[4, 5], usage=USAGE)
+MARKET = jaxrm.Market(SMALL, dist.Poisson(2 * np.exp(-SMALL.grid()[1] / 4) * SMALL.grid()[0] / 2))
+
+
+def test_rationing_is_feasible_fair_and_censors_what_it_cuts():
+    random = np.random.default_rng(0)
+    stock, demand = random.integers(8, size=(5000, 2)), random.integers(6, size=(5000, 3))
+    turns = random.integers(2**32, size=(5000, 3), dtype=np.uint32)
+    sell = jax.jit(jax.vmap(world.sell, (None, 0, 0, 0)))
+    left, sales, cut = map(np.asarray, sell(SMALL, stock, demand, turns))
+    assert (left == stock - sales @ USAGE).all()
+    assert (left >= 0).all()
+    assert cut[sales < demand].all()
+    assert not ((left[:, None] >= USAGE).all(axis=2) & cut).any()  # a cut product has no room left
+
+    twins = jaxrm.Problem(prices=[[1, 1, 1]], periods=1, stock=[1], usage=[[1]] * 3)
+    shares = sell(twins, np.ones((5000, 1), int), np.ones((5000, 3), int), turns)[1].mean(axis=0)
+    np.testing.assert_allclose(shares, 1 / 3, atol=5 * np.sqrt(2 / 9 / 5000))
+
+
+def test_the_dp_describes_the_simulator():
+    policies = {"optimum": baselines.optimum(), "planned": baselines.oracle(jaxrm.ts_dp())}
+    summary = jaxrm.simulate(MARKET, policies, seasons=200).summary()
+    assert (summary.against == "optimum").all()
+    assert (summary.regret.abs() < 4 * summary.regret_se).all()
+
+
+@pytest.mark.parametrize(
+    ("policy", "censored"),
+    [
+        (jaxrm.ts_dp(jaxrm.DemandModel(priors.independent_gamma(1, 0.2)), exploration=1), False),
+        (jaxrm.ts_dynamic(jaxrm.DemandModel(priors.constant_elasticity())), True),
+    ],
+)
+def test_policies_learn_on_a_network(policy, censored):
+    result = jaxrm.simulate(MARKET, policy, seasons=100, trials=200, censored=censored, split_regret=True)
+    gain = result.revenue[0, :, 50:].mean(axis=1) - result.revenue[0, :, :2].mean(axis=1)
+    assert gain.mean() > 0
+    assert result.summary().learning.item() < 0.04
+
+
+@pytest.mark.parametrize(("name", "value"), [("ferreira-single", 10.10), ("ferreira-linear", 6.6667)])
+def test_one_long_season(name, value):
+    if name == "ferreira-single":
+        model = jaxrm.DemandModel(priors.independent_beta(pooled=True), likelihoods.bernoulli())
+    else:
+        model = jaxrm.DemandModel(priors.independent_gamma(1, 1, pooled=True))
+    result = jaxrm.simulate(markets.named(name), jaxrm.ts_update(model, redraw="period"), seasons=1, trials=8)
+    regret, se, against = result.summary().iloc[0][["regret", "regret_se", "against"]]
+    assert (against, result.optimum) == ("LP bound", pytest.approx(value * 10_000, rel=1e-4))
+    assert regret < 0.01 + 3 * se
+
+
+def test_ts_dp_refuses_a_large_table():
+    with pytest.raises(ValueError, match="use ts_dynamic"):
+        jaxrm.simulate(markets.named("ferreira-logit"), jaxrm.ts_dp(), seasons=1)
