@@ -29,16 +29,13 @@ class Checkpoint:
             return
         header, _ = archive.read(path, _KIND, _VERSION)
         if difference := _difference(header["runs"], runs):
-            raise ValueError(
-                f"the checkpoint in {folder} was made with other settings: {difference}. "
-                "Restore them, or use another folder"
-            )
+            raise self._refusal(difference)
         for plan, spans in zip(plans, header["spans"], strict=True):
             plan.spans = spans
 
     def write(self, name: str, part: Part, state: Sequence[np.ndarray]) -> None:
         arrays = part.filled() | {f"state{index}": leaf for index, leaf in enumerate(state)}
-        header = {"seasons": part.done, "state": len(state)}
+        header = {"seasons": part.done, "state": len(state), "yardstick": part.yardstick.sum()}
         archive.write(self._path(name), _KIND, _VERSION, header, arrays)
 
     def read(self, name: str, part: Part) -> list[np.ndarray]:
@@ -49,10 +46,19 @@ class Checkpoint:
             header, arrays = archive.read(path, _KIND, _VERSION)
         except ValueError as error:
             raise ValueError(f"{error}; delete it, and its trials will run again") from None
+        # The settings cover only the first draw of a random market.
+        if not np.isclose(header["yardstick"], part.yardstick.sum(), rtol=1e-9):
+            raise self._refusal("the market has changed")
         part.done = header["seasons"]
         for key, view in part.filled().items():
             view[:] = arrays[key]
         return [arrays[f"state{index}"] for index in range(header["state"])]
+
+    def _refusal(self, difference: str) -> ValueError:
+        return ValueError(
+            f"the checkpoint in {self._folder} was made with other settings: {difference}. "
+            "Restore them, or use another folder"
+        )
 
     def _path(self, name: str) -> Path:
         return self._folder / f"{self._prefix}-{name}.npz"

@@ -57,7 +57,7 @@ class Plan:
         self.request, self.machine = request, machine
         self.seed = _random.seed_key(request.seed)
         self.rows = _rows(request, stock, max(demand.largest_count for _, demand in pilots))
-        self.samples = [self._block(row, pilots) for row in self.rows]
+        self.samples = [self._block(row, pilots[:1]) for row in self.rows]
         sizes = [sample.trial_bytes() for sample in self.samples]
         if max(sizes) > MAX_TRIAL_BYTES:
             name = list(request.policies)[self.rows[np.argmax(sizes)].number]

@@ -5,13 +5,13 @@ XLA's own splitting of small loops.
 """
 
 import collections
-import concurrent.futures
+import contextlib
 import functools
 import sys
 import threading
 import time
 from collections.abc import Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, Future, InvalidStateError, ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
@@ -50,6 +50,7 @@ class Runner:
         self._programs: dict[Any, Programs] = {}  # of futures
         self._chunk: dict[Any, int] = {}  # the seasons that a program runs in _CHUNK_SECONDS
         self._stopped = threading.Event()
+        self._failure: Future[BaseException] = Future()  # the first, of any job
         self._x64 = jax.dtypes.canonicalize_dtype(float) == np.float64  # may be this thread's alone
         total = sum(
             len(plan.rows) * len(machine.share(plan.request.trials)) * plan.request.seasons
@@ -80,7 +81,9 @@ class Runner:
     def _collect(self, plan: Plan, job: Job, future: Future[Part]) -> None:
         """Jobs are merged in the order they were made, so that sums always round alike."""
         while not future.done():
-            concurrent.futures.wait([future], timeout=1)
+            wait([future, self._failure], timeout=1, return_when=FIRST_COMPLETED)
+            if self._failure.done():
+                raise self._failure.result()
             self._progress.add(0)
         future.result().merge_into(plan.arrays, job.row.number, job.indices)
 
@@ -103,7 +106,14 @@ class Runner:
         seasons = plan.request.seasons
         state = job.block.restore(leaves) if 0 < part.done < seasons else None
         inputs, programs = job.block.inputs(plan.seed, job.indices), self._compiled(job.block)
-        return self._workers.submit(self._work, name, job, programs, inputs, state, part, seasons)
+        future = self._workers.submit(self._work, name, job, programs, inputs, state, part, seasons)
+        future.add_done_callback(self._note_failure)
+        return future
+
+    def _note_failure(self, future: Future[Part]) -> None:
+        if not future.cancelled() and (error := future.exception()):
+            with contextlib.suppress(InvalidStateError):
+                self._failure.set_result(error)
 
     def _work(
         self,

@@ -43,7 +43,7 @@ class Part:
     """
 
     def __init__(self, whole: Arrays, indices: Int[np.ndarray, " N"], *, is_oracle: bool) -> None:
-        self.done, self._yardstick = 0, whole["yardstick"][indices]
+        self.done, self.yardstick = 0, whole["yardstick"][indices]
         names = ["total"] if is_oracle else whole.keys() - {"yardstick", "oracle_total"}
         self.arrays = {
             name: np.zeros(
@@ -54,7 +54,7 @@ class Part:
 
     def add(self, count: int, played: Seasons, counters: Diagnostics) -> None:
         """Take in the next `count` seasons. Padding, of trials or of seasons, is dropped."""
-        arrays, trials = self.arrays, len(self._yardstick)
+        arrays, trials = self.arrays, len(self.yardstick)
         seasons, self.done = slice(self.done, self.done + count), self.done + count
         played = jax.tree.map(lambda table: np.asarray(table)[:trials, :count], played)
         # One running sum, so that rounding does not depend on where chunks end.
@@ -64,7 +64,7 @@ class Part:
             return
         arrays["left"] += played.left.sum(axis=1, dtype=_WIDE)
         arrays["sold_out"] += played.sold_out.sum(axis=1)
-        possible = self._yardstick[:, None] * np.arange(seasons.start + 1, seasons.stop + 1)
+        possible = self.yardstick[:, None] * np.arange(seasons.start + 1, seasons.stop + 1)
         arrays["curves"][:, seasons] = [
             (regret**power).sum(axis=0)
             for regret in (share_lost(so_far, possible), possible - so_far)
