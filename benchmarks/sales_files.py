@@ -51,7 +51,7 @@ def plan(args: argparse.Namespace) -> None:
     for name, truth in MARKETS.items():
         shares = []
         for seed in range(args.seeds):
-            pricer = jaxrm.Pricer(history(truth, 200, seed=seed))
+            pricer = jaxrm.Pricer(history(truth, 200, seed=seed), periods=truth.periods)
             table = pricer.recommend(1, truth.stock, explore=False).plan.to_numpy()
             offers = np.where(np.isnan(table), -1, np.searchsorted(truth.prices, table))
             offers = np.pad(offers, ((0, 0), (1, 0)), constant_values=-1)

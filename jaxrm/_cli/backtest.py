@@ -34,7 +34,7 @@ def run(args: argparse.Namespace) -> None:
         _checks.whole_number("--stock", args.stock, most=10**9)
     pricer = recommend.open_pricer(args)
     from jaxrm._live import backtest, cautions, simulated
-    from jaxrm._live.pricer import usual_stock
+    from jaxrm._live.inputs import usual_stock
     from jaxrm._problem import Problem
 
     history = pricer._sales()

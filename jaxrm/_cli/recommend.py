@@ -39,7 +39,7 @@ def add_shared_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "file", nargs="?", type=Path, help="CSV, TSV or xlsx (default: a synthetic example)"
     )
-    add = parser.add_argument_group("ladder and beliefs").add_argument
+    add = parser.add_argument_group("what the file does not say").add_argument
     add(
         "--prices",
         type=_prices,
@@ -47,6 +47,7 @@ def add_shared_flags(parser: argparse.ArgumentParser) -> None:
         metavar="PRICE",
         help="the ladder, such as 90 100 120 or 90,100,120 (default: from the past prices)",
     )
+    add("--periods", type=int, metavar="N", help="in a season (default: the file's last period)")
     add("--elasticity", type=float, metavar="E", help="your belief, such as -1.5")
     add("--elasticity-sd", type=float, metavar="SD", help="how unsure it is (default: 0.25)")
     add = parser.add_argument_group("output").add_argument
@@ -91,12 +92,13 @@ def open_pricer(args: argparse.Namespace, open_seasons: Iterable[str] = ()) -> A
             f"the file has no season {quote(name)}; it has {listing(map(quote, known), 5)}. "
             "For a season with no sales yet, leave --season out"
         )
+    from jaxrm._live.inputs import lengthened
     from jaxrm._live.pricer import Pricer
 
     if args.file is None:
         print("jaxrm: no file was given, so this uses the synthetic example", file=sys.stderr)
     return Pricer._of(
-        history,
+        lengthened(history, args.periods),
         prices=args.prices and [price for group in args.prices for price in group],
         elasticity=args.elasticity
         if args.elasticity_sd is None

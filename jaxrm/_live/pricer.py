@@ -11,18 +11,14 @@ import pandas as pd
 from jaxrm import _checks, _writing
 from jaxrm._files import limits
 from jaxrm._files.axis import PeriodAxis
-from jaxrm._files.cells import is_blank, plural, quote
+from jaxrm._files.cells import plural, quote
 from jaxrm._files.reader import SalesHistory, read_sales
-from jaxrm._files.seasons import season_name
-from jaxrm._live import cautions, grid, guardrails, planning, saved
-from jaxrm._live.fit import Estimate, FileFit
+from jaxrm._live import cautions, grid, guardrails, inputs, planning, saved
+from jaxrm._live.fit import FileFit
 from jaxrm._live.recommendation import Recommendation
 from jaxrm._live.wording import money
 from jaxrm._model.model import DemandModel
 from jaxrm._problem import CLOSED, MAX_STOCK, Problem
-
-_MAX_RUNGS, _MAX_CELLS = 200, 250_000  # the ladder's prices, and those × periods
-_BELIEF_DEVIATION = 0.25
 
 
 class Pricer:
@@ -33,6 +29,7 @@ class Pricer:
         model: A `DemandModel`. Default: `DemandModel()`, with a more flexible time profile. Either
             gains a demand level per season.
         prices: The ladder to choose from, at most 200 prices. Default: from the past prices.
+        periods: A season's length, if it is longer than the file's last period.
         elasticity: A belief, such as -1.5, or (-1.5, 0.4) with its standard deviation (default 0.25).
         **reading: How to read the file: `columns`, `decimal`, `missing_rows`, `open_seasons` and
             the other options in the manual's page on sales files.
@@ -44,14 +41,16 @@ class Pricer:
         model: DemandModel | None = None,
         *,
         prices: Any = None,
+        periods: int | None = None,
         elasticity: float | tuple[float, float] | None = None,
         **reading: Any,
     ) -> None:
         if not isinstance(sales, Problem):
-            self._set_up(read_sales(sales, **reading), None, model, prices, elasticity)
-        elif sales.usage is not None or reading:
+            history = inputs.lengthened(read_sales(sales, **reading), periods)
+            self._set_up(history, None, model, prices, elasticity)
+        elif sales.usage is not None or periods is not None or reading:
             raise ValueError(
-                "a Pricer's Problem must have one product, and takes no reading options"
+                "a Pricer's Problem must have one product, and takes no periods or reading options"
             )
         else:
             periods = _checks.whole_number("periods", sales.periods, most=limits.MAX_PERIODS)
@@ -74,14 +73,14 @@ class Pricer:
         elasticity: Any,
     ) -> None:
         self._model = _checks.instance("model", model, DemandModel | None, "a jaxrm.DemandModel")
-        self._history, self._problem, self._belief = history, problem, _belief(elasticity)
+        self._history, self._problem, self._belief = history, problem, inputs.belief(elasticity)
         if problem is not None:
-            _ladder(problem.prices, history.periods)
+            inputs.ladder(problem.prices, history.periods)
         if prices is None and problem is None:
             prices = grid.past_ladder(history.rows)
-            notes = (*history.notes, _ladder_note(history.rows, prices))
+            notes = (*history.notes, inputs.ladder_note(history.rows, prices))
             self._history = dataclasses.replace(history, notes=notes)
-        self._ladder = _ladder(
+        self._ladder = inputs.ladder(
             problem.prices if prices is None and problem else prices, history.periods
         )
         self._told: list[tuple[Any, ...]] = []
@@ -127,7 +126,7 @@ class Pricer:
             last_price: The price from which `max_step` counts.
             max_step: The largest change in this period: an amount, or a share such as "10%".
         """
-        name = None if season is None else _name(season)
+        name = None if season is None else inputs.season_id(season)
         period, stock, notes, warnings = self._situation(name, period, stock, days_to_go)
         ladder, rows = self._ladder, self._sales().rows
         allowed = guardrails.allowed_offers(
@@ -192,7 +191,10 @@ class Pricer:
             sales: Units sold.
             stock: Units left at the period's start. Sales equal to it are a sell-out.
         """
-        name, period = _name(season), _checks.whole_number("period", period, most=self.periods)
+        name, period = (
+            inputs.season_id(season),
+            _checks.whole_number("period", period, most=self.periods),
+        )
         sales = _checks.whole_number("sales", sales, least=0, most=limits.MAX_COUNT)
         if stock is not None:
             stock = _checks.whole_number("stock", stock, least=0, most=limits.MAX_COUNT)
@@ -304,7 +306,7 @@ class Pricer:
                 stock = (at["stock"] - at["sales"] * (at["period"] < period)).max()
                 origin = "what the season had left"
             else:
-                stock, origin = usual_stock(rows, period), "the usual stock in that period"
+                stock, origin = inputs.usual_stock(rows, period), "the usual stock in that period"
                 if self._problem is not None and period == 1:
                     stock, origin = self._problem.stock, "the problem's opening stock"
             if np.isnan(stock):
@@ -318,51 +320,3 @@ class Pricer:
             notes,
             warnings,
         )
-
-
-def usual_stock(rows: pd.DataFrame, period: int) -> float:
-    """NaN if no row of that period has a stock."""
-    return float(rows["stock"][rows["period"] == period].quantile(0.5, interpolation="lower"))
-
-
-def _name(season: Any) -> str:
-    if pd.isna(season) is True or is_blank(name := season_name(season)):
-        raise ValueError(f"a season needs a name, not {season!r}")
-    return name
-
-
-def _ladder(prices: Any, periods: int) -> grid.Prices:
-    ladder = _checks.numeric_array("prices", prices)
-    if ladder.ndim != 1 or not ladder.size or not ladder.all():
-        raise ValueError("prices must be a list of one or more numbers above 0")
-    ladder = pd.unique(ladder)
-    if len(ladder) > _MAX_RUNGS or len(ladder) * periods > _MAX_CELLS:
-        raise ValueError(
-            f"the ladder is limited to {_MAX_RUNGS} prices and {_MAX_CELLS:,} prices × periods; "
-            f"this one has {len(ladder):,} × {periods:,}"
-        )
-    return ladder
-
-
-def _ladder_note(rows: pd.DataFrame, ladder: grid.Prices) -> str:
-    span, past = f"from {money(ladder[0])} to {money(ladder[-1])}", rows["price"].nunique()
-    if past <= grid.MOST_EXACT_PRICES:
-        found = f"The ladder is the file's {plural(past, 'price')}, {span}."
-    else:
-        found = f"The file has {past:,} different prices, so the ladder is {len(ladder)} round ones, {span}."
-    return f"{found} --prices (in Python, prices=) sets another."
-
-
-def _belief(elasticity: Any) -> Estimate | None:
-    if elasticity is None:
-        return None
-    pair = elasticity if isinstance(elasticity, tuple | list) else (elasticity, _BELIEF_DEVIATION)
-    if len(pair) != 2:
-        raise ValueError(
-            f"elasticity must be a number, or that and its deviation, not {elasticity!r}"
-        )
-    if (centre := float(_checks.number("elasticity", pair[0], -20, 20))) > 0:
-        raise ValueError(
-            f"an elasticity of {centre:g} says that demand rises with price; write it as {-centre:g}"
-        )
-    return Estimate(centre, float(_checks.number("the elasticity's deviation", pair[1], 1e-3, 100)))

@@ -23,7 +23,7 @@ h2 { font-size: 1.2rem; margin: 2rem 0 .4rem; break-after: avoid }
 p { color: #555; margin: .3rem 0 .8rem }
 img { width: 100%; min-width: 40rem }
 .wide { overflow-x: auto; max-width: 100% }
-.beside { display: flex; flex-wrap: wrap; gap: 1rem 4rem; align-items: start }
+.beside { display: flex; flex-wrap: wrap; gap: 1rem 2rem; align-items: start; font-size: .9rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal }
 th, td { padding: .2rem .7rem; text-align: right; border-bottom: 1px solid #e4e4e4 }
 tr > :first-child { text-align: left }
