@@ -96,6 +96,19 @@ def test_float64_reaches_the_worker_threads():
     assert result.revenue.all()
 
 
+def test_blas_has_one_thread_during_a_run_only(monkeypatch):
+    def threads():
+        return {each["num_threads"] for each in machine._blas().select(user_api="blas").info()}
+
+    during = []
+    monkeypatch.setattr(runner.Runner, "run", lambda self: during.extend(threads()))
+    with machine._blas().limit(limits=2, user_api="blas"):
+        before = threads()
+        run()
+        assert threads() == before
+    assert set(during) <= {1}
+
+
 def test_progress_goes_to_standard_error_and_can_be_turned_off(monkeypatch, capsys):
     monkeypatch.setattr(runner, "_QUIET_SECONDS", 0)
     run(progress=False)

@@ -1,9 +1,12 @@
 """The cores, devices and hosts that a run can use, and how wide its blocks of trials should be."""
 
+import contextlib
 import functools
+import importlib
 import math
 import os
-from collections.abc import Iterable
+import threading
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,6 +14,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
+from threadpoolctl import ThreadpoolController
 
 AXIS = "trials"
 _LANES = 8
@@ -81,6 +85,31 @@ class Machine(NamedTuple):
                 # As bytes, because JAX would round float64.
                 gathered = multihost_utils.process_allgather(part.view(np.uint8))
                 part[:] = np.asarray(gathered).view(part.dtype).sum(axis=0)
+
+
+_blas_lock, _blas_limits = threading.Lock(), []
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Hold BLAS to one thread, until the last run in this process ends.
+
+    XLA factors matrices with SciPy's BLAS, whose threads spin between calls. On cores that blocks
+    already occupy, that makes a Laplace update several times slower.
+    """
+    with _blas_lock:
+        _blas_limits.append(_blas().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_limits.pop().restore_original_limits()
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    importlib.import_module("scipy.linalg")  # only libraries that are loaded can be found
+    return ThreadpoolController()
 
 
 def _round_down(count: int) -> int:

@@ -12,7 +12,7 @@ from jaxrm import _writing
 from jaxrm._market import Market, RandomMarket
 from jaxrm._policies.policy import Policy
 from jaxrm._simulation.checkpoint import Checkpoint
-from jaxrm._simulation.machine import Machine
+from jaxrm._simulation.machine import Machine, one_blas_thread
 from jaxrm._simulation.plan import Plan, plans
 from jaxrm._simulation.request import Request, check_size, flag
 from jaxrm._simulation.result import Result
@@ -78,9 +78,10 @@ def run_all(
     if machine.hosts > 1:
         asked = [(each.market.problem, *each.policies, each.options()) for each in requests]
         machine.agree(hashlib.sha256(repr(asked).encode()).hexdigest())
-    planned = plans(requests, machine)
-    saved = Checkpoint(folder, planned, machine) if folder else None
-    Runner(machine, planned, saved, progress).run()
+    with one_blas_thread():
+        planned = plans(requests, machine)
+        saved = Checkpoint(folder, planned, machine) if folder else None
+        Runner(machine, planned, saved, progress).run()
     if machine.hosts > 1:
         machine.add_over_hosts(array for plan in planned for array in plan.arrays.values())
     versions = {name: importlib.metadata.version(name) for name in ("jax", "numpyro", "numpy")}
