@@ -27,12 +27,30 @@ from jaxrm._live import backtest, grid
 
 # Of a negative-binomial regression with a level per season, on the same split.
 REGRESSION_SCORES = {"BOS_SAN": -1.341, "BOS_JAX": -1.185, "SEA_SUN": -0.962}
+
+
+class Threshold(Truth):
+    """Demand falls away around one price, which no constant elasticity describes."""
+
+    def mean_demand(self) -> np.ndarray:
+        at_middle = super().mean_demand()[:, [len(self.prices) // 2]]
+        return 2 * at_middle / (1 + np.exp((np.asarray(self.prices) - 110) / 8))
+
+
+class LateBuyersPayMore(Truth):
+    def mean_demand(self) -> np.ndarray:
+        willingness = np.linspace(30, 120, self.periods)[:, None]
+        return 8 * np.exp(-np.asarray(self.prices) / willingness)
+
+
 MARKETS = {
     "base": Truth(),
     "scarce": Truth(stock=30),
     "ample": Truth(stock=120, elasticity=-1.5),
     "steep, noisy": Truth(elasticity=-3, dispersion=1, growth=-1),
     "short": Truth(periods=10, growth=2),
+    "threshold": Threshold(),
+    "late buyers pay more": LateBuyersPayMore(),
 }
 RECOMMEND = [sys.executable, "-m", "jaxrm", "recommend", "--no-explore", "--json"]
 
@@ -144,7 +162,7 @@ def nuts(args: argparse.Namespace) -> None:
     import numpyro
     import numpyro.distributions as dist
 
-    from jaxrm._live import prior
+    from jaxrm._live import newton, prior
 
     sales = read_sales(args.airline / "BOS_JAX.csv")
     rows, problem = sales.rows, grid.fitting_problem(sales.rows, sales.periods)
@@ -152,15 +170,21 @@ def nuts(args: argparse.Namespace) -> None:
     offer = np.searchsorted(problem.prices, rows["price"])
     cell = (rows["period"].to_numpy() - 1) * len(problem.prices) + offer
     count, sold_out = rows["sales"].to_numpy(), rows["sold_out"].to_numpy()
-    program, terms = jaxrm.DemandModel()._bind(problem), prior.added_terms(problem, False)
+    terms = prior.added_terms(problem, believed=False)
+    default = prior.FilePrior(None, problem, believed=False, levels=True)
+    program, parts = default.program, [part[:-1] for part in default.parts]
 
     def model() -> None:
-        demand = program(problem)
-        weights = numpyro.sample("weights", dist.Normal().expand(terms.shape[1:]))
-        roughness = numpyro.sample("roughness", dist.HalfNormal(prior.ROUGHNESS_SCALE))
+        standard = numpyro.sample("latents", dist.Normal().expand((len(default.start) - 1,)))
+        sizes = numpyro.sample("sizes", dist.HalfNormal(newton.SIZE_SCALE).expand((len(parts),)))
+        scaled = standard + sum(
+            (sizes[i] - 1) * (part @ (standard @ part)) for i, part in enumerate(parts)
+        )
+        latents, weights = jnp.split(scaled, [program.layout.size])
+        demand = program.run(problem, latents).result
         spread = numpyro.sample("spread", dist.HalfNormal(prior.SPREAD_SCALE))
         level = spread * numpyro.sample("season_level", dist.Normal().expand(names.shape))
-        cells = jnp.log(demand.mean).ravel() + terms @ weights.at[1:].multiply(roughness)
+        cells = jnp.log(demand.mean).ravel() + terms @ weights
         mean, dispersion = jnp.exp(cells[cell] + level[season]), demand.parameters["dispersion"]
         numpyro.sample(
             "sales", dist.NegativeBinomial2(mean[~sold_out], dispersion), obs=count[~sold_out]
@@ -174,8 +198,7 @@ def nuts(args: argparse.Namespace) -> None:
         numpyro.infer.NUTS(model), num_warmup=500, num_samples=500, progress_bar=False
     )
     chain.run(jax.random.key(0))
-    draws = chain.get_samples()
-    print({name: float(draws[name].mean()) for name in ("spread", "demand_dispersion")})
+    print(f"spread of season levels: {chain.get_samples()['spread'].mean():.3f}")
 
 
 def main() -> None:

@@ -1,6 +1,7 @@
 """`jaxrm backtest`."""
 
 import argparse
+import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -27,16 +28,15 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    pricer = recommend.open_pricer(args)
     from jaxrm import _checks
+    from jaxrm._live import backtest, cautions, simulated
+    from jaxrm._live.inputs import usual_stock
+    from jaxrm._problem import MAX_STOCK, Problem
 
     _checks.whole_number("--seed", args.seed, least=0, most=2**63 - 1)
     if args.stock is not None:
-        _checks.whole_number("--stock", args.stock, most=10**9)
-    pricer = recommend.open_pricer(args)
-    from jaxrm._live import backtest, cautions, simulated
-    from jaxrm._live.inputs import usual_stock
-    from jaxrm._problem import Problem
-
+        _checks.whole_number("--stock", args.stock, most=MAX_STOCK)
     history = pricer._sales()
     train, test, warnings = _split(args, history)
     held_out = backtest.score(train, test, history.periods, pricer._belief)
@@ -69,8 +69,6 @@ def run(args: argparse.Namespace) -> None:
         notes.append(simulated.MEANING)
     content |= {"warnings": warnings, "notes": notes}
     if args.report is not None:
-        import dataclasses
-
         from jaxrm._live import report
 
         answer = pricer.recommend(1, stock, explore=False)

@@ -1,6 +1,7 @@
 """`jaxrm recommend`, and the flags that it shares with `jaxrm backtest`."""
 
 import argparse
+import os
 import sys
 import textwrap
 from collections.abc import Iterable
@@ -78,6 +79,8 @@ def open_pricer(args: argparse.Namespace, open_seasons: Iterable[str] = ()) -> A
         if args.report.resolve() in [each.resolve() for each in inputs if each]:
             raise ValueError(f"--report would overwrite the sales file {args.report}")
         _writing.check_writable(args.report)
+    if "numpy" not in sys.modules:  # the fit's matrices are small, and idle BLAS threads spin
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from jaxrm._files.cells import listing, quote
     from jaxrm._files.reader import read_sales
     from jaxrm._files.seasons import season_name
@@ -95,8 +98,6 @@ def open_pricer(args: argparse.Namespace, open_seasons: Iterable[str] = ()) -> A
     from jaxrm._live.inputs import lengthened
     from jaxrm._live.pricer import Pricer
 
-    if args.file is None:
-        print("jaxrm: no file was given, so this uses the synthetic example", file=sys.stderr)
     return Pricer._of(
         lengthened(history, args.periods),
         prices=args.prices and [price for group in args.prices for price in group],
@@ -120,6 +121,8 @@ def finish(args: argparse.Namespace, content: dict[str, Any], sections: Iterable
         to_json(content) if args.json else "\n\n".join([*sections, "\n".join(["Notes", *notes])]),
         flush=True,
     )
+    if args.file is None:
+        print("jaxrm: no file was given, so this is the synthetic example", file=sys.stderr)
     for warning in content["warnings"]:
         print(f"jaxrm: warning: {warning}", file=sys.stderr)
     if args.report is not None:

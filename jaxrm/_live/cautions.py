@@ -28,7 +28,7 @@ def about_fit(fit: FileFit, believed: bool) -> list[str]:
     if seasons < _FEW_SEASONS or len(rows) < _FEW_ROWS or sold < _FEW_SALES:
         found.append(
             f"There is too little data for a firm answer: {plural(seasons, 'season')}, "
-            f"{plural(len(rows), 'row')} and {plural(sold, 'unit')} sold. Much comes from the prior."
+            f"{plural(len(rows), 'row')} and {plural(sold, 'unit')} sold. The prior fills in."
         )
     source = (
         "It comes from your stated belief."
@@ -49,7 +49,7 @@ def about_fit(fit: FileFit, believed: bool) -> list[str]:
     if high > -1:
         found.append(
             f"The elasticity may be weaker than -1 (90% interval {low:.2f} to {high:.2f}). Revenue "
-            "then rises with price, which always points to the top price. Test before raising prices."
+            "then rises with price, which always points to the top price. Test a rise first."
         )
     if len(rows) and rows["sold_out"].mean() > 0.5:
         found.append("Most rows are sell-outs, which give only a lower bound on demand.")

@@ -91,7 +91,7 @@ class FileFit:
     def demand(
         self, prices: grid.Prices, noise: Noise, season: str | None, vary: bool = True
     ) -> Demand:
-        """A demand on a ladder for each row of noise. With `vary`, levels span the season's range."""
+        """A demand on a ladder for each row of noise. With `vary`, the level varies too."""
         moves = self._top.root @ noise.T
         outputs = self._top.outputs[:, None] + moves
         level = self.level(season)

@@ -62,7 +62,7 @@ def ladder_note(rows: pd.DataFrame, rungs: grid.Prices) -> str:
     if past <= grid.MOST_EXACT_PRICES:
         found = f"The ladder is the file's {plural(past, 'price')}, {span}."
     else:
-        found = f"The file has {past:,} different prices, so the ladder is {len(rungs)} round ones, {span}."
+        found = f"The file has {past:,} prices, so the ladder is {len(rungs)} round ones, {span}."
     return f"{found} --prices (in Python, prices=) sets another."
 
 
@@ -76,6 +76,6 @@ def belief(elasticity: Any) -> Estimate | None:
         )
     if (centre := float(_checks.number("elasticity", pair[0], -20, 20))) > 0:
         raise ValueError(
-            f"an elasticity of {centre:g} says that demand rises with price; write it as {-centre:g}"
+            f"an elasticity of {centre:g} has demand rising with price; write it as {-centre:g}"
         )
     return Estimate(centre, float(_checks.number("the elasticity's deviation", pair[1], 1e-3, 100)))

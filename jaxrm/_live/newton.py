@@ -11,13 +11,14 @@ from jaxtyping import Float
 from scipy import linalg
 
 from jaxrm._live.levels import Expansion, SeasonLikelihood
-from jaxrm._live.prior import ROUGHNESS_SCALE, FilePrior, Local, Point
+from jaxrm._live.prior import FilePrior, Local, Point
 
 _STEPS, _HALVINGS = 100, 12
 _TOLERANCE, _NEAR_ENOUGH = 0.02, 0.4  # lengths of a Newton step, in standard deviations
 _REACH = 2.0  # the most that one step may change an output
 _TILT_RELAXATION = 0.6
-_PROFILE_SCALES = np.geomspace(0.01, 2, 200)
+SIZE_SCALE = 1.5  # of the half-normal prior on a part's size
+_SIZES = np.geomspace(0.01, 10, 200)
 
 Matrix = Float[np.ndarray, "D D"]
 
@@ -59,24 +60,28 @@ def climb(prior: FilePrior, likelihood: SeasonLikelihood, opinion: Opinion) -> T
         raise ValueError("the fit failed: the model gives these sales no probability")
     first_jacobian, tilt = here.prior.jacobian, np.zeros_like(here.point)
     stated = opinion.weights / opinion.deviation
+    shrinkage = np.zeros((len(tilt), len(tilt)))  # what the parts' sizes add to the precision
     for _ in range(_STEPS):
         jacobian = here.prior.jacobian
         curved = here.data.curve(jacobian) + np.outer(stated, stated @ jacobian)
         precision = jacobian.T @ curved + here.prior.curvature
         slope = here.prior.slope + (here.data.slope - here.surprise * stated) @ jacobian
-        shrinkage = _profile_precision(precision, slope, here.point, prior.profile)
-        root = _inverse_root(precision + np.diag(shrinkage))
+        for part in prior.parts:
+            shrinkage -= part @ (part.T @ shrinkage)
+            size = _size(precision + shrinkage, slope - shrinkage @ here.point, here.point, part)
+            shrinkage += (size**-2 - 1) * part @ part.T
+        root = _inverse_root(precision + shrinkage)
         if not np.allclose(jacobian, first_jacobian, atol=1e-6):
             # The slope of the Gaussian's log volume, without which the mode misjudges a scale.
             tilt += _TILT_RELAXATION * (prior.tilt(here.point, curved @ root @ root.T) - tilt)
-        whitened = (slope + tilt - shrinkage * here.point) @ root
+        whitened = (slope + tilt - shrinkage @ here.point) @ root
         distance, move = np.linalg.norm(whitened), root @ whitened
         if not distance > _TOLERANCE:
             break
         move /= max(np.abs(jacobian @ move).max() / _REACH, 1)
         for _ in range(_HALVINGS):
             there = visit(here.point + move, here.data.level)
-            added = (tilt - shrinkage * (here.point + move / 2)) @ move
+            added = (tilt - shrinkage @ (here.point + move / 2)) @ move
             if there.height - here.height + added > 0:
                 break
             move /= 2
@@ -98,26 +103,16 @@ def _inverse_root(precision: Matrix) -> Matrix:
     raise ValueError("the fit failed: the posterior has no finite curvature; try a tighter prior")
 
 
-def _profile_precision(precision: Matrix, slope: Point, point: Point, profile: slice) -> Point:
-    """The prior precision of the profile's weights that gives the data the most evidence.
+def _size(precision: Matrix, slope: Point, point: Point, part: Float[np.ndarray, "D F"]) -> float:
+    """A part's size, at the posterior mean of its log, from a quadratic model in which it is 1.
 
-    The other latents are integrated out of the quadratic model. The scale's own prior is
-    half-normal, and flat enough to matter only where there are few rows.
+    All the latents are integrated out. At their joint mode the size would collapse to zero.
     """
-    chosen = np.zeros(len(point))
-    chosen[profile] = 1
-    if not chosen.any():
-        return chosen
-    root = _inverse_root(precision + np.diag(chosen))
-    centre = (point + root @ ((slope - chosen * point) @ root))[profile]
-    variances, axes = np.linalg.eigh(root[profile] @ root[profile].T)
+    root = _inverse_root(precision)
+    centre, scatter = (point + root @ (slope @ root)) @ part, part.T @ root
+    variances, axes = np.linalg.eigh(scatter @ scatter.T)
     information, pull = np.maximum(1 / variances - 1, 0), centre @ axes / variances
-    squares = _PROFILE_SCALES[:, None] ** 2
+    squares = _SIZES[:, None] ** 2
     evidence = pull**2 / (information + 1 / squares) - np.log1p(information * squares)
-    height = (
-        evidence.sum(axis=1) / 2
-        + np.log(_PROFILE_SCALES)
-        - (_PROFILE_SCALES / ROUGHNESS_SCALE) ** 2 / 2
-    )
-    weights = np.exp(height - height.max())
-    return chosen * np.exp(-2 * np.average(np.log(_PROFILE_SCALES), weights=weights))
+    height = evidence.sum(axis=1) / 2 + np.log(_SIZES) - (_SIZES / SIZE_SCALE) ** 2 / 2
+    return float(np.exp(np.average(np.log(_SIZES), weights=np.exp(height - height.max()))))

@@ -30,7 +30,7 @@ class Pricer:
             gains a demand level per season.
         prices: The ladder to choose from, at most 200 prices. Default: from the past prices.
         periods: A season's length, if it is longer than the file's last period.
-        elasticity: A belief, such as -1.5, or (-1.5, 0.4) with its standard deviation (default 0.25).
+        elasticity: A belief, such as -1.5, or (-1.5, 0.4) with a standard deviation (else 0.25).
         **reading: How to read the file: `columns`, `decimal`, `missing_rows`, `open_seasons` and
             the other options in the manual's page on sales files.
     """
@@ -254,7 +254,8 @@ class Pricer:
             plural(len(rows), "row"),
             plural(self.periods, "period"),
         )
-        return f"Pricer({', '.join(sizes)}, prices {money(min(self.prices))} to {money(max(self.prices))})"
+        span = f"prices {money(min(self.prices))} to {money(max(self.prices))}"
+        return f"Pricer({', '.join(sizes)}, {span})"
 
     def _sales(self) -> SalesHistory:
         if self._told:
@@ -298,7 +299,7 @@ class Pricer:
         period = _checks.whole_number("period", period, most=self.periods)
         if period <= last:
             warnings.append(
-                f"Season {quote(season)} already has sales up to period {last}, and all of them were used."
+                f"Season {quote(season)} already has sales up to period {last}; all were used."
             )
         if stock is None:
             if len(own):

@@ -18,16 +18,15 @@ from jaxrm._problem import Problem
 from jaxrm.priors._basis import KERNELS, eigenbasis
 
 SPREAD_SCALE = 0.5  # of the half-normal prior on the spread of season levels
-ROUGHNESS_SCALE = 0.3  # of the half-normal prior on the size of the time profile
 _NO_SPREAD = 1e-4
-_PROFILE_LENGTH, _PROFILE_RANK = 0.1, 64  # the length is a share of the season
+_PROFILE_LENGTH, _PROFILE_RANK, _PROFILE_SIZE = 0.1, 64, 0.2  # the length is in seasons
 _LEAST_CURVATURE = 0.05
 
 Point = Float[np.ndarray, " D"]
 
 
 class Local(NamedTuple):
-    """The prior near a point. It leaves out the profile's density, whose scale the fit chooses."""
+    """The prior near a point. Every part has size 1 here."""
 
     outputs: Float[np.ndarray, " O"]  # each cell's linked mean, learnt parameters, log spread
     jacobian: Float[np.ndarray, "O D"]
@@ -40,7 +39,9 @@ class FilePrior:
     """A point holds the program's latents, the weights of added terms, and the log spread.
 
     The default model gains two terms: a constant elasticity, and a rough time profile for the
-    deadlines and late surges of real seasons. A user's model is taken as it is.
+    deadlines and late surges of real seasons. It also has `parts`: orthogonal subspaces of the
+    latents, whose sizes the fit learns. A file can show that demand has no bends, where a few
+    simulated seasons cannot. A user's model is taken as it is.
     """
 
     def __init__(
@@ -51,7 +52,7 @@ class FilePrior:
         cells = problem.periods * len(problem.prices)
         if self._size > MAX_LATENTS or self._size * cells > MAX_JACOBIAN:
             raise ValueError(
-                f"a fit is limited to {MAX_LATENTS:,} latents and {MAX_JACOBIAN:,} latents × cells, "
+                f"a fit takes at most {MAX_LATENTS:,} latents and {MAX_JACOBIAN:,} latents × cells, "
                 f"and this model has {self._size:,} on {cells:,} cells; use a prior with fewer"
             )
         start = np.random.default_rng(0).standard_normal(self._size) / 100  # off any saddle
@@ -61,8 +62,13 @@ class FilePrior:
         else:
             start, _, self.doubt = probe.examine(self.program, problem)
         added = self._terms.shape[1]
-        self.profile = slice(self._size + min(added, 1), self._size + added)
         self.start = np.concatenate([start, np.zeros(added), [-1.0]])
+        self.parts: list[Float[np.ndarray, "D F"]] = []
+        if model is None:
+            jacobian = self._run(_expand, start)[1][:cells].reshape(*problem.shape, -1)
+            bends = _bends(jacobian, problem.prices) if self.program.layout.gaussian else []
+            self.parts = [np.pad(each, ((0, added + 1), (0, 0))) for each in bends if each.size]
+            self.parts.append(np.eye(len(self.start))[:, self._size + 1 : -1])
 
     def near(self, point: Point) -> Local:
         latents, weights = point[: self._size], point[self._size : -1]
@@ -71,15 +77,14 @@ class FilePrior:
             values, vectors = np.linalg.eigh(np.nan_to_num(curvature))
             curvature = vectors * np.maximum(np.abs(values), _LEAST_CURVATURE) @ vectors.T
         terms = np.pad(self._terms, ((0, len(outputs) - len(self._terms)), (0, 0)))
-        standard = (np.arange(len(weights)) == 0) * 1.0  # the elasticity's weight
         square = np.exp(2 * point[-1]) / SPREAD_SCALE**2
         log_spread = point[-1] if self._levels else np.log(_NO_SPREAD)
         return Local(
             np.append(outputs + terms @ weights, log_spread),
             linalg.block_diag(np.hstack([jacobian, terms]), float(self._levels)),
-            float(height - standard @ weights**2 / 2 + point[-1] - square / 2),
-            np.concatenate([slope, -standard * weights, [1 - square]]),
-            linalg.block_diag(curvature, np.diag(np.append(standard, max(2 * square, 1)))),
+            float(height - weights @ weights / 2 + point[-1] - square / 2),
+            np.concatenate([slope, -weights, [1 - square]]),
+            linalg.block_diag(curvature, np.eye(len(weights)), max(2 * square, 1)),
         )
 
     def tilt(self, point: Point, pull: Float[np.ndarray, "O D"]) -> Point:
@@ -96,10 +101,34 @@ class FilePrior:
 def added_terms(problem: Problem, believed: bool) -> Float[np.ndarray, "C F"]:
     log_price = np.log(problem.prices) - np.log(problem.prices).mean()
     # A stated belief takes the place of the prior's own, so it must be free to move the slope.
-    elasticity = np.tile(log_price, problem.periods) * (10 if believed else 0.5)
+    elasticity = np.tile(log_price, problem.periods) * (10 if believed else 1)
     time = np.arange(problem.periods) / (problem.periods * _PROFILE_LENGTH)
     profile = eigenbasis(time, functools.partial(KERNELS["matern12"], np))[:, :_PROFILE_RANK]
-    return np.column_stack([elasticity, np.repeat(profile, len(log_price), axis=0)])
+    return np.column_stack([elasticity, np.repeat(_PROFILE_SIZE * profile, len(log_price), axis=0)])
+
+
+def _bends(jacobian: Float[np.ndarray, "T K D"], prices: np.ndarray) -> list[np.ndarray]:
+    """The latents that change the price curve over time, bend it, or bend the time profile."""
+
+    def beyond(values: np.ndarray, *trends: np.ndarray) -> np.ndarray:
+        basis = linalg.orth(np.column_stack([np.ones(len(values)), *trends]))
+        return values - basis @ (basis.T @ values)
+
+    by_period, by_price = jacobian.mean(axis=1), jacobian.mean(axis=0)
+    effects = (
+        (jacobian - by_period[:, None] - by_price + by_price.mean(axis=0)).reshape(
+            -1, by_price.shape[1]
+        ),
+        beyond(by_price, prices / prices.max(), np.log(prices)),
+        beyond(by_period, np.arange(len(by_period))),
+    )
+    left, parts = np.eye(jacobian.shape[2]), []
+    for effect in effects:
+        variances, axes = np.linalg.eigh(left.T @ (effect.T @ effect) @ left / len(effect))
+        moving = variances > 1e-10
+        parts.append(left @ axes[:, moving])
+        left = left @ axes[:, ~moving]
+    return parts
 
 
 def _outputs(skeleton: _tree.Skeleton, arrays: Any, at: jax.Array) -> tuple[jax.Array, jax.Array]:

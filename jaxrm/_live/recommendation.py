@@ -14,7 +14,7 @@ from jaxrm._live.wording import money, rounded
 class Recommendation:
     """A price to offer, and what lies behind it.
 
-    While exploring, `price`, `bid_price` and `plan` come from one posterior draw. The rest is always
+    While exploring, `price`, `bid_price` and `plan` come from one posterior draw. The rest is
     averaged over the posterior.
 
     Attributes:
@@ -26,7 +26,7 @@ class Recommendation:
         usual_price: The median past price near this period, or None.
         elasticity: The slope of log demand in log price, averaged over past rows.
         elasticity_interval: Its central 90%.
-        ladder: By price: `expected_sales`, `chance_best`, and whether guardrails leave it `allowed`.
+        ladder: By price: `expected_sales`, `chance_best`, and whether it is `allowed`.
         chance_close: The chance that closing is best.
         plan: The price for each period left (rows) and stock (columns). NaN is "close".
         seed: Repeats this draw. None without exploring.

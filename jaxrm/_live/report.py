@@ -55,8 +55,8 @@ def page(
         _tag("h2", "Demand and price"),
         _tag(
             "p",
-            "Demand in a typical season. Adjusted sales allow for each season's level, the period and "
-            "sell-outs, so they should follow the curve. Larger points rest on more rows.",
+            "Demand in a typical season. Adjusted sales allow for each season's level, the period "
+            "and sell-outs, so they should follow the curve. Larger points rest on more rows.",
         ),
         _image(
             figures.demand_curves(fit, rows, answer.ladder.index.to_numpy()),
@@ -86,9 +86,10 @@ def page(
 
 def _checks(fit: FileFit, rows: pd.DataFrame) -> dict[str, str]:
     summary = scoring.forecast(fit, fit.rows).summary()
+    sold, expected = rows["sales"].sum(), rows["expected"].sum()
     found = {
         "the fit converged": "yes" if fit.converged else "no",
-        "units sold, actual and fitted": f"{rows['sales'].sum():,} and {rounded(rows['expected'].sum())}",
+        "units sold, actual and fitted": f"{sold:,} and {rounded(expected)}",
         "rows that sold out": f"{rows['sold_out'].sum():,}",
     }
     for share in scoring.INTERVALS:
@@ -153,5 +154,5 @@ def _table(table: pd.DataFrame) -> str:
 
 
 def _image(svg: str, description: str) -> str:
-    data = base64.b64encode(svg.encode()).decode()
-    return f'<div class="wide"><img alt="{escape(description)}" src="data:image/svg+xml;base64,{data}"></div>'
+    data = "data:image/svg+xml;base64," + base64.b64encode(svg.encode()).decode()
+    return f'<div class="wide"><img alt="{escape(description)}" src="{data}"></div>'

@@ -18,7 +18,7 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 
 
 class Forecast(NamedTuple):
-    """For each row, the log probability of what was seen, and the chances of less and of no more."""
+    """For each row, the log probability of its sales, and the chances of less and of no more."""
 
     log_prob: Column
     below: Column
@@ -90,7 +90,7 @@ def _levels_so_far(fit: FileFit, rows: pd.DataFrame, linked: Column) -> tuple[Co
 
 
 def fitted_sales(fit: FileFit) -> Column:
-    """Each fitted row's expected sales at its season's level: demand, as far as stock could meet it."""
+    """Each fitted row's expected sales at its season's level, allowing for the stock."""
     rows = fit.rows
     linked = fit.linked(rows["period"].to_numpy(), rows["price"].to_numpy())[0] + fit.row_levels
     expected, stock = fit.counts.mean(linked), rows["stock"].to_numpy()

@@ -1,4 +1,4 @@
-"""Each policy's revenue in a market fitted to a file. Whatever shows it must call it a simulation."""
+"""Each policy's revenue in a market fitted to a file. Wherever shown, it is called a simulation."""
 
 from typing import Any
 
@@ -20,8 +20,8 @@ from jaxrm._problem import Problem, row_of
 PAST = "usual past prices"
 MEANING = (
     "The revenues are a simulation, not a forecast. The market is a typical season with the fitted "
-    "demand, and the policies plan against this same fit, so any error in the fit flatters them. The "
-    "usual past prices follow the period alone, and do not react to stock as a seller would."
+    "demand, and the policies plan against this same fit, so any error in the fit flatters them. "
+    "The usual past prices follow the period alone, and do not react to stock as a seller would."
 )
 
 _RECIPES = ("ts_dp", "ts_dynamic", "ts_episodic", "ts_fixed", "ts_update")
@@ -63,7 +63,7 @@ class _Table(Policy):
 
 
 def revenues(fit: FileFit, problem: Problem, seed: int) -> pd.DataFrame:
-    """By policy: the mean revenue of a season, its standard error, and the change from past prices."""
+    """By policy: a season's mean revenue, its standard error, and the change from past prices."""
     prices, periods = problem.prices, problem.periods
     typical = fit.demand(prices, fit.noise(1, 0) * 0, None, vary=False)
     parameters = {name: value[0] for name, value in typical.parameters.items()}
