@@ -114,3 +114,10 @@ def test_bad_traced_numbers_are_reported_as_data(name, bad):
     assert not lp.converged[0]
     assert lp.converged[1:].all()
     assert all(jnp.isfinite(each).all() for each in lp)
+
+
+def test_the_search_ends_where_two_offers_earn_nearly_the_same():
+    rng = np.random.default_rng(0)
+    mean = np.array([20.0, 4.0]) * rng.uniform(0.999, 1.001, (2000, 1, 2))
+    solutions = solve_batch(mean, np.tile([1.0, 5.0], (2000, 1)), np.full(2000, 5.0))
+    assert solutions.converged.all()

@@ -118,7 +118,8 @@ class BidPriceSearch(Solver):
         crossing = (heavy.revenue - light.revenue) / (heavy.use - light.use)
         # A cell with a huge mean puts the crossing within rounding of its own price, and hides all
         # other cells from `heavy`. Landing just above the crossing leaves that cell behind.
-        crossing = jnp.where(heavy.use > 2 * stock, jnp.maximum(crossing, heavy.bid), crossing)
+        swamped = (heavy.use > 2 * stock) & (heavy.revenue < 2 * heavy.bid * heavy.use)
+        crossing = jnp.where(swamped, jnp.maximum(crossing, heavy.bid), crossing)
         bid = crossing * (1 + 4 * jnp.finfo(stock.dtype).eps)
         bid = jnp.where(heavy.bid < 0, 0, bid)  # the unconstrained plan fits
         return OptStep(bid, _Bracket(heavy, light, _searching(bid, heavy, light).any()))
