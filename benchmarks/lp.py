@@ -125,7 +125,7 @@ def by_box_osqp(cost: jax.Array, rows: Any, tolerance: float) -> jax.Array:
     else:
         eye = jnp.eye(len(cost))
         quadratic, rows = 0 * eye, jnp.concatenate([rows, eye])
-        solver = jaxopt.BoxOSQP(eq_qp_solve="lu", maxiter=STEP_LIMIT, **settings)
+        solver = jaxopt.BoxOSQP(eq_qp_solve="lu", maxiter=STEP_LIMIT // 4, **settings)
     return solver.run(None, (quadratic, cost), rows, (0 * upper, upper)).params.primal[0]
 
 
@@ -184,11 +184,11 @@ def compare(name: str, size: Size) -> bool:
         overuse = [(rows @ x).max() - 1 for rows, x in zip(batch.rows, plans, strict=True)]
         error = np.max([abs(values - 1), overuse, -plans.min(axis=1)])
         note = "" if error <= size.accuracy else "  not accurate enough"
-        print(f"{solver:28}{seconds * 1e6:14,.2f}{seconds / ours:10,.1f}{error:10.0e}{note}")
+        print(f"{solver:28}{seconds * 1e6:14,.2f}{seconds / ours:14,.1f}{error:10.0e}{note}")
         return bool(error <= size.accuracy)
 
     print(f"\n{name}: T, K, M, R = {size.shape}, accuracy {size.accuracy:.0e}")
-    print(f"{'solver':28}{'µs a solve':>14}{'ratio':>10}{'error':>10}")
+    print(f"{'solver':28}{'µs a solve':>14}{'ratio':>14}{'error':>10}")
     accurate = report(f"solve_lp, batch of {size.batch}", ours, our_plans)
     report("HiGHS", fastest, exact)
     # One block-diagonal LP spreads SciPy's overhead for a call over the whole batch.
