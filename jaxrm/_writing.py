@@ -44,7 +44,7 @@ def atomically(path: Path) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` only once all of it is on disk."""
     check_writable(path)
     target = path.resolve()
-    partial = target.with_name(f".{secrets.token_hex(8)}.partial")
+    partial = target.with_name(f".{target.name[:40]}.{secrets.token_hex(8)}.partial")
     try:
         with partial.open("xb") as file:
             yield file

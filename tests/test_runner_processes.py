@@ -62,6 +62,7 @@ def test_a_killed_run_resumes_on_three_devices(tmp_path):
     assert arrays["revenue"].shape == (13, 7)  # the settings, seven chunks, and the one lost
     finish(python(_ON_DEVICES, out, folder, JAX_NUM_CPU_DEVICES="3"))
     assert_same(jaxrm.load(out), run())
+    assert not any(folder.glob("*.partial"))
 
 
 def test_two_hosts_with_two_devices_each_get_the_whole_result(tmp_path):

@@ -2,9 +2,10 @@
 
 import argparse
 import contextlib
+import gc
 import importlib
-import importlib.util
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ import jaxrm
 
 _COMMANDS = ("simulate", "run", "reproduce", "bench", "recommend", "backtest")
 _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000  # importing and tracing make many, and little garbage
 
 
 class _Parser(argparse.ArgumentParser):
@@ -32,8 +34,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jaxrm {jaxrm.__version__}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name in _COMMANDS:
-        if importlib.util.find_spec(f"{__name__}.{name}"):
-            importlib.import_module(f"{__name__}.{name}").add_parser(subparsers)
+        importlib.import_module(f"{__name__}.{name}").add_parser(subparsers)
     return parser
 
 
@@ -41,7 +42,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     try:
         arguments = build_parser().parse_args(argv)
-        _keep_compilations()
+        if "jax" not in sys.modules:  # otherwise the process is a caller's, and not ours to set up
+            _keep_compilations()
+            _exit_on_ctrl_c()
+            gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             warnings.simplefilter("default", UserWarning)
@@ -56,9 +60,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"jaxrm: error: {error}", file=sys.stderr)
         return _BAD_INPUT
     except KeyboardInterrupt:
-        print("jaxrm: interrupted", file=sys.stderr, flush=True)
-        if argv is None:  # an ordinary exit would wait for compilations, which cannot be stopped
-            os._exit(_INTERRUPTED)
+        print("jaxrm: interrupted", file=sys.stderr)
         return _INTERRUPTED
 
 
@@ -66,10 +68,20 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"jaxrm: warning: {message}", file=sys.stderr)
 
 
+def _exit_on_ctrl_c() -> None:
+    """JAX's garbage-collection hook can swallow KeyboardInterrupt, and exit waits for compilers."""
+
+    def leave(*_: Any) -> NoReturn:
+        os.write(2, b"\njaxrm: interrupted\n")
+        os._exit(_INTERRUPTED)
+
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        with contextlib.suppress(ValueError):  # not the main thread
+            signal.signal(signal.SIGINT, leave)
+
+
 def _keep_compilations() -> None:
-    """Turn on JAX's persistent cache, unless the caller of `main` already has JAX loaded."""
-    if "jax" in sys.modules:
-        return
+    """Turn on JAX's persistent cache."""
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return

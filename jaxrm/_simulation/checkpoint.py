@@ -30,6 +30,8 @@ class Checkpoint:
         header, _ = archive.read(path, _KIND, _VERSION)
         if difference := _difference(header["runs"], runs):
             raise self._refusal(difference)
+        for leftover in folder.glob(f".{self._prefix}-*.partial"):  # of a write that was killed
+            leftover.unlink(missing_ok=True)
         for plan, spans in zip(plans, header["spans"], strict=True):
             plan.spans = spans
 

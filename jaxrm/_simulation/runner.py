@@ -153,7 +153,7 @@ class _Progress:
         is_log = not (getattr(sys.stderr, "isatty", bool)() or "ipykernel" in sys.modules)
         self._bar = tqdm(
             total=total,
-            desc="simulating",
+            desc="compiling",
             unit=" seasons",
             unit_scale=True,
             delay=_QUIET_SECONDS,
@@ -166,6 +166,8 @@ class _Progress:
 
     def add(self, seasons: int) -> None:
         with self._lock:
+            if seasons:
+                self._bar.set_description_str("simulating", refresh=False)
             self._bar.update(seasons)
 
     def skip(self, seasons: int) -> None:
