@@ -1,5 +1,6 @@
-"""Simulation-based calibration of the draws that a policy uses, inside the loop (Talts et al., 2018).
+"""Simulation-based calibration of the draws that a policy uses, inside the loop.
 
+The method is that of Talts et al. (2018).
 Each trial's market is drawn from the policy's own prior. If the policy's draw is from the exact
 posterior, then it and the truth are exchangeable given the data, however the data were gathered.
 So the truth's rank among the draws is uniform, and so is that of a statistic that uses the data.

@@ -28,8 +28,9 @@ def cost() -> None:
         }
         costs[name], late = (total[300] - total[100]) / 200, (total[2300] - total[1700]) / 600
         print(
-            f"{name}: {costs[name] * 1e6:,.0f} µs around season 200, {costs[name] / costs['Laplace']:.1f} "
-            f"times Laplace; around season 2000, {late / costs[name]:.2f} times that",
+            f"{name}: {costs[name] * 1e6:,.0f} µs around season 200, "
+            f"{costs[name] / costs['Laplace']:.1f} times Laplace; "
+            f"around season 2000, {late / costs[name]:.2f} times that",
             flush=True,
         )
     plain = seconds_of_mcmc_run()

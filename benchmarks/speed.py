@@ -35,7 +35,7 @@ def seasons() -> None:
         print(
             f"{name}: {ours.season * 1e6:.1f} µs against {theirs * 1e3:.1f} ms, "
             f"{theirs / ours.season:,.0f} times; compiling {ours.compiling:.1f} s; "
-            f"revenue {ours.result.revenue.mean():.1f} against {revenue:.1f} in the peer's one trial"
+            f"revenue {ours.result.revenue.mean():.1f} against {revenue:.1f} in the peer"
         )
 
 

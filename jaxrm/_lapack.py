@@ -42,7 +42,7 @@ def one_matrix_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _rewrite(node: Any) -> Any:
-    """A jaxpr, or an equation's parameter that may hold some. Unchanged parts keep their identity."""
+    """A jaxpr, or a parameter that may hold some. Unchanged parts keep their identity."""
     if type(node) is tuple:
         parts = tuple(map(_rewrite, node))
         return node if _same(parts, node) else parts

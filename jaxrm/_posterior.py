@@ -78,7 +78,7 @@ class Posterior(Fitted):
         prices = problem.prices[pick]
         draws = {"posterior": self.demand, "prior": self.model._prior_draws(problem, 500)}
         draws = {name: values[pick] for name, values in draws.items()}
-        seen = pd.DataFrame({"count": rows.count[pick], "censored": rows.censored[pick]})
+        seen = pd.DataFrame({"count": rows.demand[pick], "censored": rows.censored[pick]})
         if price is None:
             periods = np.arange(problem.periods)
             if period is not None:
@@ -120,7 +120,8 @@ class Posterior(Fitted):
         return f"Posterior({self.model}, {self._method}, {len(self._history):,} observations)"
 
     def _repr_html_(self) -> str:
-        return f"<p>{html.escape(repr(self))}</p>{self.summary().to_html(float_format='{:.3g}'.format)}"
+        table = self.summary().to_html(float_format="{:.3g}".format)
+        return f"<p>{html.escape(repr(self))}</p>{table}"
 
 
 def fit(

@@ -77,7 +77,9 @@ class Problem:
             if not isinstance(array, np.ndarray | np.generic):
                 return repr(array)
             digits: Any = {"all": "{:.10g}".format}
-            text = np.array2string(array, separator=", ", threshold=24, formatter=digits)
+            text = np.array2string(
+                np.asarray(array), separator=", ", threshold=24, formatter=digits
+            )
             return " ".join(text.split())
 
         usage = "" if self.usage is None else f", usage={show(self.usage)}"
@@ -101,14 +103,14 @@ class Observation(NamedTuple):
     Attributes:
         period: From 1 to T.
         offer: The index of the price offered, or -1 if the period was closed and nothing was seen.
-        count: Demand, one number per product. Where `censored`, demand was at least this.
+        demand: One number per product. Where `censored`, it is the sales: demand was at least this.
         censored: Whether stock ran out and hid the rest of the demand.
     """
 
-    period: Int[Array, ""]
-    offer: Int[Array, ""]
-    count: Int[Array, "*M"]
-    censored: Bool[Array, "*M"]
+    period: Int[Any, ""]
+    offer: Int[Any, ""]
+    demand: Int[Any, "*M"]
+    censored: Bool[Any, "*M"]
 
 
 class Setting(NamedTuple):
@@ -117,7 +119,7 @@ class Setting(NamedTuple):
     problem: Problem
     censored: bool
     observations: int  # the most periods it will see
-    largest_stock: Int[np.ndarray, "*R"]  # over a sweep, so that one compilation serves it all
+    largest_stock: Int[Any, "*R"]  # over a sweep, so that one compilation serves it all
     largest_count: int
 
 
@@ -142,7 +144,7 @@ def row_of(array: Any, period: Int[Array, ""]) -> Array:
     return jax.lax.dynamic_index_in_dim(array, period - 1, keepdims=False)
 
 
-def sellable(stock: Int[Array, " R"], usage: Int[Array, "*M R"]) -> Int[Array, "*M"]:
+def sellable(stock: Int[Any, " R"], usage: Int[Any, "*M R"]) -> Int[Array, "*M"]:
     """The most units of each product, taken alone, that the stock can supply."""
     return jnp.where(usage > 0, stock // jnp.maximum(usage, 1), MAX_STOCK).min(axis=-1)
 

@@ -37,7 +37,8 @@ def subkey(key: PRNGKeyArray, stream: Any, index: Any = 0) -> PRNGKeyArray:
 
 def seed_key(seed: int) -> PRNGKeyArray:
     """A key from all 64 bits of a seed, whatever generator JAX is set to."""
-    return jax.random.wrap_key_data(np.array(divmod(seed, 2**32), np.uint32), impl="threefry2x32")
+    words = jnp.asarray(np.array(divmod(seed, 2**32), np.uint32))
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def to_uniform(word: UInt32[Array, "*N"]) -> Float[Array, "*N"]:

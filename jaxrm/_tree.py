@@ -73,6 +73,11 @@ def split(tree: Any) -> tuple[Skeleton, list[Any]]:
     return Skeleton(structure, constants), [leaf for leaf in leaves if is_array(leaf)]
 
 
+def select(condition: Any, chosen: Any, otherwise: Any) -> Any:
+    """`jnp.where` over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jax.numpy.where(condition, a, b), chosen, otherwise)
+
+
 def find(tree: Any, kind: type) -> list[Any]:
     """The outermost nodes of one class in a pytree."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))

@@ -17,6 +17,7 @@ from jaxrm._policies.policy import Policy
 from jaxrm._policies.recipes import Model
 from jaxrm._policies.thompson import Thompson
 from jaxrm._problem import CLOSED, Observation, Problem, Setting, row_of
+from jaxrm._tree import select
 
 __all__ = ["best_fixed_price", "explore_then_commit", "greedy", "optimum", "oracle", "ucb"]
 
@@ -102,7 +103,7 @@ class _ExploreThenCommit(Policy):
         season, old = state[0] + 1, state[1]
         new = self._learner.start_season(problem, old, key)
         committed = season > self._seasons + 1
-        return season, jax.tree.map(lambda a, b: jnp.where(committed, a, b), old, new)
+        return season, select(committed, old, new)
 
     def act(
         self, problem: Problem, state: Any, period: Array, stock: Array, key: PRNGKeyArray
@@ -157,7 +158,7 @@ class _BestFixedPrice(Policy):
 
 
 def _fluid_values(market: Market) -> Float[np.ndarray, " K"]:
-    """The revenue of each fixed offer if demand were its mean, and shortages shared in proportion."""
+    """The revenue of each fixed offer if demand were its mean and shortages were shared."""
     problem = market.problem
     usage = np.ones((1, 1)) if problem.usage is None else problem.usage
     prices = problem.prices.reshape(len(problem.prices), -1)

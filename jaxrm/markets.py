@@ -75,8 +75,8 @@ def named(name: str, *, stock: Any = None, periods: int | None = None) -> Market
     """A published market; `NAMES` lists them.
 
     The poisson and negbin markets are those of Shimizu et al. (2024): 10 periods, prices 1 to 9 and
-    50 units. The ferreira markets are those of Ferreira, Simchi-Levi and Wang (2018): 10,000 periods
-    that are all alike, with the tighter of their two stocks.
+    50 units. The ferreira markets are those of Ferreira, Simchi-Levi and Wang (2018): 10,000
+    periods that are all alike, with the tighter of their two stocks.
 
     Args:
         name: The market's name.

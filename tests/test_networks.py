@@ -43,19 +43,25 @@ def test_the_dp_describes_the_simulator():
     ],
 )
 def test_policies_learn_on_a_network(policy, censored):
-    result = jaxrm.simulate(MARKET, policy, seasons=100, trials=200, censored=censored, split_regret=True)
+    result = jaxrm.simulate(
+        MARKET, policy, seasons=100, trials=200, censored=censored, split_regret=True
+    )
     gain = result.revenue[0, :, 50:].mean(axis=1) - result.revenue[0, :, :2].mean(axis=1)
     assert gain.mean() > 0
     assert result.summary().learning.item() < 0.04
 
 
-@pytest.mark.parametrize(("name", "value"), [("ferreira-single", 10.10), ("ferreira-linear", 6.6667)])
+@pytest.mark.parametrize(
+    ("name", "value"), [("ferreira-single", 10.10), ("ferreira-linear", 6.6667)]
+)
 def test_one_long_season(name, value):
     if name == "ferreira-single":
         model = jaxrm.DemandModel(priors.independent_beta(pooled=True), likelihoods.bernoulli())
     else:
         model = jaxrm.DemandModel(priors.independent_gamma(1, 1, pooled=True))
-    result = jaxrm.simulate(markets.named(name), jaxrm.ts_update(model, redraw="period"), seasons=1, trials=8)
+    result = jaxrm.simulate(
+        markets.named(name), jaxrm.ts_update(model, redraw="period"), seasons=1, trials=8
+    )
     regret, se, against = result.summary().iloc[0][["regret", "regret_se", "against"]]
     assert (against, result.optimum) == ("LP bound", pytest.approx(value * 10_000, rel=1e-4))
     assert regret < 0.01 + 3 * se

@@ -38,7 +38,8 @@ def test_the_papers_regrets(policy, seasons, percent, error):
 
 
 @pytest.mark.parametrize(
-    ("name", "episodic", "dynamic"), [("poisson-falling", 2.97, 1.22), ("poisson-rising", 1.74, 2.97)]
+    ("name", "episodic", "dynamic"),
+    [("poisson-falling", 2.97, 1.22), ("poisson-rising", 1.74, 2.97)],
 )
 def test_oracles(name, episodic, dynamic):
     policies = {
@@ -83,12 +84,16 @@ class AverageSoFar(jaxrm.Policy):
         return state, jaxrm.solve_lp(mean, problem.prices, stock, start=period).x[period - 1]
 
     def observe(self, problem, state, seen):
-        change = jnp.array([seen.count, 1]) * (seen.offer >= 0)
+        change = jnp.array([seen.demand, 1]) * (seen.offer >= 0)
         return state.at[:, seen.period - 1, seen.offer].add(change)
 
 
 def test_policies_from_public_names_alone():
-    policies = {"built in": jaxrm.ts_dynamic(GAMMA), "mine": MyDynamic(GAMMA), "plain": AverageSoFar()}
+    policies = {
+        "built in": jaxrm.ts_dynamic(GAMMA),
+        "mine": MyDynamic(GAMMA),
+        "plain": AverageSoFar(),
+    }
     result = jaxrm.simulate(FALLING, policies, seasons=200)
     assert (result.revenue[0] == result.revenue[1]).mean() > 0.95
     curve = result.curves().loc["plain"]
@@ -123,8 +128,13 @@ def test_baselines_and_the_split_of_regret():
     }
     result = jaxrm.simulate(market, policies, seasons=200, split_regret=True)
     summary, curves = result.summary(), result.curves().regret
-    sold = [dist.Poisson(m).sample(jax.random.key(0), (100_000,)).clip(0, 50).mean() for m in market.mean.sum(0)]
-    assert_regret(result, "fixed", 100 * (1 - max(sold * market.problem.prices) / result.optimum), 0.03)
+    sold = [
+        dist.Poisson(m).sample(jax.random.key(0), (100_000,)).clip(0, 50).mean()
+        for m in market.mean.sum(0)
+    ]
+    assert_regret(
+        result, "fixed", 100 * (1 - max(sold * market.problem.prices) / result.optimum), 0.03
+    )
     assert abs(summary.planning["dp"]) < 4 * summary.planning_se["dp"]
     np.testing.assert_allclose((summary.planning + summary.learning)[:5], summary.regret[:5])
     assert curves["commit", 20] > 2 * curves["commit", 200]
@@ -150,7 +160,9 @@ def test_lots_lose_little(scale):
 def test_a_simulation_starts_from_a_posterior():
     period, offer = np.indices((10, 9)).reshape(2, -1).repeat(200, axis=1)
     demand = np.random.default_rng(0).poisson(FALLING.mean[period, offer])
-    posterior = jaxrm.fit(GAMMA, FALLING.problem, {"period": period + 1, "offer": offer, "demand": demand})
+    posterior = jaxrm.fit(
+        GAMMA, FALLING.problem, {"period": period + 1, "offer": offer, "demand": demand}
+    )
     policies = {"cold": jaxrm.ts_episodic(GAMMA), "warm": jaxrm.ts_episodic(posterior)}
     assert_lower(jaxrm.simulate(FALLING, policies, seasons=10), "warm", "cold")
     with pytest.raises(ValueError, match="belongs to the prices and periods"):
@@ -161,7 +173,9 @@ def test_bayesian_regret_is_under_the_theorems_bound():
     problem = jaxrm.Problem(prices=[1, 2, 3], periods=4, stock=2)
     model = jaxrm.DemandModel(priors.independent_beta(), likelihoods.bernoulli())
     policies = {"episodic": jaxrm.ts_episodic(model), "optimum": baselines.optimum()}
-    result = jaxrm.simulate(markets.from_prior(problem, model), policies, seasons=200, censored=True)
+    result = jaxrm.simulate(
+        markets.from_prior(problem, model), policies, seasons=200, censored=True
+    )
     assert_regret(result, "optimum", 0)  # each trial has its own optimum
     lost = result.curves(absolute=True).regret["episodic", 200]
     assert 0 < lost < 3 * 200 * np.sqrt(4)  # even the bound's first term

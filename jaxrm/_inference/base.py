@@ -25,7 +25,7 @@ _TOLERATED_DIVERGENCES = 0.01  # of transitions; fewer are counted in the summar
 
 
 class Diagnostics(NamedTuple):
-    """Running counts. Compiled code cannot raise, so failure is data that is reported afterwards."""
+    """Running counts. Compiled code cannot raise, so failure is data, reported afterwards."""
 
     unconverged: Int[Any, ""] = 0  # fits that stopped short of the mode
     transitions: Int[Any, ""] = 0

@@ -103,7 +103,7 @@ class Belief(Node):
     def _draw_nearer(
         self, problem: Problem, state: BeliefState, key: PRNGKeyArray, exploration: Any
     ) -> tuple[BeliefState, Demand]:
-        """A draw, moved toward the posterior's centre until `exploration` of its distance is left."""
+        """A draw that keeps only the share `exploration` of its distance from the centre."""
         state, centre, _ = self._moments(problem, state, key)
         state, demand = self.draw(problem, state, key)
         distance = self._program.encode(demand) - centre
@@ -138,7 +138,8 @@ class Belief(Node):
         model, fitted_on = self._model, None
         if isinstance(model, Fitted):
             model._check_grid(setting.problem)
-            model, past, fitted_on = model.model, model._history, model.problem
+            past, fitted_on = model._history, model.problem
+            model = model.model
             setting = setting._replace(problem=fitted_on)
         program = model._bind(setting.problem)
         program.likelihood.check_possible(setting.largest_count)

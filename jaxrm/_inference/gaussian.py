@@ -5,13 +5,14 @@ unit sphere, so a gradient step is nearly a Newton step, and float32 is enough f
 factor however much data has come.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrm._model.program import Latents, Outputs, Target
+from jaxrm._tree import select
 
 _CLIMB_STEPS = 12
 _TILT_RELAXATION = 0.6  # below 1, so that a scale and its tilt cannot chase each other
@@ -41,18 +42,18 @@ def fit(
 ) -> tuple[Gaussian, Float[Array, ""]]:
     """The new fit, and the length of its last Newton step in standard deviations."""
 
-    def one_round(carry: tuple[Gaussian, Array, Array]) -> tuple[Gaussian, Array, Array]:
+    def one_round(carry: tuple[Gaussian, Any, Any]) -> tuple[Gaussian, Any, Any]:
         old, _, done = carry
         top = _climb(target, old, linear, tolerance / 3)
         new, distance = _measure(target, old, top, linear)
         sound = jnp.isfinite(distance)
         kept = old._replace(shift=jnp.zeros_like(old.shift))
-        return jax.tree.map(lambda a, b: jnp.where(sound, a, b), new, kept), distance, done + 1
+        return select(sound, new, kept), distance, done + 1
 
-    def unfinished(carry: tuple[Gaussian, Array, Array]) -> Bool[Array, ""]:
+    def unfinished(carry: tuple[Gaussian, Any, Any]) -> Bool[Array, ""]:
         return ~(carry[1] < tolerance) & (carry[2] < rounds)
 
-    return jax.lax.while_loop(unfinished, one_round, (start, jnp.inf, 0))[:2]
+    return jax.lax.while_loop(unfinished, one_round, (start, jnp.array(jnp.inf), 0))[:2]
 
 
 def _climb(target: Target, old: Gaussian, linear: bool, tolerance: float) -> _Climb:
@@ -79,8 +80,10 @@ def _climb(target: Target, old: Gaussian, linear: bool, tolerance: float) -> _Cl
         retreat = jnp.where(finite, jnp.clip(promised / (promised - gain) / 2, 0.05, 0.5), 0.05)
         rate = here.rate * jnp.where(accepted, jnp.maximum(secant, 0.2), retreat)
         rate = jnp.where(promised > 0, rate, jnp.minimum(1, 30 / jnp.linalg.norm(slope)))
-        new = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), (at, height, slope), here[:3])
-        return _Climb(*new, jnp.nan_to_num(rate, nan=1), here.steps + 1)
+        moved = here._replace(at=at, height=height, slope=slope)
+        return select(accepted, moved, here)._replace(
+            rate=jnp.nan_to_num(rate, nan=1), steps=here.steps + 1
+        )
 
     def climbing(here: _Climb) -> Bool[Array, ""]:
         arrived = jnp.isfinite(here.height) & (here.slope @ here.slope < tolerance**2)
@@ -143,11 +146,11 @@ def _factor(
     hessian += jnp.diag(jnp.maximum(_LEAST_PRIOR_CURVATURE - jnp.diag(hessian), 0))
 
     # Where the prior curves the wrong way, the curvature that it has on average stands in.
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def attempt(carry: tuple[Any, Array]) -> tuple[Any, Array]:
         curvature = jnp.where(carry[0] == 0, hessian, jnp.eye(len(at)))
         return carry[0] + 1, factor(root.T @ curvature @ root)
 
-    def failed(carry: tuple[Array, Array]) -> Bool[Array, ""]:
+    def failed(carry: tuple[Any, Array]) -> Bool[Array, ""]:
         return (carry[0] < 2) & ~jnp.isfinite(carry[1][-1, -1])
 
     return jax.lax.while_loop(failed, attempt, (0, jnp.full_like(root, jnp.nan)))[1]

@@ -104,7 +104,7 @@ class Laplace(Inference):
             ), None
 
         cells = flat_cells(program.layout.shape, seen)
-        entries = cells, seen.count.ravel().astype(float), seen.censored.ravel()
+        entries = cells, seen.demand.ravel().astype(float), seen.censored.ravel()
         return jax.lax.scan(one, state, entries)[0]
 
     def _move(self, state: Gaussian, key: PRNGKeyArray) -> Latents:
@@ -139,7 +139,7 @@ def _scalar_fit(
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """How far one observation moves a Gaussian's peak, and its curvature there."""
 
-    def newton(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def newton(carry: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
         move, _, _, steps = carry
         slope, bend = jax.jvp(jax.grad(log_prob), (centre + move,), (jnp.ones(()),))
         weight = jnp.maximum(-bend, 0)

@@ -13,6 +13,7 @@ from jaxrm._inference.whitened import Refinement, Whitened
 from jaxrm._model.latents import Run
 from jaxrm._model.likelihood import Demand
 from jaxrm._model.program import Target
+from jaxrm._tree import select
 
 # With so large an epsilon, steps shrink with the gradient, and a good fit stays put.
 _OPTIMISER = optax.adam(0.05, b1=0.5, eps=1.0)
@@ -101,15 +102,13 @@ class SVI(Refinement):
         start = state.own.guide, state.own.optimiser, state.own.guide, 0
         _, optimiser, guide, failures = jax.lax.fori_loop(0, self.steps, step, start)
         fresh = self.init_own(len(guide.location), _random.subkey(key, 1))
-        # A guide this far from the Laplace fit has diverged or collapsed; it starts again from there.
+        # A guide this far from the Laplace fit has diverged or collapsed; it starts again.
         sound = (
             (failures == 0)
             & (jnp.abs(guide.triangle).max() < 8)
             & (jnp.abs(guide.location).max() < 30)
         )
-        progress = jax.tree.map(
-            lambda a, b: jnp.where(sound, a, b), _Progress(guide, optimiser, fresh.key), fresh
-        )
+        progress = select(sound, _Progress(guide, optimiser, fresh.key), fresh)
         unconverged = diagnostics.unconverged | ~sound
         return state._replace(own=progress), Diagnostics(unconverged=unconverged)
 

@@ -28,8 +28,8 @@ class History:
         columns = set(table.keys()) if hasattr(table, "keys") else set()
         if not ({"period", "demand"} <= columns and columns & {"price", "offer"}):
             raise ValueError(
-                "observations must be a DataFrame or dict with the columns period, price (or offer) "
-                f"and demand, and optionally censored; found {sorted(map(str, columns))}"
+                "observations must be a DataFrame or dict with the columns period, price (or "
+                f"offer), demand and optionally censored; found {sorted(map(str, columns))}"
             )
 
         def column(name: str) -> np.ndarray:
@@ -53,7 +53,7 @@ class History:
                 f"with {len(period)} periods listed, there must be as many prices, and demand and "
                 f"censored must have shape {shape}"
             )
-        return cls(Observation(period, offer, count, censored.astype(bool)))  # type: ignore[arg-type]
+        return cls(Observation(period, offer, count, censored.astype(bool)))
 
     def __len__(self) -> int:
         return len(self.rows.period)
@@ -62,12 +62,12 @@ class History:
     def sell_outs(self) -> int:
         """The number of different sell-outs."""
         row, *product = np.nonzero(self.rows.censored)
-        keys = self.rows.period[row], self.rows.offer[row], self.rows.count[row, *product], *product
-        return np.unique(np.stack(keys), axis=1).shape[1]
+        keys = [self.rows.period[row], self.rows.offer[row], self.rows.demand[row, *product]]
+        return np.unique(np.stack(keys + product), axis=1).shape[1]
 
     def reduce(self, program: Program, sell_outs: int | None) -> Statistics:
         """The statistics that observing the rows one by one gives."""
-        program.likelihood.check_possible(np.max(self.rows.count, initial=0))
+        program.likelihood.check_possible(np.max(self.rows.demand, initial=0))
         statistics = program.likelihood.empty(program.layout.shape, sell_outs)
         skeleton, arrays = _tree.split(program.likelihood)
         for first in range(0, len(self), _BATCH):
@@ -93,7 +93,7 @@ def _offers(problem: Problem, prices: np.ndarray) -> Int[np.ndarray, " N"]:
     same = same.all(axis=tuple(range(2, same.ndim)))
     if not same.any(axis=1).all():
         raise ValueError(
-            f"the observed price {distinct[~same.any(axis=1)][0]} is not among the problem's prices; "
-            "add it to them before fitting"
+            f"the observed price {distinct[~same.any(axis=1)][0]} is not among the problem's "
+            "prices; add it to them before fitting"
         )
     return same.argmax(axis=1)[which.ravel()]

@@ -102,10 +102,10 @@ class Likelihood(Node):
     ) -> tuple[Statistics, Int[Array, ""]]:
         """The statistics with one more period, and how many of its counts they could not hold."""
         shape = statistics.exposure.shape
-        censored = seen.censored & ~jnp.asarray(self.is_exact_at(seen.count))
-        informative = (seen.offer >= 0) & ~(censored & (seen.count == 0))
-        possible = informative & (seen.count >= 0) & (seen.count <= self.largest_count)
-        whole, count = possible & ~censored, jnp.where(possible, seen.count, 0)
+        censored = seen.censored & ~jnp.asarray(self.is_exact_at(seen.demand))
+        informative = (seen.offer >= 0) & ~(censored & (seen.demand == 0))
+        possible = informative & (seen.demand >= 0) & (seen.demand <= self.largest_count)
+        whole, count = possible & ~censored, jnp.where(possible, seen.demand, 0)
         cell = flat_cells(shape, seen)
 
         hit = (np.arange(shape[1]).reshape(-1, *[1] * count.ndim) == seen.offer) & whole
@@ -149,7 +149,7 @@ class Likelihood(Node):
             inputs, table = primals
             value, slope = table.total(lambda *entries: jax.value_and_grad(block)(inputs, *entries))
             changes = jax.tree.map(lambda a, b: (a * b).sum(), slope, tangents[0])
-            return value, sum(jax.tree.leaves(changes))
+            return value, jax.tree.reduce(jnp.add, changes)
 
         return whole + censored((mean.ravel(), parameters), statistics.sell_outs)
 

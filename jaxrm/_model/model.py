@@ -47,8 +47,9 @@ class DemandModel:
             likelihood = likelihoods.negative_binomial(dist.LogNormal(3.0, 2.0))
         prior = priors.trend_with_residual() if prior is None else prior
         likelihood = likelihoods.poisson() if likelihood is None else likelihood
-        if any(prior is getattr(priors, name) for name in priors.__all__):
-            raise ValueError(f"call the prior to make it: priors.{prior.__name__}()")
+        for name in priors.__all__:
+            if prior is getattr(priors, name):
+                raise ValueError(f"call the prior to make it: priors.{name}()")
         if isinstance(prior, dist.Distribution):
             raise ValueError("prior must be a function of the problem, not a distribution")
         self.prior = _checks.instance("prior", prior, Callable, "a function of the problem")

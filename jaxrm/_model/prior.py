@@ -25,7 +25,7 @@ class Built(NamedTuple):
 
 
 class Prior:
-    """A numpyro program whose fixed arrays, such as a kernel's eigenvectors, are made on the host."""
+    """A numpyro program whose fixed arrays, such as eigenvectors, are made on the host."""
 
     def __init__(
         self, build: Callable[[Problem, Likelihood | None], Built], description: str

@@ -1,4 +1,4 @@
-"""A history reduced to fixed-size arrays, so that a season costs the same however many came first."""
+"""A history reduced to fixed-size arrays, so that late seasons cost no more than early ones."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -21,7 +21,7 @@ _MAX_WORD = 2**32 - 1
 
 
 class TabledDemand(Node):
-    """Draws by inversion: one random word a count, and the same word means alike luck at any price."""
+    """Draws by inversion: one random word a count, which means like luck at any price."""
 
     def __init__(self, thresholds: UInt32[Any, "P K *M J"]) -> None:
         self.thresholds = thresholds  # 2^32 · P(D >= j); J is a power of two, and the last is 0
@@ -37,7 +37,7 @@ class TabledDemand(Node):
     def open_season(self, problem: Problem, key: PRNGKeyArray) -> None:
         return None
 
-    def draw(self, season: None, period: Array, offer: Array, word: Array) -> Int[Array, "*M"]:
+    def draw(self, season: Any, period: Array, offer: Array, word: Array) -> Int[Array, "*M"]:
         width = self.thresholds.shape[-1]
         row = row_of(self.thresholds, period).ravel()
         first = (offer * word.size + np.arange(word.size).reshape(word.shape)) * width
@@ -62,7 +62,7 @@ class SampledDemand(Node):
         counts = self.demand.expand(problem.shape).sample(key)
         return jnp.clip(counts, 0, MAX_STOCK).astype(int)  # an overflow must never raise stock
 
-    def draw(self, season: Array, period: Array, offer: Array, word: Array) -> Int[Array, "*M"]:
+    def draw(self, season: Any, period: Array, offer: Array, word: Array) -> Int[Array, "*M"]:
         return row_of(season, period)[offer]
 
 

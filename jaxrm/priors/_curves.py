@@ -48,7 +48,7 @@ def monotone(*, pooled: bool = False) -> Prior:
 
 
 def hierarchical() -> Prior:
-    """Each period has its own level and price slope, scattered by a learnt amount about the rest."""
+    """Each period has its own level and price slope, scattered by a learnt amount."""
 
     def build(problem: Problem, likelihood: Likelihood | None) -> Built:
         return Built(Partial(_hierarchical, Units.of(problem)))

@@ -1,7 +1,7 @@
 """A Gaussian process on log demand, with fixed or learnt scales."""
 
 import functools
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jaxrm._model.prior import Built, Prior
 from jaxrm._problem import Problem
 from jaxrm.priors._basis import KERNELS, Surface, distances, eigenbasis
 
-_Setting = float | dist.Distribution
+_Setting: TypeAlias = float | dist.Distribution
 _JITTER = 1e-4  # keeps a float32 Cholesky factor of a smooth kernel finite
 
 
