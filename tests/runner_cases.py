@@ -40,7 +40,7 @@ class Reinforcing(jaxrm.Policy):
         return state, state["share"] * weights / weights.sum()
 
     def observe(self, problem, state, seen):
-        return state | {"weights": state["weights"].at[seen.offer].add(self.step * seen.count)}
+        return state | {"weights": state["weights"].at[seen.offer].add(self.step * seen.demand)}
 
 
 def run(**options):
