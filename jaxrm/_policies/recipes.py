@@ -68,7 +68,7 @@ def ts_dp(
     inference: Inference | None = None,
     *,
     redraw: str = "season",
-    exploration: float = 0.6,
+    exploration: float = 0.5,
 ) -> Policy:
     """Draw demand, and plan by dynamic programming over period and stock. The best place to start.
 

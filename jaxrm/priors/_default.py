@@ -53,6 +53,10 @@ def _terms(problem: Problem) -> tuple[Float[np.ndarray, "K *M"], dict[str, _Term
     always, every_price = np.ones_like(time), np.ones_like(price)
     # Changes in what buyers will pay move demand most at high prices.
     lever = price + 0.3
+    # The slope is centred on an elasticity. Centred on one fall across any ladder, it would
+    # start a narrow ladder at its lowest price and never leave.
+    low, high = problem.prices.min(axis=0), problem.prices.max(axis=0)
+    width = 2 * (high - low) / np.where(high > 0, high + low, 1)
 
     def in_time(scale: float, rank: int, by: np.ndarray, spread: float) -> _Term:
         shapes = _shapes(time / scale)[:, :rank]
@@ -62,25 +66,25 @@ def _terms(problem: Problem) -> tuple[Float[np.ndarray, "K *M"], dict[str, _Term
         shapes = np.multiply.outer(surface.price, np.ones(products))
         return _Term(surface.time, shapes, 0, spread)
 
-    curve = _shapes(place / 0.5)[:, :_MAIN_RANK]
+    curve = _shapes(place / 0.6)[:, :_MAIN_RANK]
     terms = {
-        "level": _Term(always, every_price, units.log_level, 2.2),
+        "level": _Term(always, every_price, units.log_level, 4),
         "time": _Term(time, every_price, 0, 1.3),
-        "slope": _Term(always, price, -3, 1.2),
-        "log_price_slope": _Term(always, _log_prices(problem.prices), 0, 0.7),
-        "slope_by_time": _Term(time, lever, 0, 1.5),
-        "time_profile": in_time(0.25, _MAIN_RANK, every_price, 0.7),
-        "slope_profile": in_time(0.35, _SLOPE_RANK, lever, 0.6),
-        "price_curve": in_both(Surface(np.ones((len(time), curve.shape[1])), curve), 0.35),
+        "slope": _Term(always, price, -2.2 * width, 1),
+        "log_price_slope": _Term(always, _log_prices(problem.prices), 0, 0.5),
+        "slope_by_time": _Term(time, lever, 0, 1.3),
+        "time_profile": in_time(0.25, _MAIN_RANK, every_price, 1),
+        "slope_profile": in_time(0.35, _SLOPE_RANK, lever, 0.8),
+        "price_curve": in_both(Surface(np.ones((len(time), curve.shape[1])), curve), 0.8),
     }
     if len(time) > 1 and curve.size:
-        surface = Surface.leading(_shapes(time / 0.35), _shapes(place / 0.4), _RESIDUAL_RANK)
-        terms["residual"] = in_both(surface, 0.15)
+        surface = Surface.leading(_shapes(time / 0.4), _shapes(place / 0.5), _RESIDUAL_RANK)
+        terms["residual"] = in_both(surface, 0.25)
     if price[0].size > 1:
         others = (price.sum(axis=1, keepdims=True) - price) / (price[0].size - 1)
         terms["cross_slope"] = _Term(always, others, 0, 1)
     # Floats in arrays are traced, so problems of one shape share compiled code.
-    return -0.8 * price**2, {
+    return -0.6 * (width * price) ** 2, {
         name: _Term(*(np.asarray(each, float) for each in term))
         for name, term in terms.items()
         if term.time.size
