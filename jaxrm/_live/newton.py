@@ -16,7 +16,7 @@ from jaxrm._live.prior import FilePrior, Local, Point
 _STEPS, _HALVINGS = 100, 12
 _TOLERANCE, _NEAR_ENOUGH = 0.02, 0.4  # lengths of a Newton step, in standard deviations
 _REACH = 2.0  # the most that one step may change an output
-_TILT_RELAXATION = 0.6
+_LEAST_GAIN = 0.2  # as a share of what the slope promises
 SIZE_SCALE = 1.5  # of the half-normal prior on a part's size
 _SIZES = np.geomspace(0.01, 10, 200)
 
@@ -50,20 +50,32 @@ class _Place(NamedTuple):
 
 
 def climb(prior: FilePrior, likelihood: SeasonLikelihood, opinion: Opinion) -> Top:
+    """Damped Gauss-Newton steps.
+
+    Where the program is not linear, the height includes the Gaussian's log volume. That integrates
+    the other latents out of a learnt scale, which the joint mode would misjudge.
+    """
+    stated = opinion.weights / opinion.deviation
+
     def visit(point: Point, levels: np.ndarray) -> _Place:
         local = prior.near(point)
-        surprise = (opinion.weights @ local.outputs - opinion.centre) / opinion.deviation
+        surprise = stated @ local.outputs - opinion.centre / opinion.deviation
         return _Place(point, local, likelihood.expand(local.outputs, levels), surprise)
+
+    def curve(jacobian: Float[np.ndarray, "O D"]) -> Float[np.ndarray, "O D"]:
+        return here.data.curve(jacobian) + np.outer(stated, stated @ jacobian)
+
+    def log_volume(place: _Place) -> float:
+        data = place.prior.jacobian.T @ curve(place.prior.jacobian)
+        return -np.linalg.slogdet(data + here.prior.curvature + shrinkage)[1] / 2
 
     here = visit(prior.start, np.zeros(len(likelihood.names)))
     if not np.isfinite(here.height):
         raise ValueError("the fit failed: the model gives these sales no probability")
-    first_jacobian, tilt = here.prior.jacobian, np.zeros_like(here.point)
-    stated = opinion.weights / opinion.deviation
-    shrinkage = np.zeros((len(tilt), len(tilt)))  # what the parts' sizes add to the precision
+    shrinkage = np.zeros_like(here.prior.curvature)  # what the parts' sizes add to the precision
+    linear = np.allclose(here.prior.jacobian, prior.near(here.point + 0.1).jacobian, atol=1e-6)
     for _ in range(_STEPS):
-        jacobian = here.prior.jacobian
-        curved = here.data.curve(jacobian) + np.outer(stated, stated @ jacobian)
+        jacobian, curved = here.prior.jacobian, curve(here.prior.jacobian)
         precision = jacobian.T @ curved + here.prior.curvature
         slope = here.prior.slope + (here.data.slope - here.surprise * stated) @ jacobian
         for part in prior.parts:
@@ -71,25 +83,28 @@ def climb(prior: FilePrior, likelihood: SeasonLikelihood, opinion: Opinion) -> T
             size = _size(precision + shrinkage, slope - shrinkage @ here.point, here.point, part)
             shrinkage += (size**-2 - 1) * part @ part.T
         root = _inverse_root(precision + shrinkage)
-        if not np.allclose(jacobian, first_jacobian, atol=1e-6):
-            # The slope of the Gaussian's log volume, without which the mode misjudges a scale.
-            tilt += _TILT_RELAXATION * (prior.tilt(here.point, curved @ root @ root.T) - tilt)
-        whitened = (slope + tilt - shrinkage @ here.point) @ root
-        distance, move = np.linalg.norm(whitened), root @ whitened
+        if not linear:
+            slope += prior.volume_slope(here.point, curved @ root @ root.T)
+        whitened = (slope - shrinkage @ here.point) @ root
+        distance, straight = np.linalg.norm(whitened), root @ whitened
         if not distance > _TOLERANCE:
             break
-        move /= max(np.abs(jacobian @ move).max() / _REACH, 1)
-        for _ in range(_HALVINGS):
+        longest = min(_REACH / np.abs(jacobian @ straight).max(), 1)
+        for length in longest / 2.0 ** np.arange(_HALVINGS):
+            move = length * straight
+            if not linear:  # follow a ridge such as spread · shift, which a straight move leaves
+                error = prior.near(here.point + move).outputs - here.prior.outputs - jacobian @ move
+                move -= root @ (np.nan_to_num(error).clip(-_REACH, _REACH) @ curved @ root)
             there = visit(here.point + move, here.data.level)
-            added = (tilt - shrinkage @ (here.point + move / 2)) @ move
-            if there.height - here.height + added > 0:
+            gain = there.height - here.height - (here.point + move / 2) @ shrinkage @ move
+            if not linear:
+                gain += log_volume(there) - log_volume(here)
+            if gain > _LEAST_GAIN * length * distance**2:
                 break
-            move /= 2
         else:
             break
         here = there
-    outputs = here.prior.outputs
-    return Top(outputs, here.prior.jacobian @ root, here.data, bool(distance < _NEAR_ENOUGH))
+    return Top(here.prior.outputs, here.prior.jacobian @ root, here.data, bool(distance < _NEAR_ENOUGH))
 
 
 def _inverse_root(precision: Matrix) -> Matrix:

@@ -87,9 +87,9 @@ class FilePrior:
             linalg.block_diag(curvature, np.eye(len(weights)), max(2 * square, 1)),
         )
 
-    def tilt(self, point: Point, pull: Float[np.ndarray, "O D"]) -> Point:
-        """The slope of -Σ pull · jacobian."""
-        slope = self._run(_tilt, point[: self._size], pull[:-1, : self._size])
+    def volume_slope(self, point: Point, pull: Float[np.ndarray, "O D"]) -> Point:
+        """The slope of -Σ pull · jacobian, for pull = curvature · jacobian · covariance."""
+        slope = self._run(_volume_slope, point[: self._size], pull[:-1, : self._size])
         return np.pad(slope, (0, len(point) - self._size))
 
     def _run(self, function: Any, *arguments: np.ndarray) -> Any:
@@ -151,6 +151,6 @@ def _expand(skeleton: _tree.Skeleton, arrays: Any, at: jax.Array) -> tuple[jax.A
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _tilt(skeleton: _tree.Skeleton, arrays: Any, at: jax.Array, pull: jax.Array) -> jax.Array:
+def _volume_slope(skeleton: _tree.Skeleton, arrays: Any, at: jax.Array, pull: jax.Array) -> jax.Array:
     jacobian = jax.jacfwd(lambda x: _outputs(skeleton, arrays, x)[0])
     return one_matrix_at_a_time(jax.grad(lambda x: -(pull * jacobian(x)).sum()))(at)
