@@ -1,0 +1,71 @@
+"""Write api.md from the docstrings: `python docs/make_api.py`."""
+
+import inspect
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jaxrm
+from jaxrm._dp.exact import DPSolution
+from jaxrm._live.recommendation import Recommendation
+from jaxrm._lp import LPSolution
+from jaxrm._model.likelihood import Demand
+
+PAGE = Path(__file__).with_name("api.md")
+RETURNED = (LPSolution, DPSolution, Demand, Recommendation)  # met only as results
+
+
+def public() -> Iterator[tuple[str, Any]]:
+    """Every public module, class, function, method and property, with its dotted name."""
+
+    def walk(name: str, thing: Any) -> Iterator[tuple[str, Any]]:
+        yield name, thing
+        if inspect.ismodule(thing):
+            for each in thing.__all__:
+                yield from walk(f"{name}.{each}", getattr(thing, each))
+        elif inspect.isclass(thing):
+            for each, member in vars(thing).items():
+                kinds = (property, classmethod, type(public))
+                if not each.startswith("_") and isinstance(member, kinds) and member.__doc__:
+                    yield f"{name}.{each}", getattr(thing, each)
+
+    for name in sorted(jaxrm.__all__, key=str.lower):
+        yield from walk(name, getattr(jaxrm, name))
+    for kind in RETURNED:
+        yield from walk(kind.__name__, kind)
+
+
+def arguments(thing: Any) -> str:
+    """The signature without its types, or nothing for what users do not call."""
+    if not callable(thing) or thing in (*RETURNED, jaxrm.Result, jaxrm.Posterior):
+        return ""
+    given = inspect.signature(thing).parameters.values()
+    bare = [each.replace(annotation=each.empty) for each in given if each.name != "self"]
+    return str(inspect.Signature(bare))
+
+
+def markdown(docstring: str) -> str:
+    """Google-style sections as lists, and examples as code."""
+    parts = re.split(r"^(Args|Attributes|Returns|Raises|Example):\n", docstring, flags=re.M)
+    blocks = [parts[0].strip()]
+    for title, body in zip(parts[1::2], parts[2::2], strict=True):
+        body = re.sub(r"^    ", "", body.rstrip(), flags=re.M)
+        if title == "Example":
+            blocks.append(f"```pycon\n{body}\n```")
+        else:
+            listed = re.sub(r"^(\*{0,2}\w+): ", r"- `\1`: ", body, flags=re.M)
+            blocks.append(f"**{title}**\n\n{listed}")
+    return "\n\n".join(blocks)
+
+
+def page() -> str:
+    blocks = ["# API reference", "Every name is under `jaxrm`. `make_api.py` writes this page."]
+    for name, thing in public():
+        text = f"`{thing}`" if isinstance(thing, tuple) else markdown(inspect.getdoc(thing) or "")
+        blocks += [f"{'#' * (2 + name.count('.'))} `{name}{arguments(thing)}`", text]
+    return "\n\n".join(blocks) + "\n"
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), encoding="utf-8")

@@ -1,0 +1,74 @@
+"""The package's shape: its layers, its quiet import, and what it promises to keep."""
+
+import argparse
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import make_api
+
+import jaxrm
+from jaxrm import _cli
+
+SOURCE = Path(jaxrm.__file__).parent
+PROMISES = Path(__file__).with_name("fixtures") / "public.txt"
+LAYERS = [
+    "_checks _tree _random _counts _lapack _writing _plots",
+    "_problem _market _files",
+    "_lp _dp",
+    "_model priors likelihoods markets",
+    "_inference _posterior _design",
+    "_policies baselines",
+    "_simulation",
+    "_live",
+    "_cli __main__ __init__",
+]
+DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (each.name.split(".") for each in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), each.name] for each in node.names)
+
+
+def test_imports_point_one_way():
+    for path in SOURCE.rglob("*.py"):
+        own = path.relative_to(SOURCE).parts[0].removesuffix(".py")
+        for package, *rest in imports(path):
+            assert package != "jaxopt" or path.name == "_jaxopt.py", path
+            if package == "jaxrm" and rest and rest[0] in DEPTH:
+                assert DEPTH[rest[0]] <= DEPTH[own], f"{path} imports {rest[0]}"
+
+
+def test_importing_is_silent_and_changes_no_setting():
+    code = """
+import sys, jaxrm
+assert "jax" not in sys.modules
+import jax
+before = dict(jax.config.values)
+from jaxrm import *
+assert before.items() <= jax.config.values.items()
+"""
+    done = subprocess.run(
+        [sys.executable, "-W", "error", "-c", code], capture_output=True, text=True
+    )
+    assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
+
+
+def promises():
+    yield from (name + make_api.arguments(thing) for name, thing in make_api.public())
+    (commands,) = (
+        a for a in _cli.make_parser()._actions if isinstance(a, argparse._SubParsersAction)
+    )
+    for name, parser in commands.choices.items():
+        for action in parser._actions:
+            yield f"jaxrm {name} {' '.join(action.option_strings) or action.dest}"
+
+
+def test_public_names_arguments_and_flags():
+    """A line of the fixture may be added, or gain an optional argument, but never go."""
+    assert sorted(promises()) == PROMISES.read_text("utf-8").splitlines()
