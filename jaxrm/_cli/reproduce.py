@@ -32,6 +32,7 @@ _PANELS = (
 _TRIALS, _ORACLE_TRIALS = 100, 10_000
 _MILESTONES = (25, 200)  # seasons that the saved table reports besides the last
 _PRIOR_TITLES = {"gp": "Gaussian-process prior", "gamma": "independent Gamma prior"}
+_OVERLAP = "stock never binds, so TS-episodic,\nTS-fixed* and TS-update* coincide"
 # The paper's labels.
 _LEARNERS = {
     "TS-episodic": "ts-episodic",
@@ -124,7 +125,8 @@ def _figure(learnt: list["jaxrm.Result"], known: dict[int, "jaxrm.Result"]) -> "
 
     from jaxrm import _plots
 
-    figure = Figure(figsize=(10, 7.5), layout="constrained")
+    figure = Figure(figsize=(10, 7.5))
+    figure.set_layout_engine("constrained", wspace=0.05, hspace=0.05)
     styles = _plots.styles([*_LEARNERS, *_ORACLES])
     for ax, panel, result in zip(figure.subplots(2, 2).flat, _PANELS, learnt, strict=True):
         result.plot(ax)
@@ -133,6 +135,8 @@ def _figure(learnt: list["jaxrm.Result"], known: dict[int, "jaxrm.Result"]) -> "
         ax.set_title(f"{panel.name}: {_PRIOR_TITLES[panel.prior]}, {panel.stock} units", loc="left")
         ax.set_ylabel("relative regret")
         ax.margins(x=0)
+        if panel.stock == max(known):
+            ax.text(0.98, 0.95, _OVERLAP, transform=ax.transAxes, ha="right", va="top", color="0.4")
         ax.get_legend().remove()
     figure.legend(
         *ax.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
