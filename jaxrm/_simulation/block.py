@@ -167,10 +167,11 @@ def _season_bytes(trial: Trial) -> int:
     return 4 * (3 + trial.keep_periods * periods * numbers)
 
 
+@functools.cache
 def _shardings(mesh: Mesh) -> tuple[Any, Any]:
     """For what all trials share, and for what is split by trial."""
     if mesh.size == 1:
-        return (jax.sharding.SingleDeviceSharding(mesh.devices.flat[0]),) * 2
+        return (jax.device_put(0, mesh.devices.flat[0]).sharding,) * 2
     return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec(AXIS))
 
 
