@@ -66,10 +66,17 @@ class NegativeBinomial(Likelihood):
         return _counts.negative_binomial_log_pmf(count, mean, parameters["dispersion"])
 
     def log_tail(self, count: Any, mean: Mean, **parameters: Any) -> Mean:
-        return _counts.negative_binomial_log_tail(count, mean, parameters["dispersion"])
+        return _counts.negative_binomial_log_tail(count, mean, self._resolved(parameters))
+
+    def _resolved(self, parameters: dict[str, Any]) -> Any:
+        """A fit far from its data can try a dispersion so small that derivatives overflow."""
+        dispersion = parameters["dispersion"]
+        return (
+            jnp.clip(dispersion, *np.exp(_LOG_DISPERSIONS[[0, -1]])) if self.learnt else dispersion
+        )
 
     def information(self, mean: Mean, **parameters: Any) -> Mean | None:
-        return mean / (1 + mean / parameters["dispersion"]) if self.learnt else None
+        return mean / (1 + mean / self._resolved(parameters)) if self.learnt else None
 
     def pmf_table(self, size: int, mean: Mean, **parameters: Any) -> Float[Array, "*cells size"]:
         dispersion, counts = parameters["dispersion"], np.arange(size)
@@ -95,11 +102,9 @@ class NegativeBinomial(Likelihood):
         return before.extra.add(jnp.where(whole[:, None], change, 0).sum(axis=0))
 
     def log_whole(self, statistics: Statistics, mean: Mean, **parameters: Any) -> Float[Array, ""]:
-        dispersion, peak = parameters["dispersion"], jnp.zeros(())
+        dispersion, peak = self._resolved(parameters), jnp.zeros(())
         if self.learnt:
-            log_dispersion = jnp.clip(jnp.log(dispersion), *_LOG_DISPERSIONS[[0, -1]])
-            dispersion = jnp.exp(log_dispersion)
-            peak = _interpolate(statistics.extra.value, log_dispersion)
+            peak = _interpolate(statistics.extra.value, jnp.log(dispersion))
         deviance = _counts.negative_binomial_deviance(statistics.average, mean, dispersion)
         return peak - (statistics.exposure * deviance).sum()
 
