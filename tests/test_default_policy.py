@@ -1,0 +1,24 @@
+"""`ts_dp()` with no settings, against the optimum."""
+
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+
+import jaxrm
+
+PERIOD, RUNG = np.arange(5)[:, None], np.arange(6.0)
+MARKETS = {
+    "tight, in thousands": (1000 * (1 + RUNG), (30 + 5 * PERIOD) * np.exp(-0.6 * RUNG), 30),
+    "threshold": (1 + RUNG, (2 + PERIOD) / (1 + np.exp(4 * (RUNG - 3.5))), 30),
+    "narrow and inelastic": (95 + 4 * RUNG, (2 + PERIOD) * 0.99**RUNG, 30),
+}
+
+
+@pytest.mark.parametrize("name", MARKETS)
+def test_late_seasons_earn_nearly_the_optimum(name):
+    prices, mean, stock = MARKETS[name]
+    problem = jaxrm.Problem(prices=prices, periods=5, stock=stock)
+    market = jaxrm.Market(problem, dist.Poisson(mean))
+    result = jaxrm.simulate(market, jaxrm.ts_dp(), seasons=200, trials=8)
+    regret = 1 - np.asarray(result.revenue)[0, :, 100:].mean(axis=1) / result.optimum
+    assert regret.mean() < 0.02 + 3 * regret.std(ddof=1) / np.sqrt(len(regret)) < 0.07
