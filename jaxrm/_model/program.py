@@ -46,7 +46,7 @@ class Program(_tree.Node):
     ) -> None:
         self.prior, self.likelihood, self.conjugate = prior, likelihood, conjugate
         skeleton, arrays = _tree.split((self, problem))
-        shapes = tuple(jax.ShapeDtypeStruct(each.shape, each.dtype) for each in arrays)
+        shapes = tuple(jax.ShapeDtypeStruct(each.shape, jnp.result_type(each)) for each in arrays)
         self.layout = _discover(skeleton, shapes)
         check_demand_shape("the prior's mean demand", self.layout.shape, problem)
 
