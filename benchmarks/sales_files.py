@@ -65,7 +65,7 @@ def scores(args: argparse.Namespace) -> None:
 
 
 def plan(args: argparse.Namespace) -> None:
-    """The exact revenue of the plan without exploring, from 200 seasons. Target: 98% of the best."""
+    """Exact revenue of the --no-explore plan from 200 seasons. Target: 98% of the optimum."""
     for name, truth in MARKETS.items():
         shares = []
         for seed in range(args.seeds):
@@ -107,7 +107,7 @@ def formats(args: argparse.Namespace) -> None:
 
 
 def scaling(args: argparse.Namespace) -> None:
-    """Reading, fitting and planning, once compiled. Target: at most ten times for ten times the rows."""
+    """Reading, fitting and planning, once compiled. Target: at most linear in the rows."""
     path = args.scratch / "sales.csv"
     for seasons in (100, 1000, 10_000):
         rows = history(Truth(level_spread=0.3), seasons)
@@ -150,9 +150,7 @@ def speed(args: argparse.Namespace) -> None:
         slow = seconds([sys.executable, __file__, "nuts", "--airline", args.airline], "nuts")
         print(f"NUTS: {slow:.0f} s, which is {slow / cold:.1f} times the first")
     except subprocess.TimeoutExpired:
-        print(
-            f"NUTS: stopped at {args.patience:.0f} s, so over {args.patience / cold:.1f} times the first"
-        )
+        print(f"NUTS: unfinished after {args.patience / cold:.1f} times the first")
 
 
 def nuts(args: argparse.Namespace) -> None:
@@ -167,7 +165,7 @@ def nuts(args: argparse.Namespace) -> None:
     sales = read_sales(args.airline / "BOS_JAX.csv")
     rows, problem = sales.rows, grid.fitting_problem(sales.rows, sales.periods)
     season, names = pd.factorize(rows["season"])
-    offer = np.searchsorted(problem.prices, rows["price"])
+    offer = np.searchsorted(problem.prices, rows["price"])  # each of its fares is on the grid
     cell = (rows["period"].to_numpy() - 1) * len(problem.prices) + offer
     count, sold_out = rows["sales"].to_numpy(), rows["sold_out"].to_numpy()
     terms = prior.added_terms(problem, believed=False)

@@ -199,6 +199,22 @@ def test_a_price_rarely_offered_near_the_period_warns():
     assert not warned(pricer.recommend(15, 1), "rarely offered")
 
 
+def test_stray_values_are_named_and_kept_off_the_ladder():
+    rows = pd.read_csv(EXAMPLE).drop(columns="stock")
+    rows.loc[3, "price"], rows.loc[5, "sales"] = 9000, 4000
+    pricer = jaxrm.Pricer(rows)
+    assert pricer.prices == Truth.prices
+    answer = pricer.recommend(1, 30)
+    assert warned(answer, "price of 9,000 in season '1', period 4")
+    assert warned(answer, "sales of 4,000 in season '1', period 6")
+
+
+def test_the_last_unit_of_a_busy_season_gets_the_top_price_and_is_not_closed():
+    answer = jaxrm.Pricer(history(Truth(demand=3000, stock=10**5), 10)).recommend(1, 1)
+    assert answer.plan.notna().all().all()
+    assert (answer.price, answer.chance_close) == (175, 0)
+
+
 def test_a_fit_that_stops_short_warns(monkeypatch):
     monkeypatch.setattr("jaxrm._live.newton._STEPS", 1)
     assert warned(jaxrm.Pricer(EXAMPLE).recommend(10, 30), "failed to converge")

@@ -132,6 +132,13 @@ def test_a_forecast_uses_earlier_rows_and_never_later_ones():
     np.testing.assert_array_equal(np.abs(before - after) > 1e-9, np.isin(range(60), range(10, 30)))
 
 
+def test_intervals_cover_when_large_counts_pin_each_level_down():
+    truth = Truth(demand=30_000, stock=10**7, dispersion=10**6, level_spread=1)
+    train, test = backtest.hold_out(rows_of(truth, 60))
+    covered = scoring.forecast(fitted(train), test).summary()["coverage_50"]
+    assert covered == pytest.approx(0.5, abs=4 * (0.25 / len(test)) ** 0.5)
+
+
 def test_a_belief_weighs_against_the_data_by_its_precision():
     rows = rows_of(Truth(), 30)
     data = fitted(rows).elasticity

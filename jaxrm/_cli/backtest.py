@@ -14,8 +14,8 @@ def add_parser(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "backtest",
         help="check the fit of a sales file on seasons that it has not seen",
-        description="Score predictions of held-out seasons beside simpler models, and simulate each "
-        "policy's revenue in a market fitted to the file.",
+        description="Score predictions of held-out seasons beside simpler models, and simulate "
+        "each policy's revenue in a market fitted to the file.",
         epilog="example: jaxrm backtest sales.csv --test later.csv",
     )
     parser.set_defaults(run=run)

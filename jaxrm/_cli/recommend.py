@@ -65,7 +65,7 @@ def _prices(text: str) -> list[float]:
         raise argparse.ArgumentTypeError(f"{text!r} is not a price, or a list of them") from None
     if len(parts) == 2 and not text.endswith(","):
         raise argparse.ArgumentTypeError(
-            f"{text!r} could be one price or two; put spaces between prices, and a point before decimals"
+            f"{text!r} could be one price or two; separate prices by spaces, and decimals by a point"
         )
     return prices
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from jaxrm._files.cells import plural
+from jaxrm._files.cells import plural, quote
 from jaxrm._live.fit import FileFit
-from jaxrm._live.grid import Prices
+from jaxrm._live.grid import Prices, strays
 from jaxrm._live.wording import money
 
 NOT_RANDOMISED = (
@@ -15,6 +15,7 @@ NOT_RANDOMISED = (
 
 _FEW_SEASONS, _FEW_ROWS, _FEW_SALES = 5, 100, 100
 _RARE_SHARE, _RARE_ROWS = 0.02, 3
+_STRAY_SALES = 50  # times what nearly all other rows sold
 _SAME_PRICE = 0.05  # in log price
 
 
@@ -53,7 +54,18 @@ def about_fit(fit: FileFit, believed: bool) -> list[str]:
         )
     if len(rows) and rows["sold_out"].mean() > 0.5:
         found.append("Most rows are sell-outs, which give only a lower bound on demand.")
-    return found
+    return found + _stray_values(rows)
+
+
+def _stray_values(rows: pd.DataFrame) -> list[str]:
+    usual_most = rows["sales"].quantile(0.98, "lower") + 1
+    odd = {"price": strays(rows["price"]), "sales": rows["sales"] > _STRAY_SALES * usual_most}
+    return [
+        f"Check the {column} of {money(row[column])} in season {quote(row['season'])}, period "
+        f"{row['period']}: it is far from nearly all others, and may distort the fit."
+        for column, which in odd.items()
+        for row in rows[which].head(1).to_dict("records")
+    ]
 
 
 def about_price(

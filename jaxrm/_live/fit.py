@@ -61,14 +61,18 @@ class FileFit:
         self.row_levels = top.data.level[likelihood.season]
         self.free, self.spread = top.outputs[self._cells : -1], float(np.exp(top.outputs[-1]))
 
+        # The doubt that all cells share, which a season's own sales soon settle.
+        self._shared = usage.ravel() @ top.root[: self._cells] / max(len(rows), 1)
+        self.new_level_variance = self.spread**2 + float(self._shared @ self._shared)
+
         linked = top.outputs[: self._cells]
         log_mean, nudged = (np.log(self.counts.mean(linked + step)) for step in (0, 1e-4))
         scatter = (slopes * (nudged - log_mean) / 1e-4) @ top.root[: self._cells]
         self.elasticity = Estimate(float(slopes @ log_mean), float(np.linalg.norm(scatter)))
 
     def linked(self, period: np.ndarray, price: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and variance of the linked mean demand in a season of level 0."""
-        matrix, root = self._to(period, price), self._top.root[: self._cells]
+        """Linked mean demand at level 0, and the variance that `new_level_variance` leaves out."""
+        matrix, root = self._to(period, price), self._top.root[: self._cells] - self._shared
         variance = [
             ((matrix[first : first + 8192] @ root) ** 2).sum(axis=1)
             for first in range(0, len(period), 8192)

@@ -9,8 +9,10 @@ from scipy import sparse
 
 from jaxrm._problem import MAX_STOCK, Problem
 
-MOST_EXACT_PRICES = 24  # up to here, each past price is a point of the grid and of the ladder
+MOST_EXACT_PRICES = 24  # up to here, the past prices themselves make the grid and the ladder
 _KNOTS, _RUNGS = 12, 15
+_LEAST_GAP = 1.025  # nearer knots would let noise pass for a steep slope
+_STRAY = 5  # times above or below nearly all other prices
 _LEAST_SPAN = 2.5  # priors scale to the grid, and a narrow one would imply a huge elasticity
 
 Prices = Float[np.ndarray, " K"]
@@ -24,14 +26,32 @@ def fitting_problem(rows: pd.DataFrame, periods: int) -> Problem:
         quantiles = np.quantile(rows["price"], np.linspace(0, 1, _KNOTS))
         inner = np.sqrt(quantiles * np.geomspace(knots[0], knots[-1], _KNOTS))[1:-1]
         knots = np.concatenate([knots[:1], inner, knots[-1:]])
+    knots = _spaced(knots)
     if (widening := math.sqrt(_LEAST_SPAN * knots[0] / knots[-1])) > 1.05:
         knots = np.concatenate([knots[:1] / widening, knots, knots[-1:] * widening])
     stock = min(max(round(rows["sales"].mean() * periods), 1), MAX_STOCK)
     return Problem(prices=knots, periods=periods, stock=stock)
 
 
+def _spaced(prices: Prices) -> Prices:
+    kept = [prices[0]]
+    for price in prices:
+        if min(price / kept[-1], prices[-1] / price) >= _LEAST_GAP:
+            kept.append(price)
+    if prices[-1] / kept[-1] >= _LEAST_GAP:
+        kept.append(prices[-1])
+    return np.array(kept)
+
+
+def strays(prices: pd.Series) -> pd.Series:
+    """Which prices are so far from the rest that they may be slips of the keyboard."""
+    low, high = prices.quantile(0.02, "higher"), prices.quantile(0.98, "lower")
+    return (len(prices) >= 20) & ~prices.between(low / _STRAY, high * _STRAY)
+
+
 def past_ladder(rows: pd.DataFrame) -> Prices:
     """The past prices or, if they are many, round ones across all but their extremes."""
+    rows = rows[~strays(rows["price"])]
     distinct = np.unique(rows["price"])
     if len(distinct) <= MOST_EXACT_PRICES:
         return distinct

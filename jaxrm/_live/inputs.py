@@ -58,7 +58,10 @@ def ladder(prices: Any, periods: int) -> grid.Prices:
 
 
 def ladder_note(rows: pd.DataFrame, rungs: grid.Prices) -> str:
-    span, past = f"from {money(rungs[0])} to {money(rungs[-1])}", rows["price"].nunique()
+    span, past = (
+        f"from {money(rungs[0])} to {money(rungs[-1])}",
+        rows["price"][~grid.strays(rows["price"])].nunique(),
+    )
     if past <= grid.MOST_EXACT_PRICES:
         found = f"The ladder is the file's {plural(past, 'price')}, {span}."
     else:

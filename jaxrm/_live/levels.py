@@ -6,7 +6,8 @@ Derivatives are central differences, which serve any likelihood and are accurate
 """
 
 import itertools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -64,7 +65,12 @@ class SeasonLikelihood:
     def expand(self, outputs: Float[np.ndarray, " O"], guess: Seasons) -> Expansion:
         linked, free = self.to_rows @ outputs[: self.cells], outputs[self.cells : -1]
         spread = np.exp(outputs[-1])
-        level, variance, weight = self._peaks(linked, free, spread, guess)
+        level, variance, weight = peaks(
+            lambda levels: self._log_prob(linked[:, None] + levels[self.season], free),
+            self._by_season.dot,
+            spread**2,
+            guess,
+        )
         nodes = level[:, None] + np.sqrt(variance)[:, None] * _NODES
         at = linked[:, None] + nodes[self.season]
         centre = self._by_season @ self._log_prob(at, free)
@@ -109,18 +115,34 @@ class SeasonLikelihood:
     def _log_prob(self, linked: Table, free: Free) -> Table:
         return self.counts.log_prob(self.sales, self.sold_out, linked, free)
 
-    def _peaks(
-        self, linked: Column, free: Free, spread: float, level: Seasons
-    ) -> tuple[Seasons, Seasons, Column]:
-        """Each season's likeliest level and its variance, and each row's curvature there."""
-        for steps in range(50):
-            at = (linked + level[self.season])[:, None] + (-_STEP, 0, _STEP)
-            down, centre, up = self._log_prob(at, free).T
-            weight = np.maximum(2 * centre - up - down, 0) / _STEP**2
-            variance = 1 / (self._by_season @ weight + spread**-2)
-            step = variance * (self._by_season @ (up - down) / (2 * _STEP) - level / spread**2)
-            reach = 2 / (1 + steps / 4)  # shrinks, so that overshooting cannot cycle
-            level = level + step.clip(-reach, reach)
-            if not (step**2 > 1e-4 * variance).any():
-                break
-        return level, variance, weight
+
+def peaks(
+    log_prob: Callable[[Table], Table],
+    total: Callable[[Column], Seasons],
+    prior_variance: Any,
+    level: Seasons,
+) -> tuple[Seasons, Seasons, Column]:
+    """Each season's likeliest level and its variance, and each row's curvature there.
+
+    `log_prob` takes some levels for each season, and `total` adds its rows up by season.
+    """
+    for steps in range(50):
+        down, centre, up = log_prob(np.add.outer(level, (-_STEP, 0, _STEP))).T
+        weight = np.maximum(2 * centre - up - down, 0) / _STEP**2
+        variance = 1 / (total(weight) + 1 / prior_variance)
+        step = variance * (total(up - down) / (2 * _STEP) - level / prior_variance)
+        reach = 2 / (1 + steps / 4)  # shrinks, so that overshooting cannot cycle
+        level = level + step.clip(-reach, reach)
+        if not (step**2 > 1e-4 * variance).any():
+            break
+    return level, variance, weight
+
+
+def updated(log_prob: Callable[[Table], Table], prior_variance: Seasons) -> tuple[Seasons, Seasons]:
+    """The mean and variance of levels that start about 0, after one row of each season."""
+    level, variance, _ = peaks(log_prob, np.asarray, prior_variance, np.zeros_like(prior_variance))
+    nodes = level[:, None] + np.sqrt(variance)[:, None] * _NODES
+    joint = log_prob(nodes) - nodes**2 / prior_variance[:, None] / 2 + _LOG_WEIGHTS
+    share = special.softmax(joint, axis=1)
+    mean = (share * nodes).sum(axis=1)
+    return mean, (share * (nodes - mean[:, None]) ** 2).sum(axis=1)

@@ -13,7 +13,7 @@ from scipy import linalg
 from jaxrm._live.levels import Expansion, SeasonLikelihood
 from jaxrm._live.prior import FilePrior, Local, Point
 
-_STEPS, _HALVINGS = 100, 12
+_STEPS, _HALVINGS = 300, 12
 _TOLERANCE, _NEAR_ENOUGH = 0.02, 0.4  # lengths of a Newton step, in standard deviations
 _REACH = 2.0  # the most that one step may change an output
 _LEAST_GAIN = 0.2  # as a share of what the slope promises
@@ -104,7 +104,9 @@ def climb(prior: FilePrior, likelihood: SeasonLikelihood, opinion: Opinion) -> T
         else:
             break
         here = there
-    return Top(here.prior.outputs, here.prior.jacobian @ root, here.data, bool(distance < _NEAR_ENOUGH))
+    return Top(
+        here.prior.outputs, here.prior.jacobian @ root, here.data, bool(distance < _NEAR_ENOUGH)
+    )
 
 
 def _inverse_root(precision: Matrix) -> Matrix:

@@ -18,7 +18,7 @@ from jaxrm._policies.thompson import Planning
 from jaxrm._problem import CLOSED, Problem, Setting
 
 _MOST_DRAWS, _LEVEL_DRAWS = 200, 16
-_DRAWN_CELLS = 500_000  # draws × periods × prices, beyond which there are fewer draws
+_DRAWN_CELLS = 200_000  # draws × periods × prices, beyond which there are fewer draws
 _FEW_UNITS = 32  # tables are padded to this or to EXACT_UNITS, so that stocks share compiled code
 
 Allowed = Bool[np.ndarray, "T K"]
@@ -86,6 +86,12 @@ def _plan(problem: Problem, draws: Demand, period: int, allowed: Allowed) -> Pla
     lot = int(policy._planner._lot(problem))  # type: ignore[attr-defined]
     levels = min((stock + lot // 2) // lot, values.shape[1])
     values = np.pad(values.astype(float), ((0, 1), (1, 0)))
+    # The top price is never worse than closing, though rounding can tie them when stock is scarce.
+    top = int(np.where(allowed.any(axis=0), problem.prices, 0).argmax())
+    offers = np.where((offers == CLOSED) & allowed[:, [top]], top, offers)
+    if allowed[period - 1, top]:
+        chances = chances if chances.any() else np.arange(len(chances)) == top
+        votes = np.append(votes[:-1] + votes[-1] * (np.arange(len(chances)) == top), 0)
     if stock == 0:
         chances, votes = chances * 0, count * (np.arange(len(votes)) == len(chances))
     return Plan(

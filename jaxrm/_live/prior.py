@@ -52,8 +52,8 @@ class FilePrior:
         cells = problem.periods * len(problem.prices)
         if self._size > MAX_LATENTS or self._size * cells > MAX_JACOBIAN:
             raise ValueError(
-                f"a fit takes at most {MAX_LATENTS:,} latents and {MAX_JACOBIAN:,} latents × cells, "
-                f"and this model has {self._size:,} on {cells:,} cells; use a prior with fewer"
+                f"a fit takes at most {MAX_LATENTS:,} latents and {MAX_JACOBIAN:,} latents × "
+                f"cells, and this model has {self._size:,} on {cells:,} cells; use a prior with fewer"
             )
         start = np.random.default_rng(0).standard_normal(self._size) / 100  # off any saddle
         self.doubt, self._terms = None, np.zeros((cells, 0))
@@ -151,6 +151,8 @@ def _expand(skeleton: _tree.Skeleton, arrays: Any, at: jax.Array) -> tuple[jax.A
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _volume_slope(skeleton: _tree.Skeleton, arrays: Any, at: jax.Array, pull: jax.Array) -> jax.Array:
+def _volume_slope(
+    skeleton: _tree.Skeleton, arrays: Any, at: jax.Array, pull: jax.Array
+) -> jax.Array:
     jacobian = jax.jacfwd(lambda x: _outputs(skeleton, arrays, x)[0])
     return one_matrix_at_a_time(jax.grad(lambda x: -(pull * jacobian(x)).sum()))(at)

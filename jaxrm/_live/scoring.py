@@ -6,13 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxrm._live import levels
 from jaxrm._live.counts import Column, Counts, Free, Table
 from jaxrm._live.fit import FileFit
 
 INTERVALS = (0.5, 0.8, 0.95)
 
-_LEVEL_STEPS = np.linspace(-5, 5, 201)  # in spreads
-_ROWS_AT_ONCE = 8192
 _STRATA = (np.arange(32) + 0.5) / 32
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 
@@ -69,24 +68,24 @@ def from_logs(log_pmf: Column, log_tail: Column, sold_out: np.ndarray) -> Foreca
 def _levels_so_far(fit: FileFit, rows: pd.DataFrame, linked: Column) -> tuple[Column, Column]:
     """The mean and variance of each row's level, given its season's earlier rows."""
     sales, sold_out = rows["sales"].to_numpy(float), rows["sold_out"].to_numpy()
-    levels, season = fit.spread * _LEVEL_STEPS, pd.factorize(rows["season"])[0]
-    mean, variance = np.zeros((2, len(rows)))
-    starts = np.flatnonzero(np.diff(season, prepend=-1))
-    cuts = starts[np.unique(starts // _ROWS_AT_ONCE, return_index=True)[1]]
-    for some in map(slice, cuts, [*cuts[1:], None]):
-        each = fit.counts.log_prob(
-            sales[some], sold_out[some], linked[some, None] + levels, fit.free
+    season, names = pd.factorize(rows["season"])
+    mean, variance = np.zeros(len(names)), np.full(len(names), fit.new_level_variance)
+    before = np.zeros((2, len(rows)))
+
+    def take_in(some: np.ndarray) -> None:
+        whose = season[some]
+        before[:, some] = mean[whose], variance[whose]
+        centre = (linked[some] + mean[whose])[:, None]
+        shift, variance[whose] = levels.updated(
+            lambda at: fit.counts.log_prob(sales[some], sold_out[some], centre + at, fit.free),
+            variance[whose].clip(1e-12),
         )
-        each = np.maximum(each, -1e6)
-        before = each.cumsum(axis=0) - each
-        before -= before[starts[season[some]] - some.start]
-        weights = special.softmax(before - _LEVEL_STEPS**2 / 2, axis=1)
-        mean[some] = weights @ levels
-        # Huge counts pin a level down more finely than the steps can show.
-        variance[some] = np.maximum(
-            weights @ levels**2 - mean[some] ** 2, (levels[1] - levels[0]) ** 2 / 12
-        )
-    return mean, variance
+        mean[whose] += shift
+
+    by_position = rows.groupby(rows.groupby("season").cumcount().to_numpy()).indices
+    for position in range(len(by_position)):  # every season's first row, then its second, ...
+        take_in(by_position[position])
+    return before[0], before[1]
 
 
 def fitted_sales(fit: FileFit) -> Column:
