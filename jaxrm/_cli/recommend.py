@@ -65,7 +65,7 @@ def _prices(text: str) -> list[float]:
         raise argparse.ArgumentTypeError(f"{text!r} is not a price, or a list of them") from None
     if len(parts) == 2 and not text.endswith(","):
         raise argparse.ArgumentTypeError(
-            f"{text!r} could be one price or two; separate prices by spaces, and decimals by a point"
+            f"{text!r} could be one price or two; write 90 100 for two, or 90.5 for one"
         )
     return prices
 

@@ -117,7 +117,8 @@ def _decide(skeleton: _tree.Skeleton, arrays: Any, count: Any, period: Any, allo
         return policy.act(problem, state, period, problem.stock, key)[1]
 
     def add_draw(index: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
-        demand = Demand(*jax.tree.map(lambda each: each[index], (means, parameters)), likelihood)
+        drawn = jax.tree.map(lambda each: each[index], parameters)
+        demand = Demand(means[index], drawn, likelihood)
         periods = jnp.arange(1, problem.periods + 1)
         shares = jax.lax.map(lambda each: demand._lot_shares(each, planner.levels, lot), periods)
         chances = act(demand.mean, shares)

@@ -53,7 +53,7 @@ class FilePrior:
         if self._size > MAX_LATENTS or self._size * cells > MAX_JACOBIAN:
             raise ValueError(
                 f"a fit takes at most {MAX_LATENTS:,} latents and {MAX_JACOBIAN:,} latents × "
-                f"cells, and this model has {self._size:,} on {cells:,} cells; use a prior with fewer"
+                f"cells, not {self._size:,} on {cells:,} cells; use a prior with fewer"
             )
         start = np.random.default_rng(0).standard_normal(self._size) / 100  # off any saddle
         self.doubt, self._terms = None, np.zeros((cells, 0))
