@@ -1,4 +1,4 @@
-"""Choose a ladder and an opening stock by climbing the LP's value, averaged over posterior draws."""
+"""Choose a ladder and an opening stock by climbing the LP's mean value over posterior draws."""
 
 import bisect
 import dataclasses
