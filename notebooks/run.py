@@ -13,9 +13,11 @@ import nbformat
 from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError
 from PIL import Image
+from traitlets.config import Config
 
 FOLDER = Path(__file__).resolve().parent
-_WARNING = re.compile(r"^.*\wWarning: .*$", re.MULTILINE)
+# Importing numpyro makes tqdm ask for ipywidgets, which no notebook needs.
+_WARNING = re.compile(r"^.*\w(?<!Tqdm)Warning: .*$", re.MULTILINE)
 
 
 def execute(path: Path, *, quick: bool) -> nbformat.NotebookNode:
@@ -24,7 +26,8 @@ def execute(path: Path, *, quick: bool) -> nbformat.NotebookNode:
         "JAXRM_QUICK": "1" if quick else "0",
         "MPLBACKEND": "module://matplotlib_inline.backend_inline",  # any other stores no pictures
     }
-    client = NotebookClient(notebook, record_timing=False, coalesce_streams=True)
+    config = Config(KernelManager={"transport_encryption": "auto"})  # or the kernel complains
+    client = NotebookClient(notebook, record_timing=False, coalesce_streams=True, config=config)
     return client.execute(cwd=str(FOLDER), env=os.environ | settings)
 
 
