@@ -62,7 +62,7 @@ assert before.items() <= jax.config.values.items()
 def promises():
     yield from (name + make_api.arguments(thing) for name, thing in make_api.public())
     (commands,) = (
-        a for a in _cli.make_parser()._actions if isinstance(a, argparse._SubParsersAction)
+        a for a in _cli.build_parser()._actions if isinstance(a, argparse._SubParsersAction)
     )
     for name, parser in commands.choices.items():
         for action in parser._actions:

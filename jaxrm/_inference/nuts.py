@@ -55,6 +55,10 @@ class NUTS(Refinement):
     def init_own(self, size: int, key: PRNGKeyArray) -> _Chain:
         return _Chain(jnp.zeros(size), jnp.full((), -jnp.log(size) / 4, float), jnp.zeros((), int))
 
+    def update(self, target: Target, state: Whitened) -> tuple[Whitened, Diagnostics]:
+        # A frame that fell short only slows the chain, whose own diagnostics show any harm.
+        return super().update(target, state)[0], Diagnostics()
+
     def sample(
         self, target: Target, state: Whitened, key: PRNGKeyArray
     ) -> tuple[Whitened, Demand, Diagnostics]:
@@ -79,7 +83,7 @@ class NUTS(Refinement):
             adapted = kernel.adapt_state._replace(step_size=jnp.exp(log_step))
             kernel = sample_kernel(kernel._replace(adapt_state=adapted))
             acceptance, kept = jnp.nan_to_num(kernel.accept_prob), index >= warming
-            log_step += jnp.where(kept, 0, self._nudge(acceptance, index / 10))
+            log_step += jnp.where(kept, 0, self._nudge(acceptance, index))
             step = Diagnostics(
                 transitions=kept, divergences=kept & kernel.diverging, accepted=kept * acceptance
             )
@@ -91,12 +95,12 @@ class NUTS(Refinement):
         )
         # The step changes only between draws, so each draw's transitions keep the posterior exact.
         done = chain.transitions + self.transitions
-        log_step += self._nudge(counts.accepted / self.transitions, jnp.minimum(done, 100))
+        log_step += self._nudge(counts.accepted / self.transitions, done)
         demand = target.run(*state.locate(target, kernel.z)).result
         return state._replace(own=_Chain(kernel.z, log_step, done)), demand, counts
 
     def _nudge(self, acceptance: Float[Array, ""], age: Array) -> Float[Array, ""]:
-        return (acceptance - self.target_acceptance) / jnp.sqrt(1 + age)
+        return (acceptance - self.target_acceptance) / jnp.sqrt(1 + jnp.minimum(age / 10, 400))
 
     def sites(self, target: Target, state: Whitened, key: PRNGKeyArray) -> dict[str, Array]:
         return target.run(*state.locate(target, state.own.position)).sites

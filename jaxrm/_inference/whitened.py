@@ -16,16 +16,19 @@ from jaxrm._problem import Observation, Setting
 
 class Whitened(NamedTuple):
     frame: Gaussian
-    centring: Latents | None  # see `Anchor`; a linear program needs none
+    data: Latents | None  # see `Anchor`; a linear program needs none
     own: Any  # the method's own state, which moves with the frame as data arrive
 
     def locate(self, target: Target, whitened: Float[Array, " D"]) -> tuple[Latents, Anchor | None]:
         """The arguments of `target.run` and `target.log_density` at a whitened point."""
         point, move = self.frame.point, self.frame.shift + self.frame.root @ whitened
-        if self.centring is None:
+        if self.data is None:
             return point + move, None
-        (free, width), (change, _) = jax.jvp(lambda at: target.run(at)[-2:], (point,), (move,))
-        return point + move, Anchor(free + change, width, self.centring)
+        place, change = jax.jvp(lambda at: target.run(at)[-2:], (point,), (move,))
+        anchor = Anchor(point, place[0], place[1], self.data, move)
+        # To first order the anchor changes nothing, so the frame still whitens the result.
+        drift = jax.jvp(anchor.conditional, place, change)[1][0]
+        return point + move, anchor._replace(rest=move - drift)
 
 
 class Refinement(Inference):
@@ -36,8 +39,8 @@ class Refinement(Inference):
 
     def init(self, target: Target, key: PRNGKeyArray) -> Whitened:
         frame = self.laplace.init(target, key)
-        centring = None if self.laplace.linear else jnp.zeros_like(frame.point)
-        return Whitened(frame, centring, self.init_own(len(frame.point), key))
+        data = None if self.laplace.linear else jnp.zeros_like(frame.point)
+        return Whitened(frame, data, self.init_own(len(frame.point), key))
 
     def init_own(self, size: int, key: PRNGKeyArray) -> Any:
         raise NotImplementedError
@@ -47,8 +50,7 @@ class Refinement(Inference):
 
     def update(self, target: Target, state: Whitened) -> tuple[Whitened, Diagnostics]:
         frame, diagnostics = self.laplace.update(target, state.frame)
-        if state.centring is not None:
-            # Each latent is centred as far as the data outweigh its prior, whose precision is 1.
+        if state.data is not None:
             data = columns(target, frame.point, jnp.eye(len(frame.point))) ** 2 @ frame.weights
-            state = state._replace(centring=jnp.nan_to_num(data / (1 + data)))
+            state = state._replace(data=jnp.nan_to_num(data, posinf=0))
         return state._replace(frame=frame), diagnostics

@@ -29,20 +29,30 @@ class Run(NamedTuple):
     result: Any
     log_density: Float[Array, ""]  # of the latents, under the prior
     sites: dict[str, Array]
-    free: Float[Array, " D"]  # the sample sites' unconstrained values
-    width: Float[Array, " D"]  # how far each moves with its own latent
+    centre: Float[Array, " D"]  # a site's unconstrained value is centre + width · latent
+    width: Float[Array, " D"]
 
 
 class Anchor(NamedTuple):
-    """Centres a hierarchy again, by degrees: holds each site toward a value as its parents move.
+    """An exact change of variables that straightens a hierarchy's ridges and funnels.
 
-    Where data pin a site down, its standard latent has to curve to make up for a moving scale,
-    and that ridge makes NUTS diverge. This change of variables straightens it, exactly.
+    As its parents move, a latent's conditional posterior shifts and narrows: much if data pin its
+    site down, and not at all if they do not. Measuring the latent against a Gaussian model of that
+    conditional leaves NUTS a nearly round target. All fields but `rest` belong to one fitted point.
     """
 
-    free: Float[Array, " D"]  # to first order in the latents
+    latent: Float[Array, " D"]
+    centre: Float[Array, " D"]
     width: Float[Array, " D"]
-    strength: Float[Array, " D"]  # from 0, non-centred, to 1
+    data: Float[Array, " D"]  # the precision that data give the latent; its prior's is 1
+    rest: Float[Array, " D"]  # the latent's distance from its conditional mean
+
+    def conditional(self, centre: Array, width: Array) -> tuple[Array, Array]:
+        """The latent's mean given other parents, and its variance as a multiple of the point's."""
+        ratio = width / self.width
+        variance = (1 + self.data) / (1 + self.data * ratio**2)
+        pull = self.data / (1 + self.data) * (self.centre - centre) / self.width
+        return variance * ratio * (self.latent + pull), variance
 
 
 def discover(program: Callable[[], Any]) -> tuple[Any, Shapes, bool]:
@@ -150,18 +160,20 @@ def _log_prob(site: Site, value: Array) -> Float[Array, ""]:
 def _place(
     site: Site, standard: Array, anchor: Anchor | None
 ) -> tuple[Array, Float[Array, ""], Float[Array, "... 2"]]:
-    """A site's value at its standard latents, their log density, and its `free` and `width`."""
+    """A site's value at its standard latents, their log density, and its `centre` and `width`."""
     family, transform = _unwrapped(site["fn"]), biject_to(site["fn"].support)
     log_density = jnp.zeros(())
     if _is_gaussian(site) and isinstance(family, dist.MultivariateNormal):
-        free, width = family.loc + jnp.einsum("...ij,...j->...i", family.scale_tril, standard), 1
+        free = family.loc + jnp.einsum("...ij,...j->...i", family.scale_tril, standard)
+        centre, width = 0.0, 1.0  # constants, so that an anchor leaves it alone
     else:
         centre, width = _centre_and_width(family, transform)
         if anchor is not None:
-            standard += anchor.strength * ((anchor.free - centre) / width - standard)
-            log_density = jnp.log1p(anchor.strength * (anchor.width / width - 1)).sum()
+            mean, variance = anchor.conditional(centre, width)
+            standard = mean + anchor.rest * jnp.sqrt(variance)
+            log_density = jnp.log(variance).sum() / 2
         free = centre + width * standard
-    value, place = transform(free), jnp.stack(jnp.broadcast_arrays(free, width), axis=-1)
+    value, place = transform(free), jnp.stack(jnp.broadcast_arrays(centre, width, free)[:2], -1)
     if _is_gaussian(site):
         return value, log_density - (standard**2).sum() / 2, place
     stretch = transform.log_abs_det_jacobian(free, value).sum() + jnp.log(place[..., 1]).sum()
