@@ -87,6 +87,8 @@ def _gamma_from_one(key: PRNGKeyArray, shape: Float[Array, " N"]) -> Float[Array
         # The bound only ends the loop on NaN shapes, whose draws stay at -1.
         return (carry[1].min() < 0) & (carry[0] < 256)
 
+    # Fused with the padding, the first attempt loses its vector lanes and runs nine times slower.
+    key, padded = jax.lax.optimization_barrier((key, padded))
     first = _propose(key, 1, padded).reshape(rows, columns)
     return jax.lax.while_loop(failing, retry, (jnp.int32(2), first))[1].ravel()[: len(shape)]
 
