@@ -17,7 +17,7 @@ from jax.sharding import Mesh
 from threadpoolctl import ThreadpoolController
 
 AXIS = "trials"
-_LANES = 8
+_LEAST_STEP = 4  # between widths
 _CPU_WIDEST, _CPU_BYTES = 256, 2**23  # wider blocks fall out of the cache and gain nothing
 _ACCELERATOR_WIDEST, _ACCELERATOR_BYTES = 2**14, 2**28
 _MESSAGE = 2**22  # entries sent between hosts at a time
@@ -68,7 +68,7 @@ class Machine(NamedTuple):
         """A block with its padding. Widths are few, so that similar runs share compiled code."""
         each = math.ceil(span / self.mesh.size)
         power = 1 << (each - 1).bit_length()
-        step = min(power, max(_LANES, power // 8))
+        step = min(power, max(_LEAST_STEP, power // 16))
         return self.mesh.size * step * math.ceil(each / step)
 
     def agree(self, digest: str) -> None:

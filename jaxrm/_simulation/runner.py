@@ -33,7 +33,7 @@ _SAVING_SHARE = 0.1  # of a job's time, at most
 _CPU_OPTIONS: dict[str, Any] = {
     # Every core already has a block, so splitting a kernel over threads only adds hand-overs.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    # The older emitters vectorise these small kernels better, and compile in half the time.
+    # Where XLA still has them, its older emitters vectorise better and compile in half the time.
     "xla_cpu_use_fusion_emitters": False,
 }
 
