@@ -160,7 +160,7 @@ def coarse_value(market: jaxrm.Market) -> float:
 def lots(args: Args) -> None:
     rows = {}
     sizes = [(10, 9, stock) for stock in (128, 129, 300, 1000, 10_000, 100_000)]
-    for size in [*sizes, (60, 9, 1000), (365, 50, 500), (365, 50, 5000)]:
+    for size in [*sizes, (60, 9, 1000), (365, 50, 500), (365, 9, 2000)]:
         market = falling(*size)
         best = jaxrm.solve_dp(market).value
         label = "{} periods, {} prices, {:,} units".format(*size)
