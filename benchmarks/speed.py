@@ -1,6 +1,5 @@
 """How fast simulations run, beside a NumPy and HiGHS loop in the same run."""
 
-import functools
 import json
 import os
 import resource
@@ -91,10 +90,10 @@ def measure(
 
 
 def apart(cpus: list[int] | None = None, **settings: object) -> tuple[float, float]:
+    pin = f"import os; os.sched_setaffinity(0, {cpus}); " if cpus else ""
     printed = subprocess.run(
-        [sys.executable, "-c", f"import speed; speed.measure(**{SHAPE | settings})"],
+        [sys.executable, "-c", f"{pin}import speed; speed.measure(**{SHAPE | settings})"],
         cwd=os.path.dirname(os.path.abspath(__file__)),
-        preexec_fn=cpus and functools.partial(os.sched_setaffinity, 0, cpus),
         check=True,
         stdout=subprocess.PIPE,
     )

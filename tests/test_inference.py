@@ -114,28 +114,41 @@ def noncentred(problem):
     return jnp.exp(level + spread * shift - 0.2 * problem.grid()[1])
 
 
+def fit_hierarchy(prior, method, scale, rows, seed=0):
+    """The posterior, each period's total, and the quartiles of the scale's exact posterior."""
+    effects = scale * stats.norm.ppf(np.linspace(0.05, 0.95, 10))
+    seen = history(np.exp(2 + effects[:, None] - 0.2 * P), rows, seed)
+    posterior = jaxrm.fit(jaxrm.DemandModel(prior), PROBLEM, seen, METHODS[method], draws=500)
+    # With each effect pinned by its own counts, the scale's posterior is one integral.
+    exposure, total = per_cell(seen, T.shape)
+    total = total.sum(axis=1)
+    estimate = np.log(total / (exposure * np.exp(-0.2 * P)).sum(axis=1))
+    scales = np.geomspace(1e-5, 3, 600)
+    weights = (scales * stats.halfnorm.pdf(scales)) * [
+        stats.multivariate_normal(np.full(10, 2), 1 + np.diag(s**2 + 1 / total)).pdf(estimate)
+        for s in scales
+    ]
+    return posterior, total, scales[np.searchsorted(weights.cumsum() / weights.sum(), [0.25, 0.75])]
+
+
 @pytest.mark.parametrize(
     ("prior", "method"),
     [(centred, "laplace"), (noncentred, "laplace"), (centred, "nuts"), (centred, "svi")],
 )
 def test_a_hierarchy_learns_its_scale_and_tightens(prior, method):
-    effects = 0.4 * stats.norm.ppf(np.linspace(0.05, 0.95, 10))
-    truth = np.exp(2 + effects[:, None] - 0.2 * P)
     for rows in (300, 10_000):
-        seen = history(truth, rows)
-        posterior = jaxrm.fit(jaxrm.DemandModel(prior), PROBLEM, seen, METHODS[method], draws=500)
-        # With each effect pinned by its own counts, the scale's posterior is one integral.
-        total = per_cell(seen, T.shape)[1].sum(axis=1)
-        scales = np.linspace(0.01, 3, 600)
-        estimate = np.log(total / (per_cell(seen, T.shape)[0] * np.exp(-0.2 * P)).sum(axis=1))
-        weights = stats.halfnorm.pdf(scales) * [
-            stats.multivariate_normal(np.full(10, 2), 1 + np.diag(s**2 + 1 / total)).pdf(estimate)
-            for s in scales
-        ]
-        low, high = scales[np.searchsorted(weights.cumsum() / weights.sum(), [0.25, 0.75])]
+        posterior, total, (low, high) = fit_hierarchy(prior, method, 0.4, rows)
         assert low < np.median(posterior.sites["spread"]) < high
         spread = np.log(posterior.demand[:, :, 0]).std(axis=0)
         np.testing.assert_allclose(spread, 1 / np.sqrt(total), rtol=0.25)
+
+
+def test_laplace_converges_on_a_scale_that_is_truly_zero():
+    for seed, rows in enumerate([100, 300, 1000, 3000, 10_000]):
+        posterior, _, (low, high) = fit_hierarchy(centred, "laplace", 0, rows, seed)
+        assert posterior.diagnostics["unconverged"] == 0
+        # The peak in log scale lies above the median, as the posterior has a long left tail.
+        assert low < np.median(posterior.sites["spread"]) < 1.5 * high
 
 
 def test_censoring_is_undone_and_dispersion_learnt():

@@ -15,7 +15,6 @@ from jaxrm._model.program import Latents, Outputs, Target
 from jaxrm._tree import select
 
 _CLIMB_STEPS = 12
-_TILT_RELAXATION = 0.6  # below 1, so that a scale and its tilt cannot chase each other
 _LEAST_PRIOR_CURVATURE = 0.05
 
 
@@ -60,7 +59,9 @@ def _climb(target: Target, old: Gaussian, linear: bool, tolerance: float) -> _Cl
     """Whitened gradient ascent, with secant step lengths and backtracking."""
 
     def tilted(at: Latents) -> Float[Array, ""]:
-        return target.log_density(at) + old.tilt @ (at - old.point)
+        # Twice the stiffness: with less, a small scale and its tilt chase each other.
+        move = at - old.point
+        return target.log_density(at) + (old.tilt - _stiffness(old.tilt) * move) @ move
 
     def step(here: _Climb) -> _Climb:
         # The first step only evaluates the start, so that the density is compiled once.
@@ -118,14 +119,18 @@ def _measure(
     outputs = target.outputs(top.at)
     weights = target.curvature(outputs)
     scaled = columns(target, top.at, old.root) * jnp.sqrt(weights)
-    factor = _factor(target, top.at, old.root, scaled @ scaled.T)
+    data = scaled @ scaled.T
+    if not linear:
+        data += old.root.T * _stiffness(old.tilt) @ old.root
+    factor = _factor(target, top.at, old.root, data)
     solved = jax.scipy.linalg.solve_triangular(
         factor, jnp.concatenate([old.root.T, top.slope[:, None]], axis=1), lower=True
     )
     root, slope, tilt = solved[:, :-1].T, solved[:, -1], old.tilt
     if not linear or target.program.likelihood.learnt:
-        tilt += _TILT_RELAXATION * (_tilt(target, top.at, root, weights, linear) - old.tilt)
-        slope += (tilt - old.tilt) @ root
+        tilt = _tilt(target, top.at, root, weights, linear)
+        assumed = old.tilt - 2 * _stiffness(old.tilt) * (top.at - old.point)
+        slope += (tilt - assumed) @ root
     distance = jnp.linalg.norm(slope) + 0 * (root.sum() + top.height)  # NaN if anything failed
     shift = root @ slope / jnp.maximum(distance, 1)
     return Gaussian(top.at, shift, root, weights, tilt), distance
@@ -182,3 +187,12 @@ def _tilt(
         return -(information(moved) * variances).sum() / 2
 
     return jax.grad(log_volume)(at)
+
+
+def _stiffness(tilt: Latents) -> Latents:
+    """Roughly the curvature in a learnt scale that Gauss-Newton leaves out.
+
+    Each latent that data pin down adds about 1 both to that curvature and to the size of the
+    scale's tilt. Tilts well below 1 belong to latents that are not scales, and add almost nothing.
+    """
+    return tilt**2 / (1 + jnp.abs(tilt))
