@@ -164,7 +164,7 @@ class Result:
         shapes |= {"acceptance": "{:.2f}"} if summary["acceptance"].notna().any() else {}
         shapes |= {name: "{:,}" for name in Diagnostics._fields if np.any(summary.get(name))}
         columns |= {
-            name.replace("_", " "): summary[name].map(shape.format)
+            name.replace("_", " "): summary[name].map(shape.format, "ignore").fillna("-")
             for name, shape in shapes.items()
         }
         return pd.DataFrame(columns, index=summary.index.rename(None))
