@@ -22,11 +22,15 @@ _WEIGHTS = _NODES * (1 + np.exp(-_STEPS)) * (_STEPS[1] - _STEPS[0])
 
 
 def _stirling_rest(x: Any) -> Values:
-    """log(x!) - x·log(x) + x."""
-    small, large = jnp.clip(x, 1e-30, 6.0), jnp.maximum(x, 6.0)
-    direct = jax.lax.lgamma(small + 1) - small * jnp.log(small) + small
-    series = jnp.log(2 * math.pi * large) / 2 + (1 / 12 - (1 / large) ** 2 / 360) / large
-    return jnp.where(x < 6, direct, series)
+    """log(x!) - x·log(x) + x. Unlike XLA's lgamma, which calls sin, this vectorises on a CPU."""
+    small = jnp.clip(x, 1e-30, 6.0)
+    raised = small + 6  # far enough for Stirling's series; x! = (x + 6)! / ((x + 1) ··· (x + 6))
+    steps = math.prod(small + step for step in range(1, 6)) / raised**5
+    correction = small * (jnp.log(raised) - jnp.log(small)) - jnp.log(steps) - 6
+    large = jnp.where(x < 6, raised, x)
+    square = (1 / large) ** 2
+    terms = (1 / 12 - square * (1 / 360 - square / 1260)) / large
+    return jnp.log(2 * math.pi * large) / 2 + terms + jnp.where(x < 6, correction, 0)
 
 
 def _weighted_log_ratio(count: Any, expected: Any, excess: Any) -> Values:

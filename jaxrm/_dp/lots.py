@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxrm._problem import CLOSED
@@ -15,10 +16,10 @@ def gains(
     """What each offer adds to the next period's values, with 1 to N lots left."""
     levels = len(later)
     bids = jnp.diff(later, prepend=0)
-    # Rows one shorter than the padded vector shift it a step each: a Toeplitz matrix, no gather.
-    shifted = jnp.tile(jnp.pad(bids, (0, levels)), levels)[:-levels].reshape(levels, -1)
+    lag = np.arange(levels) - np.arange(levels)[:, None]
+    shifted = jnp.append(bids, 0).at[np.where(lag < 0, levels, lag)].get(mode="promise_in_bounds")
     sales = jnp.matmul(tail, jnp.tri(levels).T, precision="highest")
-    return prices[:, None] * sales - jnp.matmul(tail, shifted[:, :levels], precision="highest")
+    return prices[:, None] * sales - jnp.matmul(tail, shifted, precision="highest")
 
 
 def solve(
