@@ -110,12 +110,18 @@ def cores() -> None:
 
 def growth() -> None:
     """time and peak memory at ten times each size"""
-    for policy, names in (("dynamic", SHAPE), ("dp", ["stock"])):
-        base, memory = apart(policy=policy)
-        print(f"{policy}, {SHAPE}: {base:.2f} s, {memory:.0f} MB")
+    for policy, names, shape in (
+        ("dynamic", SHAPE, SHAPE | {"seasons": 50}),
+        ("dp", ["stock"], SHAPE | {"trials": 64}),
+    ):
+        base, memory = apart(policy=policy, **shape)
+        print(f"{policy}, {shape}: {base:.2f} s, {memory:.0f} MB")
         for name in names:
-            seconds, peak = apart(policy=policy, **{name: 10 * SHAPE[name]})
-            print(f"  {name}: {seconds / base:.1f} times the time, {peak / memory:.2f} the memory")
+            seconds, peak = apart(policy=policy, **shape | {name: 10 * shape[name]})
+            print(
+                f"  {name}: {seconds / base:.1f} times the time, {peak / memory:.2f} the memory",
+                flush=True,
+            )
 
 
 def million() -> None:

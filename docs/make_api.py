@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any
 
 import jaxrm
+from jaxrm._design import Design
 from jaxrm._dp.exact import DPSolution
 from jaxrm._live.recommendation import Recommendation
 from jaxrm._lp import LPSolution
 from jaxrm._model.likelihood import Demand
 
 PAGE = Path(__file__).with_name("api.md")
-RETURNED = (LPSolution, DPSolution, Demand, Recommendation)  # met only as results
+RETURNED = (LPSolution, DPSolution, Demand, Design, Recommendation)  # met only as results
 
 
 def public() -> Iterator[tuple[str, Any]]:
@@ -60,7 +61,12 @@ def markdown(docstring: str) -> str:
 
 
 def page() -> str:
-    blocks = ["# API reference", "Every name is under `jaxrm`. `make_api.py` writes this page."]
+    returned = ", ".join(f"`{kind.__name__}`" for kind in RETURNED)
+    blocks = [
+        "# API reference",
+        f"Every name is under `jaxrm`, except {returned}, which are only returned.",
+        "`make_api.py` writes this page.",
+    ]
     for name, thing in public():
         text = f"`{thing}`" if isinstance(thing, tuple) else markdown(inspect.getdoc(thing) or "")
         blocks += [f"{'#' * (2 + name.count('.'))} `{name}{arguments(thing)}`", text]

@@ -123,10 +123,6 @@ class Setting(NamedTuple):
     largest_count: int
 
 
-def with_stock(problem: Problem, stock: Any) -> Problem:
-    return Problem(prices=problem.prices, periods=problem.periods, stock=stock, usage=problem.usage)
-
-
 def check_demand_shape(what: str, shape: tuple[int, ...], problem: Problem) -> None:
     """Demand covers the grid, or has one row that all periods share."""
     pooled = (1, *problem.prices.shape)

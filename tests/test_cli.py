@@ -125,6 +125,7 @@ def test_help_lists_every_market():
         ("simulate --periods 0", "periods must be"),
         ("simulate --seasons 0", "seasons must be"),
         ("simulate --exploration nan", "exploration must be"),
+        ("simulate --out regret.png", "cannot write .png"),
         ("simulate --out .", "it is a folder"),
         (f"simulate --out {shlex.quote(__file__)}/r.npz", "cannot write"),
         (f"reproduce --out {shlex.quote(__file__)}", "cannot write"),

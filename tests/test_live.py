@@ -169,6 +169,24 @@ def test_a_bad_observation_is_refused_and_leaves_no_trace(pricer, change, cause)
     assert repr(pricer) == before
 
 
+def test_a_season_moves_on_through_closed_periods(tmp_path):
+    pricer = jaxrm.Pricer(EXAMPLE)
+    assert any("taken as new" in note for note in pricer.recommend(season="June").notes)
+    pricer.observe(season="June", period=28, price=None, sales=0, stock=7)
+    pricer.save(tmp_path / "pricer.json")
+    pricer = jaxrm.Pricer.load(tmp_path / "pricer.json")
+    answer = pricer.recommend(season="June")
+    assert (answer.period, answer.stock) == (29, 7)
+    pricer.observe(season="June", period=30, price=90, sales=0, stock=0)
+    with pytest.raises(ValueError, match="is over"):
+        pricer.recommend(season="June")
+
+
+def test_an_unknown_reading_option_lists_the_known_ones():
+    with pytest.raises(ValueError, match=r"decimals.*columns, sheet"):
+        jaxrm.Pricer(EXAMPLE, decimals=",")
+
+
 def test_a_pricer_can_start_from_a_problem_and_learn(tmp_path):
     pricer = jaxrm.Pricer(jaxrm.Problem(prices=Truth.prices, periods=30, stock=30))
     first = pricer.recommend()

@@ -10,6 +10,7 @@ import make_api
 
 import jaxrm
 from jaxrm import _cli
+from jaxrm._files import flags
 
 SOURCE = Path(jaxrm.__file__).parent
 PROMISES = Path(__file__).with_name("fixtures") / "public.txt"
@@ -61,6 +62,9 @@ assert before.items() <= jax.config.values.items()
 
 def promises():
     yield from (name + make_api.arguments(thing) for name, thing in make_api.public())
+    yield from (f"Pricer({keyword}=)" for keyword in flags.KEYWORDS)
+    for kind in make_api.RETURNED:
+        yield from (f"{kind.__name__}.{name}" for name in kind.__annotations__ if name[0] != "_")
     (commands,) = (
         a for a in _cli.build_parser()._actions if isinstance(a, argparse._SubParsersAction)
     )

@@ -12,6 +12,7 @@ from pandas.testing import assert_frame_equal
 
 from jaxrm._files import flags
 from jaxrm._files.reader import read_sales
+from jaxrm._files.spans import Today
 
 CLEAN = pd.read_csv(flags.EXAMPLE)
 EXPECTED = CLEAN.astype({"season": str, "price": float, "stock": float}).assign(
@@ -124,7 +125,6 @@ def test_stock_marks_sell_outs_and_may_rise():
     )
     assert history.rows["period"].tolist() == [1, 3, 4]
     assert history.rows["sold_out"].tolist() == [True, False, False]
-    assert history.returned_stock == 3
     assert said(history.warnings, "Returned stock: 3 units")
 
 
@@ -194,7 +194,10 @@ def test_prices_of_added_rows_stay_within_the_season(rule, prices):
 def test_days_that_have_not_happened_are_not_zero():
     frame = table((1, 1, 5, 1), (1, 4, 5, 1), (2, 2, 5, 1))
     assert len(read_sales(frame, **ZERO).rows) == 8
-    assert len(read_sales(frame, open_seasons=[2], **ZERO).rows) == 6
+    assert said(read_sales(frame, **ZERO).warnings, "1 season as finished")
+    still_open = read_sales(frame, open_seasons=[2], **ZERO)
+    assert (len(still_open.rows), said(still_open.warnings, "as finished")) == (6, False)
+    assert len(read_sales(frame, today=Today(2, 4, None), **ZERO).rows) == 7
     export = table(
         ("2025-01-01", "2025-01-05", 5, 1),
         ("2025-01-05", "2025-01-05", 5, 1),
@@ -202,6 +205,23 @@ def test_days_that_have_not_happened_are_not_zero():
         names="date departure price sales",
     )
     assert read_sales(export, **ZERO).rows["period"].tolist() == [1, 2, 3, 4, 5, 1, 2, 3]
+    # Dates show that the open season has been quiet since its last booking.
+    assert len(read_sales(export, open_seasons=["2025-01-07"], **ZERO).rows) == 8
+
+
+@pytest.mark.parametrize("name", ["Sales ($)", "Sales €", "sales_usd", "Sales (EUR)"])
+def test_revenue_is_never_read_as_units(name):
+    revenue = CLEAN["sales"] * CLEAN["price"]
+    both = CLEAN.rename(columns={"sales": "Units"}).assign(**{name: revenue})
+    assert_frame_equal(read_sales(both).rows, EXPECTED)
+    with pytest.raises(ValueError, match="No column for sales"):
+        read_sales(both.drop(columns="Units"))
+
+
+def test_a_season_called_sum_is_not_dropped_as_a_total(tmp_path):
+    table(("Spr", 1, 5, 0), ("Sum", 1, 5, 1), ("Sum", 2, 5, 0)).to_csv(tmp_path / "s", index=False)
+    with pytest.raises(ValueError, match="Lines 3 and 4 both start with 'Sum'"):
+        read_sales(tmp_path / "s")
 
 
 def test_empty_cells_need_an_option():
@@ -225,6 +245,7 @@ def test_empty_cells_need_an_option():
         ({"columns": {"price": "sales", "stock": "sales"}}, "two roles"),
         ({"columns": {"period": "period", "days_to_go": "stock"}}, "only one of"),
         ({"one_sale_per_row": True}, "holds sales"),
+        ({"open_seasons": ["June"]}, "no season 'June'"),
     ],
 )
 def test_wrong_options(options, message):

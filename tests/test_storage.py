@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import shutil
 import zipfile
 from pathlib import Path
 
@@ -116,6 +117,13 @@ def test_a_run_resumes_after_a_full_disk_with_other_cores(tmp_path, monkeypatch)
     for _ in range(2):
         assert_same(run(checkpoint=tmp_path), expected)
         assert sum(played) == 20 - 12
+
+
+def test_checkpoint_format_1_still_opens(tmp_path):
+    """Its program's digest is of one JAX version, so this goes as far as reading its settings."""
+    shutil.copy(STORED.with_name("checkpoint-v1.npz"), tmp_path / "host0.npz")
+    with pytest.raises(ValueError, match="other settings: seed was 5, not 6"):
+        run(checkpoint=tmp_path, seed=6)
 
 
 def test_other_settings_are_refused(tmp_path):

@@ -2,10 +2,22 @@
 
 import json
 import math
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from jaxrm import _writing
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_OTHER_FORMATS = (".png", ".jpg", ".svg", ".pdf", ".html", ".xlsx", ".parquet", ".txt", ".tsv")
+
+
+def check_out(path: Path, *suffixes: str) -> None:
+    """Refuse a file that cannot be written, or whose name promises a format that it won't hold."""
+    if path.suffix.lower() in {*_OTHER_FORMATS, ".npz"} - set(suffixes):
+        raise ValueError(f"--out cannot write {path.suffix}; name a {' or '.join(suffixes)} file")
+    _writing.check_writable(path)
 
 
 def to_json(value: Any) -> str:

@@ -70,7 +70,7 @@ def _prices(text: str) -> list[float]:
     return prices
 
 
-def open_pricer(args: argparse.Namespace, open_seasons: Iterable[str] = ()) -> Any:
+def open_pricer(args: argparse.Namespace, season: str | None = None) -> Any:
     """The file is read first, so that a bad one is refused before JAX loads."""
     if args.elasticity_sd is not None and args.elasticity is None:
         raise ValueError("--elasticity-sd needs --elasticity")
@@ -81,20 +81,11 @@ def open_pricer(args: argparse.Namespace, open_seasons: Iterable[str] = ()) -> A
         _writing.check_writable(args.report)
     if "numpy" not in sys.modules:  # the fit's matrices are small, and idle BLAS threads spin
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from jaxrm._files.cells import listing, quote
     from jaxrm._files.reader import read_sales
-    from jaxrm._files.seasons import season_name
+    from jaxrm._files.spans import Today
 
-    names = [season_name(each) for each in open_seasons]
-    history = read_sales(
-        args.file or flags.EXAMPLE, open_seasons=names, **flags.reader_options(args)
-    )
-    known = history.rows["season"].unique().tolist()
-    for name in set(names) - set(known):
-        raise ValueError(
-            f"the file has no season {quote(name)}; it has {listing(map(quote, known), 5)}. "
-            "For a season with no sales yet, leave --season out"
-        )
+    today = None if season is None else Today(season, args.period, args.days_to_go)
+    history = read_sales(args.file or flags.EXAMPLE, today=today, **flags.reader_options(args))
     from jaxrm._live.inputs import lengthened
     from jaxrm._live.pricer import Pricer
 
@@ -130,7 +121,7 @@ def finish(args: argparse.Namespace, content: dict[str, Any], sections: Iterable
 
 
 def run(args: argparse.Namespace) -> None:
-    pricer = open_pricer(args, [] if args.season is None else [args.season])
+    pricer = open_pricer(args, args.season)
     from jaxrm._live import recommendation
     from jaxrm._live.wording import money
 

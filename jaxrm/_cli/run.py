@@ -6,7 +6,7 @@ from typing import Any
 
 import jaxrm
 from jaxrm import _writing
-from jaxrm._cli.output import regret_table, to_json
+from jaxrm._cli.output import check_out, regret_table, to_json
 
 
 def add_parser(subparsers: Any) -> None:
@@ -32,7 +32,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     study, out = Study.read(arguments.study), arguments.out
     if out:
-        _writing.check_writable(out)
+        check_out(out, ".csv", ".json")
         if out.exists() and out.samefile(arguments.study):
             raise ValueError("--out would overwrite the study file")
     table = jaxrm.sweep(study.case, study.grid, checkpoint=arguments.checkpoint, **study.options)

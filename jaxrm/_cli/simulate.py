@@ -9,7 +9,7 @@ from typing import Any
 import jaxrm
 from jaxrm import _writing
 from jaxrm._cli import names
-from jaxrm._cli.output import to_json
+from jaxrm._cli.output import check_out, to_json
 
 
 def add_parser(subparsers: Any) -> None:
@@ -128,7 +128,7 @@ def _setting(text: str) -> tuple[str, Any]:
 def run(arguments: argparse.Namespace) -> None:
     name, out, seasons = arguments.market, arguments.out, arguments.seasons
     if out:
-        _writing.check_writable(out)
+        check_out(out, ".npz", ".csv", ".json")
     suffix = out and out.suffix.lower()
     saves_result = suffix not in (None, ".csv", ".json")
     stock = arguments.stock and [units for part in arguments.stock for units in part]

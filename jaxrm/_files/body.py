@@ -72,6 +72,7 @@ def _data_rows(
     time = next(positions[r] for r in ("period", "days_to_go", "sale_date") if r in positions)
     needed = max(positions.values()) + 1
     first: Record | None = None
+    sums: list[int] = []
     width = None  # of the first row of data
     for line, cells in records:
         ordinary = (
@@ -84,6 +85,8 @@ def _data_rows(
                 continue
             if kind := _furniture(cells, names, time, is_first=width is None):
                 skipped[kind].append(str(line))
+                if str(cells[0]).lower() == "sum" and _has_time(cells, time):
+                    _refuse_a_second_sum(sums, line)
                 continue
             if separator is None:  # a workbook leaves out the empty cells that end a row
                 cells = cells + [""] * (needed - len(cells))
@@ -94,12 +97,26 @@ def _data_rows(
         yield line, cells
 
 
+def _has_time(cells: list[Any], time: int) -> bool:
+    return time < len(cells) and bool(_has_digit(str(cells[time])))
+
+
+def _refuse_a_second_sum(lines: list[int], line: int) -> None:
+    """One such row is a total. Several may be a season, as in Spr, Sum, Aut."""
+    lines.append(line)
+    if len(lines) > 1:
+        raise ValueError(
+            f"Lines {lines[0]} and {line} both start with 'Sum' and have a period. If that is a "
+            "season, give it another name; if they are totals, delete them."
+        )
+
+
 def _furniture(cells: list[Any], names: list[Any], time: int, is_first: bool) -> str | None:
     """What the row is, if it is not data."""
     filled = [str(cell).strip().lower() for cell in cells if not is_blank(cell)]
     if filled == [str(name).strip().lower() for name in names if not is_blank(name)]:
         return "a repeated header"
-    has_time = time < len(cells) and _has_digit(str(cells[time]))
+    has_time = _has_time(cells, time)
     if str(cells[0]).lower() in _TOTALS or (not has_time and _TOTAL_WORD.search(filled[0])):
         return "a total"
     if len(filled) == 1 and not has_time:

@@ -30,6 +30,8 @@ _HELP = {
 _METAVARS = {"sheet": "NAME", "encoding": "NAME", "decimal": "MARK"}
 _METAVARS["missing_price"] = "{previous,next,PRICE}"
 
+KEYWORDS = ("columns", *_HELP, "one_sale_per_row", "open_seasons")  # those that users may pass
+
 
 def add_reader_flags(parser: argparse.ArgumentParser) -> None:
     """Add a flag for each option of `read_sales` that describes the file."""
@@ -49,6 +51,12 @@ def add_reader_flags(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="each row is one unit sold, in a file with no sales column",
     )
+    group.add_argument(
+        "--open-season",
+        action="append",
+        metavar="ID",
+        help="a season still on sale, whose future is not filled with zeros. May be repeated",
+    )
 
 
 def reader_options(args: argparse.Namespace) -> dict[str, Any]:
@@ -56,6 +64,8 @@ def reader_options(args: argparse.Namespace) -> dict[str, Any]:
     options = {key: getattr(args, key) for key in _HELP if getattr(args, key) is not None}
     if args.one_sale_per_row:
         options["one_sale_per_row"] = True
+    if args.open_season:
+        options["open_seasons"] = args.open_season
     for pair in args.column or ():
         role, equals, name = pair.partition("=")
         if not equals:

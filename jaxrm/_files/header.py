@@ -36,6 +36,10 @@ _OTHER_NAMES = {
 }
 
 
+_CODES = "usd|eur|gbp|chf|jpy|cad|aud"
+_is_money = re.compile(rf"[$€£¥]|(?<![a-z])({_CODES})(?![a-z])", re.IGNORECASE).search
+
+
 def _key(name: Any) -> str:
     """A name without its letter case, spaces and punctuation."""
     text = unicodedata.normalize("NFKC", str(name)).casefold()
@@ -44,7 +48,7 @@ def _key(name: Any) -> str:
 
 def _key_without_unit(name: Any) -> str:
     """The same without a unit, as in 'Price (EUR)' or 'fare_usd'."""
-    unit = r"\([^()]*\)|\[[^\[\]]*\]|[ _](in[ _])?(usd|eur|gbp|chf|jpy|cad|aud)\s*$"
+    unit = rf"\([^()]*\)|\[[^\[\]]*\]|[ _](in[ _])?({_CODES})\s*$"
     return _key(re.sub(unit, "", str(name), flags=re.IGNORECASE))
 
 
@@ -127,6 +131,8 @@ class Layout:
         mapped = {i for taken in found.values() for i in taken}
         for i, cell in enumerate(header):
             guess = _ROLE_OF.get(_key(cell)) or _ROLE_OF.get(_key_without_unit(cell))
+            if guess in ("sales", "stock") and _is_money(str(cell)):
+                continue  # 'Sales ($)' is revenue, not units
             if guess and guess not in self.mapping and i not in mapped:
                 found[guess].append(i)
         return found

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxrm._files import gaps, limits
+from jaxrm._files import gaps, limits, spans
 from jaxrm._files.axis import PeriodAxis, place_on_axis
 from jaxrm._files.cells import Column, Remarks, listing, plural, quote
 from jaxrm._files.dates import parse_dates
@@ -33,14 +33,12 @@ class SalesHistory:
             with columns season (text), period (from 1), price, sales, stock (at the period's
             start, NaN if unknown) and sold_out (demand was at least sales).
         axis: the periods, and how days to go map to them.
-        returned_stock: the units that came back into stock.
         notes: what was inferred.
         warnings: what was left out, or may make an answer wrong.
     """
 
     rows: pd.DataFrame
     axis: PeriodAxis
-    returned_stock: int
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
@@ -68,6 +66,7 @@ def read_sales(
     missing_price: str | float | None = None,
     one_sale_per_row: bool = False,
     open_seasons: Collection[Any] = (),
+    today: spans.Today | None = None,
     axis: PeriodAxis | None = None,
 ) -> SalesHistory:
     """Read past sales from a CSV, TSV or xlsx file, or a DataFrame.
@@ -87,6 +86,7 @@ def read_sales(
         missing_price: the price where none is recorded: "previous", "next" or a number.
         one_sale_per_row: each row is one unit sold, and there is no sales column.
         open_seasons: seasons still on sale, which get no zero rows after their last row.
+        today: one more open season, whose zero rows run up to the period being priced.
         axis: another history's `.axis`, to read this file on the same periods.
 
     Raises:
@@ -108,6 +108,10 @@ def read_sales(
     values = parse_numbers({r: cells[r] for r in _NUMERIC if r in cells}, decimal, remarks)
     times, dates = _read_times(cells, values, date_order, remarks)
     seasons, names = number_seasons(cells, dates.get("departure_date"), times, remarks)
+    still_open = [open_seasons] if isinstance(open_seasons, str) else [*open_seasons]
+    still_open = [season_name(each) for each in still_open + ([today.season] if today else [])]
+    if axis is None:  # a test file need not hold the first file's seasons
+        _check_known(still_open, names)
     periods, axis = place_on_axis(seasons, times, "period" not in cells, axis, remarks)
 
     rows = pd.DataFrame({"season": seasons, "period": periods, "price": values["price"]})
@@ -129,9 +133,12 @@ def read_sales(
         if stock_at is None:
             refuse_closing_stock(rows, cells["stock"])
         _check_sales_within_stock(rows, cells)
-    returned = report_stock(rows, remarks)
+    report_stock(rows, remarks)
     if missing_rows == "zero":
-        first, last = _selling_spans(rows, seasons, names, dates, open_seasons, axis, remarks)
+        if dates:
+            first, last = spans.dated(seasons, dates, axis, remarks)
+        else:
+            first, last = spans.undated(rows, names, still_open, today, axis, remarks)
         rows = gaps.add_zero_rows(rows, first, last, remarks)
     rows = _drop_closed(rows, remarks)
     if price_rule is not None:
@@ -143,13 +150,21 @@ def read_sales(
     rows = rows.astype({"period": np.int64, "sales": np.int64}).reset_index(drop=True)
     rows["season"] = pd.Series(names).take(rows["season"]).array
     rows["sold_out"] = rows["sales"] == rows["stock"]
-    return SalesHistory(rows, axis, returned, tuple(remarks.notes), tuple(remarks.warnings))
+    return SalesHistory(rows, axis, tuple(remarks.notes), tuple(remarks.warnings))
 
 
 def _check_choices(**options: str | None) -> None:
     for keyword, value in options.items():
         if value is not None and value not in CHOICES[keyword]:
             raise ValueError(f"Use {setting(keyword, *CHOICES[keyword])}, not {value!r}.")
+
+
+def _check_known(seasons: list[str], names: list[str]) -> None:
+    for season in set(seasons) - set(names):
+        raise ValueError(
+            f"The file has no season {quote(season)}; it has {listing(map(quote, names), 5)}. "
+            "Leave out a season that has no sales yet."
+        )
 
 
 def _price_rule(given: str | float | None, missing_rows: str | None) -> str | float | None:
@@ -257,32 +272,6 @@ def _check_sales_within_stock(rows: pd.DataFrame, cells: dict[str, Column]) -> N
             f"{setting('stock_at', 'end')}."
             + (f" ({len(over):,} rows are like this.)" if len(over) > 1 else "")
         )
-
-
-def _selling_spans(
-    rows: pd.DataFrame,
-    seasons: NDArray[np.int64],
-    names: list[str],
-    dates: dict[str, NDArray[np.int64]],
-    open_seasons: Collection[Any],
-    axis: PeriodAxis,
-    remarks: Remarks,
-) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """Each season's first and last period in which a sale would have left a row."""
-    first, last = np.ones(len(names), np.int64), np.full(len(names), axis.periods)
-    if dates:
-        # The export knows nothing of days before its first sale or after its last.
-        departure = np.empty(len(names), np.int64)
-        departure[seasons] = dates["departure_date"]
-        first = np.maximum(first, axis.periods_of(departure - dates["sale_date"].min()))
-        last = np.minimum(last, axis.periods_of(departure - dates["sale_date"].max()))
-        remarks.notes.append("Days before the file's first sale or after its last stay unknown.")
-    given = [open_seasons] if isinstance(open_seasons, str) else open_seasons
-    still_open = {season_name(season) for season in given}
-    for season, period in rows.groupby("season")["period"].max().items():
-        if names[season] in still_open:
-            last[season] = period
-    return first, last
 
 
 def _drop_closed(rows: pd.DataFrame, remarks: Remarks) -> pd.DataFrame:

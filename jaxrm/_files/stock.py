@@ -26,8 +26,8 @@ def refuse_closing_stock(rows: pd.DataFrame, column: Column) -> None:
         )
 
 
-def report_stock(rows: pd.DataFrame, remarks: Remarks) -> int:
-    """Say what stock came back or went missing, and return the units that came back."""
+def report_stock(rows: pd.DataFrame, remarks: Remarks) -> None:
+    """Say what stock came back or went missing."""
     season, period, sales, stock = (
         rows[c].to_numpy() for c in ("season", "period", "sales", "stock")
     )
@@ -58,4 +58,3 @@ def report_stock(rows: pd.DataFrame, remarks: Remarks) -> int:
             f"{column_setting('stock', None)}. If the periods count down, read them with "
             f"{column_setting('days_to_go')}."
         )
-    return returned

@@ -1,6 +1,6 @@
 """Exact posteriors for the priors that declare one."""
 
-from typing import Any, Self
+from typing import Any
 
 import jax.numpy as jnp
 from jax.scipy import special
@@ -11,7 +11,6 @@ from jaxrm._inference.base import Diagnostics, Inference
 from jaxrm._model.families import Binomial
 from jaxrm._model.likelihood import LARGEST_MEAN, Demand
 from jaxrm._model.program import Outputs, Program, Target
-from jaxrm._problem import Setting
 
 
 def is_exact(program: Program, censored: bool) -> bool:
@@ -23,14 +22,6 @@ class Conjugate(Inference):
 
     def __repr__(self) -> str:
         return "Conjugate()"
-
-    def prepare(self, program: Program, setting: Setting) -> Self:
-        if not is_exact(program, setting.censored):
-            cause = (
-                "censoring breaks conjugacy" if program.conjugate else "the model is not conjugate"
-            )
-            raise ValueError(f"{cause}; use Laplace() or NUTS(), or leave the inference out")
-        return self
 
     def sample(
         self, target: Target, state: Any, key: PRNGKeyArray

@@ -44,12 +44,7 @@ class Laplace(Inference):
         return prepared
 
     def examine(self, program: Program, setting: Setting) -> tuple[Self, str | None]:
-        size, cells = program.layout.size, program.layout.cells
-        if size > MAX_LATENTS or size * cells > MAX_JACOBIAN:
-            raise ValueError(
-                f"inference is limited to {MAX_LATENTS:,} latents and {MAX_JACOBIAN:,} latents × "
-                f"cells, and this model has {size:,} on {cells:,} cells; use a prior with fewer"
-            )
+        check_size(program.layout.size, program.layout.cells)
         start, linear, doubt = probe.examine(program, setting.problem)
         return self._with(start=start, linear=bool(linear)), doubt
 
@@ -71,7 +66,7 @@ class Laplace(Inference):
         return state, Diagnostics(unconverged=~(distance < _NEAR_ENOUGH))
 
     def absorb(self, target: Target, state: Gaussian, seen: Observation) -> Gaussian:
-        """A rank-one update for each count: D² work, where a new fit takes D³."""
+        # A rank-one update for each count: D² work, where a new fit takes D³.
         program = target.program
         outputs, pull = jax.vjp(target.outputs, state.point)
         parameters = program.decode(outputs).parameters
@@ -132,6 +127,14 @@ class Laplace(Inference):
         centre = jnp.add(*jax.jvp(target.outputs, (state.point,), (state.shift,)))
         spread = jnp.linalg.norm(gaussian.columns(target, state.point, state.root), axis=0)
         return state, centre, spread, Diagnostics()
+
+
+def check_size(latents: int, cells: int) -> None:
+    if latents > MAX_LATENTS or latents * cells > MAX_JACOBIAN:
+        raise ValueError(
+            f"inference is limited to {MAX_LATENTS:,} latents and {MAX_JACOBIAN:,} latents × "
+            f"cells, and this model has {latents:,} on {cells:,} cells; use a prior with fewer"
+        )
 
 
 def _scalar_fit(

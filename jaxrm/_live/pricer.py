@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxrm import _checks, _writing
-from jaxrm._files import limits
+from jaxrm._files import flags, limits
 from jaxrm._files.axis import PeriodAxis
 from jaxrm._files.cells import plural, quote
 from jaxrm._files.reader import SalesHistory, read_sales
@@ -45,6 +45,8 @@ class Pricer:
         elasticity: float | tuple[float, float] | None = None,
         **reading: Any,
     ) -> None:
+        for keyword in reading:
+            _checks.one_of("option", keyword, flags.KEYWORDS)
         if not isinstance(sales, Problem):
             history = inputs.lengthened(read_sales(sales, **reading), periods)
             self._set_up(history, None, model, prices, elasticity)
@@ -55,7 +57,7 @@ class Pricer:
         else:
             periods = _checks.whole_number("periods", sales.periods, most=limits.MAX_PERIODS)
             rows = saved.checked_rows(dict.fromkeys(saved.COLUMNS, ()), periods)
-            history = SalesHistory(rows, PeriodAxis(periods), 0, (), ())
+            history = SalesHistory(rows, PeriodAxis(periods), (), ())
             self._set_up(history, sales, model, prices, elasticity)
 
     @classmethod
@@ -84,6 +86,7 @@ class Pricer:
             problem.prices if prices is None and problem else prices, history.periods
         )
         self._told: list[tuple[Any, ...]] = []
+        self._closed: saved.Closed = {}
         self._taken: set[tuple[str, int]] | None = None
         self._cached: FileFit | None = None
 
@@ -202,7 +205,9 @@ class Pricer:
                 raise ValueError(f"sales of {sales:,} are above the stock of {stock:,}")
         if price is None and sales:
             raise ValueError("a closed period has no sales; give the price that was offered")
-        if price is None or stock == 0:
+        if price is None or stock == 0:  # it says nothing of demand, but the season has moved on
+            if period >= self._closed.get(name, (0, None))[0]:
+                self._closed[name] = period, stock
             return
         price = float(_checks.positive("price", price))
         if self._taken is None:
@@ -227,12 +232,12 @@ class Pricer:
             "model": None if self._model is None else repr(self._model),
             "problem": own and {"prices": own.prices.tolist(), "stock": int(own.stock)},
         }
-        saved.write(_writing.as_path("path", path), self._sales(), settings)
+        saved.write(_writing.as_path("path", path), self._sales(), settings, self._closed)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], model: DemandModel | None = None) -> Self:
         """Read what `save` wrote. The file holds no code, so pass your own `model` again."""
-        history, settings = saved.read(_writing.as_path("path", path))
+        history, settings, closed = saved.read(_writing.as_path("path", path))
         if settings["model"] is not None and model is None:
             raise ValueError(
                 f"{path} was saved with {settings['model']}; pass that model as model="
@@ -245,6 +250,7 @@ class Pricer:
         if problem is None and history.rows.empty:
             raise ValueError(f"{path} is damaged: it has neither rows nor a problem")
         pricer._set_up(history, problem, model, settings["prices"], settings["elasticity"])
+        pricer._closed = closed
         return pricer
 
     def __repr__(self) -> str:
@@ -284,25 +290,29 @@ class Pricer:
         """The period and stock to price, with notes and warnings about them."""
         rows, notes, warnings = self._sales().rows, [], []
         own = rows[rows["season"] == season]
-        last = int(own["period"].max()) if len(own) else 0
+        last_row = int(own["period"].max()) if len(own) else 0
+        closed, closed_stock = self._closed.get(season or "", (0, None))
+        last = max(last_row, closed)
+        if season is not None and not last:
+            notes.append(f"Season {quote(season)} has no rows yet, so it is taken as new.")
         if days_to_go is not None:
             if period is not None:
                 raise ValueError("give either the period or the days to go, not both")
             period = self._history.period_for(days_to_go)
         elif period is None:
             if last == self.periods:
-                raise ValueError(
-                    f"season {quote(season)} is over: it has a row for the last period"
-                )
+                raise ValueError(f"season {quote(season)} is over: its last period is recorded")
             period = last + 1
             notes.append(f"No period was given, so this is for period {period}.")
         period = _checks.whole_number("period", period, most=self.periods)
-        if period <= last:
+        if period <= last_row:
             warnings.append(
-                f"Season {quote(season)} already has sales up to period {last}; all were used."
+                f"Season {quote(season)} already has sales up to period {last_row}; all were used."
             )
         if stock is None:
-            if len(own):
+            if last_row < closed <= period and closed_stock is not None:
+                stock, origin = closed_stock, "what the season had left"
+            elif len(own):
                 at = own[own["period"] <= period].sort_values("period").tail(1)
                 stock = (at["stock"] - at["sales"] * (at["period"] < period)).max()
                 origin = "what the season had left"

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from scipy import linalg
 
 from jaxrm import _tree
-from jaxrm._inference.laplace import MAX_JACOBIAN, MAX_LATENTS
+from jaxrm._inference.laplace import check_size
 from jaxrm._lapack import one_matrix_at_a_time
 from jaxrm._model import probe
 from jaxrm._model.model import DemandModel
@@ -50,11 +50,7 @@ class FilePrior:
         self.program, self._problem = (model or DemandModel())._bind(problem), problem
         self._size, self._levels = self.program.layout.size, levels
         cells = problem.periods * len(problem.prices)
-        if self._size > MAX_LATENTS or self._size * cells > MAX_JACOBIAN:
-            raise ValueError(
-                f"a fit takes at most {MAX_LATENTS:,} latents and {MAX_JACOBIAN:,} latents × "
-                f"cells, not {self._size:,} on {cells:,} cells; use a prior with fewer"
-            )
+        check_size(self._size, cells)
         start = np.random.default_rng(0).standard_normal(self._size) / 100  # off any saddle
         self.doubt, self._terms = None, np.zeros((cells, 0))
         if model is None:

@@ -17,6 +17,8 @@ _FORMAT, _VERSION = "jaxrm-pricer", 1
 _MAX_BYTES = 500_000_000
 COLUMNS = ("season", "period", "price", "sales", "stock")
 
+Closed = dict[str, tuple[int, int | None]]  # by season: its last closed period, and the stock then
+
 
 def checked_rows(columns: dict[str, Any], periods: int) -> pd.DataFrame:
     """Rows in the reader's form, from lists. A stock of None is unknown."""
@@ -42,7 +44,7 @@ def checked_rows(columns: dict[str, Any], periods: int) -> pd.DataFrame:
     return rows.assign(sold_out=rows["sales"] == stock)
 
 
-def write(path: Path, history: SalesHistory, settings: dict[str, Any]) -> None:
+def write(path: Path, history: SalesHistory, settings: dict[str, Any], closed: Closed) -> None:
     rows = {name: history.rows[name].tolist() for name in COLUMNS}
     rows["stock"] = [None if np.isnan(each) else int(each) for each in rows["stock"]]
     content = {
@@ -50,7 +52,7 @@ def write(path: Path, history: SalesHistory, settings: dict[str, Any]) -> None:
         "version": _VERSION,
         "settings": settings,
         "axis": dataclasses.asdict(history.axis),
-        "returned_stock": history.returned_stock,
+        "closed": closed,
         "notes": history.notes,
         "warnings": history.warnings,
         "rows": rows,
@@ -58,7 +60,7 @@ def write(path: Path, history: SalesHistory, settings: dict[str, Any]) -> None:
     _writing.write_text(path, json.dumps(content, allow_nan=False) + "\n")
 
 
-def read(path: Path) -> tuple[SalesHistory, dict[str, Any]]:
+def read(path: Path) -> tuple[SalesHistory, dict[str, Any], Closed]:
     if path.stat().st_size > _MAX_BYTES:
         raise ValueError(f"{path} is over a saved Pricer's limit of {_MAX_BYTES:,} bytes")
     try:
@@ -81,11 +83,18 @@ def read(path: Path) -> tuple[SalesHistory, dict[str, Any]]:
         rows = checked_rows(content["rows"], axis.periods)
         if rows.duplicated(["season", "period"]).any():
             raise ValueError("a season has two rows for one period")
-        history = SalesHistory(rows, axis, int(content["returned_stock"]), notes, warnings)
+        history = SalesHistory(rows, axis, notes, warnings)
+        closed = {
+            name: (
+                _checks.whole_number("period", period, most=axis.periods),
+                None if stock is None else _checks.whole_number("stock", stock, least=0),
+            )
+            for name, (period, stock) in dict(content["closed"]).items()
+        }
         settings = {
             key: content["settings"][key] for key in ("prices", "elasticity", "model", "problem")
         }
     except (KeyError, TypeError, ValueError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise ValueError(f"{path} is damaged: {cause}") from None
-    return history, settings
+    return history, settings, closed

@@ -8,7 +8,7 @@ import os
 import threading
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -87,7 +87,8 @@ class Machine(NamedTuple):
                 part[:] = np.asarray(gathered).view(part.dtype).sum(axis=0)
 
 
-_blas_lock, _blas_limits = threading.Lock(), []
+_blas_lock = threading.Lock()
+_blas_limits: list[Any] = []
 
 
 @contextlib.contextmanager

@@ -80,8 +80,9 @@ class Runner:
 
     def _collect(self, plan: Plan, job: Job, future: Future[Part]) -> None:
         """Jobs are merged in the order they were made, so that sums always round alike."""
+        either: list[Future[Any]] = [future, self._failure]
         while not future.done():
-            wait([future, self._failure], timeout=1, return_when=FIRST_COMPLETED)
+            wait(either, timeout=1, return_when=FIRST_COMPLETED)
             if self._failure.done():
                 raise self._failure.result()
             self._progress.add(0)
