@@ -24,8 +24,8 @@ from jaxrm._simulation.trial import Trial
 from jaxrm._simulation.world import SampledDemand
 
 PROBLEM = jaxrm.Problem(prices=[1, 2, 3], periods=4, stock=12)
-DRAWS = 7
-QUANTITIES = ("first cell", "last cell", "spread over periods", "log likelihood")
+DRAWS, THINNING = 7, 4  # ranks are uniform only among draws that are nearly independent
+QUANTITIES = ("first cell", "last cell", "slope", "spread over periods", "log likelihood")
 
 
 def hierarchy(problem: jaxrm.Problem) -> jax.Array:
@@ -58,13 +58,15 @@ def ranks(
 
         def quantities(mean: jax.Array) -> jax.Array:
             fit = belief._program.likelihood.log_history(state.statistics, mean, {})
-            return jnp.array([mean[0, 0], mean[-1, -1], jnp.log(mean[:, 0]).std(), fit])
+            slope, spread = mean[0, 0] / mean[0, 1], jnp.log(mean[:, 0]).std()
+            return jnp.array([mean[0, 0], mean[-1, -1], slope, spread, fit])
 
         def draw(state: Any, index: jax.Array) -> tuple[Any, jax.Array]:
             state, drawn = belief.draw(PROBLEM, state, _random.subkey(key, 10, index))
             return state, quantities(drawn.mean)
 
-        return (jax.lax.scan(draw, state, jnp.arange(DRAWS))[1] < quantities(truth)).sum(axis=0)
+        drawn = jax.lax.scan(draw, state, jnp.arange(DRAWS * THINNING))[1]
+        return (drawn[::THINNING] < quantities(truth)).sum(axis=0)
 
     return np.asarray(
         jax.jit(lambda keys: jax.lax.map(one, keys))(jax.random.split(jax.random.key(seed), trials))

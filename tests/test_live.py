@@ -182,6 +182,18 @@ def test_a_season_moves_on_through_closed_periods(tmp_path):
         pricer.recommend(season="June")
 
 
+def test_stock_is_counted_down_from_the_last_one_known():
+    pricer = jaxrm.Pricer(jaxrm.Problem(prices=Truth.prices, periods=30, stock=30))
+    for period, stock, left in ((1, None, 26), (2, 20, 16), (3, None, 12)):
+        pricer.observe(season="J", period=period, price=100, sales=4, stock=stock)
+        assert pricer.recommend(season="J").stock == left
+
+
+def test_a_step_that_looks_like_a_share_is_refused(pricer):
+    with pytest.raises(ValueError, match="write 20% for the share"):
+        pricer.recommend(last_price=100, max_step=0.2)
+
+
 def test_an_unknown_reading_option_lists_the_known_ones():
     with pytest.raises(ValueError, match=r"decimals.*columns, sheet"):
         jaxrm.Pricer(EXAMPLE, decimals=",")

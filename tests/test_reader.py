@@ -224,6 +224,11 @@ def test_a_season_called_sum_is_not_dropped_as_a_total(tmp_path):
         read_sales(tmp_path / "s")
 
 
+def test_calendar_weeks_are_flagged():
+    weeks = read_sales(CLEAN.assign(period=CLEAN["period"] + 20))
+    assert said(weeks.warnings, "The first period is 21")
+
+
 def test_empty_cells_need_an_option():
     frame = table((1, 1, 5, 1), (1, 2, None, None), (1, 3, 6, 0))
     with pytest.raises(ValueError, match="--missing-rows"):

@@ -162,8 +162,9 @@ def _check_choices(**options: str | None) -> None:
 def _check_known(seasons: list[str], names: list[str]) -> None:
     for season in set(seasons) - set(names):
         raise ValueError(
-            f"The file has no season {quote(season)}; it has {listing(map(quote, names), 5)}. "
-            "Leave out a season that has no sales yet."
+            f"The file has no season {quote(season)}; its last are "
+            f"{', '.join(map(quote, names[-5:]))}. Write a date as YYYY-MM-DD, and leave out a "
+            "season that has no sales yet."
         )
 
 
@@ -293,3 +294,9 @@ def _warn_of_odd_shapes(rows: pd.DataFrame, axis: PeriodAxis, remarks: Remarks) 
     unseen = np.flatnonzero(np.bincount(rows["period"], minlength=axis.periods + 1)[1:] == 0) + 1
     if len(unseen):
         remarks.warnings.append(f"No season has a row for period {listing(map(str, unseen), 5)}.")
+    if (first := rows["period"].min()) > 1:
+        remarks.warnings.append(
+            f"The first period is {first}, yet a season is taken to be on sale from period 1, so "
+            "a plan from earlier counts on guessed demand. If these are calendar weeks or days, "
+            "number each season's periods from 1."
+        )

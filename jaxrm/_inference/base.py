@@ -15,7 +15,8 @@ from jaxrm._tree import Node
 _MOMENT_DRAWS = 16
 _ADVICE = {
     "unconverged": "fits did not converge (try NUTS(), or a smoother, tighter prior)",
-    "divergences": "NUTS transitions diverged (raise target_acceptance, or tighten the prior)",
+    "divergences": "NUTS transitions diverged, over 1% (raise target_acceptance, or tighten the "
+    "prior)",
     "nonfinite_draws": "draws of demand were not finite (tighten the prior)",
     "lost_observations": "observations did not fit the likelihood's tables and were left out "
     "(raise its largest count, or use fewer cells or less stock)",

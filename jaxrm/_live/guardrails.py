@@ -58,4 +58,10 @@ def _step(given: Any, last: float) -> float:
             raise ValueError(
                 f"the largest step must be an amount, or a share such as '10%', not {given!r}"
             ) from None
-    return unit * float(_checks.number("the largest step", amount, least=0))
+    step = unit * float(_checks.number("the largest step", amount, least=0))
+    if 0 < step < min(1, last / 50) and not str(given).endswith("%"):
+        raise ValueError(
+            f"a largest step of {step:g} could be a share or an amount; write {100 * step:g}% "
+            f"for the share, or {100 * step / last:.4g}% for that amount"
+        )
+    return step

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxrm import _checks
@@ -36,6 +37,15 @@ def lengthened(history: SalesHistory, periods: Any) -> SalesHistory:
 def usual_stock(rows: pd.DataFrame, period: int) -> float:
     """NaN if no row of that period has a stock."""
     return float(rows["stock"][rows["period"] == period].quantile(0.5, interpolation="lower"))
+
+
+def stock_left(own: pd.DataFrame, period: int, opening: float) -> float:
+    """A season's stock at a period: its last known one, or else `opening`, less the sales since."""
+    known = own[(own["period"] <= period) & own["stock"].notna()]
+    since, stock = known[["period", "stock"]].iloc[-1] if len(known) else (1, opening)
+    return float(
+        np.maximum(stock - own["sales"][own["period"].between(since, period - 1)].sum(), 0)
+    )
 
 
 def season_id(season: Any) -> str:

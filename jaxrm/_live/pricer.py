@@ -304,7 +304,12 @@ class Pricer:
                 raise ValueError(f"season {quote(season)} is over: its last period is recorded")
             period = last + 1
             notes.append(f"No period was given, so this is for period {period}.")
-        period = _checks.whole_number("period", period, most=self.periods)
+        period = _checks.whole_number("period", period)
+        if period > self.periods:
+            raise ValueError(
+                f"there is no period {period}: a season has {plural(self.periods, 'period')}. If "
+                "it is longer, give its length with --periods (in Python, periods=)"
+            )
         if period <= last_row:
             warnings.append(
                 f"Season {quote(season)} already has sales up to period {last_row}; all were used."
@@ -313,9 +318,8 @@ class Pricer:
             if last_row < closed <= period and closed_stock is not None:
                 stock, origin = closed_stock, "what the season had left"
             elif len(own):
-                at = own[own["period"] <= period].sort_values("period").tail(1)
-                stock = (at["stock"] - at["sales"] * (at["period"] < period)).max()
-                origin = "what the season had left"
+                opening = np.nan if self._problem is None else float(self._problem.stock)
+                stock, origin = inputs.stock_left(own, period, opening), "what the season had left"
             else:
                 stock, origin = inputs.usual_stock(rows, period), "the usual stock in that period"
                 if self._problem is not None and period == 1:

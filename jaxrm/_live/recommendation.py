@@ -82,6 +82,8 @@ def facts(answer: Recommendation) -> dict[str, str]:
         "revenue to come (model estimate)": rounded(answer.expected_revenue),
         "elasticity": f"{answer.elasticity:.2f} (90%: {low:.2f} to {high:.2f})",
     }
+    if not answer.stock:
+        del found["bid price"]
     if answer.seed is not None:
         found["price without exploring"] = money(answer.best_price)
         found["exploring with seed"] = str(answer.seed)

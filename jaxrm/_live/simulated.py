@@ -21,7 +21,8 @@ PAST = "usual past prices"
 MEANING = (
     "The revenues are a simulation, not a forecast. The market is a typical season with the fitted "
     "demand, and the policies plan against this same fit, so any error in the fit flatters them. "
-    "The usual past prices follow the period alone, and do not react to stock as a seller would."
+    "The usual past prices follow the period alone, and do not react to stock as a seller would. "
+    "The optimum is exact and the rest are sampled, so by chance one can come out above it."
 )
 
 _RECIPES = ("ts_dp", "ts_dynamic", "ts_episodic", "ts_fixed", "ts_update")

@@ -17,7 +17,12 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 from numpyro import handlers
-from numpyro.distributions.transforms import biject_to
+from numpyro.distributions.transforms import (
+    AffineTransform,
+    ComposeTransform,
+    SoftplusTransform,
+    biject_to,
+)
 
 Site = dict[str, Any]
 Shapes = dict[str, tuple[int, ...]]
@@ -167,7 +172,13 @@ def _place(
         free = family.loc + jnp.einsum("...ij,...j->...i", family.scale_tril, standard)
         centre, width = 0.0, 1.0  # constants, so that an anchor leaves it alone
     else:
-        centre, width = _centre_and_width(family, transform)
+        if type(family) is dist.HalfNormal:
+            # This makes the prior nearly normal. Through exp, a slope that data trade against a
+            # level would lie on a curved ridge, where NUTS mixes slowly and diverges.
+            scaled = ComposeTransform([SoftplusTransform(), AffineTransform(0, family.scale / 2)])
+            transform, centre, width = scaled, 1.0, 1.2
+        else:
+            centre, width = _centre_and_width(family, transform)
         if anchor is not None:
             mean, variance = anchor.conditional(centre, width)
             standard = mean + anchor.rest * jnp.sqrt(variance)

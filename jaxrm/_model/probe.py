@@ -64,7 +64,10 @@ def examine(program: Program, problem: Problem) -> Findings:
     elif (
         (mean == 0).any(axis=0) & (mean > 1e-3).any(axis=0) & ((mean == 0).mean(axis=0) > 0.1)
     ).any():
-        doubt = "mean demand is cut off at zero, where it has no gradient (softplus has one)"
+        doubt = (
+            "mean demand is cut off at zero, where it has no gradient (if it is clipped, try "
+            "softplus; if exp underflows, scale the prior's slopes to these prices)"
+        )
     return Findings(points[allowed.argmax()] * (not linear or not allowed[0]), linear, doubt)
 
 
