@@ -41,7 +41,7 @@ class SVI(Refinement):
     """A full-covariance Gaussian that maximises the evidence lower bound.
 
     It starts from the Laplace fit and is carried from one update to the next. It suits skewed
-    posteriors better than Laplace does, and tends to understate the spread of learnt scales.
+    posteriors better than Laplace does, but misses long tails.
 
     Args:
         optimiser: Any optax optimiser. It works on latents of about unit scale. Default: Adam.
