@@ -2,11 +2,13 @@
 
 import argparse
 import base64
+import functools
 import io
 import os
 import re
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import nbformat
@@ -59,6 +61,22 @@ def _with_palette(png: str) -> str:
     return base64.b64encode(small.getvalue()).decode()
 
 
+def run(path: Path, *, quick: bool) -> bool:
+    start = time.monotonic()
+    try:
+        notebook = execute(path, quick=quick)
+        faults = warnings_in(notebook)
+    except CellExecutionError as error:
+        faults = [str(error)]
+    if faults:
+        print(f"{path.name} failed:", *faults, sep="\n", file=sys.stderr)
+        return False
+    if not quick:
+        store(notebook, path)
+    print(f"{path.name}: {time.monotonic() - start:.0f} s", flush=True)
+    return True
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
@@ -74,22 +92,10 @@ def main() -> int:
             parser.error(f"no notebook {name!r}; there are {', '.join(p.name for p in notebooks)}")
         chosen += found
 
-    failed = False
-    for path in chosen:
-        start = time.monotonic()
-        try:
-            notebook = execute(path, quick=arguments.quick)
-            faults = warnings_in(notebook)
-        except CellExecutionError as error:
-            faults = [str(error)]
-        if faults:
-            failed = True
-            print(f"{path.name} failed:", *faults, sep="\n", file=sys.stderr)
-            continue
-        if not arguments.quick:
-            store(notebook, path)
-        print(f"{path.name}: {time.monotonic() - start:.0f} s", flush=True)
-    return int(failed)
+    # Compiling keeps one core busy, so a check can run two notebooks at once.
+    with ThreadPoolExecutor(2 if arguments.quick else 1) as pool:
+        passed = list(pool.map(functools.partial(run, quick=arguments.quick), chosen))
+    return int(not all(passed))
 
 
 if __name__ == "__main__":

@@ -52,7 +52,7 @@ class Anchor(NamedTuple):
     data: Float[Array, " D"]  # the precision that data give the latent; its prior's is 1
     rest: Float[Array, " D"]  # the latent's distance from its conditional mean
 
-    def conditional(self, centre: Array, width: Array) -> tuple[Array, Array]:
+    def conditional(self, centre: Any, width: Any) -> tuple[Array, Array]:
         """The latent's mean given other parents, and its variance as a multiple of the point's."""
         ratio = width / self.width
         variance = (1 + self.data) / (1 + self.data * ratio**2)
