@@ -22,7 +22,7 @@ _WEIGHTS = _NODES * (1 + np.exp(-_STEPS)) * (_STEPS[1] - _STEPS[0])
 
 
 def _stirling_rest(x: Any) -> Values:
-    """log(x!) - x·log(x) + x. Unlike XLA's lgamma, which calls sin, this vectorises on a CPU."""
+    """log(x!) - x·log(x) + x. On a CPU this is cheaper than XLA's lgamma."""
     small = jnp.clip(x, 1e-30, 6.0)
     raised = small + 6  # far enough for Stirling's series; x! = (x + 6)! / ((x + 1) ··· (x + 6))
     steps = math.prod(small + step for step in range(1, 6)) / raised**5
