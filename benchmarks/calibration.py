@@ -17,9 +17,9 @@ from numpyro import handlers
 from scipy import stats
 
 import jaxrm
-from jaxrm import _random
+from jaxrm._core import rng
+from jaxrm._core.problem import Setting
 from jaxrm._policies.policy import Policy
-from jaxrm._problem import Setting
 from jaxrm._simulation.trial import Trial
 from jaxrm._simulation.world import SampledDemand
 
@@ -50,8 +50,8 @@ def ranks(
     demand = SampledDemand(jaxrm.Market(PROBLEM, dist.Poisson(np.ones(PROBLEM.shape))))
 
     def one(key: jax.Array) -> jax.Array:
-        truth = handlers.seed(hierarchy, _random.subkey(key, 9))(PROBLEM)
-        world = demand._with(demand=dist.Poisson(truth))
+        truth = handlers.seed(hierarchy, rng.subkey(key, 9))(PROBLEM)
+        world = demand.replace(demand=dist.Poisson(truth))
         trial = Trial(jax.tree.map(jnp.asarray, PROBLEM), world, policy, censored, False)
         state = trial.run(key, trial.init(key), 0, seasons, seasons)[0].policy.belief
         state = belief.update(PROBLEM, state)
@@ -62,7 +62,7 @@ def ranks(
             return jnp.array([mean[0, 0], mean[-1, -1], slope, spread, fit])
 
         def draw(state: Any, index: jax.Array) -> tuple[Any, jax.Array]:
-            state, drawn = belief.draw(PROBLEM, state, _random.subkey(key, 10, index))
+            state, drawn = belief.draw(PROBLEM, state, rng.subkey(key, 10, index))
             return state, quantities(drawn.mean)
 
         drawn = jax.lax.scan(draw, state, jnp.arange(DRAWS * THINNING))[1]

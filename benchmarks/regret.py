@@ -27,8 +27,8 @@ from scipy import signal, stats
 
 import jaxrm
 from jaxrm import baselines
+from jaxrm._core.problem import CLOSED, Setting
 from jaxrm._policies.planners import DynamicProgramme
-from jaxrm._problem import CLOSED, Setting
 
 FIRST_FRESH_MARKET = 1000
 Args = argparse.Namespace

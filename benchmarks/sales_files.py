@@ -23,7 +23,7 @@ from synthetic import Truth, history
 import jaxrm
 from jaxrm._files import limits
 from jaxrm._files.reader import read_sales
-from jaxrm._live import backtest, grid
+from jaxrm._pricing import backtest, grid
 
 # Of a negative-binomial regression with a level per season, on the same split.
 REGRESSION_SCORES = {"BOS_SAN": -1.341, "BOS_JAX": -1.185, "SEA_SUN": -0.962}
@@ -160,7 +160,7 @@ def nuts(args: argparse.Namespace) -> None:
     import numpyro
     import numpyro.distributions as dist
 
-    from jaxrm._live import newton, prior
+    from jaxrm._pricing import newton, prior
 
     sales = read_sales(args.airline / "BOS_JAX.csv")
     rows, problem = sales.rows, grid.fitting_problem(sales.rows, sales.periods)

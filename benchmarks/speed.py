@@ -15,7 +15,7 @@ import peer
 from timing import main, timed
 
 import jaxrm
-from jaxrm import _random
+from jaxrm._core import rng
 
 MARKET = jaxrm.markets.named("poisson-falling")
 GAMMA = jaxrm.DemandModel(jaxrm.priors.independent_gamma(10, 1))
@@ -141,7 +141,7 @@ def floor() -> None:
     @jax.jit
     def draw(key: jax.Array) -> jax.Array:
         def step(stream: jax.Array, mixed: jax.Array) -> jax.Array:
-            first, second = _random.bits(key, stream, np.arange(pairs * width))
+            first, second = rng.bits(key, stream, np.arange(pairs * width))
             return mixed ^ first ^ second
 
         return jax.lax.fori_loop(0, repeats, step, np.zeros(pairs * width, np.uint32))

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import jaxrm
-from jaxrm._design import Design
-from jaxrm._dp.exact import DPSolution
-from jaxrm._live.recommendation import Recommendation
-from jaxrm._lp import LPSolution
 from jaxrm._model.likelihood import Demand
+from jaxrm._planning.dp.exact import DPSolution
+from jaxrm._planning.lp import LPSolution
+from jaxrm._pricing.design import Design
+from jaxrm._pricing.recommendation import Recommendation
 
 PAGE = Path(__file__).with_name("api.md")
 RETURNED = (LPSolution, DPSolution, Demand, Design, Recommendation)  # met only as results

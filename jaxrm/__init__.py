@@ -7,20 +7,20 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from jaxrm import baselines, likelihoods, markets, priors
-    from jaxrm._design import design
-    from jaxrm._dp.exact import solve_dp
+    from jaxrm._core.market import Market
+    from jaxrm._core.problem import Observation, Problem
     from jaxrm._inference.belief import Belief
     from jaxrm._inference.laplace import Laplace
     from jaxrm._inference.nuts import NUTS
+    from jaxrm._inference.posterior import Posterior, fit
     from jaxrm._inference.svi import SVI
-    from jaxrm._live.pricer import Pricer
-    from jaxrm._lp import solve_lp
-    from jaxrm._market import Market
     from jaxrm._model.model import DemandModel
+    from jaxrm._planning.dp.exact import solve_dp
+    from jaxrm._planning.lp import solve_lp
     from jaxrm._policies.policy import Policy
     from jaxrm._policies.recipes import ts_dp, ts_dynamic, ts_episodic, ts_fixed, ts_update
-    from jaxrm._posterior import Posterior, fit
-    from jaxrm._problem import Observation, Problem
+    from jaxrm._pricing.design import design
+    from jaxrm._pricing.pricer import Pricer
     from jaxrm._simulation.result import Result, load
     from jaxrm._simulation.simulate import simulate
     from jaxrm._simulation.sweep import sweep
@@ -31,20 +31,20 @@ _HOMES = {
     "likelihoods": None,
     "markets": None,
     "priors": None,
-    "Problem": "_problem",
-    "Observation": "_problem",
-    "Market": "_market",
-    "solve_lp": "_lp",
-    "solve_dp": "_dp.exact",
-    "design": "_design",
+    "Problem": "_core.problem",
+    "Observation": "_core.problem",
+    "Market": "_core.market",
+    "solve_lp": "_planning.lp",
+    "solve_dp": "_planning.dp.exact",
+    "design": "_pricing.design",
     "DemandModel": "_model.model",
     "Laplace": "_inference.laplace",
     "NUTS": "_inference.nuts",
     "SVI": "_inference.svi",
     "Belief": "_inference.belief",
-    "fit": "_posterior",
-    "Posterior": "_posterior",
-    "Pricer": "_live.pricer",
+    "fit": "_inference.posterior",
+    "Posterior": "_inference.posterior",
+    "Pricer": "_pricing.pricer",
     "Policy": "_policies.policy",
     "ts_episodic": "_policies.recipes",
     "ts_dynamic": "_policies.recipes",

@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxrm import _checks
-from jaxrm._dp import exact
+from jaxrm._core import checks
+from jaxrm._core.market import Market
+from jaxrm._core.problem import CLOSED, Observation, Problem, Setting, row_of
+from jaxrm._core.pytrees import select
 from jaxrm._inference.base import Inference
 from jaxrm._inference.belief import Belief
-from jaxrm._market import Market
+from jaxrm._planning.dp import exact
 from jaxrm._policies.planners import DynamicProgramme, SeasonLP
 from jaxrm._policies.policy import Policy
 from jaxrm._policies.recipes import Model
 from jaxrm._policies.thompson import Thompson
-from jaxrm._problem import CLOSED, Observation, Problem, Setting, row_of
-from jaxrm._tree import select
 
 __all__ = ["best_fixed_price", "explore_then_commit", "greedy", "optimum", "oracle", "ucb"]
 
@@ -32,7 +32,7 @@ def oracle(policy: Policy) -> Policy:
 
     `oracle(ts_episodic())` and `oracle(ts_dynamic())` are the paper's TS-episodic* and TS-dynamic*.
     """
-    twin = _checks.instance("policy", policy, Policy, "a policy, like jaxrm.ts_dynamic()")._oracle()
+    twin = checks.instance("policy", policy, Policy, "a policy, like jaxrm.ts_dynamic()")._oracle()
     if twin is None:
         raise ValueError(f"{policy} has no planner, and so no oracle")
     return twin
@@ -64,7 +64,7 @@ def ucb(
     optimism: float = 1,
 ) -> Policy:
     """As `greedy`, with every cell's demand `optimism` posterior deviations above its centre."""
-    optimism = _checks.number("optimism", optimism, 0, 10)
+    optimism = checks.number("optimism", optimism, 0, 10)
     return _Estimating(f"ucb[{optimism:g}]", Belief(model, inference), redraw, optimism)
 
 
@@ -72,7 +72,7 @@ def explore_then_commit(
     model: Model = None, inference: Inference | None = None, *, seasons: int = 10
 ) -> Policy:
     """Offer prices at random for some seasons, then follow the `greedy` plan and stop learning."""
-    return _ExploreThenCommit(greedy(model, inference), _checks.whole_number("seasons", seasons))
+    return _ExploreThenCommit(greedy(model, inference), checks.whole_number("seasons", seasons))
 
 
 class _Estimating(Thompson):
@@ -126,12 +126,12 @@ class _Optimum(Policy):
         return "optimum()"
 
     def _prepare(self, setting: Setting) -> Self:
-        return self._with(_sizes=tuple(int(n) + 1 for n in np.ravel(setting.largest_stock)))
+        return self.replace(_sizes=tuple(int(n) + 1 for n in np.ravel(setting.largest_stock)))
 
     def _inform(self, market: Market) -> Self:
         offers = exact.solve_dp(market).offers
         spare = [(0, 0), *((0, room) for room in np.subtract(self._sizes, offers.shape[1:]))]
-        return self._with(_offers=np.pad(offers, spare, constant_values=CLOSED))
+        return self.replace(_offers=np.pad(offers, spare, constant_values=CLOSED))
 
     def act(
         self, problem: Problem, state: Any, period: Array, stock: Array, key: PRNGKeyArray
@@ -149,7 +149,7 @@ class _BestFixedPrice(Policy):
     def _inform(self, market: Market) -> Self:
         solvable = market.problem.usage is None and exact.is_solvable(market)
         values = exact.fixed_price_values(market) if solvable else _fluid_values(market)
-        return self._with(_offer=np.int32(values.argmax()))
+        return self.replace(_offer=np.int32(values.argmax()))
 
     def act(
         self, problem: Problem, state: Any, period: Array, stock: Array, key: PRNGKeyArray

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxrm import _checks
+from jaxrm._core import checks
 from jaxrm._model import families
 from jaxrm._model.likelihood import Likelihood
 
@@ -28,7 +28,7 @@ def negative_binomial(dispersion: float | dist.Distribution) -> Likelihood:
             it. A learnt dispersion is resolved from 0.001 to 10 million.
     """
     if not isinstance(dispersion, dist.Distribution):
-        return families.NegativeBinomial(_checks.positive("dispersion", dispersion))
+        return families.NegativeBinomial(checks.positive("dispersion", dispersion))
     if np.min(getattr(_scalar_prior("dispersion", dispersion).support, "lower_bound", -1)) < 0:
         raise ValueError("the prior of dispersion must be on positive numbers, like LogNormal")
     return families.NegativeBinomial(dispersion)
@@ -36,7 +36,7 @@ def negative_binomial(dispersion: float | dist.Distribution) -> Likelihood:
 
 def binomial(trials: int) -> Likelihood:
     """A fixed number of customers a period, each of whom buys or not. Means stay below `trials`."""
-    return families.Binomial(_checks.whole_number("trials", trials, most=10**7))
+    return families.Binomial(checks.whole_number("trials", trials, most=10**7))
 
 
 def bernoulli() -> Likelihood:
@@ -62,16 +62,16 @@ def custom(
         >>> custom(with_dead_days, largest_count=100, dead=dist.Beta(1, 5))
         custom(dead=Beta(...))
     """
-    _checks.instance("distribution", distribution, Callable, "a function of the mean")
+    checks.instance("distribution", distribution, Callable, "a function of the mean")
     if isinstance(distribution, dist.Distribution):
         raise ValueError("distribution must be a function from the mean to a numpyro distribution")
     checked = {
-        name: (_scalar_prior if isinstance(value, dist.Distribution) else _checks.number)(
+        name: (_scalar_prior if isinstance(value, dist.Distribution) else checks.number)(
             name, value
         )
         for name, value in parameters.items()
     }
-    largest_count = _checks.whole_number("largest_count", largest_count, most=_MAX_HISTOGRAM)
+    largest_count = checks.whole_number("largest_count", largest_count, most=_MAX_HISTOGRAM)
     return families.Custom(distribution, largest_count, dict(sorted(checked.items())))
 
 

@@ -11,10 +11,10 @@ import numpyro.distributions as dist
 from jaxtyping import Float, PRNGKeyArray
 from numpyro import handlers
 
-from jaxrm import _checks
-from jaxrm._market import Market, RandomMarket
+from jaxrm._core import checks
+from jaxrm._core.market import Market, RandomMarket
+from jaxrm._core.problem import Problem
 from jaxrm._model.model import DemandModel
-from jaxrm._problem import Problem
 
 __all__ = ["NAMES", "RandomMarket", "from_prior", "hard_instance", "named"]
 
@@ -83,8 +83,8 @@ def named(name: str, *, stock: Any = None, periods: int | None = None) -> Market
         stock: Another opening stock, with one number per resource on a network.
         periods: Another number of periods.
     """
-    recipe = _RECIPES[_checks.one_of("market", name, NAMES)]
-    periods = recipe.periods if periods is None else _checks.whole_number("periods", periods)
+    recipe = _RECIPES[checks.one_of("market", name, NAMES)]
+    periods = recipe.periods if periods is None else checks.whole_number("periods", periods)
     alike = recipe.stock_per_period is not None
     if stock is None:
         stock = np.ceil(np.multiply(recipe.stock_per_period, periods)) if alike else 50
@@ -95,8 +95,8 @@ def named(name: str, *, stock: Any = None, periods: int | None = None) -> Market
 
 def from_prior(problem: Problem, model: DemandModel) -> RandomMarket:
     """A market whose true demand is drawn from a model's prior in each trial."""
-    _checks.instance("problem", problem, Problem, "a jaxrm.Problem")
-    program = _checks.instance("model", model, DemandModel, "a jaxrm.DemandModel")._bind(problem)
+    checks.instance("problem", problem, Problem, "a jaxrm.Problem")
+    program = checks.instance("model", model, DemandModel, "a jaxrm.DemandModel")._bind(problem)
 
     def draw(key: PRNGKeyArray) -> dist.Distribution:
         return handlers.seed(program, key)(problem).distribution
@@ -110,8 +110,8 @@ def hard_instance(*, periods: int, offers: int, seasons: int) -> RandomMarket:
     Stock never binds and demand is Bernoulli. Prices run from 1 to 2, and each earns 0.5 a period,
     except one at random in each period that earns √(offers / seasons) / 2 more, up to 1.
     """
-    offers = _checks.whole_number("offers", offers, least=2)
-    edge = min(np.sqrt(offers / _checks.whole_number("seasons", seasons)), 1) / 2
+    offers = checks.whole_number("offers", offers, least=2)
+    edge = min(np.sqrt(offers / checks.whole_number("seasons", seasons)), 1) / 2
     problem = Problem(prices=np.linspace(1, 2, offers), periods=periods, stock=periods)
 
     def draw(key: PRNGKeyArray) -> dist.Distribution:

@@ -9,9 +9,9 @@ import pytest
 from scipy import stats
 
 import jaxrm
-from jaxrm._dp import exact, lots
-from jaxrm._market import survival
+from jaxrm._core.market import survival
 from jaxrm._model.likelihood import Demand
+from jaxrm._planning.dp import exact, lots
 
 # Shimizu et al. (2024), at 30, 50 and 1000 units.
 PUBLISHED = {

@@ -7,7 +7,7 @@ from scipy import stats
 
 import jaxrm
 from jaxrm import likelihoods
-from jaxrm._model.statistics import Sum
+from jaxrm._data.statistics import Sum
 
 
 def negbin(mean, dispersion):

@@ -7,7 +7,7 @@ from calibration import hierarchy, p_values, ranks
 
 import jaxrm
 from jaxrm import baselines, priors
-from jaxrm._problem import Setting
+from jaxrm._core.problem import Setting
 from jaxrm._simulation import world
 from jaxrm._simulation.trial import Trial
 
@@ -71,7 +71,7 @@ EXPORTS = {
 
 @pytest.mark.parametrize("name", EXPORTS)
 def test_the_loop_lowers_for_accelerators(name):
-    skeleton, arrays = jaxrm._tree.split(trial_of(*EXPORTS[name]))
+    skeleton, arrays = jaxrm._core.pytrees.split(trial_of(*EXPORTS[name]))
 
     def loop(arrays, key):
         trial = skeleton.fill(arrays)

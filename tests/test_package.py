@@ -15,14 +15,16 @@ from jaxrm._files import flags
 SOURCE = Path(jaxrm.__file__).parent
 PROMISES = Path(__file__).with_name("fixtures") / "public.txt"
 LAYERS = [
-    "_checks _tree _random _counts _lapack _writing _plots",
-    "_problem _market _files",
-    "_lp _dp",
+    "_compat",
+    "_core _plots",
+    "_data",
     "_model priors likelihoods markets",
-    "_inference _posterior _design",
+    "_inference",
+    "_planning",
     "_policies baselines",
     "_simulation",
-    "_live",
+    "_files",
+    "_pricing",
     "_cli __main__ __init__",
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}
@@ -40,7 +42,7 @@ def test_imports_point_one_way():
     for path in SOURCE.rglob("*.py"):
         own = path.relative_to(SOURCE).parts[0].removesuffix(".py")
         for package, *rest in imports(path):
-            assert package != "jaxopt" or path.name == "_jaxopt.py", path
+            assert package != "jaxopt" or path.name == "solver.py", path
             if package == "jaxrm" and rest and rest[0] in DEPTH:
                 assert DEPTH[rest[0]] <= DEPTH[own], f"{path} imports {rest[0]}"
 

@@ -7,7 +7,7 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 import jaxrm
-from jaxrm import _random
+from jaxrm._core import rng
 from jaxrm._simulation import world
 
 UNLIKELY = 1e-5  # the p-value below which a test of fit fails
@@ -16,17 +16,17 @@ KEYS = jax.random.split(jax.random.key(0), 2000)
 
 def test_the_cipher_is_threefry():
     expected = threefry_2x32(jax.random.key_data(KEYS[0]), np.array([7, 9], np.uint32))
-    assert list(_random.bits(KEYS[0], 7, 9)) == list(expected)
+    assert list(rng.bits(KEYS[0], 7, 9)) == list(expected)
 
 
 def test_normal():
-    draws = _random.normal(KEYS[0], (200_000,))
+    draws = rng.normal(KEYS[0], (200_000,))
     assert stats.kstest(draws, "norm").pvalue > UNLIKELY
 
 
 def test_gamma_is_exact_for_mixed_shapes():
     shapes = np.tile([0.2, 0.5, 1, 1.5, 10, 300, 1e5], 15).reshape(15, 7)
-    draws = jax.jit(jax.vmap(lambda key: _random.gamma(key, jnp.asarray(shapes), 0.2)))(KEYS)
+    draws = jax.jit(jax.vmap(lambda key: rng.gamma(key, jnp.asarray(shapes), 0.2)))(KEYS)
     for column, shape in enumerate(shapes[0]):
         assert stats.kstest(draws[..., column].ravel(), stats.gamma(shape).cdf).pvalue > UNLIKELY
     ranks = stats.gamma(shapes).cdf(draws).reshape(len(KEYS), -1)

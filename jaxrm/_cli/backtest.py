@@ -5,8 +5,8 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-from jaxrm import _writing
 from jaxrm._cli import recommend
+from jaxrm._core import writing
 from jaxrm._files import flags
 
 
@@ -29,14 +29,14 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> None:
     pricer = recommend.open_pricer(args)
-    from jaxrm import _checks
-    from jaxrm._live import backtest, cautions, simulated
-    from jaxrm._live.inputs import usual_stock
-    from jaxrm._problem import MAX_STOCK, Problem
+    from jaxrm._core import checks
+    from jaxrm._core.problem import MAX_STOCK, Problem
+    from jaxrm._pricing import backtest, cautions, simulated
+    from jaxrm._pricing.inputs import usual_stock
 
-    _checks.whole_number("--seed", args.seed, least=0, most=2**63 - 1)
+    checks.whole_number("--seed", args.seed, least=0, most=2**63 - 1)
     if args.stock is not None:
-        _checks.whole_number("--stock", args.stock, most=MAX_STOCK)
+        checks.whole_number("--stock", args.stock, most=MAX_STOCK)
     history = pricer._sales()
     train, test, warnings = _split(args, history)
     held_out = backtest.score(train, test, history.periods, pricer._belief)
@@ -69,13 +69,13 @@ def run(args: argparse.Namespace) -> None:
         notes.append(simulated.MEANING)
     content |= {"warnings": warnings, "notes": notes}
     if args.report is not None:
-        from jaxrm._live import report
+        from jaxrm._pricing import report
 
         answer = pricer.recommend(1, stock, explore=False)
         answer = dataclasses.replace(
             answer, warnings=tuple(dict.fromkeys([*warnings, *answer.warnings])), notes=tuple(notes)
         )
-        _writing.write_text(
+        writing.write_text(
             args.report, report.page(recommend.source_name(args), fit, answer, tables)
         )
     sections = [f"{title}\n{table.to_string(index=False)}" for title, table in tables.items()]
@@ -85,7 +85,7 @@ def run(args: argparse.Namespace) -> None:
 def _split(args: argparse.Namespace, history: Any) -> tuple[Any, Any, list[str]]:
     """The rows to fit, the rows to score, and warnings about the second."""
     from jaxrm._files.reader import read_sales
-    from jaxrm._live import backtest
+    from jaxrm._pricing import backtest
 
     if args.test is None:
         return *backtest.hold_out(history.rows), []

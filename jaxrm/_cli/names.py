@@ -52,7 +52,8 @@ def model(
     market: str, prior: str | None, settings: Mapping[str, Any], folder: Path = Path()
 ) -> "jaxrm.DemandModel":
     """A prior by name. What is left out is as in the paper that the market comes from."""
-    from jaxrm import _checks, likelihoods, priors
+    from jaxrm import likelihoods, priors
+    from jaxrm._core import checks
 
     single, pooled = market == "ferreira-single", is_one_long_season(market)
     prior = ("beta" if single else "gamma") if prior is None else prior
@@ -60,9 +61,9 @@ def model(
         return _own_model(prior, settings, folder)
     if prior == "default":
         return _call("the default prior", lambda: jaxrm.DemandModel(), settings)
-    _checks.one_of("prior", prior, (*PRIORS, "FILE.py:NAME"))
+    checks.one_of("prior", prior, (*PRIORS, "FILE.py:NAME"))
     if "pooled" in settings:
-        _checks.instance("pooled", settings["pooled"], bool, "true or false")
+        checks.instance("pooled", settings["pooled"], bool, "true or false")
     make: Any = {
         "gamma": functools.partial(priors.independent_gamma, shape=1 if pooled else 10),
         "beta": priors.independent_beta,
@@ -86,20 +87,21 @@ def policy(
     exploration: float | None = None,
 ) -> "jaxrm.Policy":
     """A policy by name. It ignores the options that it does not have."""
-    from jaxrm import _checks, baselines
+    from jaxrm import baselines
+    from jaxrm._core import checks
 
-    recipe = _checks.one_of("policy", name, POLICIES).removesuffix("-oracle")
+    recipe = checks.one_of("policy", name, POLICIES).removesuffix("-oracle")
     make = getattr(jaxrm if recipe in _THOMPSON else baselines, recipe.replace("-", "_"))
     options: dict[str, Any] = {"model": belief}
     if inference is not None:
-        method = INFERENCES[_checks.one_of("inference", inference, INFERENCES)]
+        method = INFERENCES[checks.one_of("inference", inference, INFERENCES)]
         options["inference"] = getattr(jaxrm, method)()
     if redraw is not None:
-        options["redraw"] = _checks.one_of("redraw", redraw, ("season", "period"))
+        options["redraw"] = checks.one_of("redraw", redraw, ("season", "period"))
     elif is_one_long_season(market):
         options["redraw"] = "period"
     if exploration is not None:
-        options["exploration"] = _checks.number("exploration", exploration, 0, 1)
+        options["exploration"] = checks.number("exploration", exploration, 0, 1)
     taken = inspect.signature(make).parameters
     made = make(**{option: value for option, value in options.items() if option in taken})
     return made if recipe == name else baselines.oracle(made)

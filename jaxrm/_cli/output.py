@@ -5,7 +5,7 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxrm import _writing
+from jaxrm._core import writing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,7 +17,7 @@ def check_out(path: Path, *suffixes: str) -> None:
     """Refuse a file that cannot be written, or whose name promises a format that it won't hold."""
     if path.suffix.lower() in {*_OTHER_FORMATS, ".npz"} - set(suffixes):
         raise ValueError(f"--out cannot write {path.suffix}; name a {' or '.join(suffixes)} file")
-    _writing.check_writable(path)
+    writing.check_writable(path)
 
 
 def to_json(value: Any) -> str:

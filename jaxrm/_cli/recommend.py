@@ -8,8 +8,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from jaxrm import _writing
 from jaxrm._cli.output import to_json
+from jaxrm._core import writing
 from jaxrm._files import flags
 
 
@@ -78,7 +78,7 @@ def open_pricer(args: argparse.Namespace, season: str | None = None) -> Any:
         inputs = (args.file, getattr(args, "test", None))
         if args.report.resolve() in [each.resolve() for each in inputs if each]:
             raise ValueError(f"--report would overwrite the sales file {args.report}")
-        _writing.check_writable(args.report)
+        writing.check_writable(args.report)
     if "numpy" not in sys.modules:  # the fit's matrices are small, and idle BLAS threads spin
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from jaxrm._files.reader import read_sales
@@ -86,8 +86,8 @@ def open_pricer(args: argparse.Namespace, season: str | None = None) -> Any:
 
     today = None if season is None else Today(season, args.period, args.days_to_go)
     history = read_sales(args.file or flags.EXAMPLE, today=today, **flags.reader_options(args))
-    from jaxrm._live.inputs import lengthened
-    from jaxrm._live.pricer import Pricer
+    from jaxrm._pricing.inputs import lengthened
+    from jaxrm._pricing.pricer import Pricer
 
     return Pricer._of(
         lengthened(history, args.periods),
@@ -122,8 +122,8 @@ def finish(args: argparse.Namespace, content: dict[str, Any], sections: Iterable
 
 def run(args: argparse.Namespace) -> None:
     pricer = open_pricer(args, args.season)
-    from jaxrm._live import recommendation
-    from jaxrm._live.wording import money
+    from jaxrm._pricing import recommendation
+    from jaxrm._pricing.wording import money
 
     answer = pricer.recommend(
         args.period,
@@ -138,9 +138,9 @@ def run(args: argparse.Namespace) -> None:
         max_step=args.max_step,
     )
     if args.report is not None:
-        from jaxrm._live import report
+        from jaxrm._pricing import report
 
-        _writing.write_text(args.report, report.page(source_name(args), pricer._fit(), answer))
+        writing.write_text(args.report, report.page(source_name(args), pricer._fit(), answer))
     facts = [f"  {name:<34}{value}" for name, value in recommendation.facts(answer).items()]
     sections = [
         "\n".join([recommendation.headline(answer), *facts]),

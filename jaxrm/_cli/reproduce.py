@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jaxrm
-from jaxrm import _writing
 from jaxrm._cli import names
 from jaxrm._cli.output import regret_table, to_json
+from jaxrm._core import writing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -69,13 +69,13 @@ def run(arguments: argparse.Namespace) -> None:
     if not 0 < arguments.size <= 1:
         raise ValueError(f"--size must be above 0 and at most 1, not {arguments.size:g}")
     picture, numbers = arguments.out / "figure1.png", arguments.out / "regret.csv"
-    _writing.make_folder(arguments.out)
+    writing.make_folder(arguments.out)
     for path in (picture, numbers):
-        _writing.check_writable(path)
+        writing.check_writable(path)
     learnt, known = _simulate(arguments.size, arguments.seed)
     table = _table(learnt, known)
-    _writing.write_csv(numbers, table)
-    with _writing.atomically(picture) as file:
+    writing.write_csv(numbers, table)
+    with writing.atomically(picture) as file:
         _figure(learnt, known).savefig(file, format="png", dpi=150)
     if arguments.json:
         print(to_json({"figure": str(picture), "rows": table.to_dict("records")}))

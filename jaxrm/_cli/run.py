@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import jaxrm
-from jaxrm import _writing
 from jaxrm._cli.output import check_out, regret_table, to_json
+from jaxrm._core import writing
 
 
 def add_parser(subparsers: Any) -> None:
@@ -38,7 +38,7 @@ def run(arguments: argparse.Namespace) -> None:
     table = jaxrm.sweep(study.case, study.grid, checkpoint=arguments.checkpoint, **study.options)
     report = to_json({"rows": table.to_dict("records")})
     if out and out.suffix.lower() == ".json":
-        _writing.write_text(out, report + "\n")
+        writing.write_text(out, report + "\n")
     elif out:
-        _writing.write_csv(out, table)
+        writing.write_csv(out, table)
     print(report if arguments.json else regret_table(table, [*study.grid, "policy"]))

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import jaxrm
-from jaxrm import _writing
 from jaxrm._cli import names
 from jaxrm._cli.output import check_out, to_json
+from jaxrm._core import writing
 
 
 def add_parser(subparsers: Any) -> None:
@@ -154,7 +154,7 @@ def run(arguments: argparse.Namespace) -> None:
     if saves_result:
         result.save(out)
     elif suffix == ".csv":
-        _writing.write_csv(out, summary.reset_index())
+        writing.write_csv(out, summary.reset_index())
     elif out:
-        _writing.write_text(out, to_json(report) + "\n")
+        writing.write_text(out, to_json(report) + "\n")
     print(to_json(report) if arguments.json else result)

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jaxrm
-from jaxrm import _checks
 from jaxrm._cli import names
+from jaxrm._core import checks
 
 _VERSION = 1
 _RUN = ("seasons", "trials", "seed", "censored", "split_regret")
@@ -33,7 +33,7 @@ class Study(NamedTuple):
             file = tomllib.loads(path.read_text(encoding="utf-8-sig"))
         except ValueError as error:
             raise ValueError(f"{path} is not valid TOML: {error}") from None
-        if (version := _checks.whole_number("version", file.pop("version", 1))) > _VERSION:
+        if (version := checks.whole_number("version", file.pop("version", 1))) > _VERSION:
             raise ValueError(
                 f"{path} has format version {version}, which is newer than this jaxrm reads "
                 f"({_VERSION}); upgrade jaxrm"
@@ -69,20 +69,20 @@ class Study(NamedTuple):
 
 
 def _table(where: str, table: Any, known: tuple[str, ...]) -> Table:
-    flat = dict(_checks.instance(where, table, dict, "a table"))
+    flat = dict(checks.instance(where, table, dict, "a table"))
     for key in flat:
-        _checks.one_of(f"key in {where},", key, (*known, _SETTINGS))
-    settings = _checks.instance(_SETTINGS, flat.pop(_SETTINGS, {}), dict, "a table")
+        checks.one_of(f"key in {where},", key, (*known, _SETTINGS))
+    settings = checks.instance(_SETTINGS, flat.pop(_SETTINGS, {}), dict, "a table")
     return flat | {f"{_SETTINGS}.{name}": value for name, value in settings.items()}
 
 
 def _policies(given: Any) -> dict[str, Table] | None:
     if given is None:
         return None
-    if not _checks.instance("policies", given, list | dict, "a list of names, or a table"):
+    if not checks.instance("policies", given, list | dict, "a list of names, or a table"):
         raise ValueError("policies is empty; give at least one")
     if isinstance(given, list):
-        given = {_checks.one_of("policy", name, names.POLICIES): {} for name in given}
+        given = {checks.one_of("policy", name, names.POLICIES): {} for name in given}
     return {
         label: {"policy": label} | _table(f"policy {label!r}", own, ("policy", *_LEARNER))
         for label, own in given.items()

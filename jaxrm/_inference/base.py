@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxrm._core.problem import Observation, Setting
+from jaxrm._core.pytrees import Node
 from jaxrm._model.likelihood import Demand
 from jaxrm._model.program import Outputs, Program, Target
-from jaxrm._problem import Observation, Setting
-from jaxrm._tree import Node
 
 _MOMENT_DRAWS = 16
 _ADVICE = {

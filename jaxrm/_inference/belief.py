@@ -7,7 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxrm import _checks
+from jaxrm._core import checks
+from jaxrm._core.problem import Observation, Problem, Setting
+from jaxrm._core.pytrees import Node
+from jaxrm._data.statistics import MAX_SELL_OUTS, Statistics
 from jaxrm._inference.base import Diagnostics, Inference
 from jaxrm._inference.conjugate import Conjugate, is_exact
 from jaxrm._inference.laplace import Laplace
@@ -15,9 +18,6 @@ from jaxrm._model.history import History
 from jaxrm._model.likelihood import Demand
 from jaxrm._model.model import DemandModel, Fitted
 from jaxrm._model.program import Program, Target
-from jaxrm._model.statistics import MAX_SELL_OUTS, Statistics
-from jaxrm._problem import Observation, Problem, Setting
-from jaxrm._tree import Node
 
 _NORMAL_NODES, _NORMAL_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 
@@ -49,13 +49,13 @@ class Belief(Node):
     def __init__(
         self, model: DemandModel | Fitted | None = None, inference: Inference | None = None
     ) -> None:
-        self._model = _checks.instance(
+        self._model = checks.instance(
             "model",
             DemandModel() if model is None else model,
             DemandModel | Fitted,
             "a jaxrm.DemandModel(prior) or a posterior from jaxrm.fit",
         )
-        self._inference = _checks.instance(
+        self._inference = checks.instance(
             "inference", inference, Inference | None, "jaxrm.Laplace(), NUTS() or SVI()"
         )
         self._description = f"{self._model}, {inference}" if inference else f"{self._model}"
@@ -87,7 +87,7 @@ class Belief(Node):
         """One posterior draw of demand: its `.mean` over the grid, and its `.distribution`."""
         target = self._target(problem, state)
         posterior, demand, counts = self._inference.sample(target, state.posterior, key)
-        counts = counts._replace(nonfinite_draws=~demand._is_finite())
+        counts = counts._replace(nonfinite_draws=~demand.is_finite())
         return _after(state, posterior, counts), demand
 
     def _converge(self, problem: Problem, state: BeliefState) -> BeliefState:
@@ -123,7 +123,7 @@ class Belief(Node):
             mean = likelihood.inverse_link(centre + optimism * spread)
         demand = Demand(mean.reshape(demand.mean.shape), demand.parameters, likelihood)
         return _after(
-            state, state.posterior, Diagnostics(nonfinite_draws=~demand._is_finite())
+            state, state.posterior, Diagnostics(nonfinite_draws=~demand.is_finite())
         ), demand
 
     def _moments(self, problem: Problem, state: BeliefState, key: PRNGKeyArray) -> tuple[Any, ...]:
@@ -153,7 +153,7 @@ class Belief(Node):
         inference = (
             self._inference or (Conjugate if is_exact(program, setting.censored) else Laplace)()
         )
-        return self._with(
+        return self.replace(
             _model=None,
             _description=None,  # settings that a sweep varies must stay out of the cache's key
             _program=program,

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax.scipy import special
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxrm import _random
+from jaxrm._core import rng
 from jaxrm._inference.base import Diagnostics, Inference
 from jaxrm._model.families import Binomial
 from jaxrm._model.likelihood import LARGEST_MEAN, Demand
@@ -29,11 +29,9 @@ class Conjugate(Inference):
         prior = target.program.conjugate
         above, below, scale = _ratio(target)
         if prior.family == "gamma":
-            mean = _random.gamma(key, above, prior.a) / below
+            mean = rng.gamma(key, above, prior.a) / below
         else:
-            above, below = _random.gamma(
-                key, jnp.stack([above, below]), jnp.minimum(prior.a, prior.b)
-            )
+            above, below = rng.gamma(key, jnp.stack([above, below]), jnp.minimum(prior.a, prior.b))
             bounded = isinstance(target.program.likelihood, Binomial)
             mean = jnp.minimum(scale * above / (below + bounded * above), LARGEST_MEAN)
         return state, target.program.demand(mean, {}), Diagnostics()

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxrm._core.pytrees import select
 from jaxrm._model.program import Latents, Outputs, Target
-from jaxrm._tree import select
 
 _CLIMB_STEPS = 12
 _LEAST_PRIOR_CURVATURE = 0.05

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxrm import _random
+from jaxrm._core import rng
+from jaxrm._core.problem import Observation, Setting
 from jaxrm._inference import gaussian
 from jaxrm._inference.base import Diagnostics, Inference
 from jaxrm._inference.gaussian import Gaussian
 from jaxrm._model import probe
 from jaxrm._model.likelihood import Demand, flat_cells
 from jaxrm._model.program import Latents, Outputs, Program, Target
-from jaxrm._problem import Observation, Setting
 
 MAX_LATENTS = 3000
 MAX_JACOBIAN = 10**8  # latents × cells
@@ -46,7 +46,7 @@ class Laplace(Inference):
     def examine(self, program: Program, setting: Setting) -> tuple[Self, str | None]:
         check_size(program.layout.size, program.layout.cells)
         start, linear, doubt = probe.examine(program, setting.problem)
-        return self._with(start=start, linear=bool(linear)), doubt
+        return self.replace(start=start, linear=bool(linear)), doubt
 
     def init(self, target: Target, key: PRNGKeyArray) -> Gaussian:
         zero = jnp.zeros(len(self.start))
@@ -103,7 +103,7 @@ class Laplace(Inference):
         return jax.lax.scan(one, state, entries)[0]
 
     def _move(self, state: Gaussian, key: PRNGKeyArray) -> Latents:
-        return state.shift + state.root @ _random.normal(key, state.point.shape)
+        return state.shift + state.root @ rng.normal(key, state.point.shape)
 
     def sample(
         self, target: Target, state: Gaussian, key: PRNGKeyArray

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 from numpyro.infer.hmc import hmc
 
-from jaxrm import _checks
+from jaxrm._core import checks
 from jaxrm._inference.base import Diagnostics
 from jaxrm._inference.whitened import Refinement, Whitened
 from jaxrm._model.likelihood import Demand
@@ -41,10 +41,10 @@ class NUTS(Refinement):
         target_acceptance: float = 0.85,
         max_tree_depth: int = 7,
     ) -> None:
-        self.transitions = _checks.whole_number("transitions", transitions)
-        self.warmup = _checks.whole_number("warmup", warmup, least=0)
-        self.target_acceptance = _checks.number("target_acceptance", target_acceptance, 0.05, 0.999)
-        self.max_tree_depth = _checks.whole_number("max_tree_depth", max_tree_depth, most=15)
+        self.transitions = checks.whole_number("transitions", transitions)
+        self.warmup = checks.whole_number("warmup", warmup, least=0)
+        self.target_acceptance = checks.number("target_acceptance", target_acceptance, 0.05, 0.999)
+        self.max_tree_depth = checks.whole_number("max_tree_depth", max_tree_depth, most=15)
 
     def __repr__(self) -> str:
         return (

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from jaxrm import _checks, _random
+from jaxrm._core import checks, rng
+from jaxrm._core.pytrees import select
 from jaxrm._inference.base import Diagnostics
 from jaxrm._inference.whitened import Refinement, Whitened
 from jaxrm._model.latents import Run
 from jaxrm._model.likelihood import Demand
 from jaxrm._model.program import Target
-from jaxrm._tree import select
 
 # With so large an epsilon, steps shrink with the gradient, and a good fit stays put.
 _OPTIMISER = optax.adam(0.05, b1=0.5, eps=1.0)
@@ -56,14 +56,14 @@ class SVI(Refinement):
         steps: int = 20,
         particles: int = 8,
     ) -> None:
-        self.optimiser = _checks.instance(
+        self.optimiser = checks.instance(
             "optimiser",
             _OPTIMISER if optimiser is None else optimiser,
             optax.GradientTransformation,
             "an optax optimiser, like optax.adam(0.01)",
         )
-        self.steps = _checks.whole_number("steps", steps)
-        self.particles = _checks.whole_number("particles", particles)
+        self.steps = checks.whole_number("steps", steps)
+        self.particles = checks.whole_number("particles", particles)
 
     def __repr__(self) -> str:
         return f"SVI(steps={self.steps}, particles={self.particles})"
@@ -73,7 +73,7 @@ class SVI(Refinement):
         return _Progress(guide, self.optimiser.init(guide), jax.random.key_data(key))
 
     def converge(self, target: Target, state: Whitened) -> tuple[Whitened, Diagnostics]:
-        return self._with(steps=self.steps * _THOROUGH).update(target, state)
+        return self.replace(steps=self.steps * _THOROUGH).update(target, state)
 
     def update(self, target: Target, state: Whitened) -> tuple[Whitened, Diagnostics]:
         state, diagnostics = super().update(target, state)
@@ -85,7 +85,7 @@ class SVI(Refinement):
         def step(index: Array, carry: tuple) -> tuple:
             guide, optimiser, average, failures = carry
             shape = self.particles, len(guide.location)
-            noise = _random.normal(_random.subkey(key, 0, index), shape)
+            noise = rng.normal(rng.subkey(key, 0, index), shape)
             draws, pull = jax.vjp(lambda guide: guide.location + noise @ guide.factor.T, guide)
             # The guide's own score enters through the draws alone (Roeder et al., 2017), so the
             # gradient's noise vanishes as the guide nears the posterior.
@@ -101,7 +101,7 @@ class SVI(Refinement):
 
         start = state.own.guide, state.own.optimiser, state.own.guide, 0
         _, optimiser, guide, failures = jax.lax.fori_loop(0, self.steps, step, start)
-        fresh = self.init_own(len(guide.location), _random.subkey(key, 1))
+        fresh = self.init_own(len(guide.location), rng.subkey(key, 1))
         # A guide this far from the Laplace fit has diverged or collapsed; it starts again.
         sound = (
             (failures == 0)
@@ -114,7 +114,7 @@ class SVI(Refinement):
 
     def _draw(self, target: Target, state: Whitened, key: PRNGKeyArray) -> Run:
         guide = state.own.guide
-        whitened = guide.location + guide.factor @ _random.normal(key, guide.location.shape)
+        whitened = guide.location + guide.factor @ rng.normal(key, guide.location.shape)
         return target.run(*state.locate(target, whitened))
 
     def sample(

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxrm._core.problem import Observation, Setting
 from jaxrm._inference.base import Diagnostics, Inference
 from jaxrm._inference.gaussian import Gaussian, columns
 from jaxrm._inference.laplace import Laplace
 from jaxrm._model.latents import Anchor
 from jaxrm._model.program import Latents, Program, Target
-from jaxrm._problem import Observation, Setting
 
 
 class Whitened(NamedTuple):
@@ -35,7 +35,7 @@ class Refinement(Inference):
     laplace: Laplace
 
     def prepare(self, program: Program, setting: Setting) -> Self:
-        return self._with(laplace=Laplace().examine(program, setting)[0])
+        return self.replace(laplace=Laplace().examine(program, setting)[0])
 
     def init(self, target: Target, key: PRNGKeyArray) -> Whitened:
         frame = self.laplace.init(target, key)

@@ -10,9 +10,9 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
-from jaxrm import _counts
+from jaxrm._core import probabilities
+from jaxrm._data.statistics import Statistics, Sum
 from jaxrm._model.likelihood import SMALLEST_MEAN, Likelihood, Mean
-from jaxrm._model.statistics import Statistics, Sum
 
 _LOG_DISPERSIONS = np.linspace(math.log(1e-3), math.log(1e7), 64)
 _STENCIL = np.arange(6)
@@ -28,13 +28,15 @@ class Poisson(Likelihood):
         return dist.Poisson(mean, validate_args=False)
 
     def log_pmf(self, count: Any, mean: Mean, **_: Any) -> Mean:
-        return _counts.poisson_log_pmf(count, mean)
+        return probabilities.poisson_log_pmf(count, mean)
 
     def log_tail(self, count: Any, mean: Mean, **_: Any) -> Mean:
-        return _counts.poisson_log_tail(count, mean)
+        return probabilities.poisson_log_tail(count, mean)
 
     def log_whole(self, statistics: Statistics, mean: Mean, **_: Any) -> Float[Array, ""]:
-        return -(statistics.exposure * _counts.poisson_deviance(statistics.average, mean)).sum()
+        return -(
+            statistics.exposure * probabilities.poisson_deviance(statistics.average, mean)
+        ).sum()
 
     def pmf_table(self, size: int, mean: Mean, **_: Any) -> Float[Array, "*cells size"]:
         log_factorials = np.log(np.arange(size).clip(1)).cumsum()
@@ -63,10 +65,10 @@ class NegativeBinomial(Likelihood):
         return dist.NegativeBinomial2(mean, parameters["dispersion"], validate_args=False)
 
     def log_pmf(self, count: Any, mean: Mean, **parameters: Any) -> Mean:
-        return _counts.negative_binomial_log_pmf(count, mean, parameters["dispersion"])
+        return probabilities.negative_binomial_log_pmf(count, mean, parameters["dispersion"])
 
     def log_tail(self, count: Any, mean: Mean, **parameters: Any) -> Mean:
-        return _counts.negative_binomial_log_tail(count, mean, self._resolved(parameters))
+        return probabilities.negative_binomial_log_tail(count, mean, self._resolved(parameters))
 
     def _resolved(self, parameters: dict[str, Any]) -> Any:
         """A fit far from its data can try a dispersion so small that derivatives overflow."""
@@ -97,15 +99,15 @@ class NegativeBinomial(Likelihood):
         value, grid = count[:, None].astype(float), np.exp(_LOG_DISPERSIONS)
         old = total / jnp.maximum(exposure, 1)
         new = jnp.maximum((total + value) / (exposure + 1), SMALLEST_MEAN)
-        moved = exposure * _counts.negative_binomial_deviance(old, new, grid)
-        change = _counts.negative_binomial_log_pmf(value, new, grid) - moved
+        moved = exposure * probabilities.negative_binomial_deviance(old, new, grid)
+        change = probabilities.negative_binomial_log_pmf(value, new, grid) - moved
         return before.extra.add(jnp.where(whole[:, None], change, 0).sum(axis=0))
 
     def log_whole(self, statistics: Statistics, mean: Mean, **parameters: Any) -> Float[Array, ""]:
         dispersion, peak = self._resolved(parameters), jnp.zeros(())
         if self.learnt:
             peak = _interpolate(statistics.extra.value, jnp.log(dispersion))
-        deviance = _counts.negative_binomial_deviance(statistics.average, mean, dispersion)
+        deviance = probabilities.negative_binomial_deviance(statistics.average, mean, dispersion)
         return peak - (statistics.exposure * deviance).sum()
 
 
@@ -135,14 +137,14 @@ class Binomial(Likelihood):
         return dist.Binomial(int(self.largest_count), chance, validate_args=False)
 
     def log_pmf(self, count: Any, mean: Mean, **_: Any) -> Mean:
-        return _counts.binomial_log_pmf(count, self._held(mean), float(self.largest_count))
+        return probabilities.binomial_log_pmf(count, self._held(mean), float(self.largest_count))
 
     def log_tail(self, count: Any, mean: Mean, **_: Any) -> Mean:
-        return _counts.binomial_log_tail(count, self._held(mean), float(self.largest_count))
+        return probabilities.binomial_log_tail(count, self._held(mean), float(self.largest_count))
 
     def log_whole(self, statistics: Statistics, mean: Mean, **_: Any) -> Float[Array, ""]:
         trials = float(self.largest_count)
-        deviance = _counts.binomial_deviance(statistics.average, self._held(mean), trials)
+        deviance = probabilities.binomial_deviance(statistics.average, self._held(mean), trials)
         return -(statistics.exposure * deviance).sum()
 
     def link(self, mean: Mean) -> Mean:

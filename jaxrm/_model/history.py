@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from jaxrm import _checks, _tree
+from jaxrm._core import checks, pytrees
+from jaxrm._core.problem import CLOSED, MAX_STOCK, Observation, Problem
+from jaxrm._data.statistics import Statistics
 from jaxrm._model.program import Program
-from jaxrm._model.statistics import Statistics
-from jaxrm._problem import CLOSED, MAX_STOCK, Observation, Problem
 
 _BATCH = 2048  # rows a call, so that one compilation serves any number of rows
 
@@ -36,14 +36,14 @@ class History:
             values = np.asarray(table[name])
             return np.array(values.tolist()) if values.dtype == object else values
 
-        period = _checks.whole_array("period", column("period"), problem.periods)
+        period = checks.whole_array("period", column("period"), problem.periods)
         if period.ndim != 1 or (period < 1).any():
             raise ValueError(f"period must be a list of numbers from 1 to {problem.periods}")
         if "offer" in columns:
-            offer = _checks.whole_array("offer", column("offer"), len(problem.prices) - 1)
+            offer = checks.whole_array("offer", column("offer"), len(problem.prices) - 1)
         else:
-            offer = _offers(problem, _checks.numeric_array("price", column("price")))
-        count = _checks.whole_array("demand", column("demand"), MAX_STOCK)
+            offer = _offers(problem, checks.numeric_array("price", column("price")))
+        count = checks.whole_array("demand", column("demand"), MAX_STOCK)
         censored = column("censored") if "censored" in columns else np.zeros(count.shape, bool)
         if not np.isin(censored, (0, 1)).all():
             raise ValueError("censored must be True or False in every row")
@@ -69,7 +69,7 @@ class History:
         """The statistics that observing the rows one by one gives."""
         program.likelihood.check_possible(np.max(self.rows.demand, initial=0))
         statistics = program.likelihood.empty(program.layout.shape, sell_outs)
-        skeleton, arrays = _tree.split(program.likelihood)
+        skeleton, arrays = pytrees.split(program.likelihood)
         for first in range(0, len(self), _BATCH):
             index = np.arange(first, first + _BATCH)
             batch = Observation(*(np.take(each, index, axis=0, mode="clip") for each in self.rows))
@@ -80,7 +80,7 @@ class History:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _record_all(
-    skeleton: _tree.Skeleton, arrays: Any, statistics: Statistics, rows: Observation
+    skeleton: pytrees.Skeleton, arrays: Any, statistics: Statistics, rows: Observation
 ) -> Statistics:
     return jax.lax.scan(skeleton.fill(arrays).record, statistics, rows)[0]
 

@@ -10,9 +10,9 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrm._model.statistics import SellOuts, Statistics, Sum
-from jaxrm._problem import Observation, row_of
-from jaxrm._tree import Node
+from jaxrm._core.problem import Observation, row_of
+from jaxrm._core.pytrees import Node
+from jaxrm._data.statistics import SellOuts, Statistics, Sum
 
 Mean = Float[Array, "*cells"]
 Parameters = dict[str, Float[Array, ""]]
@@ -179,7 +179,7 @@ class Demand:
         """The same as a numpyro distribution."""
         return self._likelihood.distribution(self.mean, **self.parameters)
 
-    def _is_finite(self) -> Bool[Array, ""]:
+    def is_finite(self) -> Bool[Array, ""]:
         finite = [jnp.isfinite(each).all() for each in (self.mean, *self.parameters.values())]
         return jnp.stack(finite).all()
 

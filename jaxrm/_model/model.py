@@ -9,12 +9,13 @@ import numpyro.distributions as dist
 from jaxtyping import Float
 from numpyro import handlers
 
-from jaxrm import _checks, likelihoods, priors
+from jaxrm import likelihoods, priors
+from jaxrm._core import checks
+from jaxrm._core.problem import Problem
 from jaxrm._model.history import History
 from jaxrm._model.likelihood import Likelihood
 from jaxrm._model.prior import Function, Prior
 from jaxrm._model.program import Program
-from jaxrm._problem import Problem
 
 _NEEDS_NUMBERS = (
     jax.errors.ConcretizationTypeError,
@@ -52,8 +53,8 @@ class DemandModel:
                 raise ValueError(f"call the prior to make it: priors.{name}()")
         if isinstance(prior, dist.Distribution):
             raise ValueError("prior must be a function of the problem, not a distribution")
-        self.prior = _checks.instance("prior", prior, Callable, "a function of the problem")
-        self.likelihood = _checks.instance(
+        self.prior = checks.instance("prior", prior, Callable, "a function of the problem")
+        self.likelihood = checks.instance(
             "likelihood", likelihood, Likelihood, "made by jaxrm.likelihoods, like poisson()"
         )
 

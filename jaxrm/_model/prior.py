@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxrm import _tree
+from jaxrm._core import pytrees
+from jaxrm._core.problem import Problem
 from jaxrm._model.likelihood import Likelihood
-from jaxrm._problem import Problem
 
 
 class Conjugacy(NamedTuple):
@@ -42,13 +42,13 @@ class Prior:
         return self._description
 
 
-class Function(_tree.Node):
+class Function(pytrees.Node):
     """A user's program. Given a problem here, it sees those numbers in place of traced ones."""
 
     def __init__(self, function: Callable[[Problem], Any], problem: Problem | None = None) -> None:
-        self.function = _tree.Constant(function)
+        self.function = pytrees.Constant(function)
         numbers = tuple((each.shape, each.tobytes()) for each in jax.tree.leaves(problem))
-        self.problem = _tree.Constant(problem, key=(numbers, problem and problem.periods))
+        self.problem = pytrees.Constant(problem, key=(numbers, problem and problem.periods))
 
     def __call__(self, problem: Problem) -> Any:
         return self.function.value(self.problem.value or problem)

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxrm import _tree
-from jaxrm._lapack import one_matrix_at_a_time
+from jaxrm._compat.lapack import one_matrix_at_a_time
+from jaxrm._core import pytrees
+from jaxrm._core.problem import Problem
 from jaxrm._model.likelihood import LARGEST_MEAN, SMALLEST_MEAN
 from jaxrm._model.program import Program
-from jaxrm._problem import Problem
 
 _MOST_POINTS = 64
 
@@ -34,7 +34,7 @@ def examine(program: Program, problem: Problem) -> Findings:
     moved_site = np.arange(count) % len(layout.sites)
     directions *= site_of == moved_site[:, None]
     # Each point comes with a neighbour that differs in one site.
-    skeleton, arrays = _tree.split((program, problem))
+    skeleton, arrays = pytrees.split((program, problem))
     pairs = np.concatenate([points, points + directions]), np.tile(directions, (2, 1))
     mean, log_prior, outputs, slopes = map(np.asarray, _evaluate(skeleton, arrays, *pairs))
     _check_means(mean[:count], program.likelihood.largest_count)
@@ -72,7 +72,7 @@ def examine(program: Program, problem: Problem) -> Findings:
 
 
 def _is_jointly_linear(
-    skeleton: _tree.Skeleton, arrays: Any, points: Any, directions: Any, outputs: Any, held: Any
+    skeleton: pytrees.Skeleton, arrays: Any, points: Any, directions: Any, outputs: Any, held: Any
 ) -> bool:
     rays = np.concatenate([points / 2, points * 0]), np.tile(directions, (2, 1))
     halfway, centre = np.split(np.asarray(_evaluate(skeleton, arrays, *rays)[2]), 2)
@@ -80,7 +80,7 @@ def _is_jointly_linear(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _evaluate(skeleton: _tree.Skeleton, arrays: Any, points: Any, directions: Any) -> Any:
+def _evaluate(skeleton: pytrees.Skeleton, arrays: Any, points: Any, directions: Any) -> Any:
     program, problem = skeleton.fill(arrays)
 
     def outputs(at: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:

@@ -13,11 +13,11 @@ import numpyro
 from jaxtyping import Array, Float
 from numpyro.distributions.transforms import biject_to
 
-from jaxrm import _tree
+from jaxrm._core import pytrees
+from jaxrm._core.problem import Problem, check_demand_shape
+from jaxrm._data.statistics import Statistics
 from jaxrm._model import latents
 from jaxrm._model.likelihood import Demand, Likelihood
-from jaxrm._model.statistics import Statistics
-from jaxrm._problem import Problem, check_demand_shape
 
 Latents = Float[Array, " D"]
 Outputs = Float[Array, " C"]  # each cell's linked mean, then each learnt parameter, unconstrained
@@ -38,14 +38,14 @@ class Layout:
         return math.prod(self.shape)
 
 
-class Program(_tree.Node):
+class Program(pytrees.Node):
     """A numpyro program that returns a `Demand`."""
 
     def __init__(
         self, prior: Callable[..., Any], likelihood: Likelihood, problem: Problem, conjugate: Any
     ) -> None:
         self.prior, self.likelihood, self.conjugate = prior, likelihood, conjugate
-        skeleton, arrays = _tree.split((self, problem))
+        skeleton, arrays = pytrees.split((self, problem))
         shapes = tuple(jax.ShapeDtypeStruct(each.shape, jnp.result_type(each)) for each in arrays)
         self.layout = _discover(skeleton, shapes)
         check_demand_shape("the prior's mean demand", self.layout.shape, problem)
@@ -90,7 +90,7 @@ class Program(_tree.Node):
 
 
 @functools.lru_cache(maxsize=256)
-def _discover(skeleton: _tree.Skeleton, shapes: tuple[Any, ...]) -> Layout:
+def _discover(skeleton: pytrees.Skeleton, shapes: tuple[Any, ...]) -> Layout:
     found = []
 
     def trace(arrays: Any) -> None:

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrm._dp import lots, network
-from jaxrm._lp import solve_lp
-from jaxrm._market import Market, survival
-from jaxrm._problem import Problem, Setting, row_of
-from jaxrm._tree import Node
+from jaxrm._core.market import Market, survival
+from jaxrm._core.problem import Problem, Setting, row_of
+from jaxrm._core.pytrees import Node
+from jaxrm._planning.dp import lots, network
+from jaxrm._planning.lp import solve_lp
 
 EXACT_UNITS = 128  # beyond this, the DP counts stock in this many lots
 _MAX_NETWORK_WORK = 2 * 10**7
@@ -50,7 +50,7 @@ class TrueDemand:
     def _lot_shares(self, period: Array, lots: int, lot: Any) -> Float[Array, "K N"]:
         return row_of(self.shares, period)
 
-    def _is_finite(self) -> Bool[Array, ""]:
+    def is_finite(self) -> Bool[Array, ""]:
         return jnp.array(True)
 
 
@@ -100,7 +100,7 @@ class DynamicProgramme(Planner):
         if setting.problem.usage is not None:
             return NetworkProgramme(setting)
         units = int(setting.largest_stock)
-        return self._with(levels=min(max(units, 1), EXACT_UNITS), coarse=units > EXACT_UNITS)
+        return self.replace(levels=min(max(units, 1), EXACT_UNITS), coarse=units > EXACT_UNITS)
 
     def _lot(self, problem: Problem) -> Int[Any, ""]:
         return (problem.stock - (problem.stock > 0)) // self.levels + 1

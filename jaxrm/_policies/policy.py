@@ -5,10 +5,10 @@ from typing import Any, Self
 import jax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxrm._core.market import Market
+from jaxrm._core.problem import Observation, Problem, Setting
+from jaxrm._core.pytrees import Node
 from jaxrm._inference.belief import Belief
-from jaxrm._market import Market
-from jaxrm._problem import Observation, Problem, Setting
-from jaxrm._tree import Node
 
 
 class Policy(Node):
@@ -71,4 +71,4 @@ class Policy(Node):
             return isinstance(node, kind)
 
         parts = jax.tree.map(lambda x: change(x) if is_part(x) else x, vars(self), is_leaf=is_part)
-        return self._with(**parts)
+        return self.replace(**parts)

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxrm import _checks
+from jaxrm._core import checks
+from jaxrm._core.market import Market
+from jaxrm._core.problem import Observation, Problem, Setting
 from jaxrm._inference.belief import Belief
-from jaxrm._market import Market
 from jaxrm._policies.planners import Planner, TrueDemand
 from jaxrm._policies.policy import Policy
-from jaxrm._problem import Observation, Problem, Setting
 
 _UPDATE_EVERY = 32  # periods between full fits, when a long season redraws every period
 
@@ -26,7 +26,7 @@ class Planning(Policy):
 
     def __init__(self, description: str, planner: Planner, redraw: str) -> None:
         self._description, self._planner = description, planner
-        self._each_period = _checks.one_of("redraw", redraw, ("season", "period")) == "period"
+        self._each_period = checks.one_of("redraw", redraw, ("season", "period")) == "period"
 
     def __repr__(self) -> str:
         return self._description
@@ -41,7 +41,7 @@ class Planning(Policy):
     ) -> _State:
         belief, demand = self._view(problem, belief, period, key)
         return _State(
-            belief, (self._planner.plan(problem, demand, period, stock), demand._is_finite())
+            belief, (self._planner.plan(problem, demand, period, stock), demand.is_finite())
         )
 
     def _start(self, problem: Problem, belief: Any, key: PRNGKeyArray) -> _State:
@@ -67,7 +67,7 @@ class Planning(Policy):
 
     def _prepare(self, setting: Setting) -> Self:
         planner = self._planner.prepare(setting)
-        return super()._prepare(setting)._with(_planner=planner, _description="")
+        return super()._prepare(setting).replace(_planner=planner, _description="")
 
     def _oracle(self) -> "Oracle":
         return Oracle(f"oracle({self})", self._planner, "period" if self._each_period else "season")
@@ -87,7 +87,7 @@ class Oracle(Planning):
         return belief, self._demand
 
     def _inform(self, market: Market) -> Self:
-        return self._with(_demand=self._planner.read(market))
+        return self.replace(_demand=self._planner.read(market))
 
 
 class Thompson(Planning):
@@ -96,7 +96,7 @@ class Thompson(Planning):
     def __init__(
         self, name: str, belief: Belief, planner: Planner, redraw: str, exploration: float = 1
     ) -> None:
-        share = _checks.number("exploration", exploration, 0, 1)
+        share = checks.number("exploration", exploration, 0, 1)
         settings = f"{belief._description}, redraw={redraw!r}, exploration={share:g}"
         super().__init__(f"{name}({settings})", planner, redraw)
         self._belief, self._exploration = belief, None if share == 1 else share

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrm import _writing
+from jaxrm._core import writing
 
 _HEADER = "header.json"
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, RuntimeError, OSError)
@@ -18,7 +18,7 @@ def write(
     path: Path, kind: str, version: int, header: dict[str, Any], arrays: dict[str, np.ndarray]
 ) -> None:
     header = {"format": f"jaxrm {kind}", "version": version} | header
-    with _writing.atomically(path) as file, zipfile.ZipFile(file, "w") as archive:
+    with writing.atomically(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, indent=2))
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:

@@ -12,8 +12,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from jaxrm import _random, _tree
-from jaxrm._lapack import one_matrix_at_a_time
+from jaxrm._compat.lapack import one_matrix_at_a_time
+from jaxrm._core import pytrees, rng
 from jaxrm._simulation.machine import AXIS
 from jaxrm._simulation.trial import Trial, TrialState, trial_key
 
@@ -26,18 +26,18 @@ _KEPT_PROGRAMS = 128
 class Block(NamedTuple):
     """Trials that run side by side. The arrays that differ between them are lists."""
 
-    skeleton: _tree.Skeleton
+    skeleton: pytrees.Skeleton
     columns: list[Any]
 
     @classmethod
     def alike(cls, trial: Trial) -> "Block":
-        return cls(*_tree.split(trial))
+        return cls(*pytrees.split(trial))
 
     @classmethod
     def differing(cls, trials: Sequence[Trial], common: Any) -> "Block":
         """Trials that share only the arrays in `common`."""
         shared = {id(leaf) for leaf in jax.tree.leaves(common)}
-        skeletons, arrays = zip(*map(_tree.split, trials), strict=True)
+        skeletons, arrays = zip(*map(pytrees.split, trials), strict=True)
         columns = zip(*arrays, strict=True)
         return cls(skeletons[0], [c[0] if id(c[0]) in shared else list(c) for c in columns])
 
@@ -114,7 +114,7 @@ class Placed(NamedTuple):
 
     def example(self) -> tuple[Any, ...]:
         """Arguments with which to lower or export `advance`."""
-        inputs = self.inputs(_random.seed_key(0), np.arange(1))
+        inputs = self.inputs(rng.seed_key(0), np.arange(1))
         return *inputs, self.jitted.start.eval_shape(*inputs), np.int32(0), np.int32(1)
 
     def lower(self) -> Programs:
@@ -153,7 +153,7 @@ def _plain(array: Array) -> np.ndarray:
 
 
 def _any_trial() -> tuple[PRNGKeyArray, np.int32]:
-    return _random.seed_key(0), np.int32(0)
+    return rng.seed_key(0), np.int32(0)
 
 
 def _rows(arrays: Any, periods: int) -> int:
@@ -176,7 +176,7 @@ def _shardings(mesh: Mesh) -> tuple[Any, Any]:
 
 
 @functools.lru_cache(_KEPT_PROGRAMS)
-def _one_trial(skeleton: _tree.Skeleton) -> Programs:
+def _one_trial(skeleton: pytrees.Skeleton) -> Programs:
     """Jitted before it is batched, so that one trace serves blocks of every width."""
 
     def start(arrays: list[Array], seed: PRNGKeyArray, index: Array) -> TrialState:
@@ -204,7 +204,7 @@ def _one_trial(skeleton: _tree.Skeleton) -> Programs:
 
 
 @functools.lru_cache(_KEPT_PROGRAMS)
-def _programs(skeleton: _tree.Skeleton, axes: tuple[Any, ...], mesh: Mesh, room: int) -> Programs:
+def _programs(skeleton: pytrees.Skeleton, axes: tuple[Any, ...], mesh: Mesh, room: int) -> Programs:
     def over_trials(function: Callable[..., Any], *in_axes: Any) -> Any:
         function = one_matrix_at_a_time(jax.vmap(function, in_axes))
         if mesh.size > 1:

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import Int, PRNGKeyArray
 
-from jaxrm import _random
-from jaxrm._market import Market, RandomMarket
+from jaxrm._core import rng
+from jaxrm._core.market import Market, RandomMarket
+from jaxrm._core.problem import Setting
 from jaxrm._policies.policy import Policy
-from jaxrm._problem import Setting
 from jaxrm._simulation import tally, trial, world
 from jaxrm._simulation.block import Block, Placed
 from jaxrm._simulation.machine import Machine
@@ -55,7 +55,7 @@ class Plan:
         self, request: Request, machine: Machine, stock: Any, pilots: list[tuple[Market, Demand]]
     ) -> None:
         self.request, self.machine = request, machine
-        self.seed = _random.seed_key(request.seed)
+        self.seed = rng.seed_key(request.seed)
         self.rows = _rows(request, stock, max(demand.largest_count for _, demand in pilots))
         self.samples = [self._block(row, pilots[:1]) for row in self.rows]
         sizes = [sample.trial_bytes() for sample in self.samples]
@@ -164,12 +164,12 @@ def _cut(trials: range, span: int) -> Iterator[Int[np.ndarray, " N"]]:
 
 @jax.jit
 def _market_key(seed: PRNGKeyArray, index: Any) -> PRNGKeyArray:
-    return _random.subkey(trial.trial_key(seed, index), trial.MARKET)
+    return rng.subkey(trial.trial_key(seed, index), trial.MARKET)
 
 
 def _draw(request: Request, indices: Int[np.ndarray, " N"]) -> list[tuple[Market, Demand]]:
     assert isinstance(request.market, RandomMarket)
-    seed = _random.seed_key(request.seed)
+    seed = rng.seed_key(request.seed)
     markets = [request.market.sample(_market_key(seed, index)) for index in indices]
     return [(market, world.demands_of([market])[0]) for market in markets]
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrm import _checks
-from jaxrm._market import Market, RandomMarket
+from jaxrm._core import checks
+from jaxrm._core.market import Market, RandomMarket
 from jaxrm._policies.policy import Policy
 from jaxrm._simulation import tally
 
@@ -43,13 +43,13 @@ class Request(NamedTuple):
         split_regret: Any = False,
     ) -> "Request":
         return cls(
-            _checks.instance("market", market, Market | RandomMarket, "a jaxrm.Market"),
+            checks.instance("market", market, Market | RandomMarket, "a jaxrm.Market"),
             _named(policies),
-            _checks.whole_number("seasons", seasons, most=MAX_SEASONS),
-            _checks.whole_number("trials", trials, most=MAX_TRIALS),
-            _checks.whole_number("seed", seed, least=0, most=2**63 - 1),
+            checks.whole_number("seasons", seasons, most=MAX_SEASONS),
+            checks.whole_number("trials", trials, most=MAX_TRIALS),
+            checks.whole_number("seed", seed, least=0, most=2**63 - 1),
             flag("censored", censored),
-            _checks.one_of("keep", keep, KEEP),
+            checks.one_of("keep", keep, KEEP),
             flag("split_regret", split_regret),
         )
 
@@ -62,7 +62,7 @@ class Request(NamedTuple):
 
 
 def flag(name: str, value: Any) -> bool:
-    return bool(_checks.instance(name, value, bool | np.bool_, "True or False"))
+    return bool(checks.instance(name, value, bool | np.bool_, "True or False"))
 
 
 def check_size(requests: Sequence[Request]) -> None:
@@ -93,9 +93,9 @@ def check_size(requests: Sequence[Request]) -> None:
 
 def _named(policies: Any) -> dict[str, Policy]:
     named = {"policy": policies} if isinstance(policies, Policy) else policies
-    if not _checks.instance("policies", named, Mapping, 'a dict, like {"mine": jaxrm.ts_dp()}'):
+    if not checks.instance("policies", named, Mapping, 'a dict, like {"mine": jaxrm.ts_dp()}'):
         raise ValueError("policies is empty; give at least one")
     for name, policy in named.items():
-        _checks.instance("a policy's name", name, str, "text")
-        _checks.instance(f"policy {name!r}", policy, Policy, "a policy, like jaxrm.ts_dp()")
+        checks.instance("a policy's name", name, str, "text")
+        checks.instance(f"policy {name!r}", policy, Policy, "a policy, like jaxrm.ts_dp()")
     return dict(named)

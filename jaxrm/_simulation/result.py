@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxrm import _checks, _writing
+from jaxrm._core import checks, writing
+from jaxrm._core.problem import Problem
 from jaxrm._inference.base import Diagnostics
-from jaxrm._problem import Problem
 from jaxrm._simulation import archive
 from jaxrm._simulation.tally import layout, share_lost
 
@@ -95,7 +95,7 @@ class Result:
         """Each policy's regret less the baseline's, with the standard error of paired trials."""
         regret = self._regret(self._arrays["total"])
         difference = (
-            regret - regret[self.policies.index(_checks.one_of("policy", baseline, self.policies))]
+            regret - regret[self.policies.index(checks.one_of("policy", baseline, self.policies))]
         )
         index = pd.Index(self.policies, name="policy")
         return pd.DataFrame(_with_error("difference", difference), index=index).drop(baseline)
@@ -136,7 +136,7 @@ class Result:
         """Write one file for `jaxrm.load`: a zip of JSON and .npy arrays, best named *.npz."""
         problem = {name: np.asarray(value).tolist() for name, value in vars(self.problem).items()}
         header = {"problem": problem, "settings": self.settings}
-        archive.write(_writing.as_path("path", path), _KIND, _VERSION, header, self._arrays)
+        archive.write(writing.as_path("path", path), _KIND, _VERSION, header, self._arrays)
 
     def __repr__(self) -> str:
         return f"{self._title()}\n{self._brief().to_string()}"
@@ -202,7 +202,7 @@ def load(path: str | os.PathLike[str]) -> Result:
     Raises:
         ValueError: If the file is damaged, is not a result, or is from a newer format.
     """
-    file = _writing.as_path("path", path)
+    file = writing.as_path("path", path)
     header, arrays = archive.read(file, _KIND, _VERSION)
     try:
         result = Result(Problem(**header["problem"]), header["settings"], arrays)

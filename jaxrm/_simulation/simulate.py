@@ -8,8 +8,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 import jaxrm
-from jaxrm import _writing
-from jaxrm._market import Market, RandomMarket
+from jaxrm._core import writing
+from jaxrm._core.market import Market, RandomMarket
 from jaxrm._policies.policy import Policy
 from jaxrm._simulation.checkpoint import Checkpoint
 from jaxrm._simulation.machine import Machine, one_blas_thread
@@ -71,9 +71,9 @@ def run_all(
     """Run requests together, so that they share compiled code and keep every core busy."""
     check_size(requests)
     progress = flag("progress", progress)
-    folder = None if checkpoint is None else _writing.as_path("checkpoint", checkpoint)
+    folder = None if checkpoint is None else writing.as_path("checkpoint", checkpoint)
     if folder:
-        _writing.make_folder(folder)
+        writing.make_folder(folder)
     machine = Machine.here()
     if machine.hosts > 1:
         asked = [(each.market.problem, *each.policies, each.options()) for each in requests]

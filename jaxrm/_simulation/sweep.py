@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxrm import _checks
+from jaxrm._core import checks
 from jaxrm._inference.base import Diagnostics
 from jaxrm._simulation.request import Request
 from jaxrm._simulation.simulate import Folder, run_all
@@ -44,7 +44,7 @@ def sweep(
         A row for each case and policy, with the settings, "policy", "optimum" and the columns of
         `Result.summary`.
     """
-    _checks.instance("case", case, Callable, "a function that returns a market and its policies")
+    checks.instance("case", case, Callable, "a function that returns a market and its policies")
     points, requests = _points(grid), []
     for point in points:
         made = case(**point)
@@ -74,8 +74,8 @@ def sweep(
 
 def _points(grid: Any) -> list[dict[str, Any]]:
     axes = {}
-    for name, values in _checks.instance("grid", grid, Mapping, 'like {"stock": [30, 50]}').items():
-        if _checks.instance("a setting's name", name, str, "text") in _COLUMNS:
+    for name, values in checks.instance("grid", grid, Mapping, 'like {"stock": [30, 50]}').items():
+        if checks.instance("a setting's name", name, str, "text") in _COLUMNS:
             raise ValueError(f"a setting cannot be called {name!r}, as a column of the table is")
         listed = isinstance(values, Iterable) and not isinstance(values, str | Mapping)
         axes[name] = list(itertools.islice(values, MAX_POINTS + 1)) if listed else []

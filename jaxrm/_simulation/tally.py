@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxrm._core.problem import Problem
 from jaxrm._inference.base import Diagnostics
-from jaxrm._problem import Problem
 from jaxrm._simulation.trial import Seasons
 
 Arrays = dict[str, np.ndarray]

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxrm import _random, _tree
+from jaxrm._core import pytrees, rng
+from jaxrm._core.problem import CLOSED, Observation, Problem
 from jaxrm._inference.base import Diagnostics
 from jaxrm._policies.policy import Policy
-from jaxrm._problem import CLOSED, Observation, Problem
 from jaxrm._simulation.world import SampledDemand, TabledDemand, can_sell, sell
 
 # Streams of a trial's key, and of a season's. None depends on the policy or on how work is split.
@@ -38,13 +38,13 @@ class TrialState(NamedTuple):
 
     def diagnostics(self) -> Diagnostics:
         total = Diagnostics.zeros()._replace(failed_plans=self.failed_plans)
-        for each in _tree.find(self.policy, Diagnostics):
+        for each in pytrees.find(self.policy, Diagnostics):
             total = total.plus(each)
         return total
 
 
 def trial_key(seed: PRNGKeyArray, index: Any) -> PRNGKeyArray:
-    return _random.subkey(seed, 0, index)
+    return rng.subkey(seed, 0, index)
 
 
 class Trial(NamedTuple):
@@ -57,7 +57,7 @@ class Trial(NamedTuple):
     keep_periods: bool
 
     def init(self, key: PRNGKeyArray) -> TrialState:
-        state = self.policy.init(self.problem, _random.subkey(key, _INIT))
+        state = self.policy.init(self.problem, rng.subkey(key, _INIT))
         return TrialState(jax.tree.map(jnp.asarray, state), jnp.zeros((), int))
 
     def run(
@@ -69,7 +69,7 @@ class Trial(NamedTuple):
         """
 
         def step(index: Array, carry: tuple[TrialState, Seasons]) -> tuple[TrialState, Seasons]:
-            state, season = self.season(_random.subkey(key, _SEASONS, first + index), carry[0])
+            state, season = self.season(rng.subkey(key, _SEASONS, first + index), carry[0])
             write = jax.lax.dynamic_update_index_in_dim
             return state, jax.tree.map(lambda all, one: write(all, one, index, 0), carry[1], season)
 
@@ -85,17 +85,17 @@ class Trial(NamedTuple):
 
     def season(self, key: PRNGKeyArray, state: TrialState) -> tuple[TrialState, Seasons]:
         problem, policy = self.problem, self.policy
-        grid = self.demand.open_season(problem, _random.subkey(key, _SAMPLER))
+        grid = self.demand.open_season(problem, rng.subkey(key, _SAMPLER))
         products = np.arange(problem.prices[0].size).reshape(problem.prices.shape[1:])
 
         def step(carry: tuple[TrialState, Array], period: Array) -> tuple[Any, Any]:
             (memory, failures), stock = carry
-            act_key = _random.subkey(key, _POLICY, period)
+            act_key = rng.subkey(key, _POLICY, period)
             memory, chances = policy.act(problem, memory, period, stock, act_key)
-            offer, failed = choose(problem, chances, _random.bits(key, _CHOICE, period)[0])
+            offer, failed = choose(problem, chances, rng.bits(key, _CHOICE, period)[0])
             selling = can_sell(problem, stock).any()
             offer = jnp.where(selling, offer, CLOSED)
-            luck, turns = _random.bits(key, _FIRST_PRODUCT + products, period)
+            luck, turns = rng.bits(key, _FIRST_PRODUCT + products, period)
             demand = self.demand.draw(grid, period, jnp.maximum(offer, 0), luck) * (offer >= 0)
             left, sales, cut = sell(problem, stock, demand, turns)
             cut &= (offer >= 0) & self.censored
@@ -104,7 +104,7 @@ class Trial(NamedTuple):
             revenue = (problem.prices[offer] * sales).sum()
             return (state, left), (revenue, Periods(offer, demand, sales, stock))
 
-        opened = policy.start_season(problem, state.policy, _random.subkey(key, _POLICY))
+        opened = policy.start_season(problem, state.policy, rng.subkey(key, _POLICY))
         start = state._replace(policy=opened), problem.stock.astype(int)
         periods = jnp.arange(1, problem.periods + 1)
         (state, left), (revenue, table) = jax.lax.scan(step, start, periods)
@@ -125,7 +125,7 @@ def choose(
             f"a policy's act must return its state and {offers} probabilities, one per offer; "
             f"these have shape {jnp.shape(chances)}"
         )
-    uniform, chances = _random.to_uniform(word), jnp.asarray(chances, float)
+    uniform, chances = rng.to_uniform(word), jnp.asarray(chances, float)
     below = jnp.cumsum(chances) if offers > 32 else (np.tri(offers) * chances).sum(axis=1)
     failed = ~((below[-1] < 1.001) & (chances.min() > -0.001))
     offer = jnp.where(failed, (uniform * offers).astype(int), (below <= uniform).sum())

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from jaxrm._dp.exact import is_solvable, solve_dp
-from jaxrm._lp import solve_lp
-from jaxrm._market import Market, survival
-from jaxrm._problem import MAX_STOCK, Problem, row_of, sellable
-from jaxrm._tree import Node
+from jaxrm._core.market import Market, survival
+from jaxrm._core.problem import MAX_STOCK, Problem, row_of, sellable
+from jaxrm._core.pytrees import Node
+from jaxrm._planning.dp.exact import is_solvable, solve_dp
+from jaxrm._planning.lp import solve_lp
 
 OPTIMUM, LP_BOUND = "optimum", "LP bound"
 _EXACT_UNITS, _EXACT_TABLE = 5000, 2 * 10**7  # beyond either, regret is against the LP bound

@@ -9,7 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
-from jaxrm._problem import Problem
+from jaxrm._core.problem import Problem
 
 _MOST_KNOTS = 512  # a longer axis is decomposed on this many points, and extended to the rest
 _DROPPED = 1e-5  # of the prior variance

@@ -13,9 +13,9 @@ import numpyro.distributions as dist
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
+from jaxrm._core.problem import Problem
 from jaxrm._model.likelihood import Likelihood
 from jaxrm._model.prior import Built, Prior
-from jaxrm._problem import Problem
 from jaxrm.priors._basis import KERNELS, Surface, eigenbasis
 from jaxrm.priors._units import Units
 

@@ -11,10 +11,10 @@ import numpyro.distributions as dist
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jaxrm import _checks
+from jaxrm._core import checks
+from jaxrm._core.problem import Problem
 from jaxrm._model.likelihood import Likelihood
 from jaxrm._model.prior import Built, Prior
-from jaxrm._problem import Problem
 from jaxrm.priors._basis import KERNELS, Surface, distances, eigenbasis
 
 _Setting: TypeAlias = float | dist.Distribution
@@ -46,10 +46,10 @@ def gaussian_process(
             99.999% of the variance; learnt scales interpolate between evenly spread knots.
     """
     given = {"time_scale": time_scale, "price_scale": price_scale, "amplitude": amplitude}
-    settings = {name: _setting(name, value, _checks.positive) for name, value in given.items()}
-    settings["mean"] = _setting("mean", mean, _checks.number)
-    correlation = KERNELS[_checks.one_of("kernel", kernel, KERNELS)]
-    rank = _checks.whole_number("rank", rank, least=4)
+    settings = {name: _setting(name, value, checks.positive) for name, value in given.items()}
+    settings["mean"] = _setting("mean", mean, checks.number)
+    correlation = KERNELS[checks.one_of("kernel", kernel, KERNELS)]
+    rank = checks.whole_number("rank", rank, least=4)
 
     def build(problem: Problem, likelihood: Likelihood | None) -> Built:
         axes = np.arange(problem.periods, dtype=float), problem.prices

@@ -8,11 +8,11 @@ import numpyro.distributions as dist
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jaxrm import _checks
+from jaxrm._core import checks
+from jaxrm._core.problem import Problem
 from jaxrm._model import families
 from jaxrm._model.likelihood import Likelihood
 from jaxrm._model.prior import Built, Conjugacy, Prior
-from jaxrm._problem import Problem
 
 
 def independent_gamma(shape: float = 10, rate: float = 1, *, pooled: bool = False) -> Prior:
@@ -23,7 +23,7 @@ def independent_gamma(shape: float = 10, rate: float = 1, *, pooled: bool = Fals
         rate: The number of periods of data that the prior is worth.
         pooled: Whether all periods share one demand.
     """
-    a, b = _checks.positive("shape", shape), _checks.positive("rate", rate)
+    a, b = checks.positive("shape", shape), checks.positive("rate", rate)
 
     def build(problem: Problem, likelihood: Likelihood | None) -> Built:
         conjugate = Conjugacy("gamma", a, b) if isinstance(likelihood, families.Poisson) else None
@@ -43,7 +43,7 @@ def independent_beta(alpha: float = 1, beta: float = 1, *, pooled: bool = False)
         beta: The failures that the prior is worth.
         pooled: Whether all periods share one demand.
     """
-    a, b = _checks.positive("alpha", alpha), _checks.positive("beta", beta)
+    a, b = checks.positive("alpha", alpha), checks.positive("beta", beta)
 
     def build(problem: Problem, likelihood: Likelihood | None) -> Built:
         cells = _every_cell(a, problem, pooled)

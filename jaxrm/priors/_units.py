@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxrm._problem import Problem
+from jaxrm._core.problem import Problem
 
 
 class Units(NamedTuple):

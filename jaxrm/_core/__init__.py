@@ -1,0 +1,1 @@
+"""Problems, markets and the environment, and the tools that every layer uses."""

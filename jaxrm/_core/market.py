@@ -1,0 +1,149 @@
+"""The true demand that a simulation hides from the seller, and its float64 probabilities."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Float, PRNGKeyArray
+from scipy import special
+
+from jaxrm._core import checks
+from jaxrm._core.problem import Problem, check_demand_shape
+
+MAX_MEAN = 1e8  # draws stay inside int32
+_NEGLIGIBLE = 1e-14  # the rounding error of a float64 sum of probabilities
+
+
+class Market:
+    """A problem and its true demand.
+
+    Args:
+        problem: The prices, periods and stock.
+        demand: Any numpyro distribution on the counts, with the shape of `problem.grid()`. A
+            period axis of length 1 gives every period the same demand.
+
+    Attributes:
+        mean: Mean demand, with the shape of `demand`.
+
+    Example:
+        >>> problem = Problem(prices=[1, 2], periods=3, stock=5)
+        >>> t, p = problem.grid()
+        >>> Market(problem, dist.Poisson(4 / p)).mean[0].tolist()
+        [4.0, 2.0]
+    """
+
+    def __init__(self, problem: Problem, demand: dist.Distribution) -> None:
+        self.problem = checks.instance("problem", problem, Problem, "a jaxrm.Problem")
+        checks.instance("demand", demand, dist.Distribution, "a numpyro distribution")
+        while isinstance(demand, dist.Independent):
+            demand = demand.base_dist
+        self.demand = demand
+        check_demand_shape("demand", demand.shape(), problem)
+        _check_counts(demand)
+        self.mean: Float[np.ndarray, "P K *M"] = _mean(demand)
+        if (wrong := np.argwhere(~((self.mean >= 0) & (self.mean <= MAX_MEAN)))).size:
+            raise ValueError(
+                f"mean demand must be finite and from 0 to {MAX_MEAN:g}; it is "
+                f"{self.mean[tuple(wrong[0])]:g} in period {wrong[0, 0] + 1} at offer {wrong[0, 1]}"
+            )
+
+    def __repr__(self) -> str:
+        means = f"means {self.mean.min():.3g} to {self.mean.max():.3g}"
+        return f"Market({self.problem}, {type(_core(self.demand)).__name__} with {means})"
+
+
+class RandomMarket:
+    """A market drawn anew in each trial, which makes `simulate` measure Bayesian regret.
+
+    Args:
+        problem: The prices, periods and stock.
+        draw: A function from a JAX key to a demand distribution, as `Market` takes. It is jitted.
+    """
+
+    def __init__(self, problem: Problem, draw: Callable[[PRNGKeyArray], dist.Distribution]) -> None:
+        self.problem = checks.instance("problem", problem, Problem, "a jaxrm.Problem")
+        self._draw = jax.jit(checks.instance("draw", draw, Callable, "a function of a key"))
+
+    def sample(self, key: PRNGKeyArray) -> Market:
+        """One market."""
+        return Market(self.problem, self._draw(key))
+
+    def __repr__(self) -> str:
+        return f"RandomMarket({self.problem})"
+
+
+def survival(demand: dist.Distribution, most: int) -> Float[np.ndarray, "P K *M J"]:
+    """P(D >= j) for j = 1, 2, ... up to `most`, or until it is negligible in every cell."""
+    width = 64
+    while True:
+        table = _survival(_core(demand), np.arange(1, min(width, most) + 1))
+        if width >= most or not table[..., -1].max() > _NEGLIGIBLE:
+            return np.broadcast_to(table, (*demand.batch_shape, table.shape[-1]))
+        width *= 4 if width < 4096 else 2
+
+
+def _core(demand: dist.Distribution) -> dist.Distribution:
+    return _core(demand.base_dist) if isinstance(demand, dist.ExpandedDistribution) else demand
+
+
+def _float64(value: Any) -> np.ndarray:
+    return np.asarray(value, np.float64)
+
+
+def _survival(demand: dist.Distribution, counts: np.ndarray) -> Float[np.ndarray, "*cells J"]:
+    def parameter(name: str) -> np.ndarray:
+        return _float64(getattr(demand, name))[..., None]
+
+    if type(demand) is dist.Poisson:
+        return special.gammainc(counts, parameter("rate"))
+    if isinstance(demand, dist.GammaPoisson):
+        return special.betainc(counts, parameter("concentration"), 1 / (1 + parameter("rate")))
+    if type(demand) is dist.BernoulliProbs:
+        return np.where(counts == 1, parameter("probs"), 0)
+    if type(demand) is dist.Delta:
+        return _float64(parameter("v") >= counts)
+    # In float64 the complement of a sum keeps the whole tail, however long it is.
+    return np.clip(1 - np.cumsum(_probabilities(demand, counts - 1), axis=-1), 0, 1)
+
+
+def _probabilities(demand: dist.Distribution, counts: np.ndarray) -> Float[np.ndarray, "*cells J"]:
+    def widen(leaf: Any) -> Any:
+        floating = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+        return jnp.asarray(np.asarray(leaf), jnp.float64 if floating else None)
+
+    with jax.enable_x64(True), jax.default_device("cpu"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Out-of-support")
+        wide = jax.tree.map(widen, demand)
+        values = jnp.asarray(counts.reshape(-1, *[1] * len(demand.batch_shape)))
+        table = jnp.where(wide.support(values), jnp.exp(wide.log_prob(values)), 0)
+        table = jnp.broadcast_to(table, (len(counts), *demand.batch_shape))
+        return np.moveaxis(np.asarray(table), 0, -1)
+
+
+def _mean(demand: dist.Distribution) -> Float[np.ndarray, "P K *M"]:
+    core = _core(demand)
+    with np.errstate(all="ignore"):
+        try:
+            mean = _float64(core.mean)
+        except NotImplementedError:
+            mean = np.array(np.nan)
+        if np.isnan(mean).all():  # numpyro gives some distributions, like Categorical, no mean
+            table = survival(demand, 2**22 // np.prod(demand.batch_shape) + 64)
+            mean = np.where(table[..., -1] < 1e-6, table.sum(axis=-1), np.nan)
+    return np.broadcast_to(mean, demand.batch_shape)
+
+
+def _check_counts(demand: dist.Distribution) -> None:
+    core = _core(demand)
+    if type(core) is dist.Delta:
+        checks.whole_array("demand", core.v, int(MAX_MEAN))
+    elif not core.support.is_discrete or np.min(getattr(core.support, "lower_bound", 0)) < 0:
+        raise ValueError(
+            f"demand must be a distribution on the counts 0, 1, ...; {type(core).__name__} is not"
+        )
+    if demand.event_shape:
+        raise ValueError(f"demand must be independent across cells; {type(core).__name__} is not")

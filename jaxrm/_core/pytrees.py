@@ -1,0 +1,84 @@
+"""Carry objects into compiled code: their arrays are traced, and all else keys the cache."""
+
+import copy
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+
+class Node:
+    """Base of the objects whose attributes form a pytree."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+
+        def unflatten(names: tuple[str, ...], values: Sequence[Any]) -> Any:
+            node = object.__new__(cls)
+            vars(node).update(zip(names, values, strict=True))
+            return node
+
+        jax.tree_util.register_pytree_node(
+            cls, lambda node: (tuple(vars(node).values()), tuple(vars(node))), unflatten
+        )
+
+    def replace(self, **attributes: Any) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(attributes)
+        return changed
+
+
+class Constant:
+    """A value that is never traced. Compared by equality if it is hashable, else by identity."""
+
+    def __init__(self, value: Any, key: Any = None) -> None:
+        self.value = value
+        try:
+            self._key = (type(value), value if key is None else key)
+            hash(self._key)
+        except TypeError:
+            self._key = (type(value), id(value))
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Constant) and self._key == other._key
+
+
+@dataclasses.dataclass(frozen=True)
+class Skeleton:
+    """A pytree without its arrays. Equal skeletons share compiled code."""
+
+    structure: Any
+    constants: tuple[Constant | None, ...]
+
+    def fill(self, arrays: Sequence[Any]) -> Any:
+        remaining = iter(arrays)
+        leaves = [next(remaining) if each is None else each.value for each in self.constants]
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def is_array(leaf: Any) -> bool:
+    numeric = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biuf"
+    return numeric or isinstance(leaf, jax.Array)
+
+
+def split(tree: Any) -> tuple[Skeleton, list[Any]]:
+    """Separate the arrays of a pytree, NumPy scalars included, from everything else."""
+    leaves, structure = jax.tree.flatten(tree)
+    constants = tuple(None if is_array(leaf) else Constant(leaf) for leaf in leaves)
+    return Skeleton(structure, constants), [leaf for leaf in leaves if is_array(leaf)]
+
+
+def select(condition: Any, chosen: Any, otherwise: Any) -> Any:
+    """`jnp.where` over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jax.numpy.where(condition, a, b), chosen, otherwise)
+
+
+def find(tree: Any, kind: type) -> list[Any]:
+    """The outermost nodes of one class in a pytree."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]

@@ -1,0 +1,1 @@
+"""What a seller has seen: rows, and their statistics by cell."""

@@ -1,0 +1,191 @@
+"""Fit a model to observations, outside a simulation."""
+
+import functools
+import html
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxrm._core import checks, pytrees, rng
+from jaxrm._core.problem import Problem, Setting
+from jaxrm._inference.base import Diagnostics, Inference
+from jaxrm._inference.belief import Belief
+from jaxrm._model.history import History
+from jaxrm._model.model import DemandModel, Fitted
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MAX_VALUES = 5 * 10**8  # draws × cells
+
+
+class Posterior(Fitted):
+    """What `fit` returns. Pass it to a policy in place of a model to go on learning from it.
+
+    Attributes:
+        model: The demand model.
+        problem: The prices and periods that it was fitted on.
+        demand: Draws of mean demand, [draw, T, K], or [draw, T, K, M] on a network.
+        sites: Draws of the prior's sample and deterministic sites, and of the likelihood's learnt
+            parameters, such as "demand_dispersion". Exact conjugate fits have none.
+        diagnostics: Counts of trouble, and NUTS's mean acceptance.
+    """
+
+    demand: Float[np.ndarray, "draw T K *M"]
+    sites: dict[str, np.ndarray]
+    diagnostics: dict[str, float]
+    _method: str
+
+    def summary(self) -> pd.DataFrame:
+        """The mean, standard deviation and 90% interval of each site that has at most 12 values."""
+        columns = {
+            name + (str(list(index)) if index else ""): draws[:, *index]
+            for name, draws in self.sites.items()
+            if draws[0].size <= 12
+            for index in np.ndindex(draws.shape[1:])
+        }
+        columns["mean demand over the grid"] = self.demand.reshape(len(self.demand), -1).mean(
+            axis=1
+        )
+        return pd.DataFrame(columns).describe([0.05, 0.95]).T[["mean", "std", "5%", "95%"]]
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        period: int | None = None,
+        price: float | None = None,
+        product: int = 0,
+    ) -> "Axes":
+        """The prior's and the posterior's bands of mean demand, over the data.
+
+        Args:
+            ax: Where to draw.
+            period: Show this period, against price. Default: the average over periods.
+            price: Show this price, against period, instead.
+            product: On a network, the index of the product to show.
+        """
+        from jaxrm import _plots  # matplotlib is slow to import
+
+        problem, rows = self.problem, self._history.rows
+        product = checks.whole_number("product", product, 0, problem.prices[0].size - 1)
+        pick: Any = (...,) if problem.usage is None else (..., product)
+        prices = problem.prices[pick]
+        draws = {"posterior": self.demand, "prior": self.model._prior_draws(problem, 500)}
+        draws = {name: values[pick] for name, values in draws.items()}
+        seen = pd.DataFrame({"count": rows.demand[pick], "censored": rows.censored[pick]})
+        if price is None:
+            periods = np.arange(problem.periods)
+            if period is not None:
+                periods = periods[[checks.whole_number("period", period, most=problem.periods) - 1]]
+            draws = {name: values[:, periods].mean(axis=1) for name, values in draws.items()}
+            seen = seen.assign(x=prices[rows.offer])[np.isin(rows.period - 1, periods)]
+            title = "average over periods" if period is None else f"period {period}"
+            return _plots.demand(prices, draws, seen, {"xlabel": "price", "title": title}, ax)
+        offers = np.flatnonzero(np.isclose(prices, checks.number("price", price)))
+        if period is not None or not offers.size:
+            raise ValueError(f"give either a period or one of the prices {prices.tolist()}")
+        draws = {name: values[:, :, offers[0]] for name, values in draws.items()}
+        seen = seen.assign(x=rows.period)[rows.offer == offers[0]]
+        labels = {"xlabel": "period", "title": f"price {price:g}"}
+        return _plots.demand(np.arange(1, problem.periods + 1), draws, seen, labels, ax)
+
+    def to_arviz(self) -> Any:
+        """The draws, as one chain, for ArviZ. It needs `pip install 'jaxrm[arviz]'`."""
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", FutureWarning)  # its notice of a coming rewrite
+                import arviz
+        except ImportError:
+            raise ImportError("to_arviz needs ArviZ: pip install 'jaxrm[arviz]'") from None
+        chain = {
+            name: draws[None] for name, draws in (self.sites | {"mean_demand": self.demand}).items()
+        }
+        labels: dict[str, Any] = {
+            "coords": {"period": np.arange(1, self.problem.periods + 1)},
+            "dims": {"mean_demand": ["period", "offer", "product"][: self.demand.ndim - 1]},
+        }
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=chain, **labels)
+        return arviz.from_dict({"posterior": chain}, **labels)
+
+    def __repr__(self) -> str:
+        return f"Posterior({self.model}, {self._method}, {len(self._history):,} observations)"
+
+    def _repr_html_(self) -> str:
+        table = self.summary().to_html(float_format="{:.3g}".format)
+        return f"<p>{html.escape(repr(self))}</p>{table}"
+
+
+def fit(
+    model: DemandModel,
+    problem: Problem,
+    observations: Any = None,
+    inference: Inference | None = None,
+    *,
+    draws: int = 1000,
+    seed: int = 0,
+) -> Posterior:
+    """The posterior of a demand model, given observations on a problem's grid.
+
+    Args:
+        model: The prior and likelihood.
+        problem: Its prices must include every price observed.
+        observations: A DataFrame or dict with a row for each period seen: "period" from 1 to T,
+            "price" (or "offer", its index), "demand", and optionally "censored", true where stock
+            ran out and demand was at least the figure given. On a network, a row's price, demand
+            and censored each hold one value per product.
+        inference: `Laplace()`, `NUTS()` or `SVI()`. Default: exact where the model is conjugate,
+            and otherwise Laplace.
+        draws: How many posterior draws to keep.
+        seed: Decides the draws.
+
+    Example:
+        >>> import jaxrm
+        >>> model = jaxrm.DemandModel(jaxrm.priors.independent_gamma(shape=1, rate=1))
+        >>> problem = jaxrm.Problem(prices=[5, 8], periods=1, stock=20)
+        >>> seen = {"period": [1, 1], "price": [5, 5], "demand": [12, 14]}
+        >>> fit(model, problem, seen).demand.mean(axis=0).round().tolist()
+        [[9.0, 1.0]]
+    """
+    checks.instance("model", model, DemandModel, "a jaxrm.DemandModel")
+    checks.instance("problem", problem, Problem, "a jaxrm.Problem")
+    draws = checks.whole_number("draws", draws, most=_MAX_VALUES // int(np.prod(problem.shape)))
+    key = rng.seed_key(checks.whole_number("seed", seed, least=0, most=2**63 - 1))
+    history = History.read(problem, observations)
+    belief = Belief(model, inference)._prepare(
+        Setting(problem, False, 0, problem.stock, 0), history
+    )
+    skeleton, arrays = pytrees.split((belief, problem))
+    demand, sites, counts = jax.device_get(_draw(skeleton, draws, arrays, key))
+
+    posterior = Posterior(model, problem, history)
+    posterior.demand = np.broadcast_to(demand, (draws, *problem.shape))
+    posterior.sites, posterior._method = sites, repr(belief._inference)
+    posterior.diagnostics = {name: count.item() for name, count in counts.report().items()}
+    if advice := counts.advice():
+        warnings.warn(f"{advice}.", stacklevel=2)
+    return posterior
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _draw(
+    skeleton: pytrees.Skeleton, draws: int, arrays: Any, key: PRNGKeyArray
+) -> tuple[Array, dict[str, Array], Diagnostics]:
+    belief, problem = skeleton.fill(arrays)
+
+    def one(state: Any, index: Array) -> tuple[Any, Any]:
+        draw_key = rng.subkey(key, 1, index)
+        state, demand = belief.draw(problem, state, draw_key)
+        sites = belief._inference.sites(belief._target(problem, state), state.posterior, draw_key)
+        return state, (demand.mean, sites)
+
+    with jax.default_matmul_precision("highest"):
+        state = belief._converge(problem, belief.init(problem, rng.subkey(key, 0)))
+        state, (demand, sites) = jax.lax.scan(one, state, jnp.arange(draws))
+    return demand, sites, state.diagnostics

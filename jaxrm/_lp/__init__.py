@@ -1,5 +1,0 @@
-"""The linear programme that plans a season from mean demand, on plain arrays."""
-
-from jaxrm._lp._solve import LPSolution, solve_lp
-
-__all__ = ["LPSolution", "solve_lp"]

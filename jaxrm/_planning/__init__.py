@@ -1,0 +1,1 @@
+"""Solvers that plan prices from known demand: LP, DP and Lagrangian relaxation."""

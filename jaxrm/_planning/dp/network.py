@@ -1,0 +1,70 @@
+"""The recursion for several products, which are served in a uniformly random order."""
+
+import functools
+import itertools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxrm._core.problem import CLOSED, Problem, row_of, sellable
+
+_MAX_PRODUCTS = 5  # every subset of the products is written out
+_MAX_ENTRIES = 2 * 10**7  # in one period's largest array
+
+
+def most_sales(problem: Problem, stock: Int[np.ndarray, " R"]) -> int:
+    """The most units of any one product that the stock can supply, and at least 1."""
+    assert problem.usage is not None
+    units = np.where(problem.usage > 0, stock // np.maximum(problem.usage, 1), np.inf)
+    return max(int(units.min(axis=1).max()), 1)
+
+
+def work(problem: Problem, stock: Int[np.ndarray, " R"]) -> float:
+    """The number of terms in the recursion, or infinity if they would not fit in memory."""
+    periods, offers, products = problem.shape
+    entries = offers * most_sales(problem, stock) * math.prod(int(units) + 1 for units in stock)
+    if products > _MAX_PRODUCTS or entries > _MAX_ENTRIES:
+        return math.inf
+    return periods * entries * products * 2 ** (products - 1)
+
+
+@functools.partial(jax.jit, static_argnames="sizes")
+def solve(
+    problem: Problem, tails: Float[Array, "P K M J"], sizes: tuple[int, ...]
+) -> tuple[Float[Array, "T N"], Int[Array, "T N"]]:
+    """Values and best offers for all stock vectors below `sizes`, flattened in C order."""
+    assert problem.usage is not None
+    stocks = np.indices(sizes).reshape(len(sizes), -1).T
+    strides = np.array([math.prod(sizes[axis + 1 :]) for axis in range(len(sizes))])
+    room = jax.vmap(sellable, (0, None), 1)(stocks, problem.usage)
+    sold = jnp.minimum(np.arange(tails.shape[-1] + 1)[:, None], room[:, None])
+    after: Int[Array, "M J+1 N"] = (
+        np.arange(len(stocks)) - sold * (problem.usage @ strides)[:, None, None]
+    )
+    products = range(len(problem.usage))
+
+    def step(later: Float[Array, " N"], period: Array) -> tuple[Array, tuple[Array, Array]]:
+        tail = row_of(tails, period)
+
+        def serve(product: int, rest: Float[Array, "K N"]) -> Float[Array, "K N"]:
+            earned = problem.prices[:, product, None, None] * jnp.diff(sold[product], axis=0)
+            gain = earned + jnp.diff(rest[:, after[product]], axis=1)
+            return rest + (tail[:, product, :, None] * gain).sum(axis=1)
+
+        # The value with a set of products still to serve, each as likely to come next.
+        waiting: dict[frozenset[int], Array] = {frozenset(): later[None]}
+        for size in products:
+            for group in map(frozenset, itertools.combinations(products, size + 1)):
+                turns = [serve(each, waiting[group - {each}]) for each in sorted(group)]
+                waiting[group] = jnp.stack(turns).mean(axis=0)
+        offered = waiting[frozenset(products)]
+        best = offered.max(axis=0)
+        opens = (best > later) & room.any(axis=0)
+        value = jnp.where(opens, best, later)
+        return value, (value, jnp.where(opens, offered.argmax(axis=0), CLOSED).astype(jnp.int32))
+
+    periods = jnp.arange(1, problem.periods + 1)
+    return jax.lax.scan(step, jnp.zeros(len(stocks)), periods, reverse=True)[1]

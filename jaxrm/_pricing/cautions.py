@@ -1,0 +1,109 @@
+"""What an analyst should know before trusting a fit or a price."""
+
+import numpy as np
+import pandas as pd
+
+from jaxrm._files.cells import plural, quote
+from jaxrm._pricing.fit import FileFit
+from jaxrm._pricing.grid import Prices, strays
+from jaxrm._pricing.wording import money
+
+NOT_RANDOMISED = (
+    "Past prices that were not randomised can bias the price effect. The level per season corrects "
+    "for popular seasons being priced higher, but not for other reasons behind a price."
+)
+
+_FEW_SEASONS, _FEW_ROWS, _FEW_SALES = 5, 100, 100
+_RARE_SHARE, _RARE_ROWS = 0.02, 3
+_STRAY_SALES = 50  # times what nearly all other rows sold
+_SAME_PRICE = 0.05  # in log price
+
+
+def about_fit(fit: FileFit, believed: bool) -> list[str]:
+    rows, found = fit.rows, []
+    if not fit.converged:
+        found.append("The fit failed to converge. Do not rely on this answer.")
+    if fit.doubt:
+        found.append(f"The fit may have failed on this prior: {fit.doubt}.")
+    seasons, sold = rows["season"].nunique(), int(rows["sales"].sum())
+    if seasons < _FEW_SEASONS or len(rows) < _FEW_ROWS or sold < _FEW_SALES:
+        found.append(
+            f"There is too little data for a firm answer: {plural(seasons, 'season')}, "
+            f"{plural(len(rows), 'row')} and {plural(sold, 'unit')} sold. The prior fills in."
+        )
+    source = (
+        "It comes from your stated belief."
+        if believed
+        else "State a belief with --elasticity (in Python, elasticity=), or try other prices."
+    )
+    if rows["price"].nunique() == 1:
+        found.append(
+            f"The price never varied from {money(rows['price'].iloc[0])}, so the sales say nothing "
+            f"of the price effect. {source}"
+        )
+    elif seasons > 1 and rows.groupby("period")["price"].nunique().max() == 1:
+        found.append(
+            "The price never varied between seasons in any period, so the sales cannot tell the "
+            f"price effect from the time of the season. {source}"
+        )
+    low, high = fit.elasticity.interval()
+    if high > -1:
+        found.append(
+            f"The elasticity may be weaker than -1 (90% interval {low:.2f} to {high:.2f}). Revenue "
+            "then rises with price, which always points to the top price. Test a rise first."
+        )
+    if len(rows) and rows["sold_out"].mean() > 0.5:
+        found.append("Most rows are sell-outs, which give only a lower bound on demand.")
+    return found + _stray_values(rows)
+
+
+def _stray_values(rows: pd.DataFrame) -> list[str]:
+    usual_most = rows["sales"].quantile(0.98, "lower") + 1
+    odd = {"price": strays(rows["price"]), "sales": rows["sales"] > _STRAY_SALES * usual_most}
+    return [
+        f"Check the {column} of {money(row[column])} in season {quote(row['season'])}, period "
+        f"{row['period']}: it is far from nearly all others, and may distort the fit."
+        for column, which in odd.items()
+        for row in rows[which].head(1).to_dict("records")
+    ]
+
+
+def about_price(
+    rows: pd.DataFrame, near: pd.Series, ladder: Prices, allowed: np.ndarray, price: float | None
+) -> list[str]:
+    """`near` holds the past prices near this period."""
+    if price is None:
+        return ["No allowed price is worth more than keeping the stock for later, so close."]
+    found = []
+    for end, side, pick in (("top", "higher", np.max), ("bottom", "lower", np.min)):
+        if price == pick(ladder) and len(ladder) > 1:
+            found.append(
+                f"The price is at the {end} end of the ladder; a {side} one might earn more."
+            )
+        elif price == pick(ladder[allowed]) and price != pick(ladder):
+            found.append(f"The guardrails allow no {side} price; one might earn more.")
+    if rows.empty:
+        return found
+    low, high = rows["price"].min(), rows["price"].max()
+    offered = int((np.abs(np.log(near / price)) <= _SAME_PRICE).sum())
+    if not low <= price <= high:
+        found.append(
+            f"The price {money(price)} was never offered: past prices run from {money(low)} to "
+            f"{money(high)}, so its demand is extrapolated."
+        )
+    elif offered < max(_RARE_ROWS, _RARE_SHARE * len(near)):
+        found.append(
+            f"Prices close to {money(price)} were rarely offered near this period ({offered:,} of "
+            f"{plural(len(near), 'row')}), so their demand rests on the model."
+        )
+    return found
+
+
+def prices_near(rows: pd.DataFrame, period: int, periods: int) -> pd.Series:
+    """The past prices within a twentieth of a season of this period."""
+    return rows["price"][(rows["period"] - period).abs() <= periods // 20]
+
+
+def usual(prices: pd.Series) -> float | None:
+    """A median that was really offered."""
+    return float(prices.quantile(0.5, interpolation="lower")) if len(prices) else None

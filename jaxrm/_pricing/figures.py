@@ -1,0 +1,106 @@
+"""The report's figures, as SVG. None of them shows text from the file."""
+
+import io
+from collections.abc import Iterator
+
+import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from jaxrm._plots import BLUE, VERMILION
+from jaxrm._pricing import scoring
+from jaxrm._pricing.fit import FileFit
+from jaxrm._pricing.grid import MOST_EXACT_PRICES, Prices
+
+_DRAWS, _PRICE_BINS, _PERIOD_BINS = 200, 12, 100
+
+
+def fitted_rows(fit: FileFit) -> pd.DataFrame:
+    """The rows, with the sales that the fit expects of each."""
+    return fit.rows.assign(expected=scoring.fitted_sales(fit))
+
+
+def demand_curves(fit: FileFit, rows: pd.DataFrame, ladder: Prices) -> str:
+    """Mean demand against price in each third of the season, over the data."""
+    shown = np.concatenate([ladder, rows["price"]])
+    low, high = shown.min(), shown.max()
+    prices = np.geomspace(*((low, high) if low < high else (low / 1.3, high * 1.3)), 25)
+    count = int(np.clip(2 * 10**5 // fit.problem.periods, 20, _DRAWS))
+    draws = np.asarray(fit.demand(prices, fit.noise(count, 0), None, vary=False).mean)
+    thirds = np.array_split(np.arange(fit.problem.periods), min(3, fit.problem.periods))
+    figure = Figure(figsize=(9.6, 3.5), layout="constrained")
+    for ax, third in zip(_panels(figure, len(thirds), share=True), thirds, strict=True):
+        lower, middle, upper = np.quantile(draws[:, third].mean(axis=1), (0.05, 0.5, 0.95), axis=0)
+        ax.plot(prices, middle, color=BLUE, label="fitted demand")
+        ax.fill_between(prices, lower, upper, color=BLUE, alpha=0.2, lw=0, label="90% band")
+        points = _by_price(rows[rows["period"].isin(third + 1)])
+        curve = np.exp(np.interp(np.log(points["price"]), np.log(prices), np.log(middle)))
+        size = 8 + 60 * points["rows"] / points["rows"].max()
+        ax.scatter(
+            points["price"], points["sales"], size, "none", edgecolors="0.5", label="mean sales"
+        )
+        adjusted = curve * points["sales"] / points["expected"]
+        ax.scatter(
+            points["price"], adjusted, size, VERMILION, lw=0, zorder=3, label="mean sales, adjusted"
+        )
+        span = (
+            f"periods {third[0] + 1} to {third[-1] + 1}"
+            if len(third) > 1
+            else f"period {third[0] + 1}"
+        )
+        ax.set(title=span, xlabel="price")
+    figure.axes[0].set(ylabel="units a period", ylim=(0, None))
+    figure.legend(
+        *ax.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
+    )
+    return _svg(figure)
+
+
+def checks(fit: FileFit, rows: pd.DataFrame) -> str:
+    """Sales against the fit over the season, and the seasons' levels."""
+    figure = Figure(figsize=(9.6, 3.2), layout="constrained")
+    time, levels = _panels(figure, 2, share=False)
+    group = (rows["period"] - 1) * _PERIOD_BINS // fit.problem.periods
+    means = rows.groupby(group)[["period", "sales", "expected"]].mean()
+    time.plot(
+        means["period"],
+        means["expected"],
+        color=BLUE,
+        label="fitted",
+        marker="_" * (len(means) == 1),
+    )
+    time.scatter(means["period"], means["sales"], 14, VERMILION, lw=0, zorder=3, label="actual")
+    time.set(title="Mean sales by period", xlabel="period", ylabel="units", ylim=(0, None))
+    time.xaxis.set_major_locator(MaxNLocator(integer=True))
+    time.legend(frameon=False)
+    factors = np.exp(fit.row_levels[~rows["season"].duplicated()])
+    span = min(factors.min(), 0.8), max(factors.max(), 1.25)
+    levels.hist(factors, bins=25, range=span, color=BLUE, alpha=0.7)
+    levels.set(title="Season levels", xlabel="demand against a typical season", ylabel="seasons")
+    levels.yaxis.set_major_locator(MaxNLocator(integer=True))
+    return _svg(figure)
+
+
+def _by_price(rows: pd.DataFrame) -> pd.DataFrame:
+    group = rows["price"]
+    if group.nunique() > MOST_EXACT_PRICES:
+        group = pd.qcut(group, _PRICE_BINS, labels=False, duplicates="drop")
+    groups = rows.groupby(group.to_numpy())
+    return groups[["price", "sales", "expected"]].mean().assign(rows=groups.size())
+
+
+def _panels(figure: Figure, count: int, *, share: bool) -> Iterator[Axes]:
+    for ax in figure.subplots(1, count, sharey=share, squeeze=False)[0]:
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.grid(alpha=0.25)
+        yield ax
+
+
+def _svg(figure: Figure) -> str:
+    text = io.StringIO()
+    with matplotlib.rc_context({"svg.hashsalt": "jaxrm"}):  # the same ids on every run
+        figure.savefig(text, format="svg", metadata={"Date": None})
+    return text.getvalue()

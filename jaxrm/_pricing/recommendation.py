@@ -1,0 +1,109 @@
+"""What `Pricer.recommend` returns."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxrm._files.cells import plural
+from jaxrm._pricing.wording import money, rounded
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Recommendation:
+    """A price to offer, and what lies behind it.
+
+    While exploring, `price`, `bid_price` and `plan` come from one posterior draw. The rest is
+    averaged over the posterior.
+
+    Attributes:
+        price: The price to offer, or None to close.
+        bid_price: V[t + 1, n] - V[t + 1, n - 1]: the later revenue that a sale now gives up.
+        expected_sales: In this period, at `price`.
+        best_price: The price without exploring.
+        expected_revenue: Of the rest of the season, without exploring.
+        usual_price: The median past price near this period, or None.
+        elasticity: The slope of log demand in log price, averaged over past rows.
+        elasticity_interval: Its central 90%.
+        ladder: By price: `expected_sales`, `chance_best`, and whether it is `allowed`.
+        chance_close: The chance that closing is best.
+        plan: The price for each period left (rows) and stock (columns). NaN is "close".
+        seed: Repeats this draw. None without exploring.
+        warnings: What may make the answer wrong.
+        notes: What was inferred or assumed.
+    """
+
+    period: int
+    stock: int
+    season: str | None
+    price: float | None
+    bid_price: float
+    expected_sales: float
+    best_price: float | None
+    expected_revenue: float
+    usual_price: float | None
+    elasticity: float
+    elasticity_interval: tuple[float, float]
+    ladder: pd.DataFrame
+    chance_close: float
+    plan: pd.DataFrame
+    seed: int | None
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        return (
+            f"Recommendation(price={self.price}, bid_price={self.bid_price:.4g}, expected_sales="
+            f"{self.expected_sales:.3g}, {plural(len(self.warnings), 'warning')})"
+        )
+
+
+def as_dict(answer: Recommendation) -> dict[str, Any]:
+    plan = {
+        "periods": answer.plan.index.tolist(),
+        "stocks": answer.plan.columns.tolist(),
+        "prices": answer.plan.to_numpy().tolist(),
+    }
+    return vars(answer) | {"ladder": answer.ladder.reset_index().to_dict("records"), "plan": plan}
+
+
+def headline(answer: Recommendation) -> str:
+    action = "Close" if answer.price is None else f"Offer {money(answer.price)}"
+    return f"{action} in period {answer.period}, with {plural(answer.stock, 'unit')} left"
+
+
+def facts(answer: Recommendation) -> dict[str, str]:
+    low, high = answer.elasticity_interval
+    found = {
+        "usual past price": "none" if answer.usual_price is None else money(answer.usual_price),
+        "bid price": rounded(answer.bid_price),
+        "expected sales this period": rounded(answer.expected_sales),
+        "revenue to come (model estimate)": rounded(answer.expected_revenue),
+        "elasticity": f"{answer.elasticity:.2f} (90%: {low:.2f} to {high:.2f})",
+    }
+    if not answer.stock:
+        del found["bid price"]
+    if answer.seed is not None:
+        found["price without exploring"] = money(answer.best_price)
+        found["exploring with seed"] = str(answer.seed)
+    return found
+
+
+def ladder_table(answer: Recommendation) -> pd.DataFrame:
+    rows = [
+        (money(price), rounded(sales), f"{chance:.0%}" if allowed else "not allowed")
+        for price, sales, chance, allowed in answer.ladder.itertuples()
+    ]
+    if answer.chance_close:
+        rows.append(("close", "0", f"{answer.chance_close:.0%}"))
+    return pd.DataFrame(rows, columns=["price", "expected sales", "chance of being best"])
+
+
+def thinned(plan: pd.DataFrame, periods: int, stocks: int) -> pd.DataFrame:
+    """Evenly spaced rows and columns of a plan, with both ends of each."""
+
+    def spaced(size: int, most: int) -> np.ndarray:
+        return np.linspace(0, size - 1, min(size, most)).round().astype(int)
+
+    return plan.iloc[spaced(len(plan), periods), spaced(plan.shape[1], stocks)]

@@ -1,0 +1,292 @@
+"""`Pricer`: recommending, observing, saving and loading."""
+
+import json
+import runpy
+from pathlib import Path
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+
+import jaxrm
+from jaxrm._files.flags import EXAMPLE
+
+synthetic = runpy.run_path(str(Path(__file__).parents[1] / "benchmarks" / "synthetic.py"))
+Truth, history = synthetic["Truth"], synthetic["history"]
+SAVED = Path(__file__).parent / "fixtures" / "pricer-v1.json"
+
+
+@pytest.fixture(scope="module")
+def pricer():
+    return jaxrm.Pricer(EXAMPLE)
+
+
+def warned(answer, words):
+    return any(words in warning for warning in answer.warnings)
+
+
+def test_the_plan_earns_nearly_the_optimum():
+    truth = Truth()
+    answer = jaxrm.Pricer(history(truth, 200)).recommend(1, truth.stock, explore=False)
+    offers = np.where(answer.plan.isna(), -1, np.searchsorted(truth.prices, answer.plan))
+    assert (
+        truth.revenue(np.pad(offers, ((0, 0), (1, 0)), constant_values=-1)) > 0.98 * truth.revenue()
+    )
+    assert answer.expected_revenue == pytest.approx(truth.revenue(), rel=0.05)
+
+
+@pytest.mark.parametrize(("scale", "stock"), [(1, 25), (20, 500)])
+def test_the_figures_match_the_exact_dp_once_the_data_are_many(scale, stock):
+    truth = Truth(stock=10**6, demand=60 * scale, dispersion=20)
+    answer = jaxrm.Pricer(history(truth, 400)).recommend(15, stock, explore=False)
+    problem = jaxrm.Problem(prices=truth.prices, periods=30, stock=stock)
+    exact = jaxrm.solve_dp(jaxrm.Market(problem, dist.NegativeBinomial2(truth.mean_demand(), 20)))
+    assert answer.bid_price == pytest.approx(exact.bid_prices[14, stock], rel=0.08)
+    assert answer.expected_revenue == pytest.approx(exact.values[14, stock], rel=0.03)
+    np.testing.assert_allclose(answer.ladder["expected_sales"], truth.mean_demand()[14], rtol=0.1)
+
+
+def test_the_bid_price_is_a_difference_of_the_next_periods_values(pricer):
+    more, fewer = (pricer.recommend(11, n, explore=False).expected_revenue for n in (20, 19))
+    assert pricer.recommend(10, 20, explore=False).bid_price == pytest.approx(
+        more - fewer, rel=1e-3
+    )
+    assert pricer.recommend(30, 20).bid_price == 0
+
+
+def test_exploring_varies_and_its_seed_repeats_it(pricer):
+    first = pricer.recommend(10, 30)
+    assert pricer.recommend(10, 30, seed=first.seed).plan.equals(first.plan)
+    assert pricer.recommend(10, 30).seed != first.seed
+    assert len({pricer.recommend(10, 30, seed=seed).bid_price for seed in range(4)}) == 4
+    steady = [pricer.recommend(10, 30, explore=False, seed=seed) for seed in (1, 2)]
+    assert steady[0].plan.equals(steady[1].plan)
+    assert steady[0].price == first.best_price == steady[0].plan.loc[10, 30]
+    assert first.ladder["chance_best"].sum() + first.chance_close == pytest.approx(1)
+
+
+def test_no_stock_closes(pricer):
+    answer = pricer.recommend(10, 0)
+    assert (answer.price, answer.expected_sales, answer.expected_revenue) == (None, 0, 0)
+
+
+def test_guardrails_bind(pricer):
+    assert pricer.recommend(30, 30, floor=95).plan.min().min() == 100
+    assert pricer.recommend(5, 25, ceiling=120).plan.max().max() == 115
+    for step in (10, "10%"):
+        answer = pricer.recommend(30, 30, last_price=100, max_step=step)
+        assert answer.price == 90
+        assert answer.ladder.query("allowed or chance_best > 0").index.tolist() == [90, 100]
+        assert warned(answer, "guardrails")
+    assert pricer.recommend(1, 1, last_price=60, max_step=0).price is None
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"period": 31}, "period"),
+        ({"period": 1.5}, "period"),
+        ({"stock": -1}, "stock"),
+        ({"seed": -1}, "seed"),
+        ({"floor": 120, "ceiling": 100}, "above the ceiling"),
+        ({"floor": 500}, "allow none"),
+        ({"max_step": 5}, "together"),
+        ({"last_price": 100, "max_step": "ten"}, "largest step"),
+        ({"days_to_go": 3}, "no days to go"),
+        ({"period": 2, "days_to_go": 3}, "not both"),
+    ],
+)
+def test_a_bad_question_names_its_cause(pricer, options, cause):
+    with pytest.raises(ValueError, match=cause):
+        pricer.recommend(**options)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"prices": [0, 5]}, "above 0"),
+        ({"prices": range(1, 300)}, "limited to 200"),
+        ({"periods": 20}, "at least 30"),
+        ({"elasticity": 1.5}, "write it as -1.5"),
+        ({"elasticity": (-1, 0)}, "deviation"),
+        ({"model": "gp"}, "DemandModel"),
+    ],
+)
+def test_a_bad_setting_names_its_cause(options, cause):
+    with pytest.raises(ValueError, match=cause):
+        jaxrm.Pricer(EXAMPLE, **options)
+
+
+def test_the_ladder_and_the_stock_never_change_the_fit(pricer):
+    answer = jaxrm.Pricer(EXAMPLE, prices=[400, 50, 65, 75, 85, 95, 105, 120, 140]).recommend(1, 1)
+    assert answer.elasticity == pricer.recommend(1, 30).elasticity
+    assert answer.ladder.index[0] == answer.price == 400
+    assert warned(answer, "extrapolated")
+    assert warned(answer, "top end of the ladder")
+
+
+def test_open_seasons_keep_their_own_levels():
+    pricer = jaxrm.Pricer(history(Truth(level_spread=0.5), 40))
+    for period in range(1, 9):
+        pricer.observe(season="busy", period=period, price=100, sales=4, stock=66 - 4 * period)
+        pricer.observe(season="slow", period=period, price=100, sales=0, stock=30)
+    busy, slow = (pricer.recommend(season=name, explore=False) for name in ("busy", "slow"))
+    assert (busy.period, busy.stock) == (slow.period, slow.stock) == (9, 30)
+    assert busy.bid_price > pricer.recommend(9, 30, explore=False).bid_price > slow.bid_price
+    assert busy.price > slow.price
+
+
+def test_observing_in_any_order_equals_one_fit(pricer):
+    rows = pd.read_csv(EXAMPLE)
+    told = jaxrm.Pricer(rows[rows["season"] > 2])
+    told.recommend(10, 30)
+    for row in rows[rows["season"] <= 2].sample(frac=1, random_state=0).to_dict("records"):
+        told.observe(**row)
+    found, expected = (each.recommend(10, 30, explore=False) for each in (told, pricer))
+    assert found.bid_price == pytest.approx(expected.bid_price, rel=1e-4)
+    assert found.elasticity == pytest.approx(expected.elasticity, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"season": 1.0}, "already has a row"),
+        ({"season": None}, "needs a name"),
+        ({"sales": 9}, "above the stock"),
+        ({"sales": -1}, "sales"),
+        ({"price": float("nan")}, "price"),
+        ({"price": None}, "closed period"),
+        ({"period": 31}, "period"),
+    ],
+)
+def test_a_bad_observation_is_refused_and_leaves_no_trace(pricer, change, cause):
+    before = repr(pricer)
+    with pytest.raises(ValueError, match=cause):
+        pricer.observe(
+            **{"season": "new", "period": 1, "price": 90, "sales": 2, "stock": 5} | change
+        )
+    assert repr(pricer) == before
+
+
+def test_a_season_moves_on_through_closed_periods(tmp_path):
+    pricer = jaxrm.Pricer(EXAMPLE)
+    assert any("taken as new" in note for note in pricer.recommend(season="June").notes)
+    pricer.observe(season="June", period=28, price=None, sales=0, stock=7)
+    pricer.save(tmp_path / "pricer.json")
+    pricer = jaxrm.Pricer.load(tmp_path / "pricer.json")
+    answer = pricer.recommend(season="June")
+    assert (answer.period, answer.stock) == (29, 7)
+    pricer.observe(season="June", period=30, price=90, sales=0, stock=0)
+    with pytest.raises(ValueError, match="is over"):
+        pricer.recommend(season="June")
+
+
+def test_stock_is_counted_down_from_the_last_one_known():
+    pricer = jaxrm.Pricer(jaxrm.Problem(prices=Truth.prices, periods=30, stock=30))
+    for period, stock, left in ((1, None, 26), (2, 20, 16), (3, None, 12)):
+        pricer.observe(season="J", period=period, price=100, sales=4, stock=stock)
+        assert pricer.recommend(season="J").stock == left
+
+
+def test_a_step_that_looks_like_a_share_is_refused(pricer):
+    with pytest.raises(ValueError, match="write 20% for the share"):
+        pricer.recommend(last_price=100, max_step=0.2)
+
+
+def test_an_unknown_reading_option_lists_the_known_ones():
+    with pytest.raises(ValueError, match=r"decimals.*columns, sheet"):
+        jaxrm.Pricer(EXAMPLE, decimals=",")
+
+
+def test_a_pricer_can_start_from_a_problem_and_learn(tmp_path):
+    pricer = jaxrm.Pricer(jaxrm.Problem(prices=Truth.prices, periods=30, stock=30))
+    first = pricer.recommend()
+    assert first.stock == 30
+    assert warned(first, "too little data")
+    pricer.save(tmp_path / "empty.json")
+    pricer = jaxrm.Pricer.load(tmp_path / "empty.json")
+    for row in history(Truth(), 20).to_dict("records"):
+        pricer.observe(**row)
+    assert np.ptp(pricer.recommend().elasticity_interval) < np.ptp(first.elasticity_interval) / 3
+
+
+def test_a_constant_price_warns_and_follows_the_belief():
+    rows = history(Truth(prices=(100,), stock=500), 40)
+    answer = jaxrm.Pricer(rows, prices=Truth.prices, elasticity=-0.5).recommend(
+        1, 30, explore=False
+    )
+    assert answer.elasticity == pytest.approx(-0.5, abs=0.05)
+    assert (answer.price, answer.usual_price) == (175, 100)
+    assert warned(answer, "never varied")
+    assert warned(answer, "weaker than -1")
+
+
+def test_a_price_rarely_offered_near_the_period_warns():
+    rows = pd.read_csv(EXAMPLE)
+    pricer = jaxrm.Pricer(rows[(rows["price"] < 175) | (rows["period"] > 10)])
+    assert warned(pricer.recommend(2, 1), "rarely offered")
+    assert not warned(pricer.recommend(15, 1), "rarely offered")
+
+
+def test_stray_values_are_named_and_kept_off_the_ladder():
+    rows = pd.read_csv(EXAMPLE).drop(columns="stock")
+    rows.loc[3, "price"], rows.loc[5, "sales"] = 9000, 4000
+    pricer = jaxrm.Pricer(rows)
+    assert pricer.prices == Truth.prices
+    answer = pricer.recommend(1, 30)
+    assert warned(answer, "price of 9,000 in season '1', period 4")
+    assert warned(answer, "sales of 4,000 in season '1', period 6")
+
+
+def test_the_last_unit_of_a_busy_season_gets_the_top_price_and_is_not_closed():
+    answer = jaxrm.Pricer(history(Truth(demand=3000, stock=10**5), 10)).recommend(1, 1)
+    assert answer.plan.notna().all().all()
+    assert (answer.price, answer.chance_close) == (175, 0)
+
+
+def test_a_fit_that_stops_short_warns(monkeypatch):
+    monkeypatch.setattr("jaxrm._pricing.newton._STEPS", 1)
+    assert warned(jaxrm.Pricer(EXAMPLE).recommend(10, 30), "failed to converge")
+
+
+def test_a_saved_pricer_gives_the_same_answers(tmp_path):
+    pricer = jaxrm.Pricer(EXAMPLE, prices=Truth.prices[::-1], elasticity=(-1.5, 0.3))
+    pricer.observe(season="=été", period=1, price=90, sales=5)
+    pricer.save(tmp_path / "pricer.json")
+    loaded = jaxrm.Pricer.load(tmp_path / "pricer.json")
+    before, after = (each.recommend(stock=30, season="=été", seed=3) for each in (pricer, loaded))
+    assert after.plan.equals(before.plan)
+    assert (after.bid_price, after.notes) == (before.bid_price, before.notes)
+
+
+def test_a_failed_save_keeps_the_old_file(pricer, tmp_path, monkeypatch):
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "pricer.json").write_text("old")
+    monkeypatch.setattr("os.fsync", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        pricer.save(tmp_path / "pricer.json")
+    assert [each.read_text() for each in tmp_path.iterdir()] == ["old"]
+
+
+def test_version_1_loads_and_is_written_back_unchanged(tmp_path):
+    jaxrm.Pricer.load(SAVED).save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(SAVED.read_text())
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ('"version": 1', '"version": 2', "version 2"),
+        ('"jaxrm-pricer",', "", "not a file that Pricer.save wrote"),
+        ('"rows"', '"lines"', "lacks 'rows'"),
+        ('"sales": [3', '"sales": [-3', "damaged: sales"),
+        ('"model": null', '"model": "DemandModel(mine)"', "pass that model"),
+    ],
+)
+def test_a_file_that_cannot_be_loaded_says_why(tmp_path, old, new, cause):
+    (tmp_path / "bad.json").write_text(SAVED.read_text().replace(old, new))
+    with pytest.raises(ValueError, match=cause):
+        jaxrm.Pricer.load(tmp_path / "bad.json")
