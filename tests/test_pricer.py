@@ -4,7 +4,9 @@ import json
 import runpy
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
@@ -290,3 +292,21 @@ def test_a_file_that_cannot_be_loaded_says_why(tmp_path, old, new, cause):
     (tmp_path / "bad.json").write_text(SAVED.read_text().replace(old, new))
     with pytest.raises(ValueError, match=cause):
         jaxrm.Pricer.load(tmp_path / "bad.json")
+
+
+def constant_elasticity(problem):
+    period, price = problem.grid()
+    size, slope, growth = numpyro.sample("b", dist.Normal(jnp.array([0.0, -1.0, 0.0]), 2.0))
+    return jnp.exp(size + slope * jnp.log(price / 100) + growth * period / 30)
+
+
+def test_a_users_model_is_fitted_with_a_level_per_season():
+    truth = Truth(level_spread=0.5, dispersion=1e6)
+    model = jaxrm.DemandModel(constant_elasticity)
+    pricer = jaxrm.Pricer(history(truth, 200, pricing="stock"), model)
+    answer = pricer.recommend(15, 30, explore=False)
+    low, high = answer.elasticity_interval  # a fit that pools the seasons finds about -0.7
+    assert high - low < 0.4
+    assert answer.elasticity == pytest.approx(-2, abs=1.25 * (high - low))
+    slopes = np.diff(np.log(answer.ladder["expected_sales"])) / np.diff(np.log(truth.prices))
+    np.testing.assert_allclose(slopes, answer.elasticity, atol=0.05)
