@@ -114,7 +114,7 @@ def test_the_catalogue_is_sound_on_a_network(name):
     program = jaxrm.DemandModel(CATALOGUE[name])._bind(NETWORK)
     assert program.layout.shape == (1 if name == "pooled" else 4, 3, 2)
     findings = probe.examine(program, NETWORK)
-    assert findings.doubt is None
+    assert findings.caveat is None
     assert findings.linear == (name in ("gp", "constant_elasticity"))
 
 

@@ -118,7 +118,7 @@ def _call(what: str, make: Callable[..., Any], settings: Mapping[str, Any]) -> A
 def _own_model(reference: str, settings: Mapping[str, Any], folder: Path) -> "jaxrm.DemandModel":
     import numpy as np
 
-    from jaxrm._model.prior import Built, Prior
+    from jaxrm._model.prior import BuiltPrior, Prior
 
     relative, _, name = reference.rpartition(":")
     file = folder / relative
@@ -140,7 +140,9 @@ def _own_model(reference: str, settings: Mapping[str, Any], folder: Path) -> "ja
     # Floats are traced, so that a sweep over them compiles once. Whole numbers may be sizes.
     leaves = {k: np.float64(v) if isinstance(v, float) else v for k, v in settings.items()}
     shown = ", ".join(f"{key}={value!r}" for key, value in settings.items())
-    return jaxrm.DemandModel(Prior(lambda *_: Built(Partial(found, **leaves)), f"{name}({shown})"))
+    return jaxrm.DemandModel(
+        Prior(lambda *_: BuiltPrior(Partial(found, **leaves)), f"{name}({shown})")
+    )
 
 
 @functools.cache

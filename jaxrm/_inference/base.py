@@ -1,16 +1,18 @@
-"""The interface of an inference method, and the counters through which it reports trouble."""
+"""The protocol of an inference method, and the counters through which it reports trouble."""
 
-from typing import Any, NamedTuple, Self
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxrm._core.problem import Observation, Setting
 from jaxrm._core.pytrees import Node
 from jaxrm._model.likelihood import Demand
 from jaxrm._model.program import Outputs, Program, Target
+
+State = TypeVar("State")
 
 _MOMENT_DRAWS = 16
 _ADVICE = {
@@ -26,26 +28,39 @@ _TOLERATED_DIVERGENCES = 0.01  # of transitions; fewer are counted in the summar
 
 
 class Diagnostics(NamedTuple):
-    """Running counts. Compiled code cannot raise, so failure is data, reported afterwards."""
+    """Counts of trouble. Compiled code cannot raise, so they are added up and reported afterwards.
 
-    unconverged: Int[Any, ""] = 0  # fits that stopped short of the mode
-    transitions: Int[Any, ""] = 0
-    divergences: Int[Any, ""] = 0
-    accepted: Float[Any, ""] = 0.0  # the sum of acceptance probabilities
-    nonfinite_draws: Int[Any, ""] = 0
-    lost_observations: Int[Any, ""] = 0
-    failed_plans: Int[Any, ""] = 0
+    Attributes:
+        unconverged: Fits that stopped short of convergence.
+        transitions: MCMC transitions, after warm-up.
+        divergences: Transitions that diverged.
+        accepted: The sum of the transitions' acceptance probabilities.
+        nonfinite_draws: Draws of demand with NaN or infinity.
+        lost_observations: Counts that the statistics could not hold.
+        failed_plans: Periods without a valid plan.
+    """
+
+    unconverged: ArrayLike = 0
+    transitions: ArrayLike = 0
+    divergences: ArrayLike = 0
+    accepted: ArrayLike = 0.0
+    nonfinite_draws: ArrayLike = 0
+    lost_observations: ArrayLike = 0
+    failed_plans: ArrayLike = 0
 
     @classmethod
     def zeros(cls) -> "Diagnostics":
+        """No counts, as arrays that a loop can carry."""
         return cls(*(jnp.zeros((), type(each)) for each in cls()))
 
     def plus(self, other: "Diagnostics") -> "Diagnostics":
+        """The sum, in the types of these counts."""
         return jax.tree.map(lambda a, b: a + jnp.asarray(b, a.dtype), self, other)
 
-    def report(self) -> dict[str, Any]:
+    def report(self) -> dict[str, np.ndarray]:
         """On the host: NUTS's mean acceptance, or NaN, and the counts of trouble."""
-        acceptance = self.accepted / np.where(self.transitions > 0, self.transitions, np.nan)
+        transitions = np.asarray(self.transitions)
+        acceptance = np.asarray(self.accepted) / np.where(transitions > 0, transitions, np.nan)
         return {"acceptance": acceptance} | {name: getattr(self, name) for name in _ADVICE}
 
     def advice(self) -> str:
@@ -58,35 +73,66 @@ class Diagnostics(NamedTuple):
         )
 
 
-class Inference(Node):
-    """A method for one trial. Its state is any pytree of arrays."""
+class Inference(Node, Generic[State]):
+    """A method that draws demand from a posterior. Subclass it to write your own.
+
+    A subclass needs only `init` and `sample`. All methods but `prepare` are pure functions for one
+    trial, and run under `jit` and `vmap`. The state is any pytree of arrays whose shapes never
+    change. `target` is the posterior given all data so far, as a density over one flat vector.
+    Attributes that are arrays are traced; all others key the cache of compiled code.
+
+    Example:
+        >>> import jaxrm
+        >>> class ImportanceSampling(jaxrm.Inference):
+        ...     def init(self, target, key):
+        ...         return ()
+        ...
+        ...     def sample(self, target, state, key):
+        ...         first, second = jax.random.split(key)
+        ...         latents = jax.random.normal(first, (500, target.size))
+        ...         weights = jax.vmap(target.log_density)(latents) + (latents**2).sum(axis=1) / 2
+        ...         chosen = latents[jax.random.categorical(second, weights)]
+        ...         return state, target.forecast(chosen), jaxrm.Diagnostics()
+        >>> model = jaxrm.DemandModel(jaxrm.priors.exponential(pooled=True))
+        >>> policy = jaxrm.ts_dp(model, ImportanceSampling())
+    """
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
 
     def prepare(self, program: Program, setting: Setting) -> Self:
-        """On the host: refuse what cannot work, and return a copy that suits this program."""
+        """On the host, once: refuse what cannot work, or return a copy that suits this model."""
         return self
 
-    def init(self, target: Target, key: PRNGKeyArray) -> Any:
-        return ()
+    def init(self, target: Target, key: PRNGKeyArray) -> State:
+        """The state before the first `update`."""
+        raise NotImplementedError(f"{type(self).__name__} must define init(target, key)")
 
-    def update(self, target: Target, state: Any) -> tuple[Any, Diagnostics]:
-        """Fit the target's statistics, starting from the last fit."""
+    def update(self, target: Target, state: State) -> tuple[State, Diagnostics]:
+        """Refit to all the data, starting from the last fit. It is called about once a season."""
         return state, Diagnostics()
 
-    def absorb(self, target: Target, state: Any, seen: Observation) -> Any:
-        """Cheaply take in one observation between updates. The statistics already hold it."""
+    def absorb(self, target: Target, state: State, seen: Observation) -> State:
+        """Cheaply take in one observation between updates. `target` already holds it."""
         return state
 
     def sample(
-        self, target: Target, state: Any, key: PRNGKeyArray
-    ) -> tuple[Any, Demand, Diagnostics]:
-        raise NotImplementedError
+        self, target: Target, state: State, key: PRNGKeyArray
+    ) -> tuple[State, Demand, Diagnostics]:
+        """One posterior draw of demand, such as `target.forecast(latents)`."""
+        raise NotImplementedError(f"{type(self).__name__} must define sample(target, state, key)")
 
     def moments(
-        self, target: Target, state: Any, key: PRNGKeyArray
-    ) -> tuple[Any, Outputs, Outputs, Diagnostics]:
-        """The posterior mean and standard deviation of the outputs: by default, over some draws."""
+        self, target: Target, state: State, key: PRNGKeyArray
+    ) -> tuple[State, Outputs, Outputs, Diagnostics]:
+        """The posterior mean and standard deviation of `target.outputs`. Default: over 16 draws.
 
-        def draw(carry: tuple[Any, Diagnostics], key: PRNGKeyArray) -> tuple[Any, Outputs]:
+        Policies that explore less than Thompson sampling move their draws toward this mean.
+        """
+
+        def draw(
+            carry: tuple[State, Diagnostics], key: PRNGKeyArray
+        ) -> tuple[tuple[State, Diagnostics], Outputs]:
             state, demand, counts = self.sample(target, carry[0], key)
             return (state, carry[1].plus(counts)), target.program.encode(demand)
 
@@ -94,10 +140,10 @@ class Inference(Node):
         (state, counts), outputs = jax.lax.scan(draw, (state, Diagnostics.zeros()), keys)
         return state, outputs.mean(axis=0), outputs.std(axis=0, ddof=1), counts
 
-    def converge(self, target: Target, state: Any) -> tuple[Any, Diagnostics]:
-        """A thorough `update`, for a fit outside a simulation."""
+    def converge(self, target: Target, state: State) -> tuple[State, Diagnostics]:
+        """A thorough `update`, for a single fit outside a simulation."""
         return self.update(target, state)
 
-    def sites(self, target: Target, state: Any, key: PRNGKeyArray) -> dict[str, Array]:
-        """The program's sites in the draw for which `sample` took this key and gave this state."""
+    def sites(self, target: Target, state: State, key: PRNGKeyArray) -> dict[str, Array]:
+        """The prior's sites in the draw for which `sample` took this key and gave this state."""
         return {}

@@ -1,10 +1,8 @@
 """Exact posteriors for the priors that declare one."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax.scipy import special
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxrm._core import rng
 from jaxrm._inference.base import Diagnostics, Inference
@@ -17,40 +15,46 @@ def is_exact(program: Program, censored: bool) -> bool:
     return program.conjugate is not None and not censored
 
 
-class Conjugate(Inference):
+class Conjugate(Inference[tuple[()]]):
     """Exact draws for `independent_gamma` and `independent_beta`. It is chosen where it applies."""
 
-    def __repr__(self) -> str:
-        return "Conjugate()"
+    def init(self, target: Target, key: PRNGKeyArray) -> tuple[()]:
+        return ()
 
     def sample(
-        self, target: Target, state: Any, key: PRNGKeyArray
-    ) -> tuple[Any, Demand, Diagnostics]:
+        self, target: Target, state: tuple[()], key: PRNGKeyArray
+    ) -> tuple[tuple[()], Demand, Diagnostics]:
         prior = target.program.conjugate
-        above, below, scale = _ratio(target)
+        numerator, denominator, scale = _posterior_parameters(target)
         if prior.family == "gamma":
-            mean = rng.gamma(key, above, prior.a) / below
+            mean = rng.gamma(key, numerator, prior.a) / denominator
         else:
-            above, below = rng.gamma(key, jnp.stack([above, below]), jnp.minimum(prior.a, prior.b))
+            numerator, denominator = rng.gamma(
+                key, jnp.stack([numerator, denominator]), jnp.minimum(prior.a, prior.b)
+            )
             bounded = isinstance(target.program.likelihood, Binomial)
-            mean = jnp.minimum(scale * above / (below + bounded * above), LARGEST_MEAN)
+            mean = jnp.minimum(
+                scale * numerator / (denominator + bounded * numerator), LARGEST_MEAN
+            )
         return state, target.program.demand(mean, {}), Diagnostics()
 
     def moments(
-        self, target: Target, state: Any, key: PRNGKeyArray
-    ) -> tuple[Any, Outputs, Outputs, Diagnostics]:
-        above, below, scale = _ratio(target)
-        centre, variance = special.digamma(above), special.polygamma(1, above)
+        self, target: Target, state: tuple[()], key: PRNGKeyArray
+    ) -> tuple[tuple[()], Outputs, Outputs, Diagnostics]:
+        numerator, denominator, scale = _posterior_parameters(target)
+        centre, variance = special.digamma(numerator), special.polygamma(1, numerator)
         if target.program.conjugate.family == "gamma":
-            centre -= jnp.log(below)
+            centre -= jnp.log(denominator)
         else:
             bounded = isinstance(target.program.likelihood, Binomial)
-            centre += (0 if bounded else jnp.log(scale)) - special.digamma(below)
-            variance += special.polygamma(1, below)
+            centre += (0 if bounded else jnp.log(scale)) - special.digamma(denominator)
+            variance += special.polygamma(1, denominator)
         return state, centre.ravel(), jnp.sqrt(variance).ravel(), Diagnostics()
 
 
-def _ratio(target: Target) -> tuple[Float[Array, "P K *M"], Float[Array, "P K *M"], Any]:
+def _posterior_parameters(
+    target: Target,
+) -> tuple[Float[Array, "P K *M"], Float[Array, "P K *M"], ArrayLike]:
     """The posterior's two parameters, the one that grows with demand first, and a scale."""
     prior, likelihood = target.program.conjugate, target.program.likelihood
     exposure, total = target.statistics.exposure.astype(float), target.statistics.total.value

@@ -1,7 +1,8 @@
 """The Laplace approximation, for any program."""
 
 import warnings
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -9,124 +10,130 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxrm._core import rng
 from jaxrm._core.problem import Observation, Setting
-from jaxrm._inference import gaussian
+from jaxrm._inference import gauss_newton
 from jaxrm._inference.base import Diagnostics, Inference
-from jaxrm._inference.gaussian import Gaussian
+from jaxrm._inference.gauss_newton import LaplaceState
 from jaxrm._model import probe
 from jaxrm._model.likelihood import Demand, flat_cells
 from jaxrm._model.program import Latents, Outputs, Program, Target
 
 MAX_LATENTS = 3000
 MAX_JACOBIAN = 10**8  # latents × cells
-# In standard deviations. The last Newton step is taken too, so far less error than this is left.
-_NEAR_ENOUGH = 0.4
+# On the Newton decrement, in standard deviations. The last Newton step is taken too, so the error
+# that is left is much smaller.
+_TOLERANCE = 0.4
 
 
-class Laplace(Inference):
-    """A Gaussian approximation at the posterior's peak. Fast, and the default where none is exact.
+class Laplace(Inference[LaplaceState]):
+    """A Gaussian approximation at the posterior's mode. Fast, and the default where none is exact.
 
     Learnt scales are fitted with the other latents integrated out. Draws follow curved ridges, so
-    they tighten wherever there is data. It assumes one smooth peak, and warns if the prior shows
+    they tighten wherever there is data. It assumes one smooth mode, and warns if the prior shows
     signs of breaking that. It takes up to 3,000 latents.
     """
 
     start: Latents
     linear: bool
 
-    def __repr__(self) -> str:
-        return "Laplace()"
-
     def prepare(self, program: Program, setting: Setting) -> Self:
-        prepared, doubt = self.examine(program, setting)
-        if doubt:
-            message = f"Laplace cannot be trusted on this prior: {doubt}. Use NUTS()."
+        prepared, caveat = self.examine(program, setting)
+        if caveat:
+            message = f"Laplace cannot be trusted on this prior: {caveat}. Use NUTS()."
             warnings.warn(message, stacklevel=2)
         return prepared
 
     def examine(self, program: Program, setting: Setting) -> tuple[Self, str | None]:
+        """A copy prepared for this program, and why it may mislead, if it may."""
         check_size(program.layout.size, program.layout.cells)
-        start, linear, doubt = probe.examine(program, setting.problem)
-        return self.replace(start=start, linear=bool(linear)), doubt
+        start, linear, caveat = probe.examine(program, setting.problem)
+        return self.replace(start=start, linear=bool(linear)), caveat
 
-    def init(self, target: Target, key: PRNGKeyArray) -> Gaussian:
+    def init(self, target: Target, key: PRNGKeyArray) -> LaplaceState:
         zero = jnp.zeros(len(self.start))
         outputs = target.program.layout.cells + len(target.program.likelihood.learnt)
-        return Gaussian(zero + self.start, zero, jnp.eye(len(zero)), jnp.zeros(outputs), zero)
+        return LaplaceState(zero + self.start, zero, jnp.eye(len(zero)), jnp.zeros(outputs), zero)
 
-    def update(self, target: Target, state: Gaussian) -> tuple[Gaussian, Diagnostics]:
-        return self._fit(target, state, tolerance=_NEAR_ENOUGH, rounds=30)
+    def update(self, target: Target, state: LaplaceState) -> tuple[LaplaceState, Diagnostics]:
+        return self._fit(target, state, tolerance=_TOLERANCE, iterations=30)
 
-    def converge(self, target: Target, state: Gaussian) -> tuple[Gaussian, Diagnostics]:
-        return self._fit(target, state, tolerance=0.005, rounds=100)
+    def converge(self, target: Target, state: LaplaceState) -> tuple[LaplaceState, Diagnostics]:
+        return self._fit(target, state, tolerance=0.005, iterations=100)
 
     def _fit(
-        self, target: Target, state: Gaussian, tolerance: float, rounds: int
-    ) -> tuple[Gaussian, Diagnostics]:
-        state, distance = gaussian.fit(target, state, self.linear, tolerance, rounds)
-        return state, Diagnostics(unconverged=~(distance < _NEAR_ENOUGH))
+        self, target: Target, state: LaplaceState, tolerance: float, iterations: int
+    ) -> tuple[LaplaceState, Diagnostics]:
+        state, decrement = gauss_newton.fit(target, state, self.linear, tolerance, iterations)
+        return state, Diagnostics(unconverged=~(decrement < _TOLERANCE))
 
-    def absorb(self, target: Target, state: Gaussian, seen: Observation) -> Gaussian:
+    def absorb(self, target: Target, state: LaplaceState, seen: Observation) -> LaplaceState:
         # A rank-one update for each count: D² work, where a new fit takes D³.
         program = target.program
-        outputs, pull = jax.vjp(target.outputs, state.point)
+        outputs, vjp = jax.vjp(target.outputs, state.mode)
         parameters = program.decode(outputs).parameters
         likelihood, censoring = program.likelihood, target.statistics.sell_outs is not None
 
-        def one(state: Gaussian, entry: tuple[Array, Array, Array]) -> tuple[Gaussian, None]:
+        def one(
+            state: LaplaceState, entry: tuple[Array, Array, Array]
+        ) -> tuple[LaplaceState, None]:
             cell, count, censored = entry
 
             def log_prob(linked: Float[Array, ""]) -> Float[Array, ""]:
                 mean = likelihood.inverse_link(linked)
-                whole = likelihood.log_pmf(count, mean, **parameters)
+                uncensored = likelihood.log_pmf(count, mean, **parameters)
                 if not censoring:
-                    return whole
+                    return uncensored
                 tail = likelihood.log_tail(jnp.maximum(count, 1), mean, **parameters)
-                return jnp.where(censored, tail, whole)
+                return jnp.where(censored, tail, uncensored)
 
-            picked = (jnp.arange(len(outputs)) == cell).astype(float)
-            row = pull(picked)[0]
-            whitened = row @ state.root
+            one_hot = (jnp.arange(len(outputs)) == cell).astype(float)
+            row = vjp(one_hot)[0]
+            whitened = row @ state.covariance_factor
             variance = whitened @ whitened + 1e-20
-            move, weight = _scalar_fit(log_prob, outputs[cell] + row @ state.shift, variance)
+            move, weight = _scalar_fit(log_prob, outputs[cell] + row @ state.mean_offset, variance)
             usable = (seen.offer >= 0) & ~(censored & (count == 0)) & jnp.isfinite(move + weight)
             move, weight = jnp.where(usable, move, 0), jnp.where(usable, weight, 0)
             # Potter's square-root form keeps the covariance positive in float32.
-            along, growth = state.root @ whitened, jnp.sqrt(1 + weight * variance)
+            gain, growth = state.covariance_factor @ whitened, jnp.sqrt(1 + weight * variance)
             return state._replace(
-                shift=state.shift + along * (move / variance),
-                root=state.root - jnp.outer(along * (weight / (growth * (growth + 1))), whitened),
-                weights=state.weights + weight * picked,
+                mean_offset=state.mean_offset + gain * (move / variance),
+                covariance_factor=state.covariance_factor
+                - jnp.outer(gain * (weight / (growth * (growth + 1))), whitened),
+                output_curvature=state.output_curvature + weight * one_hot,
             ), None
 
         cells = flat_cells(program.layout.shape, seen)
         entries = cells, seen.demand.ravel().astype(float), seen.censored.ravel()
         return jax.lax.scan(one, state, entries)[0]
 
-    def _move(self, state: Gaussian, key: PRNGKeyArray) -> Latents:
-        return state.shift + state.root @ rng.normal(key, state.point.shape)
+    def _draw_offset(self, state: LaplaceState, key: PRNGKeyArray) -> Latents:
+        return state.mean_offset + state.covariance_factor @ rng.normal(key, state.mode.shape)
 
     def sample(
-        self, target: Target, state: Gaussian, key: PRNGKeyArray
-    ) -> tuple[Gaussian, Demand, Diagnostics]:
-        move = self._move(state, key)
-        outputs = target.outputs(state.point + move)
+        self, target: Target, state: LaplaceState, key: PRNGKeyArray
+    ) -> tuple[LaplaceState, Demand, Diagnostics]:
+        move = self._draw_offset(state, key)
+        outputs = target.outputs(state.mode + move)
         if not self.linear:
-            # Keep the program's own curvature where data allow it, and take it out where not.
-            centre, push = jax.linearize(target.outputs, state.point)
-            straight = centre + push(move)
-            bend = jnp.clip(jnp.nan_to_num(outputs - straight), -3, 3)
-            outputs = straight + bend + push(gaussian.pull_back(target, state, state.point, bend))
+            # Keep the program's nonlinear part where data are few, and project it out elsewhere.
+            centre, jvp = jax.linearize(target.outputs, state.mode)
+            linearised = centre + jvp(move)
+            nonlinear = jnp.clip(jnp.nan_to_num(outputs - linearised), -3, 3)
+            outputs = (
+                linearised
+                + nonlinear
+                + jvp(gauss_newton.correction(target, state, state.mode, nonlinear))
+            )
         return state, target.program.decode(outputs), Diagnostics()
 
-    def sites(self, target: Target, state: Gaussian, key: PRNGKeyArray) -> dict[str, Array]:
-        return target.run(state.point + self._move(state, key)).sites
+    def sites(self, target: Target, state: LaplaceState, key: PRNGKeyArray) -> dict[str, Array]:
+        return target.run(state.mode + self._draw_offset(state, key)).sites
 
     def moments(
-        self, target: Target, state: Gaussian, key: PRNGKeyArray
-    ) -> tuple[Gaussian, Outputs, Outputs, Diagnostics]:
-        centre = jnp.add(*jax.jvp(target.outputs, (state.point,), (state.shift,)))
-        spread = jnp.linalg.norm(gaussian.columns(target, state.point, state.root), axis=0)
-        return state, centre, spread, Diagnostics()
+        self, target: Target, state: LaplaceState, key: PRNGKeyArray
+    ) -> tuple[LaplaceState, Outputs, Outputs, Diagnostics]:
+        centre = jnp.add(*jax.jvp(target.outputs, (state.mode,), (state.mean_offset,)))
+        scaled = gauss_newton.jacobian_times(target, state.mode, state.covariance_factor)
+        return state, centre, jnp.linalg.norm(scaled, axis=0), Diagnostics()
 
 
 def check_size(latents: int, cells: int) -> None:
@@ -138,20 +145,20 @@ def check_size(latents: int, cells: int) -> None:
 
 
 def _scalar_fit(
-    log_prob: Any, centre: Float[Array, ""], variance: Float[Array, ""]
+    log_prob: Callable[[Array], Array], centre: Float[Array, ""], variance: Float[Array, ""]
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """How far one observation moves a Gaussian's peak, and its curvature there."""
+    """How far one observation moves a Gaussian's mode, and its curvature there."""
 
     def newton(carry: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
         move, _, _, steps = carry
-        slope, bend = jax.jvp(jax.grad(log_prob), (centre + move,), (jnp.ones(()),))
-        weight = jnp.maximum(-bend, 0)
-        reach = 2 / (1 + steps / 4)  # shrinks, so that overshooting cannot cycle
-        step = jnp.clip((slope * variance - move) / (1 + weight * variance), -reach, reach)
+        first, second = jax.jvp(jax.grad(log_prob), (centre + move,), (jnp.ones(()),))
+        weight = jnp.maximum(-second, 0)
+        radius = 2 / (1 + steps / 4)  # a shrinking trust region, so that steps cannot cycle
+        step = jnp.clip((first * variance - move) / (1 + weight * variance), -radius, radius)
         return move + step, weight, step, steps + 1
 
-    def moving(carry: tuple[Array, ...]) -> Bool[Array, ""]:
+    def unfinished(carry: tuple[Array, ...]) -> Bool[Array, ""]:
         return (jnp.abs(carry[2]) > 0.05) & (carry[3] < 30)
 
     zero = jnp.zeros(())
-    return jax.lax.while_loop(moving, newton, (zero, zero, zero + 1, zero))[:2]
+    return jax.lax.while_loop(unfinished, newton, (zero, zero, zero + 1, zero))[:2]

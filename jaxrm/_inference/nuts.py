@@ -9,18 +9,21 @@ from numpyro.infer.hmc import hmc
 
 from jaxrm._core import checks
 from jaxrm._inference.base import Diagnostics
-from jaxrm._inference.whitened import Refinement, Whitened
+from jaxrm._inference.preconditioned import Preconditioned, PreconditionedState
 from jaxrm._model.likelihood import Demand
 from jaxrm._model.program import Target
 
 
-class _Chain(NamedTuple):
+class ChainState(NamedTuple):
     position: Float[Array, " D"]  # whitened
-    log_step: Float[Array, ""]
+    log_step_size: Float[Array, ""]
     transitions: Int[Array, ""]
 
 
-class NUTS(Refinement):
+_State = PreconditionedState[ChainState]
+
+
+class NUTS(Preconditioned[ChainState]):
     """Draws from the exact posterior by numpyro's No-U-Turn sampler.
 
     Each trial keeps one chain, and advances it on all the data so far before every draw. A Laplace
@@ -52,20 +55,22 @@ class NUTS(Refinement):
             f"target_acceptance={self.target_acceptance:g}, max_tree_depth={self.max_tree_depth})"
         )
 
-    def init_own(self, size: int, key: PRNGKeyArray) -> _Chain:
-        return _Chain(jnp.zeros(size), jnp.full((), -jnp.log(size) / 4, float), jnp.zeros((), int))
+    def init_inner(self, size: int, key: PRNGKeyArray) -> ChainState:
+        return ChainState(
+            jnp.zeros(size), jnp.full((), -jnp.log(size) / 4, float), jnp.zeros((), int)
+        )
 
-    def update(self, target: Target, state: Whitened) -> tuple[Whitened, Diagnostics]:
-        # A frame that fell short only slows the chain, whose own diagnostics show any harm.
+    def update(self, target: Target, state: _State) -> tuple[_State, Diagnostics]:
+        # An unconverged preconditioner only slows the chain, which has its own diagnostics.
         return super().update(target, state)[0], Diagnostics()
 
     def sample(
-        self, target: Target, state: Whitened, key: PRNGKeyArray
-    ) -> tuple[Whitened, Demand, Diagnostics]:
+        self, target: Target, state: _State, key: PRNGKeyArray
+    ) -> tuple[_State, Demand, Diagnostics]:
         def potential(position: Float[Array, " D"]) -> Float[Array, ""]:
-            return -target.log_density(*state.locate(target, position))
+            return -target.log_density(*state.unwhiten(target, position))
 
-        chain: _Chain = state.own
+        chain = state.inner
         init_kernel, sample_kernel = hmc(potential, algo="NUTS")
         # Starting the kernel anew recomputes the energy and gradient that new data made stale.
         kernel = init_kernel(
@@ -76,31 +81,32 @@ class NUTS(Refinement):
             max_tree_depth=self.max_tree_depth,
             rng_key=key,
         )
-        warming = self.warmup * (chain.transitions == 0)
+        warmup = self.warmup * (chain.transitions == 0)
 
         def transition(index: Array, carry: tuple) -> tuple:
-            kernel, log_step, counts = carry
-            adapted = kernel.adapt_state._replace(step_size=jnp.exp(log_step))
+            kernel, log_step_size, counts = carry
+            adapted = kernel.adapt_state._replace(step_size=jnp.exp(log_step_size))
             kernel = sample_kernel(kernel._replace(adapt_state=adapted))
-            acceptance, kept = jnp.nan_to_num(kernel.accept_prob), index >= warming
-            log_step += jnp.where(kept, 0, self._nudge(acceptance, index))
+            acceptance, kept = jnp.nan_to_num(kernel.accept_prob), index >= warmup
+            log_step_size += jnp.where(kept, 0, self._adaptation(acceptance, index))
             step = Diagnostics(
                 transitions=kept, divergences=kept & kernel.diverging, accepted=kept * acceptance
             )
-            return kernel, log_step, counts.plus(step)
+            return kernel, log_step_size, counts.plus(step)
 
-        start = kernel, chain.log_step, Diagnostics.zeros()
-        kernel, log_step, counts = jax.lax.fori_loop(
-            0, warming + self.transitions, transition, start
+        start = kernel, chain.log_step_size, Diagnostics.zeros()
+        kernel, log_step_size, counts = jax.lax.fori_loop(
+            0, warmup + self.transitions, transition, start
         )
         # The step changes only between draws, so each draw's transitions keep the posterior exact.
         done = chain.transitions + self.transitions
-        log_step += self._nudge(counts.accepted / self.transitions, done)
-        demand = target.run(*state.locate(target, kernel.z)).result
-        return state._replace(own=_Chain(kernel.z, log_step, done)), demand, counts
+        log_step_size += self._adaptation(counts.accepted / self.transitions, done)
+        demand = target.run(*state.unwhiten(target, kernel.z)).result
+        return state._replace(inner=ChainState(kernel.z, log_step_size, done)), demand, counts
 
-    def _nudge(self, acceptance: Float[Array, ""], age: Array) -> Float[Array, ""]:
+    def _adaptation(self, acceptance: Float[Array, ""], age: Array) -> Float[Array, ""]:
+        """A Robbins-Monro step of the log step size. Its gain has a floor, as the target moves."""
         return (acceptance - self.target_acceptance) / jnp.sqrt(1 + jnp.minimum(age / 10, 400))
 
-    def sites(self, target: Target, state: Whitened, key: PRNGKeyArray) -> dict[str, Array]:
-        return target.run(*state.locate(target, state.own.position)).sites
+    def sites(self, target: Target, state: _State, key: PRNGKeyArray) -> dict[str, Array]:
+        return target.run(*state.unwhiten(target, state.inner.position)).sites

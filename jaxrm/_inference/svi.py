@@ -1,7 +1,8 @@
 """Stochastic variational inference with a full-covariance Gaussian."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import cloudpickle
 import jax
 import jax.numpy as jnp
 import optax
@@ -10,34 +11,48 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 from jaxrm._core import checks, rng
 from jaxrm._core.pytrees import select
 from jaxrm._inference.base import Diagnostics
-from jaxrm._inference.whitened import Refinement, Whitened
-from jaxrm._model.latents import Run
+from jaxrm._inference.preconditioned import Preconditioned, PreconditionedState
+from jaxrm._model.latents import ProgramRun
 from jaxrm._model.likelihood import Demand
 from jaxrm._model.program import Target
 
 # With so large an epsilon, steps shrink with the gradient, and a good fit stays put.
 _OPTIMISER = optax.adam(0.05, b1=0.5, eps=1.0)
-_THOROUGH = 50  # times as many steps, outside a simulation
+_CONVERGE_FACTOR = 50  # times as many steps, outside a simulation
 
 
 class _Guide(NamedTuple):
     """A Gaussian over the whitened latents. All zeros is the Laplace fit itself."""
 
     location: Float[Array, " D"]
-    triangle: Float[Array, "D D"]  # a Cholesky factor, with the log of its diagonal
+    log_cholesky: Float[Array, "D D"]  # a Cholesky factor, with the log of its diagonal
 
     @property
     def factor(self) -> Float[Array, "D D"]:
-        return jnp.tril(self.triangle, -1) + jnp.diag(jnp.exp(jnp.diag(self.triangle)))
+        return jnp.tril(self.log_cholesky, -1) + jnp.diag(jnp.exp(jnp.diag(self.log_cholesky)))
 
 
-class _Progress(NamedTuple):
+class SVIState(NamedTuple):
     guide: _Guide
-    optimiser: Any
+    optimiser: optax.OptState
     key: UInt32[Array, " 2"]  # as plain numbers, which a checkpoint can hold
 
 
-class SVI(Refinement):
+_State = PreconditionedState[SVIState]
+
+
+class _Optimiser(optax.GradientTransformation):
+    """An optax optimiser is a pair of closures, which only cloudpickle can pickle."""
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _unpickle_optimiser, (cloudpickle.dumps(tuple(self)),)
+
+
+def _unpickle_optimiser(data: bytes) -> _Optimiser:
+    return _Optimiser(*cloudpickle.loads(data))
+
+
+class SVI(Preconditioned[SVIState]):
     """A full-covariance Gaussian that maximises the evidence lower bound.
 
     It starts from the Laplace fit and is carried from one update to the next. It suits skewed
@@ -56,71 +71,74 @@ class SVI(Refinement):
         steps: int = 20,
         particles: int = 8,
     ) -> None:
-        self.optimiser = checks.instance(
+        chosen = checks.instance(
             "optimiser",
             _OPTIMISER if optimiser is None else optimiser,
             optax.GradientTransformation,
             "an optax optimiser, like optax.adam(0.01)",
         )
+        self.optimiser = _Optimiser(*chosen)
         self.steps = checks.whole_number("steps", steps)
         self.particles = checks.whole_number("particles", particles)
 
     def __repr__(self) -> str:
         return f"SVI(steps={self.steps}, particles={self.particles})"
 
-    def init_own(self, size: int, key: PRNGKeyArray) -> _Progress:
+    def init_inner(self, size: int, key: PRNGKeyArray) -> SVIState:
         guide = _Guide(jnp.zeros(size), jnp.zeros((size, size)))
-        return _Progress(guide, self.optimiser.init(guide), jax.random.key_data(key))
+        return SVIState(guide, self.optimiser.init(guide), jax.random.key_data(key))
 
-    def converge(self, target: Target, state: Whitened) -> tuple[Whitened, Diagnostics]:
-        return self.replace(steps=self.steps * _THOROUGH).update(target, state)
+    def converge(self, target: Target, state: _State) -> tuple[_State, Diagnostics]:
+        return self.replace(steps=self.steps * _CONVERGE_FACTOR).update(target, state)
 
-    def update(self, target: Target, state: Whitened) -> tuple[Whitened, Diagnostics]:
+    def update(self, target: Target, state: _State) -> tuple[_State, Diagnostics]:
         state, diagnostics = super().update(target, state)
-        key = jax.random.wrap_key_data(state.own.key, impl="threefry2x32")
-        slope = jax.vmap(
-            jax.grad(lambda whitened: target.log_density(*state.locate(target, whitened)))
+        key = jax.random.wrap_key_data(state.inner.key, impl="threefry2x32")
+        density_grad = jax.vmap(
+            jax.grad(lambda whitened: target.log_density(*state.unwhiten(target, whitened)))
         )
 
         def step(index: Array, carry: tuple) -> tuple:
             guide, optimiser, average, failures = carry
             shape = self.particles, len(guide.location)
             noise = rng.normal(rng.subkey(key, 0, index), shape)
-            draws, pull = jax.vjp(lambda guide: guide.location + noise @ guide.factor.T, guide)
+            draws, vjp = jax.vjp(lambda guide: guide.location + noise @ guide.factor.T, guide)
             # The guide's own score enters through the draws alone (Roeder et al., 2017), so the
             # gradient's noise vanishes as the guide nears the posterior.
-            own = jax.scipy.linalg.solve_triangular(guide.factor, noise.T, trans=1, lower=True).T
-            force = slope(draws) + own
-            usable = jnp.isfinite(force).all(axis=1, keepdims=True)
-            gradient = pull(-jnp.where(usable, jnp.clip(force, -30, 30), 0) / self.particles)[0]
+            entropy_grad = jax.scipy.linalg.solve_triangular(
+                guide.factor, noise.T, trans=1, lower=True
+            ).T
+            grads = density_grad(draws) + entropy_grad
+            usable = jnp.isfinite(grads).all(axis=1, keepdims=True)
+            gradient = vjp(-jnp.where(usable, jnp.clip(grads, -30, 30), 0) / self.particles)[0]
             change, optimiser = self.optimiser.update(gradient, optimiser, guide)
             guide = optax.apply_updates(guide, change)
             weight = 1 / jnp.maximum(index + 1 - self.steps // 2, 1)  # averages the second half
             average = optax.incremental_update(guide, average, weight)
             return guide, optimiser, average, failures + ~usable.any()
 
-        start = state.own.guide, state.own.optimiser, state.own.guide, 0
+        start = state.inner.guide, state.inner.optimiser, state.inner.guide, 0
         _, optimiser, guide, failures = jax.lax.fori_loop(0, self.steps, step, start)
-        fresh = self.init_own(len(guide.location), rng.subkey(key, 1))
+        fresh = self.init_inner(len(guide.location), rng.subkey(key, 1))
         # A guide this far from the Laplace fit has diverged or collapsed; it starts again.
-        sound = (
+        healthy = (
             (failures == 0)
-            & (jnp.abs(guide.triangle).max() < 8)
+            & (jnp.abs(guide.log_cholesky).max() < 8)
             & (jnp.abs(guide.location).max() < 30)
         )
-        progress = select(sound, _Progress(guide, optimiser, fresh.key), fresh)
-        unconverged = diagnostics.unconverged | ~sound
-        return state._replace(own=progress), Diagnostics(unconverged=unconverged)
+        inner = select(healthy, SVIState(guide, optimiser, fresh.key), fresh)
+        unconverged = diagnostics.unconverged | ~healthy
+        return state._replace(inner=inner), Diagnostics(unconverged=unconverged)
 
-    def _draw(self, target: Target, state: Whitened, key: PRNGKeyArray) -> Run:
-        guide = state.own.guide
+    def _draw(self, target: Target, state: _State, key: PRNGKeyArray) -> ProgramRun:
+        guide = state.inner.guide
         whitened = guide.location + guide.factor @ rng.normal(key, guide.location.shape)
-        return target.run(*state.locate(target, whitened))
+        return target.run(*state.unwhiten(target, whitened))
 
     def sample(
-        self, target: Target, state: Whitened, key: PRNGKeyArray
-    ) -> tuple[Whitened, Demand, Diagnostics]:
+        self, target: Target, state: _State, key: PRNGKeyArray
+    ) -> tuple[_State, Demand, Diagnostics]:
         return state, self._draw(target, state, key).result, Diagnostics()
 
-    def sites(self, target: Target, state: Whitened, key: PRNGKeyArray) -> dict[str, Array]:
+    def sites(self, target: Target, state: _State, key: PRNGKeyArray) -> dict[str, Array]:
         return self._draw(target, state, key).sites

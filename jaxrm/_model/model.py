@@ -14,7 +14,7 @@ from jaxrm._core import checks
 from jaxrm._core.problem import Problem
 from jaxrm._model.history import History
 from jaxrm._model.likelihood import Likelihood
-from jaxrm._model.prior import Function, Prior
+from jaxrm._model.prior import Prior, UserPrior
 from jaxrm._model.program import Program
 
 _NEEDS_NUMBERS = (
@@ -63,12 +63,12 @@ class DemandModel:
 
     def _bind(self, problem: Problem) -> Program:
         if isinstance(self.prior, Prior):
-            program, conjugate = self.prior._build(problem, self.likelihood)
+            program, conjugate = self.prior.build(problem, self.likelihood)
             return Program(program, self.likelihood, problem, conjugate)
         try:
-            return Program(Function(self.prior), self.likelihood, problem, None)
+            return Program(UserPrior(self.prior), self.likelihood, problem, None)
         except _NEEDS_NUMBERS:  # it uses prices or stock in Python, so it compiles for each problem
-            return Program(Function(self.prior, problem), self.likelihood, problem, None)
+            return Program(UserPrior(self.prior, problem), self.likelihood, problem, None)
 
     def _prior_draws(self, problem: Problem, count: int) -> Float[np.ndarray, "count T K *M"]:
         program = self._bind(problem)

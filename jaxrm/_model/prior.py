@@ -1,54 +1,65 @@
 """The catalogue's kind of prior, and how a user's plain function is given the same form."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxrm._core import pytrees
 from jaxrm._core.problem import Problem
 from jaxrm._model.likelihood import Likelihood
 
+PriorProgram = Callable[[Problem], Float[Array, "P K *M"]]  # a numpyro program of mean demand
+
 
 class Conjugacy(NamedTuple):
-    """A promise that cells are independent Gamma(a, b) or Beta(a, b), and suit the likelihood."""
+    """Cells are independent Gamma(a, b) or Beta(a, b), and conjugate to the likelihood."""
 
-    family: str
-    a: Any
-    b: Any
+    family: Literal["gamma", "beta"]
+    a: ArrayLike
+    b: ArrayLike
 
 
-class Built(NamedTuple):
-    program: Callable[[Problem], Any]  # a pytree, whose arrays are traced
+class BuiltPrior(NamedTuple):
+    """A prior on one grid."""
+
+    program: PriorProgram  # a pytree, whose arrays are traced
     conjugate: Conjugacy | None = None
 
 
 class Prior:
-    """A numpyro program whose fixed arrays, such as eigenvectors, are made on the host."""
+    """A numpyro program whose fixed arrays, such as eigenvectors, are made on the host.
+
+    Args:
+        build: Makes the program for a problem and a likelihood. So that the prior can be pickled,
+            it is a module's function or a `functools.partial` of one, never a closure.
+        description: What `repr` shows.
+    """
 
     def __init__(
-        self, build: Callable[[Problem, Likelihood | None], Built], description: str
+        self, build: Callable[[Problem, Likelihood | None], BuiltPrior], description: str
     ) -> None:
-        self._build, self._description = build, description
+        self.build, self._description = build, description
 
-    def __call__(self, problem: Problem) -> jax.Array:
+    def __call__(self, problem: Problem) -> Float[Array, "P K *M"]:
         concrete = jax.tree.map(np.asarray, problem)
         with jax.ensure_compile_time_eval():
-            program = self._build(concrete, None).program
+            program = self.build(concrete, None).program
         return program(problem)
 
     def __repr__(self) -> str:
         return self._description
 
 
-class Function(pytrees.Node):
+class UserPrior(pytrees.Node):
     """A user's program. Given a problem here, it sees those numbers in place of traced ones."""
 
-    def __init__(self, function: Callable[[Problem], Any], problem: Problem | None = None) -> None:
+    def __init__(self, function: PriorProgram, problem: Problem | None = None) -> None:
         self.function = pytrees.Constant(function)
         numbers = tuple((each.shape, each.tobytes()) for each in jax.tree.leaves(problem))
         self.problem = pytrees.Constant(problem, key=(numbers, problem and problem.periods))
 
-    def __call__(self, problem: Problem) -> Any:
+    def __call__(self, problem: Problem) -> Float[Array, "P K *M"]:
         return self.function.value(self.problem.value or problem)

@@ -18,13 +18,13 @@ from jaxrm._model.program import Program
 _MOST_POINTS = 64
 
 
-class Findings(NamedTuple):
+class ProbeResult(NamedTuple):
     start: Float[np.ndarray, " D"]  # latents with a finite density
     linear: bool  # linked mean demand is linear in the latents
-    doubt: str | None  # why a Gaussian approximation may mislead
+    caveat: str | None  # why a Gaussian approximation may mislead
 
 
-def examine(program: Program, problem: Problem) -> Findings:
+def examine(program: Program, problem: Problem) -> ProbeResult:
     layout = program.layout
     count = int(np.clip(4e6 // layout.cells, 4, _MOST_POINTS))
     random = np.random.default_rng(0)
@@ -42,41 +42,48 @@ def examine(program: Program, problem: Problem) -> Findings:
     if not allowed.any():
         raise ValueError("the prior's log density is not finite at any latents tried")
 
-    held = ((mean <= SMALLEST_MEAN) | (mean >= LARGEST_MEAN)).reshape(len(mean), -1)
-    held = np.pad(held[:count] | held[count:], ((0, 0), (0, len(program.likelihood.learnt))))
-    change, slopes = (outputs[count:] - outputs[:count]) * ~held, slopes[:count] * ~held
-    linear = not held[0].any() and np.allclose(change, slopes, atol=2e-3, rtol=1e-3)
+    clipped = ((mean <= SMALLEST_MEAN) | (mean >= LARGEST_MEAN)).reshape(len(mean), -1)
+    clipped = np.pad(
+        clipped[:count] | clipped[count:], ((0, 0), (0, len(program.likelihood.learnt)))
+    )
+    change, slopes = (outputs[count:] - outputs[:count]) * ~clipped, slopes[:count] * ~clipped
+    linear = not clipped[0].any() and np.allclose(change, slopes, atol=2e-3, rtol=1e-3)
     # Sites that multiply each other are linear one at a time, so a joint move is checked too.
     linear = linear and _is_jointly_linear(
-        skeleton, arrays, points, directions, outputs[:count], held
+        skeleton, arrays, points, directions, outputs[:count], clipped
     )
 
-    doubt = None
+    caveat = None
     stepwise = [
         name
         for site, (name, _) in enumerate(layout.sites)
         if change[moved_site == site].any() and not slopes[moved_site == site].any()
     ]
     if stepwise:
-        doubt = f"demand depends on {stepwise[0]!r} in steps, which have no gradient"
+        caveat = f"demand depends on {stepwise[0]!r} in steps, which have no gradient"
     elif not allowed.all():
-        doubt = "the prior rules some latents out with a density of zero"
+        caveat = "the prior rules some latents out with a density of zero"
     elif (
         (mean == 0).any(axis=0) & (mean > 1e-3).any(axis=0) & ((mean == 0).mean(axis=0) > 0.1)
     ).any():
-        doubt = (
+        caveat = (
             "mean demand is cut off at zero, where it has no gradient (if it is clipped, try "
             "softplus; if exp underflows, scale the prior's slopes to these prices)"
         )
-    return Findings(points[allowed.argmax()] * (not linear or not allowed[0]), linear, doubt)
+    return ProbeResult(points[allowed.argmax()] * (not linear or not allowed[0]), linear, caveat)
 
 
 def _is_jointly_linear(
-    skeleton: pytrees.Skeleton, arrays: Any, points: Any, directions: Any, outputs: Any, held: Any
+    skeleton: pytrees.Skeleton,
+    arrays: Any,
+    points: Any,
+    directions: Any,
+    outputs: Any,
+    clipped: Any,
 ) -> bool:
     rays = np.concatenate([points / 2, points * 0]), np.tile(directions, (2, 1))
     halfway, centre = np.split(np.asarray(_evaluate(skeleton, arrays, *rays)[2]), 2)
-    return np.allclose((2 * halfway - centre) * ~held, outputs * ~held, atol=2e-3, rtol=1e-3)
+    return np.allclose((2 * halfway - centre) * ~clipped, outputs * ~clipped, atol=2e-3, rtol=1e-3)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -87,8 +94,8 @@ def _evaluate(skeleton: pytrees.Skeleton, arrays: Any, points: Any, directions: 
         demand, log_prior, *_ = program.run(problem, at)
         return program.encode(demand), (demand.mean, log_prior)
 
-    def one(at: jax.Array, along: jax.Array) -> tuple[jax.Array, ...]:
-        value, slope, rest = jax.jvp(outputs, (at,), (along,), has_aux=True)
+    def one(at: jax.Array, direction: jax.Array) -> tuple[jax.Array, ...]:
+        value, slope, rest = jax.jvp(outputs, (at,), (direction,), has_aux=True)
         return *rest, value, jnp.nan_to_num(slope)
 
     with jax.default_matmul_precision("highest"):

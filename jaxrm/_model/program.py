@@ -3,30 +3,35 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
+from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 
+from jaxrm._compat.handlers import isolated
 from jaxrm._core import pytrees
 from jaxrm._core.problem import Problem, check_demand_shape
 from jaxrm._data.statistics import Statistics
 from jaxrm._model import latents
 from jaxrm._model.likelihood import Demand, Likelihood
+from jaxrm._model.prior import Conjugacy, PriorProgram
 
 Latents = Float[Array, " D"]
 Outputs = Float[Array, " C"]  # each cell's linked mean, then each learnt parameter, unconstrained
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class LatentLayout:
+    """How a program's latent sites lie in one flat vector, and the shape of what it returns."""
+
     shape: tuple[int, ...]  # of mean demand
     sites: tuple[tuple[str, tuple[int, ...]], ...]
+    scanned: frozenset[str]  # the sites inside a scan, whose first axis is the step
     gaussian: bool  # the latents are exactly N(0, I) before any data
 
     @property
@@ -42,7 +47,11 @@ class Program(pytrees.Node):
     """A numpyro program that returns a `Demand`."""
 
     def __init__(
-        self, prior: Callable[..., Any], likelihood: Likelihood, problem: Problem, conjugate: Any
+        self,
+        prior: PriorProgram,
+        likelihood: Likelihood,
+        problem: Problem,
+        conjugate: Conjugacy | None,
     ) -> None:
         self.prior, self.likelihood, self.conjugate = prior, likelihood, conjugate
         skeleton, arrays = pytrees.split((self, problem))
@@ -62,24 +71,32 @@ class Program(pytrees.Node):
         }
         return self.demand(jnp.asarray(mean, float), learnt)
 
-    def demand(self, mean: Array, learnt: dict[str, Any]) -> Demand:
+    def demand(self, mean: Array, learnt: dict[str, Array]) -> Demand:
         fixed = {name: jnp.asarray(value) for name, value in self.likelihood.fixed.items()}
         return Demand(mean, fixed | learnt, self.likelihood)
 
     def run(
-        self, problem: Problem, at: Latents, anchor: latents.Anchor | None = None
-    ) -> latents.Run:
-        """Its result is a `Demand`."""
-        return latents.run(lambda: self(problem), dict(self.layout.sites), at, anchor)
+        self, problem: Problem, position: Latents, centring: latents.PartialCentring | None = None
+    ) -> latents.ProgramRun[Demand]:
+        """Run the program at these latents."""
+        shapes, scanned = dict(self.layout.sites), self.layout.scanned
+        return latents.run(lambda: self(problem), shapes, scanned, position, centring)
+
+    def sample(self, problem: Problem, key: PRNGKeyArray) -> Demand:
+        """One draw from the prior."""
+        with isolated():
+            return handlers.seed(self, key)(problem)
 
     def encode(self, demand: Demand) -> Outputs:
-        free = [
+        """A draw as one unconstrained vector."""
+        unconstrained = [
             biject_to(prior.support).inv(demand.parameters[name])[None]
             for name, prior in self.likelihood.learnt.items()
         ]
-        return jnp.concatenate([self.likelihood.link(demand.mean).ravel(), *free])
+        return jnp.concatenate([self.likelihood.link(demand.mean).ravel(), *unconstrained])
 
     def decode(self, outputs: Outputs) -> Demand:
+        """The inverse of `encode`."""
         cells = self.layout.cells
         learnt = {
             name: biject_to(prior.support)(outputs[cells + index])
@@ -90,17 +107,17 @@ class Program(pytrees.Node):
 
 
 @functools.lru_cache(maxsize=256)
-def _discover(skeleton: pytrees.Skeleton, shapes: tuple[Any, ...]) -> Layout:
+def _discover(skeleton: pytrees.Skeleton, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> LatentLayout:
     found = []
 
-    def trace(arrays: Any) -> None:
+    def trace(arrays: Sequence[Array]) -> None:
         program, problem = skeleton.fill(arrays)
-        demand, sites, gaussian = latents.discover(lambda: program(problem))
+        demand, sites, scanned, gaussian = latents.discover(lambda: program(problem))
         if len(sites) == len(program.likelihood.learnt):
             raise ValueError(
                 "the prior has no latent, so nothing can be learnt; use numpyro.sample"
             )
-        found.append(Layout(demand.mean.shape, tuple(sites.items()), gaussian))
+        found.append(LatentLayout(demand.mean.shape, tuple(sites.items()), scanned, gaussian))
 
     jax.eval_shape(trace, shapes)
     return found[0]
@@ -108,27 +125,48 @@ def _discover(skeleton: pytrees.Skeleton, shapes: tuple[Any, ...]) -> Layout:
 
 @dataclasses.dataclass(frozen=True)
 class Target:
-    """The posterior that inference approximates."""
+    """The posterior that an `Inference` draws from, as a density over one flat vector of latents.
+
+    The latents are unconstrained, and standardised so that their prior is near N(0, I).
+    """
 
     program: Program
     problem: Problem
     statistics: Statistics
 
-    def run(self, at: Latents, anchor: latents.Anchor | None = None) -> latents.Run:
-        return self.program.run(self.problem, at, anchor)
+    @property
+    def size(self) -> int:
+        """The number of latents."""
+        return self.program.layout.size
 
-    def outputs(self, at: Latents) -> Outputs:
-        return self.program.encode(self.run(at).result)
+    def forecast(self, position: Latents) -> Demand:
+        """Demand at these latents."""
+        return self.run(position).result
 
-    def log_prior(self, at: Latents) -> Float[Array, ""]:
-        return self.run(at).log_density
+    def run(
+        self, position: Latents, centring: latents.PartialCentring | None = None
+    ) -> latents.ProgramRun[Demand]:
+        """The prior's program at these latents; `.sites` holds its sites by name."""
+        return self.program.run(self.problem, position, centring)
+
+    def outputs(self, position: Latents) -> Outputs:
+        """Each cell's log mean demand (its logit, if bounded), then the learnt parameters."""
+        return self.program.encode(self.forecast(position))
+
+    def log_prior(self, position: Latents) -> Float[Array, ""]:
+        """The log prior density, up to a constant."""
+        return self.run(position).log_density
 
     def log_likelihood(self, outputs: Outputs) -> Float[Array, ""]:
+        """The log probability of all data so far, up to a constant."""
         demand = self.program.decode(outputs)
         return self.program.likelihood.log_history(self.statistics, demand.mean, demand.parameters)
 
-    def log_density(self, at: Latents, anchor: latents.Anchor | None = None) -> Float[Array, ""]:
-        run = self.run(at, anchor)
+    def log_density(
+        self, position: Latents, centring: latents.PartialCentring | None = None
+    ) -> Float[Array, ""]:
+        """The log posterior density, up to a constant."""
+        run = self.run(position, centring)
         return run.log_density + self.log_likelihood(self.program.encode(run.result))
 
     def curvature(self, outputs: Outputs) -> Outputs:
@@ -136,7 +174,7 @@ class Target:
         # Cells do not interact, so one direction serves them all.
         group = np.maximum(np.arange(len(outputs)) - self.program.layout.cells + 1, 0)
         directions = jnp.asarray(group == np.arange(group.max() + 1)[:, None], float)
-        bend = jax.vmap(
-            lambda along: jax.jvp(jax.grad(self.log_likelihood), (outputs,), (along,))[1]
+        hessian_times = jax.vmap(
+            lambda direction: jax.jvp(jax.grad(self.log_likelihood), (outputs,), (direction,))[1]
         )
-        return jnp.maximum(-(bend(directions) * directions).sum(axis=0), 0)
+        return jnp.maximum(-(hessian_times(directions) * directions).sum(axis=0), 0)

@@ -1,7 +1,8 @@
 """Gaussian processes as a few fixed basis functions with standard normal weights."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,13 +15,27 @@ from jaxrm._core.problem import Problem
 _MOST_KNOTS = 512  # a longer axis is decomposed on this many points, and extended to the rest
 _DROPPED = 1e-5  # of the prior variance
 
-# Correlation at a distance measured in length scales, for NumPy or jax.numpy.
-KERNELS: dict[str, Callable[[Any, Any], Any]] = {
-    "rbf": lambda xp, r: xp.exp(-(r**2) / 2),
-    "matern52": lambda xp, r: (1 + 5**0.5 * r + 5 / 3 * r**2) * xp.exp(-(5**0.5) * r),
-    "matern32": lambda xp, r: (1 + 3**0.5 * r) * xp.exp(-(3**0.5) * r),
-    "matern12": lambda xp, r: xp.exp(-r),
-}
+Distances = TypeVar("Distances", np.ndarray, Array)
+
+
+def _rbf(xp: ModuleType, r: Distances) -> Distances:
+    return xp.exp(-(r**2) / 2)
+
+
+def _matern52(xp: ModuleType, r: Distances) -> Distances:
+    return (1 + 5**0.5 * r + 5 / 3 * r**2) * xp.exp(-(5**0.5) * r)
+
+
+def _matern32(xp: ModuleType, r: Distances) -> Distances:
+    return (1 + 3**0.5 * r) * xp.exp(-(3**0.5) * r)
+
+
+def _matern12(xp: ModuleType, r: Distances) -> Distances:
+    return xp.exp(-r)
+
+
+# Correlation at a distance measured in length scales. `xp` is NumPy or jax.numpy.
+KERNELS = {"rbf": _rbf, "matern52": _matern52, "matern32": _matern32, "matern12": _matern12}
 
 
 def distances(a: Float[np.ndarray, "A *X"], b: Float[np.ndarray, "B *X"]) -> np.ndarray:
@@ -41,14 +56,14 @@ def eigenbasis(
     return covariance(distances(points, knots)) @ vectors / np.sqrt(values[kept])
 
 
-class Surface(NamedTuple):
+class TensorBasis(NamedTuple):
     """Products of a function of time and a function of price, one column of each per weight."""
 
-    time: Float[Any, "T F"]
-    price: Float[Any, "K F"]
+    time: Float[np.ndarray, "T F"]
+    price: Float[np.ndarray, "K F"]
 
     @classmethod
-    def leading(cls, time: np.ndarray, price: np.ndarray, most: int) -> "Surface":
+    def leading(cls, time: np.ndarray, price: np.ndarray, most: int) -> "TensorBasis":
         """The fewest products that hold nearly all of the variance, and at most `most`."""
         variance = np.outer((time**2).sum(axis=0), (price**2).sum(axis=0))
         order = np.argsort(-variance, axis=None, kind="stable")

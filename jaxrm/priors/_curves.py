@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +13,9 @@ from jaxtyping import Array, Float
 
 from jaxrm._core.problem import Problem
 from jaxrm._model.likelihood import Likelihood
-from jaxrm._model.prior import Built, Prior
+from jaxrm._model.prior import BuiltPrior, Prior
 from jaxrm.priors._basis import KERNELS, eigenbasis
-from jaxrm.priors._units import Units
+from jaxrm.priors._units import ScaledGrid
 
 _PROFILE_SCALE, _PROFILE_RANK = 0.3, 8
 _Curve = Float[Array, "K *M"]
@@ -49,74 +48,84 @@ def monotone(*, pooled: bool = False) -> Prior:
 
 def hierarchical() -> Prior:
     """Each period has its own level and price slope, scattered by a learnt amount."""
-
-    def build(problem: Problem, likelihood: Likelihood | None) -> Built:
-        return Built(Partial(_hierarchical, Units.of(problem)))
-
-    return Prior(build, "hierarchical()")
+    return Prior(_build_hierarchical, "hierarchical()")
 
 
-def _with_profile(curve: Callable[[Units], _Curve], pooled: bool) -> Prior:
-    def build(problem: Problem, likelihood: Likelihood | None) -> Built:
-        units = Units.of(problem)
-        profile = eigenbasis(units.time / _PROFILE_SCALE, functools.partial(KERNELS["rbf"], np))
-        return Built(
-            Partial(_profiled, curve, units, None if pooled else profile[:, :_PROFILE_RANK])
-        )
+def _build_hierarchical(problem: Problem, likelihood: Likelihood | None) -> BuiltPrior:
+    return BuiltPrior(Partial(_hierarchical, ScaledGrid.of(problem)))
 
+
+def _with_profile(curve: Callable[[ScaledGrid], _Curve], pooled: bool) -> Prior:
+    build = functools.partial(_build_profiled, curve, pooled)
     return Prior(build, f"{curve.__name__[1:]}(pooled={pooled})")
 
 
-def _each_product(name: str, prior: dist.Distribution, units: Units, *leading: int) -> Array:
-    return numpyro.sample(name, prior.expand((*leading, *units.price.shape[1:])).to_event())
+def _build_profiled(
+    curve: Callable[[ScaledGrid], _Curve],
+    pooled: bool,
+    problem: Problem,
+    likelihood: Likelihood | None,
+) -> BuiltPrior:
+    grid = ScaledGrid.of(problem)
+    profile = eigenbasis(grid.time / _PROFILE_SCALE, functools.partial(KERNELS["rbf"], np))
+    return BuiltPrior(
+        Partial(_profiled, curve, grid, None if pooled else profile[:, :_PROFILE_RANK])
+    )
 
 
-def _profiled(curve: Any, units: Units, profile: Any, problem: Problem) -> Float[Array, "P K *M"]:
-    level = _each_product("level", dist.Normal(units.log_level, 1.5), units)[None]
+def _each_product(name: str, prior: dist.Distribution, grid: ScaledGrid, *leading: int) -> Array:
+    return numpyro.sample(name, prior.expand((*leading, *grid.price.shape[1:])).to_event())
+
+
+def _profiled(
+    curve: Callable[[ScaledGrid], _Curve],
+    grid: ScaledGrid,
+    profile: Float[Array, "T F"] | None,
+    problem: Problem,
+) -> Float[Array, "P K *M"]:
+    level = _each_product("level", dist.Normal(grid.log_level, 1.5), grid)[None]
     if profile is not None:
-        weights = _each_product("profile", dist.Normal(), units, profile.shape[1])
+        weights = _each_product("profile", dist.Normal(), grid, profile.shape[1])
         level = level + jnp.tensordot(profile, weights, axes=1)
-    return jnp.exp(level)[:, None] * curve(units)
+    return jnp.exp(level)[:, None] * curve(grid)
 
 
-def _exponential(units: Units) -> _Curve:
-    return jnp.exp(-_each_product("slope", dist.LogNormal(0.7, 0.8), units) * units.price)
+def _exponential(grid: ScaledGrid) -> _Curve:
+    return jnp.exp(-_each_product("slope", dist.LogNormal(0.7, 0.8), grid) * grid.price)
 
 
-def _linear(units: Units) -> _Curve:
-    line = 1 - _each_product("slope", dist.LogNormal(0.3, 0.6), units) * units.price
+def _linear(grid: ScaledGrid) -> _Curve:
+    line = 1 - _each_product("slope", dist.LogNormal(0.3, 0.6), grid) * grid.price
     return jax.nn.softplus(20 * line) / 20
 
 
-def _logit(units: Units) -> _Curve:
-    threshold = _each_product("threshold", dist.Normal(0, 0.4), units)
-    sharpness = _each_product("sharpness", dist.LogNormal(1.6, 0.8), units)
-    return 2 * jax.nn.sigmoid(sharpness * (threshold - units.price))
+def _logit(grid: ScaledGrid) -> _Curve:
+    threshold = _each_product("threshold", dist.Normal(0, 0.4), grid)
+    sharpness = _each_product("sharpness", dist.LogNormal(1.6, 0.8), grid)
+    return 2 * jax.nn.sigmoid(sharpness * (threshold - grid.price))
 
 
-def _constant_elasticity(units: Units) -> _Curve:
-    return jnp.exp(_each_product("elasticity", dist.Normal(-1.5, 1), units) * units.log_price)
+def _constant_elasticity(grid: ScaledGrid) -> _Curve:
+    return jnp.exp(_each_product("elasticity", dist.Normal(-1.5, 1), grid) * grid.log_price)
 
 
-def _monotone(units: Units) -> _Curve:
-    ladder = jnp.sort(units.price, axis=0)
-    slope = _each_product("slope", dist.LogNormal(0.5, 0.6), units)
-    local = _each_product("local_slope", dist.LogNormal(0, 0.8), units, len(ladder) - 1)
+def _monotone(grid: ScaledGrid) -> _Curve:
+    ladder = jnp.sort(grid.price, axis=0)
+    slope = _each_product("slope", dist.LogNormal(0.5, 0.6), grid)
+    local = _each_product("local_slope", dist.LogNormal(0, 0.8), grid, len(ladder) - 1)
     # How much of each step of the ladder lies between its middle and each price.
-    crossed = jnp.clip(units.price[:, None], ladder[:-1], ladder[1:]) - jnp.clip(
+    crossed = jnp.clip(grid.price[:, None], ladder[:-1], ladder[1:]) - jnp.clip(
         0, ladder[:-1], ladder[1:]
     )
     return jnp.exp(-slope * (local * crossed).sum(axis=1))
 
 
-def _hierarchical(units: Units, problem: Problem) -> Float[Array, "T K *M"]:
+def _hierarchical(grid: ScaledGrid, problem: Problem) -> Float[Array, "T K *M"]:
     def by_period(name: str, centre: dist.Distribution) -> Float[Array, "T 1 *M"]:
-        middle = _each_product(name, centre, units)
+        middle = _each_product(name, centre, grid)
         spread = numpyro.sample(f"{name}_spread", dist.HalfNormal(1))
-        values = _each_product(
-            f"period_{name}", dist.Normal(middle, spread), units, problem.periods
-        )
+        values = _each_product(f"period_{name}", dist.Normal(middle, spread), grid, problem.periods)
         return values[:, None]
 
-    level = by_period("level", dist.Normal(units.log_level, 1.5))
-    return jnp.exp(level - by_period("slope", dist.Normal(2, 1.5)) * units.price)
+    level = by_period("level", dist.Normal(grid.log_level, 1.5))
+    return jnp.exp(level - by_period("slope", dist.Normal(2, 1.5)) * grid.price)

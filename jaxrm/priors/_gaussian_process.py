@@ -1,7 +1,8 @@
 """A Gaussian process on log demand, with fixed or learnt scales."""
 
 import functools
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +15,12 @@ from jaxtyping import Array, Float
 from jaxrm._core import checks
 from jaxrm._core.problem import Problem
 from jaxrm._model.likelihood import Likelihood
-from jaxrm._model.prior import Built, Prior
-from jaxrm.priors._basis import KERNELS, Surface, distances, eigenbasis
+from jaxrm._model.prior import BuiltPrior, Prior
+from jaxrm.priors._basis import KERNELS, TensorBasis, distances, eigenbasis
 
 _Setting: TypeAlias = float | dist.Distribution
+_Settings: TypeAlias = dict[str, _Setting]
+_Kernel: TypeAlias = Callable[..., np.ndarray]
 _JITTER = 1e-4  # keeps a float32 Cholesky factor of a smooth kernel finite
 
 
@@ -51,35 +54,42 @@ def gaussian_process(
     correlation = KERNELS[checks.one_of("kernel", kernel, KERNELS)]
     rank = checks.whole_number("rank", rank, least=4)
 
-    def build(problem: Problem, likelihood: Likelihood | None) -> Built:
-        axes = np.arange(problem.periods, dtype=float), problem.prices
-        if isinstance(time_scale, dist.Distribution) or isinstance(price_scale, dist.Distribution):
-            return Built(Partial(_learnt_scales, settings, correlation, _knots(axes, rank)))
-        time, price = (
-            eigenbasis(points / settings[name], functools.partial(correlation, np))
-            for points, name in zip(axes, ("time_scale", "price_scale"), strict=True)
-        )
-        return Built(Partial(_fixed_scales, settings, Surface.leading(time, price, rank)))
-
     shown = ", ".join(
         f"{name}={type(value).__name__}(...)"
         if isinstance(value, dist.Distribution)
         else f"{name}={value:g}"
         for name, value in settings.items()
     )
+    build = functools.partial(_build, settings, correlation, rank)
     return Prior(build, f"gaussian_process({shown}, kernel={kernel!r}, rank={rank})")
 
 
-def _setting(name: str, value: _Setting, check: Any) -> Any:
+def _build(
+    settings: _Settings, correlation: _Kernel, rank: int, problem: Problem, _: Likelihood | None
+) -> BuiltPrior:
+    axes = np.arange(problem.periods, dtype=float), problem.prices
+    scales = settings["time_scale"], settings["price_scale"]
+    if any(isinstance(scale, dist.Distribution) for scale in scales):
+        return BuiltPrior(Partial(_learnt_scales, settings, correlation, _knots(axes, rank)))
+    time, price = (
+        eigenbasis(points / scale, functools.partial(correlation, np))
+        for points, scale in zip(axes, scales, strict=True)
+    )
+    return BuiltPrior(Partial(_fixed_scales, settings, TensorBasis.leading(time, price, rank)))
+
+
+def _setting(name: str, value: _Setting, check: Callable[[str, float], float]) -> _Setting:
     return value if isinstance(value, dist.Distribution) else check(name, value)
 
 
-def _value(settings: dict[str, Any], name: str) -> Float[Array, ""]:
+def _value(settings: _Settings, name: str) -> Float[Array, ""]:
     setting = settings[name]
     return numpyro.sample(name, setting) if isinstance(setting, dist.Distribution) else setting
 
 
-def _fixed_scales(settings: Any, surface: Surface, problem: Problem) -> Float[Array, "T K *M"]:
+def _fixed_scales(
+    settings: _Settings, surface: TensorBasis, problem: Problem
+) -> Float[Array, "T K *M"]:
     shape = surface.sample("weights", problem)
     return jnp.exp(_value(settings, "mean") + _value(settings, "amplitude") * shape)
 
@@ -100,7 +110,7 @@ def _knots(axes: tuple[np.ndarray, np.ndarray], rank: int) -> list[tuple[np.ndar
 
 
 def _learnt_scales(
-    settings: Any, correlation: Any, knots: Any, problem: Problem
+    settings: _Settings, correlation: _Kernel, knots: list[tuple[Array, Array]], problem: Problem
 ) -> Float[Array, "T K *M"]:
     def basis(name: str, among: Array, across: Array) -> Float[Array, "N F"]:
         scale = _value(settings, name)

@@ -1,6 +1,6 @@
 """Priors under which every cell is learnt alone, and exactly."""
 
-from typing import Any
+import functools
 
 import numpy as np
 import numpyro
@@ -12,7 +12,7 @@ from jaxrm._core import checks
 from jaxrm._core.problem import Problem
 from jaxrm._model import families
 from jaxrm._model.likelihood import Likelihood
-from jaxrm._model.prior import Built, Conjugacy, Prior
+from jaxrm._model.prior import BuiltPrior, Conjugacy, Prior
 
 
 def independent_gamma(shape: float = 10, rate: float = 1, *, pooled: bool = False) -> Prior:
@@ -24,11 +24,7 @@ def independent_gamma(shape: float = 10, rate: float = 1, *, pooled: bool = Fals
         pooled: Whether all periods share one demand.
     """
     a, b = checks.positive("shape", shape), checks.positive("rate", rate)
-
-    def build(problem: Problem, likelihood: Likelihood | None) -> Built:
-        conjugate = Conjugacy("gamma", a, b) if isinstance(likelihood, families.Poisson) else None
-        return Built(Partial(_gamma, _every_cell(a, problem, pooled), b), conjugate)
-
+    build = functools.partial(_build_gamma, a, b, pooled)
     return Prior(build, f"independent_gamma(shape={a:g}, rate={b:g}, pooled={pooled})")
 
 
@@ -44,35 +40,49 @@ def independent_beta(alpha: float = 1, beta: float = 1, *, pooled: bool = False)
         pooled: Whether all periods share one demand.
     """
     a, b = checks.positive("alpha", alpha), checks.positive("beta", beta)
-
-    def build(problem: Problem, likelihood: Likelihood | None) -> Built:
-        cells = _every_cell(a, problem, pooled)
-        if isinstance(likelihood, families.NegativeBinomial) and likelihood.fixed:
-            program = Partial(_failures, cells, b, likelihood.fixed["dispersion"])
-        elif likelihood is None or isinstance(likelihood, families.Binomial):
-            program = Partial(_successes, cells, b, likelihood.largest_count if likelihood else 1)
-        else:
-            raise ValueError(
-                "independent_beta needs likelihood=bernoulli(), binomial(trials) or "
-                f"negative_binomial with a fixed dispersion, not {likelihood}"
-            )
-        return Built(program, Conjugacy("beta", a, b))
-
+    build = functools.partial(_build_beta, a, b, pooled)
     return Prior(build, f"independent_beta(alpha={a:g}, beta={b:g}, pooled={pooled})")
+
+
+def _build_gamma(
+    a: float, b: float, pooled: bool, problem: Problem, likelihood: Likelihood | None
+) -> BuiltPrior:
+    conjugate = Conjugacy("gamma", a, b) if isinstance(likelihood, families.Poisson) else None
+    return BuiltPrior(Partial(_gamma, _every_cell(a, problem, pooled), b), conjugate)
+
+
+def _build_beta(
+    a: float, b: float, pooled: bool, problem: Problem, likelihood: Likelihood | None
+) -> BuiltPrior:
+    cells = _every_cell(a, problem, pooled)
+    if isinstance(likelihood, families.NegativeBinomial) and likelihood.fixed:
+        program = Partial(_failures, cells, b, likelihood.fixed["dispersion"])
+    elif likelihood is None or isinstance(likelihood, families.Binomial):
+        program = Partial(_successes, cells, b, likelihood.largest_count if likelihood else 1)
+    else:
+        raise ValueError(
+            "independent_beta needs likelihood=bernoulli(), binomial(trials) or "
+            f"negative_binomial with a fixed dispersion, not {likelihood}"
+        )
+    return BuiltPrior(program, Conjugacy("beta", a, b))
 
 
 def _every_cell(value: float, problem: Problem, pooled: bool) -> Float[np.ndarray, "P K *M"]:
     return np.full((1, *problem.prices.shape) if pooled else problem.shape, value)
 
 
-def _gamma(shape: Any, rate: Any, problem: Problem) -> Float[Array, "P K *M"]:
+def _gamma(shape: Array, rate: Array, problem: Problem) -> Float[Array, "P K *M"]:
     return numpyro.sample("rate", dist.Gamma(shape, rate))
 
 
-def _successes(alpha: Any, beta: Any, trials: Any, problem: Problem) -> Float[Array, "P K *M"]:
+def _successes(
+    alpha: Array, beta: Array, trials: Array, problem: Problem
+) -> Float[Array, "P K *M"]:
     return trials * numpyro.sample("success", dist.Beta(alpha, beta))
 
 
-def _failures(alpha: Any, beta: Any, successes: Any, problem: Problem) -> Float[Array, "P K *M"]:
+def _failures(
+    alpha: Array, beta: Array, successes: Array, problem: Problem
+) -> Float[Array, "P K *M"]:
     success = numpyro.sample("success", dist.Beta(alpha, beta))
     return successes * (1 - success) / success

@@ -1,6 +1,6 @@
 """A problem's grid with its units taken out."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -8,20 +8,20 @@ from jaxtyping import Float
 from jaxrm._core.problem import Problem
 
 
-class Units(NamedTuple):
+class ScaledGrid(NamedTuple):
     """Nothing here changes when every price is multiplied by the same number."""
 
-    time: Float[Any, " T"]  # from -1/2 to 1/2
-    price: Float[Any, "K *M"]  # from -1/2 to 1/2, over each product's own ladder
-    log_price: Float[Any, "K *M"]  # against the middle of the ladder
-    log_level: Float[Any, "*M"]  # of the demand a period that would just sell the stock
+    time: Float[np.ndarray, " T"]  # from -1/2 to 1/2
+    price: Float[np.ndarray, "K *M"]  # from -1/2 to 1/2, over each product's own ladder
+    log_price: Float[np.ndarray, "K *M"]  # against the middle of the ladder
+    log_level: Float[np.ndarray, "*M"]  # of the demand a period that would just sell the stock
 
     @classmethod
-    def of(cls, problem: Problem) -> "Units":
+    def of(cls, problem: Problem) -> "ScaledGrid":
         prices = problem.prices
         low, high = prices.min(axis=0), prices.max(axis=0)
         middle = np.where(high > 0, (low + high) / 2, 1)
-        supply: Any = problem.stock
+        supply = np.asarray(problem.stock)
         if problem.usage is not None:  # each resource is shared equally among its products
             share = problem.stock / np.maximum(problem.usage.sum(axis=0), 1)
             supply = np.where(problem.usage > 0, share, np.inf).min(axis=1)
