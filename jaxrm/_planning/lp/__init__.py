@@ -1,5 +1,5 @@
 """The linear programme that plans a season from mean demand, on plain arrays."""
 
-from jaxrm._planning.lp.solve import LPSolution, solve_lp
+from jaxrm._planning.lp.solve import LPSolution, solve_lp, solve_margins
 
-__all__ = ["LPSolution", "solve_lp"]
+__all__ = ["LPSolution", "solve_lp", "solve_margins"]

@@ -1,5 +1,6 @@
 """`solve_lp`: check the input, choose a solver, and report failure as data."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -7,9 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxrm._core import checks
 from jaxrm._planning.lp import inputs
-from jaxrm._planning.lp.network import solve_network
+from jaxrm._planning.lp.network import solve_coupled
 from jaxrm._planning.lp.single import solve_single
+from jaxrm._planning.lp.use import DenseUse, LadderUse
 
 Numbers = ArrayLike | Sequence[Any]
 
@@ -19,14 +22,14 @@ class LPSolution(NamedTuple):
 
     Attributes:
         x: The probability of each offer in each period. What a row lacks of 1 is the probability
-            of closing.
+            of closing. With own ladders it is [T, K, M], and each product closes for itself.
         value: The plan's expected revenue, plus temperature times entropy if it is smoothed.
         bid_price: The value of one more unit of stock: a scalar, or one per resource with `usage`.
         converged: False if the input was invalid or the solver fell short of its tolerance. The
             plan is then still finite and feasible, but may not be optimal.
     """
 
-    x: Float[Array, "T K"]
+    x: Float[Array, "T K *M"]
     value: Float[Array, ""]
     bid_price: Float[Array, "*R"]
     converged: Bool[Array, ""]
@@ -40,6 +43,7 @@ def solve_lp(
     start: ArrayLike = 1,
     usage: Numbers | None = None,
     temperature: ArrayLike | None = None,
+    ladders: str = "shared",
 ) -> LPSolution:
     """Plan a season so that expected revenue is largest and expected sales fit the stock.
 
@@ -62,6 +66,8 @@ def solve_lp(
         temperature: If given, the objective gains this much revenue per nat of each period's
             entropy (closing counts as a choice), which makes the plan smooth in the inputs. The
             value then exceeds the exact one by at most temperature · T · log(K + 1). May be traced.
+        ladders: With `usage`. With "own", each product takes one of its own K prices or closes, so
+            x is [T, K, M], and the bound on smoothing is M times as large.
 
     Returns:
         An `LPSolution`. With one resource its bid price is the smallest optimal dual. The exact
@@ -77,6 +83,9 @@ def solve_lp(
         >>> round(float(lp.value), 3), round(float(lp.bid_price), 3)
         (6.0, 0.667)
     """
+    own_ladders = checks.one_of("ladders", ladders, ("shared", "own")) == "own"
+    if own_ladders and usage is None:
+        raise ValueError('ladders="own" is for several products; pass usage=, or leave it out')
     dtype = inputs.float_type(mean, prices, stock, usage)
     given = {"mean": mean, "prices": prices, "stock": stock}
     given |= {} if usage is None else {"usage": usage}
@@ -90,31 +99,53 @@ def solve_lp(
     if temperature is not None:
         arrays["temperature"] = inputs.as_array("temperature", temperature)
         inputs.check_temperature(arrays["temperature"])
-    return _solve(start, **{name: array.astype(dtype) for name, array in arrays.items()})
+    arrays["prices"] = arrays["prices"][None]
+    floats = {name: array.astype(dtype) for name, array in arrays.items()}
+    return _solve(start, **floats, own_ladders=own_ladders)
 
 
-def _cleaned(array: Array, limit: ArrayLike) -> tuple[Array, Bool[Array, ""]]:
-    """The array with zeros for whatever is NaN or outside [0, limit], and whether nothing was."""
-    valid = (array >= 0) & (array <= limit)
+def solve_margins(
+    mean: Float[ArrayLike, "T K *M"],
+    margins: Float[ArrayLike, "P K *M"],
+    stock: Float[ArrayLike, "*R"],
+    *,
+    start: ArrayLike = 1,
+    usage: Float[ArrayLike, "M R"] | None = None,
+    ladders: str = "shared",
+) -> LPSolution:
+    """`solve_lp` on what a sale earns, which may be negative and differ by period. Unchecked."""
+    dtype = inputs.float_type(mean, margins, stock, usage)
+    mean, margins, stock, usage = jax.tree.map(
+        lambda array: jnp.asarray(array, dtype), (mean, margins, stock, usage)
+    )
+    return _solve(start, mean, margins, stock, usage, own_ladders=ladders == "own", signed=True)
+
+
+def _cleaned(array: Array, limit: ArrayLike, least: ArrayLike = 0) -> tuple[Array, Bool[Array, ""]]:
+    """The array with zeros for whatever is NaN or out of range, and whether nothing was."""
+    valid = (array >= least) & (array <= limit)
     return jnp.where(valid, array, 0), valid.all()
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames=("own_ladders", "signed"))
 def _solve(
     start: Int[Array, ""],
     mean: Float[Array, "T K *M"],
-    prices: Float[Array, "K *M"],
+    prices: Float[Array, "P K *M"],
     stock: Float[Array, "*R"],
     usage: Float[Array, "M R"] | None = None,
     temperature: Float[Array, ""] | None = None,
+    *,
+    own_ladders: bool = False,
+    signed: bool = False,
 ) -> LPSolution:
     periods, largest = len(mean), jnp.finfo(mean.dtype).max
     planned = jnp.arange(1, periods + 1) >= start
-    mean = jnp.where(planned.reshape(-1, *[1] * prices.ndim), mean, 0)
-    prices, prices_valid = _cleaned(prices, largest)
+    mean = jnp.where(planned.reshape(-1, *[1] * (mean.ndim - 1)), mean, 0)
+    prices, prices_valid = _cleaned(prices, largest, -largest if signed else 0)
     stock, stock_valid = _cleaned(stock, largest)
     valid = prices_valid & stock_valid & (start >= 1) & (start <= periods)
-    heaviest = prices.max()
+    heaviest = abs(prices).max()
     if usage is not None:
         usage, usage_valid = _cleaned(usage, largest)
         heaviest, valid = jnp.maximum(heaviest, usage.max()), valid & usage_valid
@@ -124,12 +155,34 @@ def _solve(
         temperature, temperature_valid = _cleaned(temperature, largest / (2 * mean.size))
         valid &= temperature_valid & (temperature > 0)
 
-    if usage is not None:
-        use = jnp.matmul(mean, usage, precision="highest")
-        result = solve_network((mean * prices).sum(axis=-1), use, stock, planned, temperature)
-    elif temperature is not None:
-        result = solve_network(mean * prices, mean[..., None], stock[None], planned, temperature)
+    if usage is None and temperature is None:
+        x, value, bid, converged = solve_single(mean, prices, stock)
+    elif usage is not None and own_ladders:
+        x, value, bid, converged = _own_ladders(mean, prices, stock, usage, planned, temperature)
     else:
-        result = solve_single(mean, prices, stock)
-    x, value, bid_price, converged = result
-    return LPSolution(x, value, bid_price.reshape(stock.shape), converged & valid & mean_valid)
+        revenue = mean * prices if usage is None else (mean * prices).sum(axis=-1)
+        use = mean[..., None] if usage is None else jnp.matmul(mean, usage, precision="highest")
+        x, value, bid, converged = solve_coupled(
+            revenue.T, DenseUse(use.swapaxes(0, 1)), stock.ravel(), planned, temperature
+        )
+        x = x.T
+    return LPSolution(x, value, bid.reshape(stock.shape), converged & valid & mean_valid)
+
+
+def _own_ladders(
+    mean: Float[Array, "T K M"],
+    prices: Float[Array, "P K M"],
+    stock: Float[Array, " R"],
+    usage: Float[Array, "M R"],
+    planned: Bool[Array, " T"],
+    temperature: Float[Array, ""] | None,
+) -> tuple[Float[Array, "T K M"], Float[Array, ""], Float[Array, " R"], Bool[Array, ""]]:
+    _, offers, products = mean.shape
+    # With one fare a product, it does not matter in which period it sells.
+    pooled = offers == 1 and len(prices) == 1 and temperature is None
+    demand = mean.sum(axis=0, keepdims=True) if pooled else mean
+    revenue, amount = (x.swapaxes(0, 1).reshape(offers, -1) for x in (demand * prices, demand))
+    cells = jnp.repeat(planned[-len(demand) :], products)
+    x, *rest = solve_coupled(revenue, LadderUse(amount, usage), stock, cells, temperature)
+    x = x.reshape(offers, -1, products).swapaxes(0, 1)
+    return jnp.where(mean > 0, x, 0) if pooled else x, *rest
