@@ -209,13 +209,18 @@ def test_days_that_have_not_happened_are_not_zero():
     assert len(read_sales(export, open_seasons=["2025-01-07"], **ZERO).rows) == 8
 
 
-@pytest.mark.parametrize("name", ["Sales ($)", "Sales €", "sales_usd", "Sales (EUR)"])
+@pytest.mark.parametrize(
+    "name", ["Sales ($)", "Sales €", "sales_usd", "Sales (SEK)", "Sales in kr"]
+)
 def test_revenue_is_never_read_as_units(name):
     revenue = CLEAN["sales"] * CLEAN["price"]
     both = CLEAN.rename(columns={"sales": "Units"}).assign(**{name: revenue})
     assert_frame_equal(read_sales(both).rows, EXPECTED)
-    with pytest.raises(ValueError, match="No column for sales"):
-        read_sales(both.drop(columns="Units"))
+    only_money = read_sales(both.drop(columns="Units"))
+    assert_frame_equal(only_money.rows, EXPECTED)
+    assert said(only_money.notes, "is money")
+    with pytest.raises(ValueError, match=rf"{re.escape(name)}.*is money, and no whole number"):
+        read_sales(both.drop(columns="Units").assign(**{name: revenue * 0.9}))
 
 
 def test_a_season_called_sum_is_not_dropped_as_a_total(tmp_path):

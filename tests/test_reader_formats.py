@@ -183,7 +183,7 @@ def test_a_wrong_value_names_its_column_and_line(read, row, message):
         (HEADER + "a,1,5,5,9,\na,2,5,0,4\n", "line 2 has 6 cells"),
         (HEADER + "a,1,5,0,0\n", "No row has both stock"),
         (bytes(range(256)), "neither text"),
-        (b"\xd0\xcf\x11\xe0 old", "old .xls"),
+        (b"\xd0\xcf\x11\xe0 old", "not an xls workbook"),
         (b"PK\x03\x04 cut short", "damaged"),
     ],
 )

@@ -1,14 +1,25 @@
 """Columns of raw cells that remember where each came from, and what is said about them."""
 
+import dataclasses
+import datetime
+import re
+import unicodedata
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any, NoReturn
+from typing import NoReturn, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 # Says where the n-th row is in the source, such as "line 12".
 Locate = Callable[[int], str]
+Mask = NDArray[np.bool_]
+
+_MIDNIGHT = datetime.time()
+_EMPTY = {"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "\\n"}
+# What a spreadsheet shows for a formula that failed, in English and in German.
+_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]{3,8}!|NAME\?|#{3,})|Err:\d{3}")
 
 
 @dataclass
@@ -20,42 +31,104 @@ class Remarks:
 
 
 @dataclass(frozen=True)
-class Column:
-    """Row i holds `distinct[codes[i]]`, so each distinct cell is parsed once.
+class Cells:
+    """One column. Row i holds `distinct[codes[i]]`, so each distinct cell is parsed once.
 
     A cell is text, or the number or date that a workbook or DataFrame stored. Empty is "".
+    `counts_from_1904` is true in a workbook whose serial dates start in that year.
     """
 
     name: str
-    distinct: list[Any]
+    distinct: list[object]
     codes: NDArray[np.integer]
     locate: Locate
+    counts_from_1904: bool = False
 
     def describe(self, row: int) -> str:
         cell = self.distinct[self.codes[row]]
         shown = "an empty cell" if is_blank(cell) else quote(cell)
         return f"Column {quote(self.name)}, {self.locate(row)}: {shown}"
 
-    def refuse(self, wrong: NDArray[np.bool_], problem: str) -> None:
+    def refuse(self, wrong: Mask, problem: str) -> None:
         """Raise for the first wrong row, if there is one."""
         if wrong.any():
             self.fail(wrong, problem)
 
-    def fail(self, wrong: NDArray[np.bool_], problem: str) -> NoReturn:
+    def fail(self, wrong: Mask, problem: str) -> NoReturn:
         count = int(wrong.sum())
         others = f" ({count:,} rows are like this.)" if count > 1 else ""
         raise ValueError(f"{self.describe(int(wrong.argmax()))} {problem}.{others}")
 
-    def where(self, flags: Iterable[bool]) -> NDArray[np.bool_]:
+    def refuse_errors(self) -> None:
+        """Keep #N/A and the like from passing for a name."""
+        errors = (isinstance(c, str) and bool(_ERROR.fullmatch(c.strip())) for c in self.distinct)
+        self.refuse(self.where(errors), "is a spreadsheet's error. Mend the formula")
+
+    def where(self, flags: Iterable[bool]) -> Mask:
         """Spread one flag per distinct cell over the rows."""
         return np.fromiter(flags, bool)[self.codes]
 
+    def blank(self) -> Mask:
+        """The rows that are empty, or say so with a word such as NULL."""
+        return self.where(map(is_empty, self.distinct))
 
-def is_blank(cell: Any) -> bool:
+    def take(self, rows: Mask | NDArray[np.integer]) -> Self:
+        """Only these rows. What the others held no longer bears on how cells are parsed."""
+        kept = np.arange(len(self.codes))[rows]
+        codes, used = pd.factorize(self.codes[kept])
+        locate = self.locate
+        return dataclasses.replace(
+            self,
+            distinct=[self.distinct[code] for code in used.tolist()],
+            codes=codes.astype(np.int32),
+            locate=lambda row: locate(int(kept[row])),
+        )
+
+    def labels(self) -> tuple[NDArray[np.int64], list[str]]:
+        """Each row's position in the sorted texts. Letter case follows the commonest spelling."""
+        texts = [label(cell) for cell in self.distinct]
+        spelling: dict[str, str] = {}
+        counts = np.bincount(self.codes, minlength=len(texts)).tolist()
+        for _, text in sorted(zip((-count for count in counts), texts, strict=True)):
+            spelling.setdefault(text.casefold(), text)
+        return in_order(self.codes, [spelling[text.casefold()] for text in texts])
+
+
+def label(cell: object) -> str:
+    """A cell as text, the same whether it was stored as text, a number or a date."""
+    if isinstance(cell, datetime.datetime) and cell is not pd.NaT and cell.time() == _MIDNIGHT:
+        cell = cell.date()
+    text = " ".join(unicodedata.normalize("NFC", str(cell)).split())
+    return text.removesuffix(".0") if text.removesuffix(".0").isdecimal() else text
+
+
+def in_order(codes: NDArray[np.integer], names: list[str]) -> tuple[NDArray[np.int64], list[str]]:
+    """Merge equal names and sort them, 2 before 10."""
+
+    def natural(name: str) -> tuple[list[int | str], str]:
+        parts = re.split(r"(\d{1,18})", name.casefold())
+        return [int(part) if i % 2 else part for i, part in enumerate(parts)], name
+
+    ordered = sorted(set(names), key=natural)
+    position = {name: i for i, name in enumerate(ordered)}
+    return np.array([position[name] for name in names], dtype=np.int64)[codes], ordered
+
+
+def name_key(name: object) -> str:
+    """A column's name without its letter case, spaces and punctuation."""
+    text = unicodedata.normalize("NFKC", str(name)).casefold()
+    return re.sub(r"[\W_]+", "", text) or text.strip()
+
+
+def is_blank(cell: object) -> bool:
     return isinstance(cell, str) and not cell.strip()
 
 
-def quote(cell: Any) -> str:
+def is_empty(cell: object) -> bool:
+    return isinstance(cell, str) and cell.strip().lower() in _EMPTY
+
+
+def quote(cell: object) -> str:
     """Text from the file for a message: short, and with control characters escaped."""
     text = str(cell).strip()
     return repr(text if len(text) <= 40 else text[:37] + "...")

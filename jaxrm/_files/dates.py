@@ -2,99 +2,142 @@
 
 import datetime
 import re
-import unicodedata
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import lru_cache
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxrm._files.cells import Column, Remarks
+from jaxrm._files.cells import Cells, Remarks, is_empty
 from jaxrm._files.flags import CHOICES, setting
+from jaxrm._files.months import fold, is_weekday, month_number
 
-_ORDERS = CHOICES["date_order"]
+NO_DATE = 0
+ORDERS = CHOICES["date_order"]
+# The day's ordinal under each of the orders.
+Readings = tuple[int, ...]
+
+_UNREAD = (NO_DATE,) * len(ORDERS)
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
-# Spelt out, because `calendar` and `strptime` follow the machine's locale.
-_MONTH_NAMES = (
-    "january february march april may june july august september october november december"
-)
-_MONTHS = {
-    name[:length]: number
-    for number, name in enumerate(_MONTH_NAMES.split(), start=1)
-    for length in (3, 4, None)
-}
+_ISO_TIMESTAMP = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d")
 _TIME = re.compile(
-    r"(?:t|,? +)\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)? ?(?:z|utc|[-+][\d:]+)?$"
+    r"(?:(?<=\d)t|,? +(?:(?:at|um|a|as|a las|alle|om|kl\.?|-) +)?(?:[上下]午|오[전후])? ?)"
+    r"\d\d?(?:[:h]\d\d|\.\d\d(?:\.\d\d| uhr)? *$| ?[ap]m).*$"
 )
-_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]* +")
-_FIELDS = re.compile(r"(\d{1,4}|[a-z]+)[-/., ]+(\d{1,2}|[a-z]+)[-/., ]+(\d{1,4})\.?")
-_SPREADSHEET_EPOCH = datetime.date(1899, 12, 30).toordinal()
-_NO_DATE = 0
+_DATE_CHARACTERS = re.compile(r"(?:[^\W_]|[-/.,' ])+")
+_WORDS = re.compile(r"\d+|[^\W\d_]+")
+_FILLERS = "st nd rd th of the er le de del den o feira r г года р 年 月 日 년 월 일"
+_SERIAL = re.compile(r"([2-7]\d{4})(?:[.,]\d+)?")  # the years 1954 to 2119
+_SERIAL_EPOCHS = (datetime.date(1899, 12, 30).toordinal(), datetime.date(1904, 1, 1).toordinal())
+
+
+class ParsedDates(NamedTuple):
+    """Each column's day ordinals, and the order of day and month if any date depended on it."""
+
+    days: dict[str, NDArray[np.int64]]
+    order: str | None
 
 
 def parse_dates(
-    columns: Mapping[str, Column], order: str | None, remarks: Remarks
+    columns: Mapping[str, Cells],
+    order: str | None,
+    remarks: Remarks,
+    optional: Collection[str] = (),
 ) -> dict[str, NDArray[np.int64]]:
-    """Each column's dates as day ordinals. A time of day is dropped."""
-    readings = {}  # [distinct, order]
-    for role, column in columns.items():
-        readings[role] = np.array([_read_cell(cell) for cell in column.distinct], dtype=np.int64)
-        unread = (readings[role] == _NO_DATE).all(axis=1)
-        column.refuse(unread[column.codes], "is not a date. Write dates like 2025-03-31")
+    """Each column's dates as day ordinals, or `NO_DATE` where an optional one is empty."""
+    return parse_dates_and_order(columns, order, remarks, optional).days
+
+
+def parse_dates_and_order(
+    columns: Mapping[str, Cells],
+    order: str | None,
+    remarks: Remarks,
+    optional: Collection[str] = (),
+) -> ParsedDates:
+    readings, filled = {}, {}  # [distinct, order] and [distinct]
+    for key, column in columns.items():
+        cells = [read_date(cell, column.counts_from_1904) for cell in column.distinct]
+        readings[key] = np.array(cells, dtype=np.int64).reshape(-1, len(ORDERS))
+        filled[key] = (readings[key] != NO_DATE).any(axis=1)
+        wrong = ~filled[key]
+        if key in optional:
+            wrong[wrong] = [not is_empty(column.distinct[i]) for i in np.flatnonzero(wrong)]
+        column.refuse(wrong[column.codes], "is not a date. Write dates like 2025-03-31")
     # The order that fits most cells; any cell that it does not fit is then an error.
-    misfits = sum((reading == _NO_DATE).sum(axis=0) for reading in readings.values())
+    misfits = sum((readings[key][filled[key]] == NO_DATE).sum(axis=0) for key in columns)
     fitting = (
-        [_ORDERS.index(order)] if order else np.flatnonzero(misfits == np.min(misfits)).tolist()
+        [ORDERS.index(order)] if order else np.flatnonzero(misfits == np.min(misfits)).tolist()
     )
     chosen = fitting[0]
-    for role, column in columns.items():
+    for key, column in columns.items():
         column.refuse(
-            (readings[role][:, chosen] == _NO_DATE)[column.codes],
-            f"is not a date under {setting('date_order', _ORDERS[chosen])}"
+            (filled[key] & (readings[key][:, chosen] == NO_DATE))[column.codes],
+            f"is not a date under {setting('date_order', ORDERS[chosen])}"
             + ("" if order else ", which other dates follow. Write all dates one way"),
         )
-    for role, column in columns.items():
+    for key, column in columns.items():
         column.refuse(
-            (np.ptp(readings[role][:, fitting], axis=1) > 0)[column.codes],
+            (np.ptp(readings[key][:, fitting], axis=1) > 0)[column.codes],
             "is an ambiguous date, and no other date settles it. Name the order of day, month and "
-            f"year with {setting('date_order', *(_ORDERS[i] for i in fitting))}",
+            f"year with {setting('date_order', *(ORDERS[i] for i in fitting))}",
         )
     if order is None and np.any(misfits):
-        remarks.notes.append(f"Dates were read {_ORDER_NAMES[_ORDERS[chosen]]}.")
-    return {role: readings[role][column.codes, chosen] for role, column in columns.items()}
+        remarks.notes.append(f"Dates were read {_ORDER_NAMES[ORDERS[chosen]]}.")
+        order = ORDERS[chosen] if len(fitting) == 1 else None
+    days = {key: readings[key][column.codes, chosen] for key, column in columns.items()}
+    return ParsedDates(days, order)
 
 
-def _read_cell(cell: Any) -> tuple[int, ...]:
-    """The day ordinal under each order."""
+def read_date(cell: object, counts_from_1904: bool = False) -> Readings:
+    """A cell of a column of dates, which may be a serial number. A time of day is dropped."""
     if isinstance(cell, datetime.date):
-        return (cell.toordinal(),) * len(_ORDERS)
-    text = unicodedata.normalize("NFKC", str(cell)).strip().lower()
-    return _read_text(_TIME.sub("", text[:100]))
+        return (cell.toordinal(),) * len(ORDERS)
+    text = str(cell).strip()[:100]
+    if _ISO_TIMESTAMP.match(text):  # timestamps are all distinct, but their days are not
+        return read_written_date(text[:10])
+    if serial := _SERIAL.fullmatch(text):
+        return (_SERIAL_EPOCHS[counts_from_1904] + int(serial[1]),) * len(ORDERS)
+    return read_written_date(_TIME.sub("", fold(text)))
 
 
-@lru_cache(maxsize=4096)  # timestamps are all distinct, but their days are not
-def _read_text(text: str) -> tuple[int, ...]:
-    serial = re.fullmatch(r"([2-7]\d{4})(?:[.,]\d+)?", text)  # the years 1954 to 2119
-    if serial:
-        return (_SPREADSHEET_EPOCH + int(serial[1]),) * len(_ORDERS)
-    text = re.sub(r"(?<=\d)(?:st|nd|rd|th)\b", "", _WEEKDAY.sub("", text))
-    match = (
-        re.fullmatch(r"(\d{4})(\d\d)(\d\d)(?:\.0)?", text)
-        or re.fullmatch(r"(\d\d?)([a-z]{3})(\d\d|\d{4})", text)
-        or _FIELDS.fullmatch(text)
-    )
-    if match is None:
-        return (_NO_DATE,) * len(_ORDERS)
-    fields = match.groups()
+@lru_cache(maxsize=4096)
+def read_written_date(text: str) -> Readings:
+    """Text that holds a day, a month and a year, and at most a weekday besides."""
+    text = re.sub(r"\s*\([^\d()]+\)$|星期\w$", "", " ".join(fold(text).split()))
+    if compact := re.fullmatch(r"(\d{4})(\d\d)(\d\d)(?:\.0)?", text):
+        return (_ordinal(compact.groups(), "ymd"),) * len(ORDERS)
+    fields = _fields(text)
+    if len(fields) == 4 and is_weekday(fields[0]):
+        fields = fields[1:]
+    elif len(fields) == 4 and is_weekday(fields[3]):
+        fields = fields[:3]
+    if len(fields) != 3:
+        return _UNREAD
     # A leading four-digit year or a month's name says the order itself, whatever the others do.
     if fields[0].isalpha():
-        return (_ordinal(fields, "mdy"),) * len(_ORDERS)
+        return (_ordinal(fields, "mdy"),) * len(ORDERS)
     if len(fields[0]) == 4:
-        return (_ordinal(fields, "ymd"),) * len(_ORDERS)
+        return (_ordinal(fields, "ymd"),) * len(ORDERS)
     if fields[1].isalpha():
-        return (_ordinal(fields, "dmy"),) * len(_ORDERS)
-    return tuple(_ordinal(fields, order) for order in _ORDERS)
+        return (_ordinal(fields, "dmy"),) * len(ORDERS)
+    return tuple(_ordinal(fields, order) for order in ORDERS)
+
+
+def read_month(text: str) -> datetime.date | None:
+    """The first day of a month written as 2026-03, 03/2026 or March 2026."""
+    fields = sorted(_fields(fold(text)), key=lambda field: field.isdecimal() and len(field) == 4)
+    # 2011-12 and 2026-1 may as well be a winter and a term.
+    if len(fields) != 2 or len(fields[1]) != 4 or (len(fields[0]) == 1 and "月" not in text):
+        return None
+    day = _ordinal(("1", *fields), "dmy")
+    return None if day == NO_DATE else datetime.date.fromordinal(day)
+
+
+def _fields(text: str) -> tuple[str, ...]:
+    if not _DATE_CHARACTERS.fullmatch(text):
+        return ()
+    return tuple(word for word in _WORDS.findall(text) if word not in _FILLERS.split())
 
 
 def _ordinal(fields: tuple[str, ...], order: str) -> int:
@@ -103,8 +146,8 @@ def _ordinal(fields: tuple[str, ...], order: str) -> int:
         full_year = int(year)
         if len(year) == 2:
             full_year += 2000 if full_year < 69 else 1900
-        if not 1900 <= full_year < 2200:
-            return _NO_DATE
-        return datetime.date(full_year, _MONTHS.get(month) or int(month), int(day)).toordinal()
+        if not 1900 <= full_year < 2200 or len(day) > 2:
+            return NO_DATE
+        return datetime.date(full_year, month_number(month) or 0, int(day)).toordinal()
     except ValueError:
-        return _NO_DATE
+        return NO_DATE

@@ -3,13 +3,16 @@
 Rows are sorted by season and period. Their index is their position in the source.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from jaxrm._files import limits
-from jaxrm._files.cells import Locate, Remarks, plural, quote
+from jaxrm._files.cells import Locate, Remarks, plural
 from jaxrm._files.flags import setting
+from jaxrm._files.numbers import without_noise
 
 _SLOT = ["season", "period"]
 
@@ -46,9 +49,13 @@ def check_gaps(rows: pd.DataFrame, missing_rows: str | None, remarks: Remarks) -
 
 
 def merge_repeats(
-    rows: pd.DataFrame, rule: str | None, names: list[str], locate: Locate, remarks: Remarks
+    rows: pd.DataFrame,
+    rule: str | None,
+    describe: Callable[[int, int], str],
+    locate: Locate,
+    remarks: Remarks,
 ) -> pd.DataFrame:
-    """Leave one row for each season and period."""
+    """Leave one row for each season and period. `describe` names such a pair."""
     if not rows.duplicated(_SLOT).any():
         return rows
     if rule == "sum":
@@ -67,8 +74,8 @@ def merge_repeats(
             else f"If they are copies, pass {setting('repeated_rows', 'once')}"
         )
         raise ValueError(
-            f"Repeated rows: {places} are both season {quote(names[left['season'].iloc[second]])}, "
-            f"period {left['period'].iloc[second]}{', but differ' if left is single else ''}. "
+            f"Repeated rows: {places} are both {describe(*left[_SLOT].iloc[second])}"
+            f"{', but differ' if left is single else ''}. "
             f"If they are separate sales, add them up with {setting('repeated_rows', 'sum')}. "
             f"{other}."
         )
@@ -96,7 +103,7 @@ def _add_up(rows: pd.DataFrame, remarks: Remarks) -> pd.DataFrame:
     )
     mixed = merged["low"] < merged["high"]
     paid = (merged["revenue"] / merged["sales"]).where(merged["sales"] > 0, merged["price"])
-    merged["price"] = paid.where(mixed, merged["low"])
+    merged["price"] = without_noise(paid.where(mixed, merged["low"]).to_numpy())
     remarks.notes.append(
         f"Added up {len(rows):,} rows into {plural(len(merged), 'period')}."
         + (

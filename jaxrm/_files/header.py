@@ -1,13 +1,16 @@
 """Deciding from a header which column plays which role."""
 
 import re
-import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
-from jaxrm._files.cells import Remarks, listing, quote
-from jaxrm._files.flags import ROLES, column_setting
+from jaxrm._files import currencies
+from jaxrm._files.cells import Remarks, listing, name_key, quote
+from jaxrm._files.flags import ROLES, column_setting, setting
+from jaxrm._files.tables.table import list_columns, positions_of
+
+Header = Sequence[str]
+Candidates = dict[str, list[int]]  # for each role, the columns that could play it
 
 _OTHER_NAMES = {
     "season": "season_id season_name season_number episode flight flight_id flight_no "
@@ -33,34 +36,47 @@ _OTHER_NAMES = {
     "remaining_inventory remaining_capacity remaining_seats available availability seats_left "
     "seats_remaining seats_available available_seats rooms_left rooms_available tickets_left "
     "units_left",
+    "revenue": "turnover takings sales_value sales_amount net_sales gross_sales total_sales",
+    "product": "product_id product_name product_code item item_id item_name item_code sku article "
+    "room_type ticket_type cabin",
 }
+_TIME_ROLES = ("period", "days_to_go", "sale_date")
+_UNIT = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
+_WORD_FOR_MONEY = re.compile(r"value|revenue|amount|money|net|gross|vat|tax", re.IGNORECASE)
+_SCALED = re.compile(r"%|000|thousand|million|cumul|[(\[](k|m|pct)[)\]]", re.IGNORECASE)
+_ROLE_OF = {name_key(n): role for role in ROLES for n in (role, *_OTHER_NAMES[role].split())}
 
 
-_CODES = "usd|eur|gbp|chf|jpy|cad|aud"
-_is_money = re.compile(rf"[$€£¥]|(?<![a-z])({_CODES})(?![a-z])", re.IGNORECASE).search
-
-
-def _key(name: Any) -> str:
-    """A name without its letter case, spaces and punctuation."""
-    text = unicodedata.normalize("NFKC", str(name)).casefold()
-    return re.sub(r"[\W_]+", "", text) or text.strip()
-
-
-def _key_without_unit(name: Any) -> str:
-    """The same without a unit, as in 'Price (EUR)' or 'fare_usd'."""
-    unit = rf"\([^()]*\)|\[[^\[\]]*\]|[ _](in[ _])?({_CODES})\s*$"
-    return _key(re.sub(unit, "", str(name), flags=re.IGNORECASE))
-
-
-_ROLE_OF = {_key(name): role for role in ROLES for name in (role, *_OTHER_NAMES[role].split())}
+def guess_role(name: str) -> str | None:
+    """What a name says, with or without a unit, as in 'Price (EUR)' or 'fare_usd'."""
+    name = name[:200]
+    without_unit = _UNIT.sub("", name)
+    bare = re.sub(r"[ _]in[ _]+$", "", currencies.without_currency(without_unit))
+    role = _ROLE_OF.get(name_key(name)) or _ROLE_OF.get(name_key(bare))
+    if role not in ("sales", "stock"):
+        return role
+    if _SCALED.search(name):
+        return None
+    if currencies.names_a_currency(name) or _WORD_FOR_MONEY.search(name):
+        return "revenue" if role == "sales" else None
+    return role
 
 
 @dataclass(frozen=True)
-class Layout:
-    """What the caller said about the columns."""
+class ColumnRoles:
+    """What the caller said about the columns.
+
+    Attributes:
+        mapping: the column for a role, or None for no column.
+        needs_sales: false if each row is one unit sold.
+        by_calendar: true if seasons are to be calendar weeks or months.
+        unfit: the positions of columns whose names are not to be taken for a role.
+    """
 
     mapping: Mapping[str, str | None]
     needs_sales: bool = True
+    by_calendar: bool = False
+    unfit: Collection[int] = ()
 
     def __post_init__(self) -> None:
         for role in self.mapping:
@@ -69,32 +85,39 @@ class Layout:
                     f"{role!r} is not a role. --column ROLE=NAME (in Python, columns={{ROLE: "
                     f"NAME}}) takes the role first, one of {', '.join(ROLES)}."
                 )
-        if sum(self._is_mapped(role) for role in ("period", "days_to_go", "sale_date")) > 1:
-            raise ValueError(
-                "Map only one of period, days_to_go and sale_date with --column (in Python, "
-                "columns=)."
-            )
-
-    def score(self, header: Sequence[Any]) -> int:
-        """How many roles the row has a name for: the header is the row that scores highest."""
-        return sum(bool(found) for found in self._candidates(header).values())
-
-    def resolve(self, header: Sequence[Any], remarks: Remarks) -> dict[str, int]:
-        """The position of the column for each role in use."""
-        candidates = self._candidates(header)
-        have = "The columns are " + listing(quote(n) for n in header if str(n).strip()) + "."
-        for role, name in self.mapping.items():
-            if name is not None and not candidates[role]:
+        for rivals in (_TIME_ROLES, ("sales", "revenue")):
+            if sum(map(self.is_mapped, rivals)) > 1:
                 raise ValueError(
-                    f"There is no column {quote(name)}, which {column_setting(role, name)} asks "
-                    f"for. {have}"
+                    f"Map only one of {', '.join(rivals[:-1])} and {rivals[-1]} with --column (in "
+                    "Python, columns=)."
                 )
-        roles = self._time_roles(header, candidates, have)
-        roles += [role for role in ("season", "departure_date", "stock") if candidates[role]]
-        if "departure_date" not in roles:
-            roles.append("season")
-        roles += ["price", "sales"] if self.needs_sales else ["price"]
-        if not self.needs_sales and candidates["sales"]:
+
+    def is_mapped(self, role: str) -> bool:
+        return self.mapping.get(role) is not None
+
+    def score(self, header: Header) -> int:
+        """How many roles the row has a name for: the header is the row that scores highest."""
+        return sum(bool(found) for found in self.candidates(header).values())
+
+    def time_column(self, header: Header) -> int:
+        """The column that says when each sale was."""
+        candidates = self._checked_candidates(header)
+        role = self._time_roles(header, candidates)[0]
+        return _choose(role, candidates[role], header, Remarks())
+
+    def resolve(self, header: Header, remarks: Remarks) -> dict[str, int]:
+        """The position of each role in use. A lone sale date means calendar seasons."""
+        candidates = self._checked_candidates(header)
+        roles = self._time_roles(header, candidates)
+        if roles != ["sale_date"]:
+            roles += [role for role in ("season", "departure_date") if candidates[role]]
+            if "departure_date" not in roles:
+                roles.append("season")
+        roles += ["price", "stock"] if candidates["stock"] else ["price"]
+        if self.needs_sales:
+            only_money = len(candidates["revenue"]) == 1 and not candidates["sales"]
+            roles.append("revenue" if only_money or self.is_mapped("revenue") else "sales")
+        elif candidates["sales"]:
             raise ValueError(
                 f"Column {quote(header[candidates['sales'][0]])} holds sales, so leave out "
                 "--one-sale-per-row (in Python, one_sale_per_row=True), or ignore the column "
@@ -105,22 +128,24 @@ class Layout:
         if doubtful and candidates["season"]:
             roles.remove("departure_date")
         positions = {
-            role: _choose(role, candidates[role], header, have, remarks)
+            role: _choose(role, candidates[role], header, remarks)
             for role in ROLES
             if role in roles
         }
-        _report(header, positions, remarks)
+        renamed = [
+            f"{quote(header[i])} as {role}"
+            for role, i in positions.items()
+            if name_key(header[i]) != name_key(role)
+        ]
+        if renamed:
+            remarks.notes.append(f"Read {listing(renamed)}.")
         return positions
 
-    def _is_mapped(self, role: str) -> bool:
-        return self.mapping.get(role) is not None
-
-    def _candidates(self, header: Sequence[Any]) -> dict[str, list[int]]:
-        found: dict[str, list[int]] = {role: [] for role in ROLES}
+    def candidates(self, header: Header) -> Candidates:
+        found: Candidates = {role: [] for role in ROLES}
         for role, name in self.mapping.items():
             if name is not None:
-                exact = [i for i, cell in enumerate(header) if str(cell).strip() == str(name)]
-                found[role] = exact or [i for i, c in enumerate(header) if _key(c) == _key(name)]
+                found[role] = positions_of(name, header)
         for role, taken in found.items():
             # One column of dates may both name the season and end it.
             others = [r for r in ROLES if r != role and {r, role} != {"season", "departure_date"}]
@@ -128,50 +153,66 @@ class Layout:
                 raise ValueError(
                     f"--column (in Python, columns=) gives {quote(header[taken[0]])} two roles."
                 )
-        mapped = {i for taken in found.values() for i in taken}
-        for i, cell in enumerate(header):
-            guess = _ROLE_OF.get(_key(cell)) or _ROLE_OF.get(_key_without_unit(cell))
-            if guess in ("sales", "stock") and _is_money(str(cell)):
-                continue  # 'Sales ($)' is revenue, not units
-            if guess and guess not in self.mapping and i not in mapped:
+        closed = {*self.unfit, *(i for taken in found.values() for i in taken)}
+        for i, name in enumerate(header):
+            guess = guess_role(name)
+            if guess and guess not in self.mapping and i not in closed:
                 found[guess].append(i)
         return found
 
-    def _time_roles(
-        self, header: Sequence[Any], candidates: dict[str, list[int]], have: str
-    ) -> list[str]:
+    def _checked_candidates(self, header: Header) -> Candidates:
+        candidates = self.candidates(header)
+        for role, name in self.mapping.items():
+            if name is not None and not candidates[role]:
+                raise ValueError(
+                    f"There is no column {quote(name)}, which {column_setting(role, name)} asks "
+                    f"for. {list_columns(header)}"
+                )
+        return candidates
+
+    def _time_roles(self, header: Header, candidates: Candidates) -> list[str]:
         """Period, days to go or dates, whichever the file states most plainly."""
-        choices = [r for r in ("period", "days_to_go", "sale_date") if self._is_mapped(r)]
-        if any(_key(header[i]) == "period" for i in candidates["period"]):
+        if self.by_calendar:
+            return ["sale_date"]
+        choices = [role for role in _TIME_ROLES if self.is_mapped(role)]
+        if any(name_key(header[i]) == "period" for i in candidates["period"]):
             choices.append("period")
         if candidates["days_to_go"]:
             choices.append("days_to_go")
-        if candidates["sale_date"] and candidates["departure_date"]:
+        has_seasons = candidates["season"] or candidates["departure_date"]
+        if candidates["sale_date"] and (candidates["departure_date"] or not has_seasons):
             choices.append("sale_date")
         # 'Day' and 'week' come late, since beside dates they are often calendar fields.
         choices += [role for role in ("period", "sale_date") if candidates[role]]
         if not choices:
             raise ValueError(
-                f"No column for the period was found. {have} Name one with "
-                f"{column_setting('period')}, or likewise days_to_go, or sale_date with "
-                "departure_date."
+                f"No column for the period was found. {list_columns(header)} Name one with "
+                f"{column_setting('period')}, or likewise days_to_go or sale_date."
             )
-        return ["sale_date", "departure_date"] if choices[0] == "sale_date" else choices[:1]
+        dated = choices[0] == "sale_date" and has_seasons
+        return ["sale_date", "departure_date"] if dated else choices[:1]
 
 
-def _choose(role: str, found: list[int], header: Sequence[Any], have: str, remarks: Remarks) -> int:
+def missing_column(role: str, header: Header) -> ValueError:
+    advice = {
+        "sales": " If each row is one unit sold, pass --one-sale-per-row (in Python, "
+        "one_sale_per_row=True).",
+        "departure_date": " If sales never end, as in a shop, pass "
+        f"{setting('season_length', 'week', 'month')}.",
+    }
+    return ValueError(
+        f"No column for {role} was found. {list_columns(header)} Name it with "
+        f"{column_setting(role)}.{advice.get(role, '')}"
+    )
+
+
+def _choose(role: str, found: list[int], header: Header, remarks: Remarks) -> int:
     if not found:
-        message = f"No column for {role} was found. {have} Name it with {column_setting(role)}."
-        if role == "sales":
-            message += (
-                " If each row is one unit sold, pass --one-sale-per-row (in Python, "
-                "one_sale_per_row=True)."
-            )
-        raise ValueError(message)
+        raise missing_column(role, header)
     if len(found) == 1:
         return found[0]
     names = listing(quote(header[i]) for i in found)
-    exact = [i for i in found if _key(header[i]) == _key(role)]
+    exact = [i for i in found if name_key(header[i]) == name_key(role)]
     if len(exact) != 1:
         raise ValueError(
             f"Columns {names} could each be {role}. Choose one with {column_setting(role)}, "
@@ -182,17 +223,3 @@ def _choose(role: str, found: list[int], header: Sequence[Any], have: str, remar
         f"another with {column_setting(role)}."
     )
     return exact[0]
-
-
-def _report(header: Sequence[Any], positions: dict[str, int], remarks: Remarks) -> None:
-    renamed = [
-        f"{quote(header[i])} as {role}"
-        for role, i in positions.items()
-        if _key(header[i]) != _key(role)
-    ]
-    if renamed:
-        remarks.notes.append(f"Read {listing(renamed)}.")
-    used = set(positions.values())
-    ignored = [quote(name) for i, name in enumerate(header) if i not in used and str(name).strip()]
-    if ignored:
-        remarks.warnings.append(f"Ignored columns: {listing(ignored)}.")

@@ -1,9 +1,12 @@
-"""How large a sales file may be."""
+"""How large a file may be."""
 
 MAX_ROWS = 1_000_000
-MAX_BYTES = 100_000_000  # of a text file, or of a workbook once unpacked
+MAX_BYTES = 100_000_000  # of a file, also once unpacked
+MAX_COLUMNS = 1_000
+MAX_LINE_BYTES = 1_000_000
 MAX_PERIODS = 10_000
 MAX_COUNT = 1_000_000_000  # of sales or stock in one row; fits 32-bit integers
+MAX_CATEGORIES = 100  # of one covariate
 MAX_LINES_TO_HEADER = 100
 
 

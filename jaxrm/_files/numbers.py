@@ -1,32 +1,31 @@
 """Numbers as people write them. The decimal mark is proved from the file, never guessed."""
 
+import datetime
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Real
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxrm._files.cells import Column, Remarks, quote
+from jaxrm._files import currencies
+from jaxrm._files.cells import Cells, Remarks, is_empty, quote
 from jaxrm._files.flags import column_setting, setting
 
 _MARKS = (".", ",")
-_EMPTY = {"", "na", "n/a", "#n/a", "nan", "null", "none"}
 # Full-width forms, no-break and thin spaces, the minus sign and the curly apostrophe.
 _TO_ASCII = {0xFF01 + i: 0x21 + i for i in range(94)} | str.maketrans(
     "\u00a0\u202f\u2009\u2212\u2019", "   -'"
 )
-_CURRENCY = (
-    r"[A-Z]{0,2}\$|[¢-¥\u20a0-\u20c0\u0e3f\uffe0\uffe1\uffe5\uffe6円元]|(?:kr|fr|rs|ft)\.?|zł|kč|"
-    "usd|eur|gbp|chf|jpy|cny|inr|cad|aud|nzd|sek|nok|dkk|pln|czk|huf|brl|mxn|zar|sgd|hkd|krw|aed"
-)
 _MONEY = re.compile(
-    rf"(-?)({_CURRENCY})? ?([-+]?[\d.,][\d.,' ]*?(?:e[-+]?\d+)?)(?:[.,]--?)? ?({_CURRENCY})?",
+    rf"(-?)({currencies.CURRENCY})? ?([-+]?[\d.,][\d.,' ]*?(?:e[-+]?\d+)?)(?:[.,]--?)? ?"
+    rf"({currencies.CURRENCY})?",
     re.IGNORECASE,
 )
+_PLAIN = re.compile(r"[0-9]+\.(?:[0-9]{1,2}|[0-9]{4,})")
+_DAYS = re.compile(r"(-?\d{1,9}) days?(?:,? \+?0?0:00:00)?")  # as pandas writes a Timedelta
 
 
 def _grammar(mark: str, group: str) -> re.Pattern[str]:
@@ -54,10 +53,15 @@ class _Readings:
 
 
 def parse_numbers(
-    columns: Mapping[str, Column], decimal: str | None, remarks: Remarks
+    columns: Mapping[str, Cells],
+    decimal: str | None,
+    remarks: Remarks,
+    money: Collection[str] = ("price",),
 ) -> dict[str, NDArray[np.float64]]:
-    """The values of each column, NaN where a cell is empty."""
-    readings = {role: _read_column(role, column, remarks) for role, column in columns.items()}
+    """Each column's values, NaN where a cell is empty. Those in `money` may have a currency."""
+    readings = {
+        role: _read_column(role, column, role in money, remarks) for role, column in columns.items()
+    }
     proved_anywhere = set().union(*(reading.proved for reading in readings.values()))
     parsed = {}
     for role, column in columns.items():
@@ -74,34 +78,52 @@ def parse_numbers(
             ],
             f"is not a number under {setting('decimal', _MARKS[chosen])}",
         )
-        parsed[role] = reading.values[column.codes, chosen]
+        parsed[role] = without_noise(reading.values[:, chosen])[column.codes]
     if decimal is None and proved_anywhere == {","}:
         remarks.notes.append("Numbers were read with a decimal comma.")
     return parsed
 
 
-def _read_column(role: str, column: Column, remarks: Remarks) -> _Readings:
+def without_noise(values: NDArray[np.float64]) -> NDArray[np.float64]:
+    """70.00000000000001 as 70, and 29.899999618, which passed through float32, as 29.9."""
+    with np.errstate(all="ignore"):
+        clean = values + 0.0  # which makes -0.0 plain zero
+        short = np.round(values, 4)
+        exact = np.abs(values - short) <= np.minimum(1e-9 + 1e-13 * np.abs(values), 1e-5)
+        cents = np.round(values, 2)
+        narrowed = np.abs(values - cents) <= np.minimum(1e-7 * np.abs(values), 1e-3)
+        clean = np.where(exact, short + 0.0, np.where(narrowed, cents, clean))
+        # Longer numbers stay as they are, except that neighbours a rounding error apart are one.
+        distinct, codes = np.unique(clean, return_inverse=True)
+        starts = np.append(True, ~(np.diff(distinct) <= 1e-14 * np.abs(distinct[1:])))
+    return distinct[starts[: len(distinct)]][np.cumsum(starts) - 1][codes] if len(clean) else clean
+
+
+def is_number(cell: object) -> bool:
+    return not np.isnan(_read_cell(cell)[:2]).all()
+
+
+def _read_column(role: str, column: Cells, is_money: bool, remarks: Remarks) -> _Readings:
     cells = [_read_cell(cell) for cell in column.distinct]
-    values = np.array([cell[:2] for cell in cells], dtype=float)
+    values = np.array([cell[:2] for cell in cells], dtype=float).reshape(-1, 2)
     signs = [cell[2] for cell in cells]
     unread = np.isnan(values).all(axis=1)
     wrong = unread.copy()
-    wrong[unread] = [
-        str(column.distinct[i]).strip().lower() not in _EMPTY for i in np.flatnonzero(unread)
-    ]
+    wrong[unread] = [not is_empty(column.distinct[i]) for i in np.flatnonzero(unread)]
     hint = f". If it is a date, pass {column_setting('sale_date', column.name)}"
     column.refuse(wrong[column.codes], "is not a number" + (hint if role == "period" else ""))
     column.refuse(np.isinf(values).any(axis=1)[column.codes], "is not a finite number")
-    _check_currency(role, column, signs, remarks)
+    _check_currency(role, column, is_money, signs, remarks)
 
     proofs = ~np.isnan(values) & np.isnan(values[:, ::-1])
     twofold = np.abs(values[:, 0] - values[:, 1]) > 0
     if proofs.any() or not twofold.any():
         return _Readings(values, proofs)
-    if role == "price":
-        # Nobody writes $1,234 or £1,234 for a little over one.
-        anglophone = np.isin(signs, ["$", "US$", "£"])
-        proofs[:, 0] = twofold & anglophone & (values[:, 0] > values[:, 1])
+    if is_money:
+        grouping = {sign: currencies.thousands_marks(sign) for sign in set(signs)}
+        for mark, group in enumerate(_MARKS[::-1]):
+            groups = np.array([group in grouping[sign] for sign in signs])
+            proofs[:, mark] = twofold & groups & (values[:, mark] > values[:, 1 - mark])
     elif (values[~twofold, 0] >= 100).any():
         # Beside counts in the hundreds, 1.234 is no fraction of a unit.
         whole = (values[twofold] % 1 == 0).all(axis=0)
@@ -109,14 +131,23 @@ def _read_column(role: str, column: Column, remarks: Remarks) -> _Readings:
     return _Readings(values, proofs)
 
 
-def _read_cell(cell: Any) -> tuple[float, float, str]:
+def _read_cell(cell: object) -> tuple[float, float, str]:
     """The value under a decimal point, the value under a decimal comma, and the currency."""
     if not isinstance(cell, str):
-        value = float(cell) if isinstance(cell, Real | Decimal) else np.nan
+        value = _stored_number(cell)
         return value, value, ""
     if cell.isdecimal():
         return float(cell), float(cell), ""
-    match = _MONEY.fullmatch(cell.translate(_TO_ASCII).strip()) if len(cell) < 100 else None
+    if _PLAIN.fullmatch(cell):
+        return float(cell), np.nan, ""
+    text = cell[:100].translate(_TO_ASCII).strip()
+    if days := _DAYS.fullmatch(text):
+        return float(days[1]), float(days[1]), ""
+    if text.lstrip("+-").lower() in ("inf", "infinity"):
+        return np.inf, np.inf, ""
+    if text.startswith("(") and text.endswith(")"):  # an accountant's minus
+        text = "-" + text[1:-1]
+    match = _MONEY.fullmatch(text) if len(cell) < 100 else None
     if match is None:
         return np.nan, np.nan, ""
     minus, before, digits, after = match.groups("")
@@ -129,23 +160,39 @@ def _read_cell(cell: Any) -> tuple[float, float, str]:
     return point, comma, (after or before).upper().rstrip(".")
 
 
-def _check_currency(role: str, column: Column, signs: list[str], remarks: Remarks) -> None:
+def _stored_number(cell: object) -> float:
+    if isinstance(cell, datetime.timedelta):
+        return cell / datetime.timedelta(days=1)
+    try:
+        return float(cell) if isinstance(cell, Real | Decimal) else np.nan
+    except OverflowError:
+        return np.inf
+    except (TypeError, ValueError):  # NumPy counts its durations as integers
+        return np.nan
+
+
+def _check_currency(
+    role: str, column: Cells, is_money: bool, signs: list[str], remarks: Remarks
+) -> None:
     first = next(filter(None, signs), None)
     if first is None:
         return
-    if role != "price":
+    if not is_money:
         column.fail(
             column.where(map(bool, signs)),
             f"is money, but {role} is a count. Name the right column with {column_setting(role)}",
         )
+    same = {"", currencies.code(first)}
+    others = {sign for sign in set(signs) if currencies.code(sign) not in same}
     column.refuse(
-        column.where(sign not in ("", first) for sign in signs),
+        column.where(sign in others for sign in signs),
         f"is in another currency than {quote(first)} above it. Convert prices to one currency",
     )
-    remarks.notes.append(f"Prices are in {quote(first)}.")
+    if role == "price":
+        remarks.notes.append(f"Prices are in {quote(first)}.")
 
 
-def _refuse_mixed_marks(column: Column, reading: _Readings) -> None:
+def _refuse_mixed_marks(column: Cells, reading: _Readings) -> None:
     rare, usual = sorted(reading.proofs[column.codes].T, key=np.sum)
     other = int(usual.argmax())
     column.fail(
@@ -155,7 +202,7 @@ def _refuse_mixed_marks(column: Column, reading: _Readings) -> None:
     )
 
 
-def _refuse_ambiguity(column: Column, reading: _Readings) -> None:
+def _refuse_ambiguity(column: Cells, reading: _Readings) -> None:
     values = reading.values[column.codes]
     twofold = np.abs(values[:, 0] - values[:, 1]) > 0
     if twofold.any():

@@ -1,85 +1,63 @@
 """From a sales file or DataFrame to one checked row per season and period."""
 
-import math
-import os
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from jaxrm._files import gaps, limits, spans
-from jaxrm._files.axis import PeriodAxis, place_on_axis
-from jaxrm._files.cells import Column, Remarks, listing, plural, quote
-from jaxrm._files.dates import parse_dates
-from jaxrm._files.flags import CHOICES, column_setting, setting
-from jaxrm._files.header import Layout
+from jaxrm._files import amounts, gaps, products, spans, stock
+from jaxrm._files.axis import PeriodAxis
+from jaxrm._files.cells import Remarks, listing, plural, quote
+from jaxrm._files.columns import SalesColumns, select_columns
+from jaxrm._files.covariates import read_covariates, report_unread
+from jaxrm._files.flags import check_choices
+from jaxrm._files.header import ColumnRoles
+from jaxrm._files.history import SalesHistory
 from jaxrm._files.numbers import parse_numbers
-from jaxrm._files.seasons import number_seasons, season_name
-from jaxrm._files.sources import read_columns
-from jaxrm._files.stock import refuse_closing_stock, report_stock
+from jaxrm._files.season_names import is_date
+from jaxrm._files.tables import Source, open_table
+from jaxrm._files.timeline import Timeline, place_rows
 
-_NUMERIC = ("period", "days_to_go", "price", "sales", "stock")
+__all__ = ["SalesHistory", "read_sales"]
 
-
-@dataclass(frozen=True, eq=False)
-class SalesHistory:
-    """Past sales, checked and in a fixed order.
-
-    Attributes:
-        rows: one row for each season and period on sale, sorted by both (season "2" before "10"),
-            with columns season (text), period (from 1), price, sales, stock (at the period's
-            start, NaN if unknown) and sold_out (demand was at least sales).
-        axis: the periods, and how days to go map to them.
-        notes: what was inferred.
-        warnings: what was left out, or may make an answer wrong.
-    """
-
-    rows: pd.DataFrame
-    axis: PeriodAxis
-    notes: tuple[str, ...]
-    warnings: tuple[str, ...]
-
-    @property
-    def periods(self) -> int:
-        """The number of periods in a season."""
-        return self.axis.periods
-
-    def period_for(self, days_to_go: int) -> int:
-        """The period in which `days_to_go` falls."""
-        return self.axis.period_for(days_to_go)
+_NUMERIC = ("period", "days_to_go", "price", "sales", "revenue", "stock")
 
 
 def read_sales(
-    source: str | os.PathLike[str] | pd.DataFrame,
+    source: Source,
     *,
     columns: Mapping[str, str | None] | None = None,
+    where: Mapping[str, object] | None = None,
+    covariates: Collection[str] | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
+    season_length: str | None = None,
     stock_at: str | None = None,
     repeated_rows: str | None = None,
     missing_rows: str | None = None,
     missing_price: str | float | None = None,
     one_sale_per_row: bool = False,
-    open_seasons: Collection[Any] = (),
+    open_seasons: Collection[object] = (),
     today: spans.Today | None = None,
     axis: PeriodAxis | None = None,
 ) -> SalesHistory:
-    """Read past sales from a CSV, TSV or xlsx file, or a DataFrame.
+    """Read past sales from delimited text, a workbook, Parquet or a DataFrame.
 
     An option left out is inferred where the file proves it. Otherwise the error names it.
 
     Args:
         source: a path or a DataFrame, of at most a million rows and 100 MB.
         columns: the file's name for any role, such as `{"price": "Tarif"}`; None reads no column.
-        sheet: the workbook's sheet.
+        where: a value, or a list of values, by column. Other rows are not read.
+        covariates: columns with one value a season, known before it starts.
+        sheet: the workbook's sheet, or the archive's file.
         encoding: the text file's encoding.
         decimal: "." or ",".
         date_order: "dmy", "mdy" or "ymd".
+        season_length: take each calendar "week" or "month" as a season. Default: weeks, if the
+            file has a date but no season, departure or stock.
         stock_at: whether stock was counted at the period's "start" or "end".
         repeated_rows: "sum" adds up rows of one season and period; "once" drops exact copies.
         missing_rows: whether a period without a row had "unknown" or "zero" sales.
@@ -91,162 +69,127 @@ def read_sales(
 
     Raises:
         ValueError: the file is unreadable, too large, ambiguous or holds a wrong value.
+        SeveralProducts: a ValueError that names the column whose values are the products.
     """
-    _check_choices(
+    check_choices(
         decimal=decimal,
         date_order=date_order,
+        season_length=season_length,
         stock_at=stock_at,
         repeated_rows=repeated_rows,
         missing_rows=missing_rows,
     )
-    price_rule = _price_rule(missing_price, missing_rows)
+    price_rule = amounts.price_rule(missing_price, missing_rows)
     if not isinstance(columns, Mapping | None):
         raise TypeError("columns must map roles to names, such as {'price': 'Fare'}.")
-    remarks = Remarks()
-    layout = Layout(columns or {}, needs_sales=not one_sale_per_row)
-    cells = read_columns(source, layout, sheet, encoding, remarks)
-    values = parse_numbers({r: cells[r] for r in _NUMERIC if r in cells}, decimal, remarks)
-    times, dates = _read_times(cells, values, date_order, remarks)
-    seasons, names = number_seasons(cells, dates.get("departure_date"), times, remarks)
-    still_open = [open_seasons] if isinstance(open_seasons, str) else [*open_seasons]
-    still_open = [season_name(each) for each in still_open + ([today.season] if today else [])]
-    if axis is None:  # a test file need not hold the first file's seasons
-        _check_known(still_open, names)
-    periods, axis = place_on_axis(seasons, times, "period" not in cells, axis, remarks)
+    if not isinstance(where, Mapping | None):
+        raise TypeError("where must map columns to values, such as {'room': 'double'}.")
+    mapping = {role: None if name == "" else name for role, name in (columns or {}).items()}
+    roles = ColumnRoles(mapping, not one_sale_per_row, by_calendar=season_length is not None)
 
-    rows = pd.DataFrame({"season": seasons, "period": periods, "price": values["price"]})
-    rows["sales"] = values.get("sales", 1.0)
-    rows["stock"] = values.get("stock", np.nan)
-    _check_amounts(rows, cells, missing_rows)
+    remarks = Remarks()
+    table = open_table(source, roles.score, remarks, sheet, encoding)
+    read = select_columns(table, roles, where or {}, _listed("covariates", covariates), remarks)
+    cells = read.roles
+    numeric = {role: cells[role] for role in _NUMERIC if role in cells}
+    values = parse_numbers(numeric, decimal, remarks, money=("price", "revenue"))
+    timeline = place_rows(cells, values, date_order, season_length, axis, remarks)
+    if repeated_rows is None and (missing_rows == "zero" or one_sale_per_row):
+        repeated_rows = "sum"
+    products.check_one_product(read, timeline, repeated_rows == "sum", remarks)
+
+    rows = pd.DataFrame({"season": timeline.runs, "period": timeline.steps})
+    rows = rows.assign(**_amounts(read, values, roles, remarks))
+    sales = cells.get("sales") or cells.get("revenue")
+    amounts.check_counts(rows, cells | ({"sales": sales} if sales else {}), missing_rows)
     if missing_rows == "zero":
         rows["sales"] = rows["sales"].fillna(0)
     if stock_at == "end":
         rows["stock"] += rows["sales"]
-    _check_prices(rows, cells["price"], can_fill=price_rule is not None)
-    rows = _usable(rows, axis, remarks).sort_values(["season", "period"], kind="stable")
+    amounts.check_prices(rows, cells["price"], can_fill=price_rule is not None)
+    rows = _usable(rows, timeline, remarks).sort_values(["season", "period"], kind="stable")
 
     gaps.check_gaps(rows, missing_rows, remarks)
-    if repeated_rows is None and (missing_rows == "zero" or one_sale_per_row):
-        repeated_rows = "sum"
-    rows = gaps.merge_repeats(rows, repeated_rows, names, cells["price"].locate, remarks)
+    locate = cells["price"].locate
+    rows = gaps.merge_repeats(rows, repeated_rows, timeline.describe, locate, remarks)
     if "stock" in cells:
         if stock_at is None:
-            refuse_closing_stock(rows, cells["stock"])
-        _check_sales_within_stock(rows, cells)
-    report_stock(rows, remarks)
+            stock.refuse_closing_stock(rows, cells["stock"])
+        stock.refuse_sales_above_stock(rows, sales or cells["stock"], cells["stock"])
+    stock.report_stock(rows, remarks)
+    still_open = [timeline.find(each) for each in _listed("open_seasons", open_seasons)]
+    if today is not None:
+        today = today._replace(season=timeline.find(today.season))
+    if axis is None:  # a test file need not hold the first file's seasons
+        _check_known(still_open, today, timeline)
     if missing_rows == "zero":
-        if dates:
-            first, last = spans.dated(seasons, dates, axis, remarks)
-        else:
-            first, last = spans.undated(rows, names, still_open, today, axis, remarks)
+        still_open += [str(today.season)] if today else []
+        first, last = timeline.spans(rows, still_open, today, remarks)
         rows = gaps.add_zero_rows(rows, first, last, remarks)
-    rows = _drop_closed(rows, remarks)
+    rows = stock.drop_closed(rows, remarks)
     if price_rule is not None:
         rows = gaps.fill_prices(rows, price_rule, remarks)
     if rows.empty:
         raise ValueError("No row has both stock to sell and a price.")
-    _warn_of_odd_shapes(rows, axis, remarks)
+    rows = timeline.in_seasons(rows.astype({"period": np.int64, "sales": np.int64}))
+    _warn_of_odd_shapes(rows, timeline.axis, remarks)
 
-    rows = rows.astype({"period": np.int64, "sales": np.int64}).reset_index(drop=True)
+    present, names = np.unique(rows["season"]), timeline.seasons.names
+    known = read_covariates(read.covariates, timeline.seasons, present, decimal, remarks)
+    spare = report_unread(read, timeline.seasons, remarks)
+    rows = rows.reset_index(drop=True)
     rows["season"] = pd.Series(names).take(rows["season"]).array
     rows["sold_out"] = rows["sales"] == rows["stock"]
-    return SalesHistory(rows, axis, tuple(remarks.notes), tuple(remarks.warnings))
-
-
-def _check_choices(**options: str | None) -> None:
-    for keyword, value in options.items():
-        if value is not None and value not in CHOICES[keyword]:
-            raise ValueError(f"Use {setting(keyword, *CHOICES[keyword])}, not {value!r}.")
-
-
-def _check_known(seasons: list[str], names: list[str]) -> None:
-    for season in set(seasons) - set(names):
-        raise ValueError(
-            f"The file has no season {quote(season)}; its last are "
-            f"{', '.join(map(quote, names[-5:]))}. Write a date as YYYY-MM-DD, and leave out a "
-            "season that has no sales yet."
-        )
-
-
-def _price_rule(given: str | float | None, missing_rows: str | None) -> str | float | None:
-    if given is None and missing_rows == "zero":
-        raise ValueError(f"Say what price held in periods without a row: pass {gaps.PRICE_ADVICE}.")
-    if given is None or given in ("previous", "next"):
-        return given
-    try:
-        price = float(given)
-    except (TypeError, ValueError):
-        price = math.nan
-    if not 0 < price < math.inf:
-        raise ValueError(f"{given!r} is no positive price. Pass {gaps.PRICE_ADVICE}.")
-    return price
-
-
-def _read_times(
-    cells: dict[str, Column], values: dict[str, Any], date_order: str | None, remarks: Remarks
-) -> tuple[NDArray[np.int64], dict[str, NDArray[np.int64]]]:
-    """Each row's period or days to go, and its dates if the days come from those."""
-    dates = {}
-    if "sale_date" in cells:
-        column = cells["sale_date"]
-        dates = parse_dates(
-            {role: cells[role] for role in ("sale_date", "departure_date")}, date_order, remarks
-        )
-        times = dates["departure_date"] - dates["sale_date"]
-        column.refuse(times < 0, f"is after the date in {quote(cells['departure_date'].name)}")
-    else:
-        role = "period" if "period" in cells else "days_to_go"
-        column, times = cells[role], values[role]
-        column.refuse(times % 1 != 0, "is not a whole number")
-        column.refuse(times < 0, "is negative")
-    if "period" in cells:
-        column.refuse(
-            times == 0,
-            "is not a period, since periods count from 1. Add 1 to the column or, if it counts "
-            f"down to the season's end, pass {column_setting('days_to_go', column.name)}",
-        )
-    column.refuse(
-        times > limits.MAX_PERIODS - ("period" not in cells),
-        f"makes a season longer than the limit of {limits.MAX_PERIODS:,} periods",
+    dates = timeline.seasons.dates
+    return SalesHistory(
+        rows,
+        timeline.axis,
+        tuple(remarks.notes),
+        tuple(remarks.warnings),
+        known,
+        {names[i]: dates[names[i]] for i in present.tolist() if dates},
+        spare,
+        timeline.seasons.date_order,
+        timeline.season_length,
     )
-    return times.astype(np.int64), dates
 
 
-def _check_amounts(rows: pd.DataFrame, cells: dict[str, Column], missing_rows: str | None) -> None:
-    for role in ("sales", "stock"):
-        if role in cells:
-            amounts = rows[role].to_numpy()
-            cells[role].refuse(amounts < 0, "is negative")
-            cells[role].refuse(amounts % 1 > 0, "is not a whole number of units")
-            cells[role].refuse(
-                amounts > limits.MAX_COUNT, f"is over the limit of {limits.MAX_COUNT:,} units"
+def _listed(keyword: str, given: object) -> list[object]:
+    """One name may be given without a list."""
+    if isinstance(given, Mapping):
+        raise TypeError(f"{keyword} must be a list of names, not a mapping.")
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        return [] if given is None else [given]
+    return list(given)
+
+
+def _amounts(
+    read: SalesColumns, values: dict[str, amounts.Numbers], roles: ColumnRoles, remarks: Remarks
+) -> dict[str, amounts.Numbers | float]:
+    price, sales = values["price"], values.get("sales", 1.0)
+    if "revenue" in values:
+        sales = amounts.units_from_revenue(read.roles["revenue"], values["revenue"], price, remarks)
+    elif "sales" in values and not roles.is_mapped("sales"):
+        amounts.refuse_revenue(read.roles["sales"], values["sales"], price)
+    return {"price": price, "sales": sales, "stock": values.get("stock", np.nan)}
+
+
+def _check_known(still_open: list[str], today: spans.Today | None, timeline: Timeline) -> None:
+    names = timeline.seasons.names
+    # A date is enough to tell a season that has no sales yet from a misspelt one.
+    is_new = today is None or (timeline.seasons.dates and is_date(str(today.season)))
+    for season in [*still_open, *([] if is_new or today is None else [today.season])]:
+        if season not in names:
+            raise ValueError(
+                f"The file has no season {quote(season)}; its last are "
+                f"{', '.join(map(quote, names[-5:]))}. Leave out a season that has no sales yet."
             )
-    if "sales" in cells and missing_rows is None:
-        cells["sales"].refuse(
-            (rows["sales"].isna() & (rows["stock"] != 0)).to_numpy(),
-            "is not a number. Fill it in, or say what it means with "
-            + setting("missing_rows", "unknown", "zero"),
-        )
 
 
-def _check_prices(rows: pd.DataFrame, column: Column, can_fill: bool) -> None:
-    # A period with nothing to sell needs no price.
-    price = rows["price"].to_numpy()
-    on_sale = ((rows["stock"] != 0) & rows["sales"].notna()).to_numpy()
-    column.refuse(on_sale & (price <= 0), "is not a positive price")
-    column.refuse(
-        np.isnan(price) & (rows["sales"] > 0).to_numpy(), "is no price for the units sold"
-    )
-    if not can_fill:
-        column.refuse(
-            on_sale & np.isnan(price),
-            f"is no price. Delete the row if sales were closed, or else pass {gaps.PRICE_ADVICE}",
-        )
-
-
-def _usable(rows: pd.DataFrame, axis: PeriodAxis, remarks: Remarks) -> pd.DataFrame:
+def _usable(rows: pd.DataFrame, timeline: Timeline, remarks: Remarks) -> pd.DataFrame:
     rows = rows.assign(sales=rows["sales"].mask(rows["sales"].isna() & (rows["stock"] == 0), 0))
-    unknown, outside = rows["sales"].isna(), ~rows["period"].between(1, axis.periods)
+    axis = timeline.axis
+    unknown, outside = rows["sales"].isna(), timeline.is_off_axis(rows)
     if outside.all():
         raise ValueError(f"No row falls within the first file's {plural(axis.periods, 'period')}.")
     if (unknown | outside).all():
@@ -259,29 +202,6 @@ def _usable(rows: pd.DataFrame, axis: PeriodAxis, remarks: Remarks) -> pd.DataFr
             f"{plural(axis.periods, 'period')}."
         )
     return rows[~(unknown | outside)]
-
-
-def _check_sales_within_stock(rows: pd.DataFrame, cells: dict[str, Column]) -> None:
-    over = rows[rows["sales"] > rows["stock"]]
-    if len(over):
-        row = over.index.min()
-        column = cells.get("sales", cells["stock"])
-        raise ValueError(
-            f"Column {quote(column.name)}, {column.locate(row)}: the period's sales of "
-            f"{over['sales'][row]:.0f} are above its stock of {over['stock'][row]:.0f} in column "
-            f"{quote(cells['stock'].name)}. If stock was counted after the sales, pass "
-            f"{setting('stock_at', 'end')}."
-            + (f" ({len(over):,} rows are like this.)" if len(over) > 1 else "")
-        )
-
-
-def _drop_closed(rows: pd.DataFrame, remarks: Remarks) -> pd.DataFrame:
-    closed = rows["stock"] == 0
-    if closed.any():
-        remarks.notes.append(
-            f"Dropped {plural(closed.sum(), 'row')} with no stock, where demand could not be seen."
-        )
-    return rows[~closed]
 
 
 def _warn_of_odd_shapes(rows: pd.DataFrame, axis: PeriodAxis, remarks: Remarks) -> None:

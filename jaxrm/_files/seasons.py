@@ -1,91 +1,137 @@
-"""Naming the seasons, and numbering them in an order that the file's row order cannot change."""
+"""Naming and dating the seasons, in an order that the file's row order cannot change."""
 
 import datetime
-import re
-import unicodedata
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxrm._files.cells import Column, Remarks, is_blank, quote
+from jaxrm._files import season_names
+from jaxrm._files.cells import Cells, Remarks, in_order, is_blank, label, quote
+from jaxrm._files.dates import NO_DATE, ORDERS, Readings, read_date
+from jaxrm._files.flags import setting
+
+season_name = label
+Codes = NDArray[np.int64]
 
 
-def season_name(cell: Any) -> str:
-    """A season's name as text, the same whether it was stored as text, a number or a date."""
-    if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():
-        cell = cell.date()
-    text = " ".join(unicodedata.normalize("NFC", str(cell)).split())
-    return text.removesuffix(".0") if text.removesuffix(".0").isdecimal() else text
+@dataclass(frozen=True)
+class SeasonIndex:
+    """Row i of the file is in season `names[codes[i]]`. `dates` has all seasons or none."""
+
+    codes: Codes
+    names: list[str]
+    dates: dict[str, datetime.date]
+    date_order: str | None
 
 
-def number_seasons(
-    columns: dict[str, Column],
-    departures: NDArray[np.int64] | None,
-    times: NDArray[np.int64],
+def index_seasons(
+    columns: dict[str, Cells],
+    departures: Codes | None,
+    times: Codes,
+    order: str | None,
     remarks: Remarks,
-) -> tuple[NDArray[np.int64], list[str]]:
-    """Each row's season as a position in the sorted names, and those names."""
+) -> SeasonIndex:
+    """`departures` are each row's, as ordinals, if the periods were counted from them."""
     column = columns.get("season") or columns["departure_date"]
     column.refuse(column.where(map(is_blank, column.distinct)), "is no season. Fill in every row")
-    dates = None
+    column.refuse_errors()
+    ends = None
     if departures is not None:
         codes, days = pd.factorize(departures)
-        dates = codes, [datetime.date.fromordinal(day).isoformat() for day in days]
+        ends = in_order(codes, [datetime.date.fromordinal(day).isoformat() for day in days])
     elif "departure_date" in columns:
-        dates = _named(columns["departure_date"])
+        ends = _named(columns["departure_date"])
+        ends = None if "" in ends[1] else ends
 
-    if dates is not None and "season" not in columns:
+    if ends is not None and "season" not in columns:
         remarks.notes.append("There is no season column, so each departure is one season.")
-        return _in_order(*dates)
-    codes, names = _merge_spellings(*_in_order(*_named(column)), times, remarks)
-    if dates is not None and "" not in dates[1]:
-        pair_codes, pairs = pd.factorize(codes * len(dates[1]) + dates[0])
-        if len(pairs) > len(names):  # such as a flight number that flies every day
-            season, date = np.divmod(pairs, len(dates[1]))
-            joined = [f"{names[s]} {dates[1][d]}" for s, d in zip(season, date, strict=True)]
-            codes, names = _in_order(pair_codes, joined)
-            remarks.notes.append(
-                f"Names in column {quote(column.name)} recur with different departures, so each "
-                f"name and departure is one season, such as {quote(names[0])}."
-            )
+        codes, names = _merge_spellings(*ends, times, remarks)
+    else:
+        codes, names = _merge_spellings(*_named(column), times, remarks)
+        if ends is not None:
+            codes, names = _split_by_departure(codes, names, *ends, column.name, remarks)
+
+    days = None
+    if ends is not None:
+        end_of = np.zeros(len(names), np.int64)
+        end_of[codes] = ends[0]
+        epoch = columns["departure_date"].counts_from_1904
+        days, order = _dated((read_date(ends[1][i], epoch) for i in end_of), order, remarks)
+    if days is None:
+        days, order = _dated(map(season_names.readings_in, names), order, remarks)
+    if days is None:
+        return SeasonIndex(codes, names, {}, order)
+    by_date = np.argsort(days, kind="stable")
+    dates = {names[i]: datetime.date.fromordinal(days[i]) for i in by_date.tolist()}
+    return SeasonIndex(np.argsort(by_date)[codes], list(dates), dates, order)
+
+
+def _named(column: Cells) -> tuple[Codes, list[str]]:
+    return in_order(column.codes, [label(cell) for cell in column.distinct])
+
+
+def _split_by_departure(
+    codes: Codes, names: list[str], end_codes: Codes, ends: list[str], column: str, remarks: Remarks
+) -> tuple[Codes, list[str]]:
+    """A flight number that flies every day names many seasons."""
+    pair_codes, pairs = pd.factorize(codes * len(ends) + end_codes)
+    if len(pairs) == len(names):
+        return codes, names
+    joined = [f"{names[s]} {ends[e]}" for s, e in zip(*np.divmod(pairs, len(ends)), strict=True)]
+    codes, names = in_order(pair_codes, joined)
+    remarks.notes.append(
+        f"Names in column {quote(column)} recur with different departures, so each name and "
+        f"departure is one season, such as {quote(names[0])}."
+    )
     return codes, names
 
 
-def _named(column: Column) -> tuple[NDArray[np.int64], list[str]]:
-    return _in_order(column.codes, [season_name(cell) for cell in column.distinct])
-
-
-def _in_order(codes: NDArray[Any], names: list[str]) -> tuple[NDArray[np.int64], list[str]]:
-    """Merge equal names and sort them, 2 before 10."""
-
-    def natural(name: str) -> tuple[list[Any], str]:
-        parts = re.split(r"(\d{1,18})", name.casefold())
-        return [int(part) if i % 2 else part for i, part in enumerate(parts)], name
-
-    ordered = sorted(set(names), key=natural)
-    position = {name: i for i, name in enumerate(ordered)}
-    return np.array([position[name] for name in names], dtype=np.int64)[codes], ordered
+def _dated(
+    each: Iterable[Readings], order: str | None, remarks: Remarks
+) -> tuple[list[int] | None, str | None]:
+    """Each season's day, if one order of day and month reads them all, and that order."""
+    readings = []
+    for reading in each:
+        if not any(reading):
+            return None, order
+        readings.append(reading)
+    table = np.array(readings)
+    fitting = [i for i, o in enumerate(ORDERS) if order in (None, o) and NO_DATE not in table[:, i]]
+    if fitting and np.ptp(table[:, fitting], axis=1).any():
+        warning = (
+            "Seasons look like dates, but none settles the order of day and month, so their "
+            "weekdays and their order in time are unknown. Pass "
+            f"{setting('date_order', *(ORDERS[i] for i in fitting))}."
+        )
+        remarks.warnings += [warning] * (warning not in remarks.warnings)
+        fitting = []
+    if not fitting:
+        return None, order
+    return table[:, fitting[0]].tolist(), ORDERS[fitting[0]] if len(fitting) == 1 else order
 
 
 def _merge_spellings(
-    codes: NDArray[np.int64], names: list[str], times: NDArray[np.int64], remarks: Remarks
-) -> tuple[NDArray[np.int64], list[str]]:
+    codes: Codes, names: list[str], times: Codes, remarks: Remarks
+) -> tuple[Codes, list[str]]:
     """'Spring' and 'SPRING.' are one season, unless both have a row for the same period."""
+    keys = [season_names.spelling_key(name) for name in names]
+    if season_names.is_date(names[0]):
+        keys = [season_names.iso_name(key, None) or key for key in keys]
+    if len(set(keys)) == len(names):
+        return codes, names
     spelling: dict[str, str] = {}
-    keys = [unicodedata.normalize("NFKC", name).casefold().rstrip(".") for name in names]
     for commonest in np.argsort(-np.bincount(codes, minlength=len(names)), kind="stable"):
         spelling.setdefault(keys[commonest], names[commonest])
-    if len(spelling) == len(names):
-        return codes, names
-    merged_codes, merged_names = _in_order(codes, [spelling[key] for key in keys])
+    merged_codes, merged_names = in_order(codes, [spelling[key] for key in keys])
     slots = pd.DataFrame({"name": codes, "merged": merged_codes, "time": times}).drop_duplicates()
+    how = "only in letter case, a final dot or the form of a date"
     if slots.duplicated(["merged", "time"]).any():
         remarks.warnings.append(
-            "Some season names differ only in letter case or a final dot. They share periods, so "
-            "they were kept apart."
+            f"Some season names differ {how}. They share periods, so they were kept apart."
         )
         return codes, names
-    remarks.notes.append("Merged season names that differ only in letter case or a final dot.")
+    remarks.notes.append(f"Merged season names that differ {how}.")
     return merged_codes, merged_names

@@ -1,6 +1,6 @@
 """Each season's first and last period in which a sale would have left a row in an export."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from jaxrm._files.axis import PeriodAxis
 from jaxrm._files.cells import Remarks, plural
-from jaxrm._files.seasons import season_name
 
 Spans = tuple[NDArray[np.int64], NDArray[np.int64]]  # by season number
 
@@ -16,12 +15,12 @@ Spans = tuple[NDArray[np.int64], NDArray[np.int64]]  # by season number
 class Today(NamedTuple):
     """The open season that is being priced, and its period or days to go if either was given."""
 
-    season: Any
+    season: object
     period: int | None
     days_to_go: int | None
 
 
-def dated(
+def dated_spans(
     seasons: NDArray[np.int64],
     dates: dict[str, NDArray[np.int64]],
     axis: PeriodAxis,
@@ -36,7 +35,7 @@ def dated(
     return np.maximum(first, 1), np.minimum(last, axis.periods)
 
 
-def undated(
+def undated_spans(
     rows: pd.DataFrame,
     names: list[str],
     still_open: list[str],
@@ -44,14 +43,17 @@ def undated(
     axis: PeriodAxis,
     remarks: Remarks,
 ) -> Spans:
-    """Without dates, only the caller can tell a season that is on sale from one that went quiet."""
+    """Without dates, only the caller can tell a season that is on sale from one that went quiet.
+
+    `still_open` and `today` spell seasons as `names` does.
+    """
     final = rows.drop_duplicates("season", keep="last")
     is_open = np.isin(names, still_open)[final["season"]]
     last = np.full(len(names), axis.periods)
     last[final["season"][is_open]] = final["period"][is_open]
-    if today is not None and (name := season_name(today.season)) in names:
+    if today is not None and today.season in names:
         now = today.period if today.days_to_go is None else axis.period_for(today.days_to_go)
-        season = names.index(name)
+        season = names.index(str(today.season))
         last[season] = max(last[season], min((now or 0) - 1, axis.periods))
     quiet = ~is_open & (final["period"] < axis.periods) & (final["sales"] != final["stock"])
     if quiet.any():

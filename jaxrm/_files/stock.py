@@ -6,11 +6,11 @@ Rows are sorted by season and period, and `stock` is NaN where unknown.
 import numpy as np
 import pandas as pd
 
-from jaxrm._files.cells import Column, Remarks, plural, quote
+from jaxrm._files.cells import Cells, Remarks, plural, quote
 from jaxrm._files.flags import column_setting, setting
 
 
-def refuse_closing_stock(rows: pd.DataFrame, column: Column) -> None:
+def refuse_closing_stock(rows: pd.DataFrame, column: Cells) -> None:
     """Stock counted after the period's sales would mark the wrong rows as sold out."""
     season, period, sales, stock = (
         rows[c].to_numpy() for c in ("season", "period", "sales", "stock")
@@ -24,6 +24,28 @@ def refuse_closing_stock(rows: pd.DataFrame, column: Column) -> None:
             "stock at the period's end, not its start. Say which with "
             f"{setting('stock_at', 'end', 'start')}."
         )
+
+
+def refuse_sales_above_stock(rows: pd.DataFrame, sales: Cells, stock: Cells) -> None:
+    over = rows[rows["sales"] > rows["stock"]]
+    if len(over):
+        row = over.index.min()
+        raise ValueError(
+            f"Column {quote(sales.name)}, {sales.locate(row)}: the period's sales of "
+            f"{over['sales'][row]:.0f} are above its stock of {over['stock'][row]:.0f} in column "
+            f"{quote(stock.name)}. If stock was counted after the sales, pass "
+            f"{setting('stock_at', 'end')}."
+            + (f" ({len(over):,} rows are like this.)" if len(over) > 1 else "")
+        )
+
+
+def drop_closed(rows: pd.DataFrame, remarks: Remarks) -> pd.DataFrame:
+    closed = rows["stock"] == 0
+    if closed.any():
+        remarks.notes.append(
+            f"Dropped {plural(closed.sum(), 'row')} with no stock, where demand could not be seen."
+        )
+    return rows[~closed]
 
 
 def report_stock(rows: pd.DataFrame, remarks: Remarks) -> None:

@@ -1,0 +1,55 @@
+"""Opening any table: delimited text, a workbook, Parquet or a DataFrame, packed or not."""
+
+import os
+
+import pandas as pd
+
+from jaxrm._files import limits
+from jaxrm._files.cells import Remarks
+from jaxrm._files.tables import archives, frames, text, workbooks
+from jaxrm._files.tables.records import Score
+from jaxrm._files.tables.table import Body, Table
+
+__all__ = ["Body", "Source", "Table", "open_table"]
+
+Source = str | os.PathLike[str] | pd.DataFrame
+
+
+def open_table(
+    source: Source,
+    score: Score,
+    remarks: Remarks,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    max_rows: int | None = None,
+    max_bytes: int | None = None,
+) -> Table:
+    """Find the table in a file. Its content decides, since exports often have the wrong extension.
+
+    Args:
+        source: a path or a DataFrame.
+        score: how many cells of a row are known names of columns. It picks the header's row, the
+            separator and the sheet.
+        remarks: takes what was inferred.
+        sheet: the sheet of a workbook, or the file in an archive.
+        encoding: the encoding of text.
+        max_rows: the most rows to accept. Default: `limits.MAX_ROWS`.
+        max_bytes: the largest size, also once unpacked. Default: `limits.MAX_BYTES`.
+    """
+    max_rows, max_bytes = max_rows or limits.MAX_ROWS, max_bytes or limits.MAX_BYTES
+    if isinstance(source, pd.DataFrame):
+        return frames.from_frame(source, max_rows)
+    if not isinstance(source, str | os.PathLike):
+        raise TypeError(f"Sales must be a path or a pandas DataFrame, not {type(source).__name__}.")
+    data, sheet = archives.unpacked(archives.read_bytes(source, max_bytes), sheet, max_bytes)
+    if data.startswith(archives.ZIP):
+        from jaxrm._files.tables import xlsx  # its library is slow to import
+
+        return workbooks.choose_sheet(xlsx.sheets(data, max_rows), score, sheet, max_rows, remarks)
+    if data.startswith(archives.COMPOUND_FILE):
+        from jaxrm._files.tables import xls
+
+        return workbooks.choose_sheet(xls.sheets(data), score, sheet, max_rows, remarks)
+    if data.startswith(b"PAR1") and b"\0" in data:
+        return frames.from_parquet(data, max_rows, max_bytes)
+    return text.from_text(data, encoding, score, max_rows, remarks)

@@ -1,0 +1,95 @@
+"""Tables from DataFrames and Parquet files."""
+
+import io
+from collections.abc import Callable, Collection
+
+import numpy as np
+import pandas as pd
+
+from jaxrm._files import limits
+from jaxrm._files.cells import Cells, Locate, Remarks, quote
+from jaxrm._files.tables.archives import decoding
+from jaxrm._files.tables.table import Loaded, Table
+
+
+def from_frame(frame: pd.DataFrame, max_rows: int) -> Table:
+    if len(frame) > max_rows:
+        raise limits.too_large("The DataFrame", max_rows, "rows")
+    index = frame.index
+    return _table(
+        frame, "DataFrame", lambda row: f"index {quote(index[row : row + 1].tolist()[0])}"
+    )
+
+
+def from_parquet(data: bytes, max_rows: int, max_bytes: int) -> Table:
+    try:
+        import pyarrow.parquet
+    except ImportError:
+        raise ValueError(
+            "The file is Parquet, which needs pyarrow: pip install 'jaxrm[parquet]'."
+        ) from None
+    with decoding("a Parquet file"):
+        file = pyarrow.parquet.ParquetFile(io.BytesIO(data))
+        groups = [file.metadata.row_group(i) for i in range(file.num_row_groups)]
+        rows = sum(group.num_rows for group in groups)
+    if rows > max_rows:
+        raise limits.too_large("The file", max_rows, "rows")
+    # As text, a value takes a byte or more.
+    if max(rows * file.metadata.num_columns, sum(g.total_byte_size for g in groups)) > max_bytes:
+        raise limits.too_large("The unpacked file", max_bytes, "bytes")
+    with decoding("a Parquet file"):
+        arrow = file.read(use_threads=False)
+        arrow.validate(full=True)
+        frame = arrow.to_pandas(use_threads=False)
+    return _table(frame, "file", lambda row: f"row {row + 1}")
+
+
+def _table(frame: pd.DataFrame, kind: str, locate: Locate) -> Table:
+    names = [_name(name) for name in frame.columns]
+    columns: list[Callable[[], pd.Series | pd.Index]] = [
+        lambda i=i: frame.iloc[:, i]  # type: ignore[misc]
+        for i in range(len(names))
+    ]
+    for level, name in enumerate(frame.index.names):
+        if name is not None and _name(name) not in names:
+            names.append(_name(name))
+            columns.append(lambda level=level: frame.index.get_level_values(level))  # type: ignore[misc]
+
+    def load(anchor: int, positions: Collection[int], remarks: Remarks) -> Loaded:
+        filled = np.asarray(pd.notna(columns[anchor]()))
+        if not filled.all():
+            filled = filled | frame.notna().any(axis=1).to_numpy()
+        if not filled.any():
+            raise ValueError(f"The {kind} has no rows of sales.")
+        cells = {i: _cells(names[i], columns[i](), locate) for i in positions}
+        return Loaded(cells if filled.all() else {i: c.take(filled) for i, c in cells.items()})
+
+    return Table(names, load)
+
+
+def _name(name: object) -> str:
+    """A name of several levels, as a grouping leaves them, is joined."""
+    return " ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name)
+
+
+def _cells(name: str, values: pd.Series | pd.Index, locate: Locate) -> Cells:
+    try:
+        codes, stored = pd.factorize(values)
+    except (TypeError, NotImplementedError):  # cells that hold lists or the like
+        codes, stored = pd.factorize(pd.Series([str(cell) for cell in values], dtype=object))
+    array = np.asarray(stored)
+    # Widened as it is, a float32 of 29.9 would become 29.899999618.
+    narrow = array.dtype.kind == "f" and array.dtype.itemsize < 8
+    distinct = [float(str(cell)) for cell in array] if narrow else map(_plain, stored.tolist())
+    # A missing value's code is -1.
+    cells: list[object] = [*distinct, *[""] * bool((codes < 0).any())]
+    return Cells(name, cells, codes % len(cells), locate)
+
+
+def _plain(cell: object) -> object:
+    """True is kept from passing for the number 1."""
+    if isinstance(cell, bytes):
+        return cell.decode(errors="replace")
+    if isinstance(cell, float) and np.isnan(cell):
+        return ""
+    return str(cell) if isinstance(cell, bool | np.bool_) else cell
