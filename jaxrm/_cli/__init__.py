@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import gc
 import importlib
+import io
 import os
 import signal
 import sys
@@ -40,6 +41,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
+    _print_any_text()
     try:
         arguments = build_parser().parse_args(argv)
         if "jax" not in sys.modules:  # otherwise the process is a caller's, and not ours to set up
@@ -62,6 +64,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("jaxrm: interrupted", file=sys.stderr)
         return _INTERRUPTED
+
+
+def _print_any_text() -> None:
+    """Escape what the output's encoding lacks, such as ₹ in a redirect on Windows."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
