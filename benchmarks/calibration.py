@@ -18,10 +18,9 @@ from scipy import stats
 
 import jaxrm
 from jaxrm._core import rng
-from jaxrm._core.problem import Setting
-from jaxrm._policies.policy import Policy
+from jaxrm._core.environment import environment_of
+from jaxrm._core.samplers import GridSampler
 from jaxrm._simulation.trial import Trial
-from jaxrm._simulation.world import SampledDemand
 
 PROBLEM = jaxrm.Problem(prices=[1, 2, 3], periods=4, stock=12)
 DRAWS, THINNING = 7, 4  # ranks are uniform only among draws that are nearly independent
@@ -44,15 +43,15 @@ def ranks(
 
     The first of those draws is the one that the next season would use.
     """
-    setting = Setting(PROBLEM, censored, seasons * PROBLEM.periods, PROBLEM.stock, 0)
-    policy: Policy = jaxrm.ts_episodic(jaxrm.DemandModel(hierarchy), inference)._prepare(setting)
-    belief = policy._belief
-    demand = SampledDemand(jaxrm.Market(PROBLEM, dist.Poisson(np.ones(PROBLEM.shape))))
+    recipe = jaxrm.ts_episodic(jaxrm.DemandModel(hierarchy), inference)
+    policy = recipe.prepare(PROBLEM, seasons=seasons, censored=censored)
+    belief = policy.belief
+    sampler = GridSampler(jaxrm.Market(PROBLEM, dist.Poisson(np.ones(PROBLEM.shape))))
 
     def one(key: jax.Array) -> jax.Array:
         truth = handlers.seed(hierarchy, rng.subkey(key, 9))(PROBLEM)
-        world = demand.replace(demand=dist.Poisson(truth))
-        trial = Trial(jax.tree.map(jnp.asarray, PROBLEM), world, policy, censored, False)
+        env = environment_of(PROBLEM, sampler.replace(demand=dist.Poisson(truth)), censored)
+        trial = Trial(env, policy, False)
         state = trial.run(key, trial.init(key), 0, seasons, seasons)[0].policy.belief
         state = belief.update(PROBLEM, state)
 

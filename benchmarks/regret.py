@@ -28,7 +28,7 @@ from scipy import signal, stats
 import jaxrm
 from jaxrm import baselines
 from jaxrm._core.problem import CLOSED, Setting
-from jaxrm._policies.planners import DynamicProgramme
+from jaxrm._policies.dp_planners import DynamicProgramme
 
 FIRST_FRESH_MARKET = 1000
 Args = argparse.Namespace
@@ -143,8 +143,8 @@ def units(args: Args) -> None:
 def coarse_value(market: jaxrm.Market) -> float:
     """The exact expected revenue of the plan that `ts_dp` makes for known Poisson demand."""
     problem, stocks = market.problem, np.arange(market.problem.stock + 1)
-    planner = DynamicProgramme().prepare(Setting(problem, False, 0, problem.stock, 0))
-    plan = np.asarray(planner.plan(problem, planner.read(market), 1, problem.stock))
+    planner = DynamicProgramme().for_setting(Setting(problem, False, 0, problem.stock, 0))
+    plan = np.asarray(planner.plan(problem, planner.known_forecast(market)))
     lot = planner._lot(problem)
     offers = plan[:, np.clip((stocks + lot // 2) // lot, 1, planner.levels) - 1]
     value = np.zeros(len(stocks))

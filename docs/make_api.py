@@ -7,14 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import jaxrm
-from jaxrm._model.likelihood import Demand
 from jaxrm._planning.dp.exact import DPSolution
 from jaxrm._planning.lp import LPSolution
 from jaxrm._pricing.design import Design
 from jaxrm._pricing.recommendation import Recommendation
 
 PAGE = Path(__file__).with_name("api.md")
-RETURNED = (LPSolution, DPSolution, Demand, Design, Recommendation)  # met only as results
+RETURNED = (LPSolution, DPSolution, Design, Recommendation)  # met only as results
 
 
 def public() -> Iterator[tuple[str, Any]]:

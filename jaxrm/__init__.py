@@ -6,19 +6,32 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from jaxrm import baselines, likelihoods, markets, priors
+    from jaxrm import baselines, likelihoods, markets, planners, priors
+    from jaxrm._core.environment import Environment
+    from jaxrm._core.forecast import Forecast
     from jaxrm._core.market import Market
-    from jaxrm._core.problem import Observation, Problem
+    from jaxrm._core.problem import Observation, Problem, Setting
+    from jaxrm._core.terms import Terms
+    from jaxrm._inference.base import Diagnostics, Inference
     from jaxrm._inference.belief import Belief
     from jaxrm._inference.laplace import Laplace
     from jaxrm._inference.nuts import NUTS
     from jaxrm._inference.posterior import Posterior, fit
     from jaxrm._inference.svi import SVI
     from jaxrm._model.model import DemandModel
+    from jaxrm._model.program import Target
     from jaxrm._planning.dp.exact import solve_dp
     from jaxrm._planning.lp import solve_lp
+    from jaxrm._policies.planner import Decision, Planner
     from jaxrm._policies.policy import Policy
-    from jaxrm._policies.recipes import ts_dp, ts_dynamic, ts_episodic, ts_fixed, ts_update
+    from jaxrm._policies.recipes import (
+        thompson,
+        ts_dp,
+        ts_dynamic,
+        ts_episodic,
+        ts_fixed,
+        ts_update,
+    )
     from jaxrm._pricing.design import design
     from jaxrm._pricing.pricer import Pricer
     from jaxrm._simulation.result import Result, load
@@ -30,7 +43,18 @@ _HOMES = {
     "baselines": None,
     "likelihoods": None,
     "markets": None,
+    "planners": None,
     "priors": None,
+    "Terms": "_core.terms",
+    "Environment": "_core.environment",
+    "Forecast": "_core.forecast",
+    "Planner": "_policies.planner",
+    "Decision": "_policies.planner",
+    "thompson": "_policies.recipes",
+    "Inference": "_inference.base",
+    "Diagnostics": "_inference.base",
+    "Target": "_model.program",
+    "Setting": "_core.problem",
     "Problem": "_core.problem",
     "Observation": "_core.problem",
     "Market": "_core.market",
@@ -61,26 +85,37 @@ __all__ = [
     "NUTS",
     "SVI",
     "Belief",
+    "Decision",
     "DemandModel",
+    "Diagnostics",
+    "Environment",
+    "Forecast",
+    "Inference",
     "Laplace",
     "Market",
     "Observation",
+    "Planner",
     "Policy",
     "Posterior",
     "Pricer",
     "Problem",
     "Result",
+    "Setting",
+    "Target",
+    "Terms",
     "baselines",
     "design",
     "fit",
     "likelihoods",
     "load",
     "markets",
+    "planners",
     "priors",
     "simulate",
     "solve_dp",
     "solve_lp",
     "sweep",
+    "thompson",
     "ts_dp",
     "ts_dynamic",
     "ts_episodic",

@@ -14,10 +14,12 @@ from jaxrm._core.pytrees import select
 from jaxrm._inference.base import Inference
 from jaxrm._inference.belief import Belief
 from jaxrm._planning.dp import exact
-from jaxrm._policies.planners import DynamicProgramme, SeasonLP
+from jaxrm._policies.dp_planners import DynamicProgramme
+from jaxrm._policies.lp_planners import SeasonLP
+from jaxrm._policies.planner import Planner
 from jaxrm._policies.policy import Policy
 from jaxrm._policies.recipes import Model
-from jaxrm._policies.thompson import Thompson
+from jaxrm._policies.thompson import Oracle, Thompson
 
 __all__ = ["best_fixed_price", "explore_then_commit", "greedy", "optimum", "oracle", "ucb"]
 
@@ -32,7 +34,9 @@ def oracle(policy: Policy) -> Policy:
 
     `oracle(ts_episodic())` and `oracle(ts_dynamic())` are the paper's TS-episodic* and TS-dynamic*.
     """
-    twin = checks.instance("policy", policy, Policy, "a policy, like jaxrm.ts_dynamic()")._oracle()
+    twin = checks.instance(
+        "policy", policy, Policy, "a policy, like jaxrm.ts_dynamic()"
+    ).as_oracle()
     if twin is None:
         raise ValueError(f"{policy} has no planner, and so no oracle")
     return twin
@@ -51,7 +55,7 @@ def greedy(
 ) -> Policy:
     """Plan against the posterior mean, and never explore.
 
-    It plans by DP for one product and by LP on a network. The arguments are those of `ts_fixed`.
+    It plans by DP for one product and by LP on a network. The arguments are those of `thompson`.
     """
     return _Estimating("greedy", Belief(model, inference), redraw, None)
 
@@ -77,16 +81,20 @@ def explore_then_commit(
 
 class _Estimating(Thompson):
     def __init__(self, name: str, belief: Belief, redraw: str, optimism: Any) -> None:
-        super().__init__(name, belief, _WhicheverFits(), redraw, exploration=0)
+        super().__init__(name, belief, _AutoPlanner(), redraw, exploration=0)
         self._optimism = optimism
 
-    def _draw(self, problem: Problem, belief: Any, key: PRNGKeyArray) -> tuple[Any, Any]:
-        return self._belief._estimate(problem, belief, key, self._optimism)
+    def draw(self, problem: Problem, belief: Any, key: PRNGKeyArray) -> tuple[Any, Any]:
+        return self.belief.estimate(problem, belief, key, self._optimism)
 
 
-class _WhicheverFits(DynamicProgramme):
-    def prepare(self, setting: Setting) -> Any:
-        return super().prepare(setting) if setting.problem.usage is None else SeasonLP()
+class _AutoPlanner(DynamicProgramme):
+    def for_setting(self, setting: Setting) -> Planner:
+        return (
+            super().for_setting(setting)
+            if setting.problem.usage is None
+            else SeasonLP().for_setting(setting)
+        )
 
 
 class _ExploreThenCommit(Policy):
@@ -114,8 +122,8 @@ class _ExploreThenCommit(Policy):
     def observe(self, problem: Problem, state: Any, seen: Observation) -> Any:
         return state[0], self._learner.observe(problem, state[1], seen)
 
-    def _oracle(self) -> Policy | None:
-        return self._learner._oracle()
+    def as_oracle(self) -> Policy | None:
+        return self._learner.as_oracle()
 
 
 class _Optimum(Policy):
@@ -125,10 +133,12 @@ class _Optimum(Policy):
     def __repr__(self) -> str:
         return "optimum()"
 
-    def _prepare(self, setting: Setting) -> Self:
+    def for_setting(self, setting: Setting) -> Policy:
+        if setting.seasons_differ:
+            return Oracle(repr(self), DynamicProgramme(), "season").for_setting(setting)
         return self.replace(_sizes=tuple(int(n) + 1 for n in np.ravel(setting.largest_stock)))
 
-    def _inform(self, market: Market) -> Self:
+    def for_market(self, market: Market) -> Self:
         offers = exact.solve_dp(market).offers
         spare = [(0, 0), *((0, room) for room in np.subtract(self._sizes, offers.shape[1:]))]
         return self.replace(_offers=np.pad(offers, spare, constant_values=CLOSED))
@@ -146,7 +156,12 @@ class _BestFixedPrice(Policy):
     def __repr__(self) -> str:
         return "best_fixed_price()"
 
-    def _inform(self, market: Market) -> Self:
+    def for_setting(self, setting: Setting) -> Self:
+        if setting.seasons_differ:
+            raise ValueError("best_fixed_price needs a market whose seasons are alike")
+        return self
+
+    def for_market(self, market: Market) -> Self:
         solvable = market.problem.usage is None and exact.is_solvable(market)
         values = exact.fixed_price_values(market) if solvable else _fluid_values(market)
         return self.replace(_offer=np.int32(values.argmax()))

@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxrm
 from jaxrm._core.market import survival
-from jaxrm._model.likelihood import Demand
+from jaxrm._model.forecast import ModelForecast
 from jaxrm._planning.dp import exact, lots
 
 # Shimizu et al. (2024), at 30, 50 and 1000 units.
@@ -122,10 +122,12 @@ def test_fixed_price_values():
 def test_the_compiled_recursion_agrees(scale, lot, tolerance):
     mean = scale * jaxrm.markets.named("poisson-rising").mean
     problem = jaxrm.Problem(prices=range(1, 10), periods=10, stock=50 * scale)
-    demand = Demand(jnp.asarray(mean), {"dispersion": 3.0}, jaxrm.likelihoods.negative_binomial(3))
+    demand = ModelForecast(
+        jnp.asarray(mean), {"dispersion": 3.0}, jaxrm.likelihoods.negative_binomial(3)
+    )
     market = jaxrm.Market(problem, demand.distribution)
     shares = survival(market.demand, 50 * scale)[3].reshape(9, 50, scale).mean(axis=-1)
-    tail = jax.jit(lambda period: demand._lot_shares(period, 50, lot))
+    tail = jax.jit(lambda period: demand.survival(period, 50, lot))
     np.testing.assert_allclose(tail(4), shares, atol=3 * tolerance)
     values, _ = lots.solve(jnp.asarray(problem.prices), tail, 10, 50)
     assert scale * values[0, -1] == pytest.approx(jaxrm.solve_dp(market).value, rel=tolerance)

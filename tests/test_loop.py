@@ -7,8 +7,6 @@ from calibration import hierarchy, p_values, ranks
 
 import jaxrm
 from jaxrm import baselines, priors
-from jaxrm._core.problem import Setting
-from jaxrm._simulation import world
 from jaxrm._simulation.trial import Trial
 
 MARKET = jaxrm.markets.named("poisson-falling", periods=3, stock=12)
@@ -17,9 +15,8 @@ HIERARCHY = jaxrm.DemandModel(hierarchy)
 
 
 def trial_of(policy, market=MARKET, censored=False):
-    problem = market.problem
-    prepared = policy._prepare(Setting(problem, censored, 1000, problem.stock, 0))._inform(market)
-    return Trial(problem, world.demands_of([market])[0], prepared, censored, True)
+    prepared = policy.prepare(market.problem, seasons=100, censored=censored, market=market)
+    return Trial(jaxrm.Environment(market, censored=censored), prepared, True)
 
 
 @pytest.mark.parametrize("censored", [False, True])
@@ -33,7 +30,7 @@ def test_season_by_season_equals_one_fit():
         lambda x: jax.numpy.asarray(x) if isinstance(x, np.ndarray) else x,
         trial_of(jaxrm.ts_dynamic(model)),
     )
-    belief, key = trial.policy._belief, jax.random.key(0)
+    belief, key = trial.policy.belief, jax.random.key(0)
 
     @jax.jit
     def run():

@@ -5,7 +5,7 @@ import pytest
 
 import jaxrm
 from jaxrm import baselines, likelihoods, markets, priors
-from jaxrm._simulation import world
+from jaxrm._core.rationing import ration
 
 USAGE = np.array([[1, 0], [1, 2], [0, 1]])
 SMALL = jaxrm.Problem(prices=[[2, 7, 1], [4, 9, 3]], periods=4, stock=[4, 5], usage=USAGE)
@@ -16,7 +16,7 @@ def test_rationing_is_feasible_fair_and_censors_what_it_cuts():
     random = np.random.default_rng(0)
     stock, demand = random.integers(8, size=(5000, 2)), random.integers(6, size=(5000, 3))
     turns = random.integers(2**32, size=(5000, 3), dtype=np.uint32)
-    sell = jax.jit(jax.vmap(world.sell, (None, 0, 0, 0)))
+    sell = jax.jit(jax.vmap(ration, (None, 0, 0, 0)))
     left, sales, cut = map(np.asarray, sell(SMALL, stock, demand, turns))
     assert (left == stock - sales @ USAGE).all()
     assert (left >= 0).all()

@@ -68,7 +68,7 @@ def draws(prior, problem, count):
 
 def test_the_flat_density_is_the_programs_own():
     """By the change of variables, with numpyro's density and a numerical Jacobian."""
-    program = jaxrm.DemandModel(everything)._bind(PROBLEM)
+    program = jaxrm.DemandModel(everything).bind(PROBLEM)
     names = ("shares", "spread", "inner/bump", "both", "low", "high", "walk")
 
     def gap(at):
@@ -95,7 +95,7 @@ def test_reparameterisation_and_hsgp():
         ]
         return jnp.exp(level + parts[0][:, None] + parts[1])
 
-    program = jaxrm.DemandModel(prior)._bind(PROBLEM)
+    program = jaxrm.DemandModel(prior).bind(PROBLEM)
     assert program.layout.size == 9
     assert probe.examine(program, PROBLEM).linear
 
@@ -111,7 +111,7 @@ def test_a_prior_may_use_prices_in_python_or_build_on_the_catalogue():
 
 @pytest.mark.parametrize("name", CATALOGUE)
 def test_the_catalogue_is_sound_on_a_network(name):
-    program = jaxrm.DemandModel(CATALOGUE[name])._bind(NETWORK)
+    program = jaxrm.DemandModel(CATALOGUE[name]).bind(NETWORK)
     assert program.layout.shape == (1 if name == "pooled" else 4, 3, 2)
     findings = probe.examine(program, NETWORK)
     assert findings.caveat is None
@@ -135,7 +135,7 @@ def test_the_gp_has_the_papers_covariance(time_scale):
 
 def test_the_gp_has_a_capped_rank():
     problem = jaxrm.Problem(prices=range(50), periods=365, stock=100)
-    assert jaxrm.DemandModel(priors.gaussian_process())._bind(problem).layout.size == 200
+    assert jaxrm.DemandModel(priors.gaussian_process()).bind(problem).layout.size == 200
 
 
 def level():

@@ -7,8 +7,7 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 import jaxrm
-from jaxrm._core import rng
-from jaxrm._simulation import world
+from jaxrm._core import rng, samplers
 
 UNLIKELY = 1e-5  # the p-value below which a test of fit fails
 KEYS = jax.random.split(jax.random.key(0), 2000)
@@ -43,7 +42,8 @@ def test_gamma_is_exact_for_mixed_shapes():
 )
 def test_demand_by_inversion(ours, theirs):
     problem = jaxrm.Problem(prices=[1, 2], periods=2, stock=1)
-    (demand,) = world.demands_of([jaxrm.Market(problem, ours.expand((2, 2)))])
+    sampler = samplers.sampler_of(jaxrm.Market(problem, ours.expand((2, 2))))
     words = np.random.default_rng(0).integers(2**32, size=5000, dtype=np.uint32)
-    counts = jax.vmap(lambda word: demand.draw(None, 2, 1, word))(words)
+    draw = jax.vmap(lambda random: sampler.draw(problem, None, 2, 1, random))
+    counts = draw(samplers.Randomness(words, None))
     assert (counts == theirs.isf((words + 0.5) / 2**32)).mean() > 0.999

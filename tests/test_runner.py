@@ -11,7 +11,7 @@ import pytest
 from runner_cases import TRACES, Reinforcing, assert_same, market, run
 
 import jaxrm
-from jaxrm._simulation import machine, plan, runner, tally
+from jaxrm._simulation import machine, runner, tally, workload
 
 
 class Cheapest(jaxrm.Policy):
@@ -62,7 +62,7 @@ def test_a_state_of_python_scalars_takes_the_types_that_a_season_gives_it():
 
 
 def test_many_trials_wait_in_a_short_queue(monkeypatch):
-    alive, create, merge = [0], tally.Part.__init__, tally.Part.merge_into
+    alive, create, merge = [0], tally.BlockTally.__init__, tally.BlockTally.merge_into
 
     def counted(method, change):
         return lambda *args, **kwargs: (alive.append(alive[-1] + change), method(*args, **kwargs))[
@@ -70,8 +70,8 @@ def test_many_trials_wait_in_a_short_queue(monkeypatch):
         ]
 
     monkeypatch.setattr(machine, "_cores", lambda: 2)
-    monkeypatch.setattr(tally.Part, "__init__", counted(create, 1))
-    monkeypatch.setattr(tally.Part, "merge_into", counted(merge, -1))
+    monkeypatch.setattr(tally.BlockTally, "__init__", counted(create, 1))
+    monkeypatch.setattr(tally.BlockTally, "merge_into", counted(merge, -1))
     result = jaxrm.simulate(market(500), Cheapest(), seasons=1, trials=100_003, keep="summary")
     assert max(alive) < 10 < len(alive) / 4
     assert abs(result.summary()["revenue"].item() - 16) < 4 * (16 / 100_003) ** 0.5
@@ -83,7 +83,7 @@ def test_random_markets_of_very_different_sizes(monkeypatch):
     random = jaxrm.markets.RandomMarket(
         problem, lambda key: dist.Delta(jax.random.choice(key, levels, (1, 1)))
     )
-    monkeypatch.setattr(plan, "_RANDOM_SPAN", 8)
+    monkeypatch.setattr(workload, "_RANDOM_SPAN", 8)
     result = jaxrm.simulate(random, Cheapest(), seasons=2, trials=32)
     assert set(result.revenue.ravel()) == {3, 100, 1000}
     assert not result.curves()["regret"].any()  # each trial is judged against its own market
@@ -120,7 +120,7 @@ def test_progress_goes_to_standard_error_and_can_be_turned_off(monkeypatch, caps
 
 
 def test_an_error_in_one_block_stops_the_others(monkeypatch):
-    add, calls = tally.Part.add, []
+    add, calls = tally.BlockTally.add, []
 
     def fail_once(*args):
         calls.append(None)
@@ -128,7 +128,7 @@ def test_an_error_in_one_block_stops_the_others(monkeypatch):
             raise MemoryError
         add(*args)
 
-    monkeypatch.setattr(tally.Part, "add", fail_once)
+    monkeypatch.setattr(tally.BlockTally, "add", fail_once)
     with pytest.raises(MemoryError):
         run(seasons=10**6, keep="summary")
     for thread in threading.enumerate():

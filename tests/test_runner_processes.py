@@ -11,12 +11,12 @@ from jaxrm._simulation import archive
 
 _ON_DEVICES = """
 import sys, jax, runner_cases
-from jaxrm._simulation.tally import Part
-add, used = Part.add, set()
+from jaxrm._simulation.tally import BlockTally
+add, used = BlockTally.add, set()
 def watched(part, count, played, counters):
     used.update(shard.device for shard in played.revenue.addressable_shards)
     add(part, count, played, counters)
-Part.add = watched
+BlockTally.add = watched
 runner_cases.run(checkpoint=sys.argv[2]).save(sys.argv[1])
 assert len(used) == 3
 """

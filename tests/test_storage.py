@@ -70,7 +70,7 @@ def test_damage_anywhere_is_reported_or_harmless(tmp_path):
 @pytest.mark.parametrize(
     ("change", "arrays", "message"),
     [
-        ({"version": 2}, {}, "format version 2, which is newer.*upgrade"),
+        ({"version": 3}, {}, "format version 3, which is newer.*upgrade"),
         ({"format": "jaxrm checkpoint"}, {}, "not a jaxrm result"),
         ({"settings": {}}, {}, "damaged"),
         ({}, {"total": np.zeros(1)}, "damaged"),
@@ -104,7 +104,7 @@ def test_a_full_disk_leaves_the_old_file(tmp_path, monkeypatch):
 
 
 def test_a_run_resumes_after_a_full_disk_with_other_cores(tmp_path, monkeypatch):
-    expected, add, played = run(), tally.Part.add, []
+    expected, add, played = run(), tally.BlockTally.add, []
     with monkeypatch.context() as patch:
         patch.setattr(machine, "_cores", lambda: 1)
         patch.setattr(runner, "_CHUNK_SECONDS", 0)
@@ -113,7 +113,7 @@ def test_a_run_resumes_after_a_full_disk_with_other_cores(tmp_path, monkeypatch)
         with pytest.raises(OSError, match="No space"):
             run(checkpoint=tmp_path)
     monkeypatch.setattr(machine, "_cores", lambda: 5)
-    monkeypatch.setattr(tally.Part, "add", lambda *args: (played.append(args[1]), add(*args)))
+    monkeypatch.setattr(tally.BlockTally, "add", lambda *args: (played.append(args[1]), add(*args)))
     for _ in range(2):
         assert_same(run(checkpoint=tmp_path), expected)
         assert sum(played) == 20 - 12

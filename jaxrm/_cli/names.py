@@ -12,6 +12,7 @@ import jaxrm
 MARKETS = (
     *("poisson-falling", "poisson-rising", "negbin-falling", "negbin-rising"),
     *("ferreira-single", "ferreira-linear", "ferreira-exponential", "ferreira-logit"),
+    *(SEASONAL_MARKETS := ("weekdays", "drift", "shock")),
 )
 PRIORS = ("gamma", "gp", "beta", "default")
 INFERENCES = {"laplace": "Laplace", "nuts": "NUTS", "svi": "SVI"}
@@ -31,6 +32,8 @@ def is_one_long_season(market: str) -> bool:
 
 
 def published_policies(market: str) -> tuple[str, ...]:
+    if market in SEASONAL_MARKETS:
+        return ("ts-dp",)
     return ("ts-fixed", "ts-update") if is_one_long_season(market) else PAPER_POLICIES
 
 
@@ -56,7 +59,8 @@ def model(
     from jaxrm._core import checks
 
     single, pooled = market == "ferreira-single", is_one_long_season(market)
-    prior = ("beta" if single else "gamma") if prior is None else prior
+    if prior is None:
+        prior = "default" if market in SEASONAL_MARKETS else "beta" if single else "gamma"
     if isinstance(prior, str) and ".py:" in prior:
         return _own_model(prior, settings, folder)
     if prior == "default":

@@ -42,9 +42,9 @@ def _add_market_flags(add: Any) -> None:
         action="extend",
         metavar="N",
         help="units at the start of a season, one number per resource "
-        "(default: 50, or a ferreira market's tighter stock)",
+        "(default: 50; weekdays, drift, shock: 60; ferreira: its tighter stock)",
     )
-    add("--periods", type=int, metavar="N", help="in a season (default: 10; ferreira: 10000)")
+    add("--periods", type=int, metavar="N", help="in a season (default: the market's own)")
     add("--censored", action="store_true", help="the seller sees sales, and not unmet demand")
 
 
@@ -55,13 +55,13 @@ def _add_policy_flags(add: Any) -> None:
         choices=names.POLICIES,
         metavar="NAME",
         help="repeat for several: %(choices)s (default: the first four; ferreira: ts-fixed and "
-        "ts-update)",
+        "ts-update; weekdays, drift, shock: ts-dp)",
     )
     add(
         "--prior",
         metavar="NAME",
         help=f"{', '.join(names.PRIORS)}, or FILE.py:NAME for your own "
-        "(default: gamma; ferreira-single: beta)",
+        "(default: gamma; ferreira-single: beta; weekdays, drift, shock: default)",
     )
     add(
         "--prior-setting",

@@ -2,10 +2,31 @@
 
 import math
 import numbers
+import sys
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
+
+
+def is_traced(value: object) -> bool:
+    """Whether any number in a pytree is unknown until compiled code runs."""
+    jax = sys.modules.get("jax")  # reading a file must not wait for JAX to load
+    leaves = [] if jax is None else jax.tree.leaves(value)
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)  # type: ignore[union-attr]
+
+
+def shown(array: object) -> str:
+    """Numbers on one line, for a repr or a message."""
+    if not isinstance(array, np.ndarray | np.generic):
+        return repr(array)
+    digits: Any = {"all": "{:.10g}".format}
+    text = np.array2string(np.asarray(array), separator=", ", threshold=24, formatter=digits)
+    return " ".join(text.split())
+
+
+def flag(name: str, value: object) -> bool:
+    return bool(instance(name, value, bool | np.bool_, "True or False"))
 
 
 def numeric_array(name: str, value: Any) -> np.ndarray:

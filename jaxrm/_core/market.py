@@ -25,6 +25,9 @@ class Market:
         problem: The prices, periods and stock.
         demand: Any numpyro distribution on the counts, with the shape of `problem.grid()`. A
             period axis of length 1 gives every period the same demand.
+        single_request: Whether at most one request arrives in a period, as in airline test sets.
+            Demand is then Bernoulli, and the products' largest chances add up to at most 1.
+            Default: products' demands are independent.
 
     Attributes:
         mean: Mean demand, with the shape of `demand`.
@@ -36,24 +39,25 @@ class Market:
         [4.0, 2.0]
     """
 
-    def __init__(self, problem: Problem, demand: dist.Distribution) -> None:
+    def __init__(
+        self, problem: Problem, demand: dist.Distribution, *, single_request: bool = False
+    ) -> None:
         self.problem = checks.instance("problem", problem, Problem, "a jaxrm.Problem")
-        checks.instance("demand", demand, dist.Distribution, "a numpyro distribution")
-        while isinstance(demand, dist.Independent):
-            demand = demand.base_dist
-        self.demand = demand
-        check_demand_shape("demand", demand.shape(), problem)
-        _check_counts(demand)
+        self.demand = demand = checked_demand(demand, problem)
         self.mean: Float[np.ndarray, "P K *M"] = _mean(demand)
         if (wrong := np.argwhere(~((self.mean >= 0) & (self.mean <= MAX_MEAN)))).size:
             raise ValueError(
                 f"mean demand must be finite and from 0 to {MAX_MEAN:g}; it is "
                 f"{self.mean[tuple(wrong[0])]:g} in period {wrong[0, 0] + 1} at offer {wrong[0, 1]}"
             )
+        self.single_request = checks.flag("single_request", single_request)
+        if single_request:
+            _check_single_request(self)
 
     def __repr__(self) -> str:
         means = f"means {self.mean.min():.3g} to {self.mean.max():.3g}"
-        return f"Market({self.problem}, {type(_core(self.demand)).__name__} with {means})"
+        one = ", one request a period" * self.single_request
+        return f"Market({self.problem}, {type(unexpanded(self.demand)).__name__} with {means}{one})"
 
 
 class RandomMarket:
@@ -66,28 +70,48 @@ class RandomMarket:
 
     def __init__(self, problem: Problem, draw: Callable[[PRNGKeyArray], dist.Distribution]) -> None:
         self.problem = checks.instance("problem", problem, Problem, "a jaxrm.Problem")
-        self._draw = jax.jit(checks.instance("draw", draw, Callable, "a function of a key"))
+        self.draw = jax.jit(checks.instance("draw", draw, Callable, "a function of a key"))
 
     def sample(self, key: PRNGKeyArray) -> Market:
         """One market."""
-        return Market(self.problem, self._draw(key))
+        return Market(self.problem, self.draw(key))
 
     def __repr__(self) -> str:
         return f"RandomMarket({self.problem})"
+
+
+def checked_demand(demand: dist.Distribution, problem: Problem) -> dist.Distribution:
+    """A distribution on the counts, with one cell for each of the problem's. It may be traced."""
+    checks.instance("demand", demand, dist.Distribution, "a numpyro distribution")
+    while isinstance(demand, dist.Independent):
+        demand = demand.base_dist
+    check_demand_shape("demand", demand.shape(), problem)
+    _check_counts(demand)
+    return demand
+
+
+def traced_mean(demand: dist.Distribution) -> Float[jax.Array, "P K *M"]:
+    """Mean demand inside compiled code."""
+    core = unexpanded(demand)
+    if isinstance(core, dist.CategoricalProbs | dist.CategoricalLogits):  # numpyro gives NaN
+        mean = core.probs @ jnp.arange(core.probs.shape[-1], dtype=float)
+    else:
+        mean = core.mean
+    return jnp.broadcast_to(jnp.asarray(mean, float), demand.batch_shape)
 
 
 def survival(demand: dist.Distribution, most: int) -> Float[np.ndarray, "P K *M J"]:
     """P(D >= j) for j = 1, 2, ... up to `most`, or until it is negligible in every cell."""
     width = 64
     while True:
-        table = _survival(_core(demand), np.arange(1, min(width, most) + 1))
+        table = _survival(unexpanded(demand), np.arange(1, min(width, most) + 1))
         if width >= most or not table[..., -1].max() > _NEGLIGIBLE:
             return np.broadcast_to(table, (*demand.batch_shape, table.shape[-1]))
         width *= 4 if width < 4096 else 2
 
 
-def _core(demand: dist.Distribution) -> dist.Distribution:
-    return _core(demand.base_dist) if isinstance(demand, dist.ExpandedDistribution) else demand
+def unexpanded(demand: dist.Distribution) -> dist.Distribution:
+    return unexpanded(demand.base_dist) if isinstance(demand, dist.ExpandedDistribution) else demand
 
 
 def _float64(value: Any) -> np.ndarray:
@@ -125,7 +149,7 @@ def _probabilities(demand: dist.Distribution, counts: np.ndarray) -> Float[np.nd
 
 
 def _mean(demand: dist.Distribution) -> Float[np.ndarray, "P K *M"]:
-    core = _core(demand)
+    core = unexpanded(demand)
     with np.errstate(all="ignore"):
         try:
             mean = _float64(core.mean)
@@ -137,10 +161,25 @@ def _mean(demand: dist.Distribution) -> Float[np.ndarray, "P K *M"]:
     return np.broadcast_to(mean, demand.batch_shape)
 
 
+def _check_single_request(market: Market) -> None:
+    core = unexpanded(market.demand)
+    if not isinstance(core, dist.BernoulliProbs | dist.BernoulliLogits):
+        raise ValueError(
+            f"with single_request, demand must be Bernoulli, not {type(core).__name__}"
+        )
+    arrivals = market.mean.max(axis=1).reshape(len(market.mean), -1).sum(axis=1)
+    if arrivals.max() > 1 + 1e-4:
+        raise ValueError(
+            f"with single_request, the chances of a request must add up to at most 1; in period "
+            f"{arrivals.argmax() + 1} they add up to {arrivals.max():.4g}"
+        )
+
+
 def _check_counts(demand: dist.Distribution) -> None:
-    core = _core(demand)
+    core = unexpanded(demand)
     if type(core) is dist.Delta:
-        checks.whole_array("demand", core.v, int(MAX_MEAN))
+        if not checks.is_traced(core.v):
+            checks.whole_array("demand", core.v, int(MAX_MEAN))
     elif not core.support.is_discrete or np.min(getattr(core.support, "lower_bound", 0)) < 0:
         raise ValueError(
             f"demand must be a distribution on the counts 0, 1, ...; {type(core).__name__} is not"

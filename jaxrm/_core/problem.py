@@ -1,6 +1,9 @@
 """What the seller knows before the first season: prices, periods and stock."""
 
+import copy
 import math
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import jax
@@ -9,12 +12,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrm._core import checks
+from jaxrm._core.terms import Terms, check_fit
 
 MAX_STOCK = 10**9
 MAX_PERIODS = 10**6
 MAX_CELLS = 10**7  # periods × offers × products
 MAX_PRICE = 1e15  # revenue and its sums stay inside float32
+MAX_COVARIATES = 1000  # numbers a period
 CLOSED = -1
+_LEAVES = ("prices", "stock", "usage", "terms", "covariates", "_true_demand")
 
 
 @jax.tree_util.register_pytree_node_class
@@ -28,6 +34,11 @@ class Problem:
             of R resources.
         usage: For several products, [M, R]: the whole units of each resource that one unit of
             each product takes.
+        terms: The seller's costs, cancellations, overbooking and price rules. Default: none.
+        ladders: For several products. With "shared", an offer is one of the K price vectors. With
+            "own", each product takes one of the K prices in its column, or closes.
+        covariates: What is known of this season as it opens, by name: each a number, a vector [n]
+            or a vector per period [T, n]. A `SeasonalMarket` fills them in.
 
     Example:
         >>> Problem(prices=[4, 5, 6], periods=10, stock=50)
@@ -38,8 +49,22 @@ class Problem:
     periods: int
     stock: Int[Any, "*R"]
     usage: Int[Any, "M R"] | None
+    terms: Terms | None
+    ladders: str
+    covariates: dict[str, Float[Any, "..."]]
+    _true_demand: Any
 
-    def __init__(self, *, prices: Any, periods: int, stock: Any, usage: Any = None) -> None:
+    def __init__(
+        self,
+        *,
+        prices: Any,
+        periods: int,
+        stock: Any,
+        usage: Any = None,
+        terms: Terms | None = None,
+        ladders: str = "shared",
+        covariates: Mapping[str, Any] | None = None,
+    ) -> None:
         prices = checks.numeric_array("prices", prices)
         periods = checks.whole_number("periods", periods, most=MAX_PERIODS)
         stock = checks.whole_array("stock", stock, MAX_STOCK)
@@ -52,7 +77,18 @@ class Problem:
                 f"periods × prices is limited to {MAX_CELLS:,}; lower one from "
                 f"{periods:,} × {prices.size:,}"
             )
-        vars(self).update(prices=prices, periods=periods, stock=stock[()], usage=usage)
+        if checks.one_of("ladders", ladders, ("shared", "own")) == "own" and usage is None:
+            raise ValueError('ladders="own" is for several products; pass usage=, or leave it out')
+        if checks.instance("terms", terms, Terms | None, "a jaxrm.Terms") and terms:
+            check_fit(terms, prices, periods, usage)
+        vars(self).update(prices=prices, periods=periods, stock=stock[()], usage=usage, terms=terms)
+        known = checked_covariates({} if covariates is None else covariates, periods)
+        vars(self).update(ladders=ladders, covariates=known, _true_demand=None)
+
+    @property
+    def booking_limit(self) -> Int[Any, "*R"]:
+        """What may be sold as a season opens: the stock, and any overbooking."""
+        return self.stock if self.terms is None else self.stock + self.terms.overbook
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -73,28 +109,82 @@ class Problem:
         raise AttributeError(f"a Problem cannot change; make a new one with another {name}")
 
     def __repr__(self) -> str:
-        def show(array: Any) -> str:
-            if not isinstance(array, np.ndarray | np.generic):
-                return repr(array)
-            digits: Any = {"all": "{:.10g}".format}
-            text = np.array2string(
-                np.asarray(array), separator=", ", threshold=24, formatter=digits
-            )
-            return " ".join(text.split())
+        parts = {"prices": self.prices, "periods": self.periods, "stock": self.stock}
+        parts |= {"usage": self.usage, "terms": self.terms, "covariates": self.covariates or None}
+        parts["ladders"] = None if self.ladders == "shared" else self.ladders
+        shown = (f"{name}={checks.shown(x)}" for name, x in parts.items() if x is not None)
+        return f"Problem({', '.join(shown)})"
 
-        usage = "" if self.usage is None else f", usage={show(self.usage)}"
-        size = f"periods={self.periods}, stock={show(self.stock)}"
-        return f"Problem(prices={show(self.prices)}, {size}{usage})"
-
-    def tree_flatten(self) -> tuple[tuple[Any, ...], int]:
-        return (self.prices, self.stock, self.usage), self.periods
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[int, str]]:
+        return tuple(vars(self)[name] for name in _LEAVES), (self.periods, self.ladders)
 
     @classmethod
-    def tree_unflatten(cls, periods: int, leaves: tuple[Any, ...]) -> "Problem":
+    def tree_unflatten(cls, static: tuple[int, str], leaves: tuple[Any, ...]) -> "Problem":
         problem = object.__new__(cls)  # traced leaves cannot be checked
-        vars(problem).update(zip(("prices", "stock", "usage"), leaves, strict=True))
-        vars(problem)["periods"] = periods
+        vars(problem).update(
+            zip(_LEAVES, leaves, strict=True), periods=static[0], ladders=static[1]
+        )
         return problem
+
+
+def updated(problem: Problem, **changes: object) -> Problem:
+    """A copy with other attributes. They may be traced, and are not checked."""
+    changed = copy.copy(problem)
+    vars(changed).update(changes)
+    return changed
+
+
+def with_true_demand(problem: Problem, demand: object) -> Problem:
+    """A season that carries its distribution of demand, for oracles and for its own optimum."""
+    return updated(problem, _true_demand=demand)
+
+
+def true_demand(problem: Problem) -> Any:
+    """What `with_true_demand` attached, or None. A learner must never read it."""
+    return problem._true_demand
+
+
+def offer_shape(problem: Problem) -> tuple[int, ...]:
+    """The shape of a period's offer: (M,) with own ladders, and otherwise ()."""
+    return problem.prices.shape[1:] if problem.ladders == "own" else ()
+
+
+def has_price_rules(problem: Problem) -> bool:
+    return problem.terms is not None and problem.terms.has_price_rules
+
+
+def at_offer(table: Float[Any, "K *M"], offer: Int[Array, "*M"]) -> Float[Array, "*M"]:
+    """Each product's entry at one shared offer, or at its own."""
+    table = jnp.asarray(table)
+    return table[offer] if jnp.ndim(offer) == 0 else table[offer, jnp.arange(len(offer))]
+
+
+def checked_covariates(given: Mapping[str, Any], periods: int) -> dict[str, Float[Any, "..."]]:
+    """As floats. The shapes of traced ones are checked, and their values are not."""
+    found = {}
+    for name, value in checks.instance("covariates", given, Mapping, 'like {"event": 1}').items():
+        checks.instance("a covariate's name", name, str, "text")
+        try:
+            array = (jnp if checks.is_traced(value) else np).asarray(value)
+            array = array.astype(
+                float, **{"casting": "same_kind"} if type(array) is np.ndarray else {}
+            )
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"the covariate {name!r} must be numbers, not {value!r}; write a category as a "
+                "one-hot vector"
+            ) from None
+        if array.ndim > 2 or not array.size or (array.ndim == 2 and len(array) != periods):
+            raise ValueError(
+                f"the covariate {name!r} must be a number, a vector [n] or a vector per period "
+                f"[{periods}, n]; it has shape {array.shape}"
+            )
+        if array.ndim and array.shape[-1] > MAX_COVARIATES:
+            raise ValueError(f"the covariate {name!r} is limited to {MAX_COVARIATES:,} numbers")
+        if isinstance(array, np.ndarray) and not np.isfinite(array).all():
+            raise ValueError(f"the covariate {name!r} is not finite: {checks.shown(array)}")
+        found[name] = array
+    return dict(sorted(found.items()))
 
 
 class Observation(NamedTuple):
@@ -103,24 +193,40 @@ class Observation(NamedTuple):
     Attributes:
         period: From 1 to T.
         offer: The index of the price offered, or -1 if the period was closed and nothing was seen.
+            With own ladders there is one for each product.
         demand: One number per product. Where `censored`, it is the sales: demand was at least this.
         censored: Whether stock ran out and hid the rest of the demand.
     """
 
     period: Int[Any, ""]
-    offer: Int[Any, ""]
+    offer: Int[Any, "*M"]
     demand: Int[Any, "*M"]
     censored: Bool[Any, "*M"]
 
 
 class Setting(NamedTuple):
-    """What a policy must know on the host to size its state and to refuse what it cannot do."""
+    """What is known on the host before a run, so that a policy can size its state or refuse.
+
+    Attributes:
+        problem: With concrete numbers. Where seasons differ, its covariates are an example.
+        censored: Whether the seller will see only sales.
+        seasons: The most seasons that will be played.
+        largest_stock: The largest booking limit of any season, and of any case of a sweep, so that
+            one compilation serves them all.
+        largest_count: The largest demand that can be observed in a period, or 0 if unknown.
+        seasons_differ: Whether demand changes from one season to the next.
+        covariate_samples: By name, the covariates of some typical seasons, along a first axis.
+        single_request: Whether it is known that at most one request arrives in a period.
+    """
 
     problem: Problem
     censored: bool
-    observations: int  # the most periods it will see
-    largest_stock: Int[Any, "*R"]  # over a sweep, so that one compilation serves it all
+    seasons: int
+    largest_stock: Int[Any, "*R"]
     largest_count: int
+    seasons_differ: bool = False
+    covariate_samples: Mapping[str, Float[np.ndarray, "seasons ..."]] = MappingProxyType({})
+    single_request: bool = False
 
 
 def check_demand_shape(what: str, shape: tuple[int, ...], problem: Problem) -> None:

@@ -2,11 +2,17 @@
 
 import copy
 import dataclasses
-from collections.abc import Sequence
-from typing import Any, Self
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, ParamSpec, Self, TypeVar
 
 import jax
 import numpy as np
+
+from jaxrm._core import checks
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
 class Node:
@@ -24,7 +30,8 @@ class Node:
             cls, lambda node: (tuple(vars(node).values()), tuple(vars(node))), unflatten
         )
 
-    def replace(self, **attributes: Any) -> Self:
+    def replace(self, **attributes: object) -> Self:
+        """A copy with some attributes added or changed."""
         changed = copy.copy(self)
         vars(changed).update(attributes)
         return changed
@@ -34,12 +41,15 @@ class Constant:
     """A value that is never traced. Compared by equality if it is hashable, else by identity."""
 
     def __init__(self, value: Any, key: Any = None) -> None:
-        self.value = value
+        self.value, self._given_key = value, key
         try:
             self._key = (type(value), value if key is None else key)
             hash(self._key)
         except TypeError:
             self._key = (type(value), id(value))
+
+    def __reduce__(self) -> tuple[type, tuple[object, object]]:
+        return Constant, (self.value, self._given_key)  # an id means nothing in another process
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -71,6 +81,32 @@ def split(tree: Any) -> tuple[Skeleton, list[Any]]:
     leaves, structure = jax.tree.flatten(tree)
     constants = tuple(None if is_array(leaf) else Constant(leaf) for leaf in leaves)
     return Skeleton(structure, constants), [leaf for leaf in leaves if is_array(leaf)]
+
+
+def jit_when_eager(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Compile a function of any objects when it is called outside a trace.
+
+    Run op by op, each of its loops would be compiled again on every call. Products of matrices are
+    kept in full float32, which accelerators do not do by default.
+    """
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def compiled(skeleton: Skeleton, arrays: list[jax.Array]) -> _Result:
+        arguments, keywords = skeleton.fill(arrays)
+        return function(*arguments, **keywords)
+
+    def as_array(value: object) -> object:
+        return np.asarray(value) if type(value) in (int, float) else value
+
+    @functools.wraps(function)
+    def call(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        with jax.default_matmul_precision("highest"):
+            if checks.is_traced((arguments, keywords)):
+                return function(*arguments, **keywords)
+            named = {name: as_array(value) for name, value in keywords.items()}
+            return compiled(*split((list(map(as_array, arguments)), named)))
+
+    return call
 
 
 def select(condition: Any, chosen: Any, otherwise: Any) -> Any:

@@ -19,7 +19,7 @@ _RETRY_ROWS = 6
 
 def bits(key: PRNGKeyArray, stream: Any, index: Any) -> tuple[UInt32[Array, "*N"], ...]:
     """Two random words for each pair of counters: Threefry-2x32-20 (Salmon et al., 2011)."""
-    first, second = jax.random.key_data(key)
+    first, second, *_ = jax.random.key_data(key)  # some generators' keys have four words
     keys = (first, second, first ^ second ^ np.uint32(0x1BD11BDA))
     x, y = jnp.uint32(stream) + keys[0], jnp.uint32(index) + keys[1]
     for group in range(5):

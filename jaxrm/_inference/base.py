@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxrm._core.problem import Observation, Setting
 from jaxrm._core.pytrees import Node
-from jaxrm._model.likelihood import Demand
+from jaxrm._model.forecast import ModelForecast
 from jaxrm._model.program import Outputs, Program, Target
 
 State = TypeVar("State")
@@ -118,7 +118,7 @@ class Inference(Node, Generic[State]):
 
     def sample(
         self, target: Target, state: State, key: PRNGKeyArray
-    ) -> tuple[State, Demand, Diagnostics]:
+    ) -> tuple[State, ModelForecast, Diagnostics]:
         """One posterior draw of demand, such as `target.forecast(latents)`."""
         raise NotImplementedError(f"{type(self).__name__} must define sample(target, state, key)")
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
 from jaxrm._core import checks
@@ -14,8 +15,8 @@ from jaxrm._data.statistics import MAX_SELL_OUTS, Statistics
 from jaxrm._inference.base import Diagnostics, Inference
 from jaxrm._inference.conjugate import Conjugate, is_exact
 from jaxrm._inference.laplace import Laplace
+from jaxrm._model.forecast import ModelForecast
 from jaxrm._model.history import History
-from jaxrm._model.likelihood import Demand
 from jaxrm._model.model import DemandModel, Fitted
 from jaxrm._model.program import Program, Target
 
@@ -58,22 +59,25 @@ class Belief(Node):
         self._inference = checks.instance(
             "inference", inference, Inference | None, "jaxrm.Laplace(), NUTS() or SVI()"
         )
-        self._description = f"{self._model}, {inference}" if inference else f"{self._model}"
+        self.description = f"{self._model}, {inference}" if inference else f"{self._model}"
 
     def __repr__(self) -> str:
-        return f"Belief({self._description})"
+        return f"Belief({self.description})"
 
     def init(self, problem: Problem, key: PRNGKeyArray) -> BeliefState:
         """The state before any sales."""
         if self._model is not None:
-            raise ValueError("a Belief works only as an attribute of a Policy that simulate runs")
+            raise ValueError(
+                "a Belief works as an attribute of a Policy that simulate runs, or on which you "
+                "have called prepare"
+            )
         empty = self._program.likelihood.empty(self._program.layout.shape, self._sell_outs)
         state = BeliefState(empty if self._past is None else self._past, (), Diagnostics.zeros())
         return state._replace(posterior=self._inference.init(self._target(problem, state), key))
 
     def observe(self, problem: Problem, state: BeliefState, seen: Observation) -> BeliefState:
         """Take in one period, cheaply. Later draws reflect it at once."""
-        state = self._record(state, seen)
+        state = self.record(problem, state, seen)
         target = self._target(problem, state)
         return state._replace(posterior=self._inference.absorb(target, state.posterior, seen))
 
@@ -82,9 +86,22 @@ class Belief(Node):
         return _after(state, *self._inference.update(self._target(problem, state), state.posterior))
 
     def draw(
-        self, problem: Problem, state: BeliefState, key: PRNGKeyArray
-    ) -> tuple[BeliefState, Demand]:
-        """One posterior draw of demand: its `.mean` over the grid, and its `.distribution`."""
+        self,
+        problem: Problem,
+        state: BeliefState,
+        key: PRNGKeyArray,
+        *,
+        exploration: ArrayLike | None = None,
+    ) -> tuple[BeliefState, ModelForecast]:
+        """One posterior draw of demand, as a `Forecast`.
+
+        With `exploration`, it keeps only that share of its distance from the posterior's centre.
+        """
+        if exploration is not None:
+            state, centre, _ = self._moments(problem, state, key)
+            state, forecast = self.draw(problem, state, key)
+            distance = self._program.encode(forecast) - centre
+            return state, self._program.decode(centre + exploration * distance)
         target = self._target(problem, state)
         posterior, demand, counts = self._inference.sample(target, state.posterior, key)
         counts = counts._replace(nonfinite_draws=~demand.is_finite())
@@ -94,24 +111,19 @@ class Belief(Node):
         target = self._target(problem, state)
         return _after(state, *self._inference.converge(target, state.posterior))
 
-    def _record(self, state: BeliefState, seen: Observation) -> BeliefState:
-        """Take in one period for the next `update` alone."""
+    def record(self, problem: Problem, state: BeliefState, seen: Observation) -> BeliefState:
+        """Take in one period for the next `update` alone. It is cheaper than `observe`."""
         statistics, lost = self._program.likelihood.record(state.statistics, seen)
         state = state._replace(statistics=statistics)
         return _after(state, state.posterior, Diagnostics(lost_observations=lost))
 
-    def _draw_nearer(
-        self, problem: Problem, state: BeliefState, key: PRNGKeyArray, exploration: Any
-    ) -> tuple[BeliefState, Demand]:
-        """A draw that keeps only the share `exploration` of its distance from the centre."""
-        state, centre, _ = self._moments(problem, state, key)
-        state, demand = self.draw(problem, state, key)
-        distance = self._program.encode(demand) - centre
-        return state, self._program.decode(centre + exploration * distance)
-
-    def _estimate(
-        self, problem: Problem, state: BeliefState, key: PRNGKeyArray, optimism: Any
-    ) -> tuple[BeliefState, Demand]:
+    def estimate(
+        self,
+        problem: Problem,
+        state: BeliefState,
+        key: PRNGKeyArray,
+        optimism: ArrayLike | None = None,
+    ) -> tuple[BeliefState, ModelForecast]:
         """Mean demand at its posterior mean, or `optimism` deviations above its centre."""
         state, centre, spread = self._moments(problem, state, key)
         demand, likelihood = self._program.decode(centre), self._program.likelihood
@@ -121,7 +133,7 @@ class Belief(Node):
             mean = jnp.average(means, axis=0, weights=_NORMAL_WEIGHTS)
         else:
             mean = likelihood.inverse_link(centre + optimism * spread)
-        demand = Demand(mean.reshape(demand.mean.shape), demand.parameters, likelihood)
+        demand = ModelForecast(mean.reshape(demand.mean.shape), demand.parameters, likelihood)
         return _after(
             state, state.posterior, Diagnostics(nonfinite_draws=~demand.is_finite())
         ), demand
@@ -134,20 +146,21 @@ class Belief(Node):
     def _target(self, problem: Problem, state: BeliefState) -> Target:
         return Target(self._program, self._fitted_on or problem, state.statistics)
 
-    def _prepare(self, setting: Setting, past: History | None = None) -> Self:
+    def for_setting(self, setting: Setting, past: History | None = None) -> Self:
+        """On the host: a copy that has been checked against a run, and is ready to compile."""
         model, fitted_on = self._model, None
         if isinstance(model, Fitted):
             model._check_grid(setting.problem)
             past, fitted_on = model._history, model.problem
             model = model.model
             setting = setting._replace(problem=fitted_on)
-        program = model._bind(setting.problem)
+        program = model.bind(setting.problem)
         program.likelihood.check_possible(setting.largest_count)
         room = 0 if past is None else past.sell_outs
         if setting.censored:
             pairs = program.layout.cells * max(int(np.max(setting.largest_stock)), 1)
             products = math.prod(program.layout.shape[2:])
-            room += min(pairs, setting.observations * products, MAX_SELL_OUTS)
+            room += min(pairs, setting.seasons * setting.problem.periods * products, MAX_SELL_OUTS)
         sell_outs = room if room and not program.likelihood.is_exact_at(1) else None
         setting = setting._replace(censored=sell_outs is not None)
         inference = (
@@ -155,7 +168,7 @@ class Belief(Node):
         )
         return self.replace(
             _model=None,
-            _description=None,  # settings that a sweep varies must stay out of the cache's key
+            description=None,  # settings that a sweep varies must stay out of the cache's key
             _program=program,
             _inference=inference.prepare(program, setting),
             _fitted_on=fitted_on,

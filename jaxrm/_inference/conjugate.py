@@ -7,7 +7,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxrm._core import rng
 from jaxrm._inference.base import Diagnostics, Inference
 from jaxrm._model.families import Binomial
-from jaxrm._model.likelihood import LARGEST_MEAN, Demand
+from jaxrm._model.forecast import ModelForecast
+from jaxrm._model.likelihood import LARGEST_MEAN
 from jaxrm._model.program import Outputs, Program, Target
 
 
@@ -23,7 +24,7 @@ class Conjugate(Inference[tuple[()]]):
 
     def sample(
         self, target: Target, state: tuple[()], key: PRNGKeyArray
-    ) -> tuple[tuple[()], Demand, Diagnostics]:
+    ) -> tuple[tuple[()], ModelForecast, Diagnostics]:
         prior = target.program.conjugate
         numerator, denominator, scale = _posterior_parameters(target)
         if prior.family == "gamma":

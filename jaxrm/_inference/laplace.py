@@ -14,7 +14,8 @@ from jaxrm._inference import gauss_newton
 from jaxrm._inference.base import Diagnostics, Inference
 from jaxrm._inference.gauss_newton import LaplaceState
 from jaxrm._model import probe
-from jaxrm._model.likelihood import Demand, flat_cells
+from jaxrm._model.forecast import ModelForecast
+from jaxrm._model.likelihood import flat_cells
 from jaxrm._model.program import Latents, Outputs, Program, Target
 
 MAX_LATENTS = 3000
@@ -110,7 +111,7 @@ class Laplace(Inference[LaplaceState]):
 
     def sample(
         self, target: Target, state: LaplaceState, key: PRNGKeyArray
-    ) -> tuple[LaplaceState, Demand, Diagnostics]:
+    ) -> tuple[LaplaceState, ModelForecast, Diagnostics]:
         move = self._draw_offset(state, key)
         outputs = target.outputs(state.mode + move)
         if not self.linear:

@@ -10,7 +10,7 @@ from numpyro.infer.hmc import hmc
 from jaxrm._core import checks
 from jaxrm._inference.base import Diagnostics
 from jaxrm._inference.preconditioned import Preconditioned, PreconditionedState
-from jaxrm._model.likelihood import Demand
+from jaxrm._model.forecast import ModelForecast
 from jaxrm._model.program import Target
 
 
@@ -66,7 +66,7 @@ class NUTS(Preconditioned[ChainState]):
 
     def sample(
         self, target: Target, state: _State, key: PRNGKeyArray
-    ) -> tuple[_State, Demand, Diagnostics]:
+    ) -> tuple[_State, ModelForecast, Diagnostics]:
         def potential(position: Float[Array, " D"]) -> Float[Array, ""]:
             return -target.log_density(*state.unwhiten(target, position))
 

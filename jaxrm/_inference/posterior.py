@@ -158,7 +158,7 @@ def fit(
     draws = checks.whole_number("draws", draws, most=_MAX_VALUES // int(np.prod(problem.shape)))
     key = rng.seed_key(checks.whole_number("seed", seed, least=0, most=2**63 - 1))
     history = History.read(problem, observations)
-    belief = Belief(model, inference)._prepare(
+    belief = Belief(model, inference).for_setting(
         Setting(problem, False, 0, problem.stock, 0), history
     )
     skeleton, arrays = pytrees.split((belief, problem))

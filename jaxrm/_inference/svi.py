@@ -12,8 +12,8 @@ from jaxrm._core import checks, rng
 from jaxrm._core.pytrees import select
 from jaxrm._inference.base import Diagnostics
 from jaxrm._inference.preconditioned import Preconditioned, PreconditionedState
+from jaxrm._model.forecast import ModelForecast
 from jaxrm._model.latents import ProgramRun
-from jaxrm._model.likelihood import Demand
 from jaxrm._model.program import Target
 
 # With so large an epsilon, steps shrink with the gradient, and a good fit stays put.
@@ -137,7 +137,7 @@ class SVI(Preconditioned[SVIState]):
 
     def sample(
         self, target: Target, state: _State, key: PRNGKeyArray
-    ) -> tuple[_State, Demand, Diagnostics]:
+    ) -> tuple[_State, ModelForecast, Diagnostics]:
         return state, self._draw(target, state, key).result, Diagnostics()
 
     def sites(self, target: Target, state: _State, key: PRNGKeyArray) -> dict[str, Array]:

@@ -1,6 +1,5 @@
 """What every likelihood shares: recording observations, and the probability of the record."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -8,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxrm._core.problem import Observation, row_of
 from jaxrm._core.pytrees import Node
@@ -19,7 +18,6 @@ Parameters = dict[str, Float[Array, ""]]
 
 # Between these, a mean and its inverse square are finite in float32.
 SMALLEST_MEAN, LARGEST_MEAN = 1e-15, 1e15
-_QUADRATURE_NODES = 48
 
 
 class Likelihood(Node):
@@ -159,49 +157,3 @@ def flat_cells(shape: tuple[int, ...], seen: Observation) -> Int[Array, " M"]:
     row = 0 if shape[0] == 1 else seen.period - 1
     products = math.prod(shape[2:])
     return (row * shape[1] + jnp.maximum(seen.offer, 0)) * products + jnp.arange(products)
-
-
-@dataclasses.dataclass(frozen=True)
-class Demand:
-    """A distribution of demand over the grid: one draw from a prior or a posterior.
-
-    Attributes:
-        mean: Mean demand. The period axis has length 1 if all periods share it.
-        parameters: The likelihood's other parameters, such as the dispersion.
-    """
-
-    mean: Float[Array, "P K *M"]
-    parameters: Parameters
-    _likelihood: Likelihood
-
-    @property
-    def distribution(self) -> dist.Distribution:
-        """The same as a numpyro distribution."""
-        return self._likelihood.distribution(self.mean, **self.parameters)
-
-    def is_finite(self) -> Bool[Array, ""]:
-        finite = [jnp.isfinite(each).all() for each in (self.mean, *self.parameters.values())]
-        return jnp.stack(finite).all()
-
-    def _tails(self, mean: Mean, size: int) -> Float[Array, "*cells size"]:
-        """P(D >= 1), ..., P(D >= size) at some of the means."""
-        mean = jnp.clip(mean, SMALLEST_MEAN, LARGEST_MEAN)
-        pmf = self._likelihood.pmf_table(size, mean, **self.parameters)
-        # A product with a triangle is a far quicker cumulative sum than XLA's own on a CPU.
-        return jnp.maximum(1 - jnp.matmul(pmf, jnp.tri(size).T, precision="highest"), 0)
-
-    def _lot_shares(self, period: Array, lots: int, lot: Array | None) -> Float[Array, "K lots"]:
-        """The expected share of each successive lot that demand reaches; None is lots of 1."""
-        if lot is None:
-            return self._tails(row_of(self.mean, period), lots)
-        mean = jnp.clip(row_of(self.mean, period), SMALLEST_MEAN, 1e6 * lot)
-        least, most = map(jnp.floor, self._likelihood.span(mean, **self.parameters))
-        # Bins of whole counts, which widen toward the tail only if single counts cannot reach it.
-        steps = np.arange(_QUADRATURE_NODES + 1.0)[:, None]
-        spare = jnp.maximum(most - least - _QUADRATURE_NODES + 1, 0)
-        edges = least + steps + jnp.floor(spare * (steps / _QUADRATURE_NODES) ** 2)
-        counts = jnp.floor((edges[1:] + edges[:-1] - 1) / 2)
-        log_pmf = self._likelihood.log_pmf(counts, mean, **self.parameters)
-        weights = jax.nn.softmax(log_pmf + jnp.log(jnp.maximum(jnp.diff(edges, axis=0), 1)), axis=0)
-        reach = counts * mean / jnp.maximum((weights * counts).sum(axis=0), SMALLEST_MEAN) / lot
-        return (weights[..., None] * jnp.clip(reach[..., None] - np.arange(lots), 0, 1)).sum(axis=0)

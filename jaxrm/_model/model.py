@@ -61,7 +61,7 @@ class DemandModel:
     def __repr__(self) -> str:
         return f"DemandModel({getattr(self.prior, '__name__', self.prior)}, {self.likelihood})"
 
-    def _bind(self, problem: Problem) -> Program:
+    def bind(self, problem: Problem) -> Program:
         if isinstance(self.prior, Prior):
             program, conjugate = self.prior.build(problem, self.likelihood)
             return Program(program, self.likelihood, problem, conjugate)
@@ -71,7 +71,7 @@ class DemandModel:
             return Program(UserPrior(self.prior, problem), self.likelihood, problem, None)
 
     def _prior_draws(self, problem: Problem, count: int) -> Float[np.ndarray, "count T K *M"]:
-        program = self._bind(problem)
+        program = self.bind(problem)
         draw = jax.jit(
             lambda keys: jax.lax.map(lambda k: handlers.seed(program, k)(problem).mean, keys)
         )

@@ -18,7 +18,8 @@ from jaxrm._core import pytrees
 from jaxrm._core.problem import Problem, check_demand_shape
 from jaxrm._data.statistics import Statistics
 from jaxrm._model import latents
-from jaxrm._model.likelihood import Demand, Likelihood
+from jaxrm._model.forecast import ModelForecast
+from jaxrm._model.likelihood import Likelihood
 from jaxrm._model.prior import Conjugacy, PriorProgram
 
 Latents = Float[Array, " D"]
@@ -44,7 +45,7 @@ class LatentLayout:
 
 
 class Program(pytrees.Node):
-    """A numpyro program that returns a `Demand`."""
+    """A numpyro program that returns a `ModelForecast`."""
 
     def __init__(
         self,
@@ -59,7 +60,7 @@ class Program(pytrees.Node):
         self.layout = _discover(skeleton, shapes)
         check_demand_shape("the prior's mean demand", self.layout.shape, problem)
 
-    def __call__(self, problem: Problem) -> Demand:
+    def __call__(self, problem: Problem) -> ModelForecast:
         mean = self.prior(problem)
         if not hasattr(mean, "shape") or isinstance(mean, numpyro.distributions.Distribution):
             raise ValueError(
@@ -71,23 +72,23 @@ class Program(pytrees.Node):
         }
         return self.demand(jnp.asarray(mean, float), learnt)
 
-    def demand(self, mean: Array, learnt: dict[str, Array]) -> Demand:
+    def demand(self, mean: Array, learnt: dict[str, Array]) -> ModelForecast:
         fixed = {name: jnp.asarray(value) for name, value in self.likelihood.fixed.items()}
-        return Demand(mean, fixed | learnt, self.likelihood)
+        return ModelForecast(mean, fixed | learnt, self.likelihood)
 
     def run(
         self, problem: Problem, position: Latents, centring: latents.PartialCentring | None = None
-    ) -> latents.ProgramRun[Demand]:
+    ) -> latents.ProgramRun[ModelForecast]:
         """Run the program at these latents."""
         shapes, scanned = dict(self.layout.sites), self.layout.scanned
         return latents.run(lambda: self(problem), shapes, scanned, position, centring)
 
-    def sample(self, problem: Problem, key: PRNGKeyArray) -> Demand:
+    def sample(self, problem: Problem, key: PRNGKeyArray) -> ModelForecast:
         """One draw from the prior."""
         with isolated():
             return handlers.seed(self, key)(problem)
 
-    def encode(self, demand: Demand) -> Outputs:
+    def encode(self, demand: ModelForecast) -> Outputs:
         """A draw as one unconstrained vector."""
         unconstrained = [
             biject_to(prior.support).inv(demand.parameters[name])[None]
@@ -95,7 +96,7 @@ class Program(pytrees.Node):
         ]
         return jnp.concatenate([self.likelihood.link(demand.mean).ravel(), *unconstrained])
 
-    def decode(self, outputs: Outputs) -> Demand:
+    def decode(self, outputs: Outputs) -> ModelForecast:
         """The inverse of `encode`."""
         cells = self.layout.cells
         learnt = {
@@ -139,13 +140,13 @@ class Target:
         """The number of latents."""
         return self.program.layout.size
 
-    def forecast(self, position: Latents) -> Demand:
+    def forecast(self, position: Latents) -> ModelForecast:
         """Demand at these latents."""
         return self.run(position).result
 
     def run(
         self, position: Latents, centring: latents.PartialCentring | None = None
-    ) -> latents.ProgramRun[Demand]:
+    ) -> latents.ProgramRun[ModelForecast]:
         """The prior's program at these latents; `.sites` holds its sites by name."""
         return self.program.run(self.problem, position, centring)
 

@@ -3,11 +3,38 @@
 from jaxrm._inference.base import Inference
 from jaxrm._inference.belief import Belief
 from jaxrm._model.model import DemandModel, Fitted
-from jaxrm._policies.planners import DynamicProgramme, PeriodLP, SeasonLP
+from jaxrm._policies.dp_planners import DynamicProgramme
+from jaxrm._policies.lp_planners import PeriodLP, SeasonLP
+from jaxrm._policies.planner import Planner
 from jaxrm._policies.policy import Policy
 from jaxrm._policies.thompson import Thompson
 
 Model = DemandModel | Fitted | None
+
+
+def thompson(
+    model: Model = None,
+    inference: Inference | None = None,
+    planner: Planner | None = None,
+    *,
+    redraw: str = "season",
+    exploration: float = 1,
+    name: str | None = None,
+) -> Policy:
+    """Thompson sampling from parts: draw demand from a model's posterior, and plan against it.
+
+    Args:
+        model: A `DemandModel`, or a `Posterior` to go on from. Default: `DemandModel()`.
+        inference: `Laplace()`, `NUTS()`, `SVI()` or your own `Inference`. Default: exact where the
+            model is conjugate, and otherwise Laplace.
+        planner: One of `jaxrm.planners`, or your own `Planner`. Default: `DynamicProgramme()`.
+        redraw: "season" or "period": how often demand is drawn, and a plan is made.
+        exploration: The share of the posterior's spread that draws keep, from 0 (greedy) to 1.
+        name: What a result's settings call the policy.
+    """
+    planner = DynamicProgramme() if planner is None else planner
+    name = f"thompson[{planner}]" if name is None else name
+    return Thompson(name, Belief(model, inference), planner, redraw, exploration)
 
 
 def ts_episodic(
@@ -15,13 +42,11 @@ def ts_episodic(
 ) -> Policy:
     """Draw demand once a season, solve the season's LP, and follow it.
 
-    Args:
-        model: A `DemandModel`, or a `Posterior` to go on from. Default: `DemandModel()`.
-        inference: `Laplace()`, `NUTS()` or `SVI()`. Default: exact where the model is conjugate,
-            and otherwise Laplace.
-        exploration: The share of the posterior's spread that draws keep, from 0 (greedy) to 1.
+    The arguments are those of `thompson`.
     """
-    return Thompson("ts_episodic", Belief(model, inference), SeasonLP(), "season", exploration)
+    return thompson(
+        model, inference, SeasonLP(), redraw="season", exploration=exploration, name="ts_episodic"
+    )
 
 
 def ts_dynamic(
@@ -29,9 +54,11 @@ def ts_dynamic(
 ) -> Policy:
     """Draw demand every period, and solve the LP of the rest of the season with the stock left.
 
-    The arguments are those of `ts_episodic`.
+    The arguments are those of `thompson`.
     """
-    return Thompson("ts_dynamic", Belief(model, inference), SeasonLP(), "period", exploration)
+    return thompson(
+        model, inference, SeasonLP(), redraw="period", exploration=exploration, name="ts_dynamic"
+    )
 
 
 def ts_fixed(
@@ -45,10 +72,12 @@ def ts_fixed(
 
     `redraw` is "season" or "period": how often demand is drawn. With "period" and a prior that
     pools periods, this is TS-fixed of Ferreira, Simchi-Levi and Wang (2018). The other arguments
-    are those of `ts_episodic`.
+    are those of `thompson`.
     """
-    planner = PeriodLP(of_stock_left=False)
-    return Thompson("ts_fixed", Belief(model, inference), planner, redraw, exploration)
+    planner = PeriodLP(stock="opening")
+    return thompson(
+        model, inference, planner, redraw=redraw, exploration=exploration, name="ts_fixed"
+    )
 
 
 def ts_update(
@@ -59,8 +88,10 @@ def ts_update(
     exploration: float = 1,
 ) -> Policy:
     """As `ts_fixed`, but each period gets an equal share of the stock that is left."""
-    planner = PeriodLP(of_stock_left=True)
-    return Thompson("ts_update", Belief(model, inference), planner, redraw, exploration)
+    planner = PeriodLP(stock="left")
+    return thompson(
+        model, inference, planner, redraw=redraw, exploration=exploration, name="ts_update"
+    )
 
 
 def ts_dp(
@@ -74,6 +105,8 @@ def ts_dp(
 
     Planning is exact up to 128 units, and counts stock in 128 lots above that. A network's table
     grows with the product of its stocks, and a large one is refused. The arguments are those of
-    `ts_fixed`.
+    `thompson`.
     """
-    return Thompson("ts_dp", Belief(model, inference), DynamicProgramme(), redraw, exploration)
+    return thompson(
+        model, inference, DynamicProgramme(), redraw=redraw, exploration=exploration, name="ts_dp"
+    )

@@ -1,131 +1,220 @@
-"""One engine for every policy that forms a view of demand and plans against it."""
+"""One engine for every policy that forms a forecast of demand and plans against it."""
 
-from typing import Any, NamedTuple, Self
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxrm._core import checks
+from jaxrm._core.forecast import Forecast
 from jaxrm._core.market import Market
-from jaxrm._core.problem import Observation, Problem, Setting
-from jaxrm._inference.belief import Belief
-from jaxrm._policies.planners import Planner, TrueDemand
+from jaxrm._core.problem import (
+    CLOSED,
+    Observation,
+    Problem,
+    Setting,
+    has_price_rules,
+    offer_shape,
+    true_demand,
+)
+from jaxrm._core.pytrees import jit_when_eager
+from jaxrm._inference.belief import Belief, BeliefState
+from jaxrm._model.forecast import forecast_of
+from jaxrm._policies.planner import Decision, Period, Planner, Stock
 from jaxrm._policies.policy import Policy
 
 _UPDATE_EVERY = 32  # periods between full fits, when a long season redraws every period
 
-
-class _State(NamedTuple):
-    belief: Any
-    plan: tuple[Any, Bool[Array, ""]] | None  # the season's, with whether its demand was finite
+Knowledge = TypeVar("Knowledge")  # what a policy makes its forecasts from
 
 
-class Planning(Policy):
-    """Plans once a season or once a period, against whatever demand `_view` gives."""
+class KeptPlan(NamedTuple):
+    plan: PyTree[Array]
+    finite: Bool[Array, ""]  # whether its forecast was
+
+
+class PlanningState(NamedTuple, Generic[Knowledge]):
+    belief: Knowledge
+    kept: KeptPlan | None  # None if each period has a new plan
+    last_offer: Int[Array, "*M"] | None  # None without price rules
+
+
+class PlanningPolicy(Policy[PlanningState[Knowledge]]):
+    """Plans once a season or once a period, against whatever `forecast` gives."""
 
     def __init__(self, description: str, planner: Planner, redraw: str) -> None:
-        self._description, self._planner = description, planner
-        self._each_period = checks.one_of("redraw", redraw, ("season", "period")) == "period"
+        self.description, self.is_prepared = description, False
+        self.planner = checks.instance(
+            "planner", planner, Planner, "a planner, like jaxrm.planners.DynamicProgramme()"
+        )
+        self.redraw = checks.one_of("redraw", redraw, ("season", "period"))
 
     def __repr__(self) -> str:
-        return self._description
+        return self.description or f"a prepared {type(self).__name__} policy"
 
-    def _view(
-        self, problem: Problem, belief: Any, period: Any, key: PRNGKeyArray
-    ) -> tuple[Any, Any]:
+    def init_belief(self, problem: Problem, key: PRNGKeyArray) -> Knowledge:
         raise NotImplementedError
 
-    def _plan(
-        self, problem: Problem, belief: Any, period: Any, stock: Any, key: PRNGKeyArray
-    ) -> _State:
-        belief, demand = self._view(problem, belief, period, key)
-        return _State(
-            belief, (self._planner.plan(problem, demand, period, stock), demand.is_finite())
-        )
+    def forecast(
+        self, problem: Problem, belief: Knowledge, period: Period, key: PRNGKeyArray
+    ) -> tuple[Knowledge, Forecast]:
+        raise NotImplementedError
 
-    def _start(self, problem: Problem, belief: Any, key: PRNGKeyArray) -> _State:
-        if self._each_period:
-            return _State(belief, None)
-        shapes = jax.eval_shape(lambda: self._plan(problem, belief, 1, problem.stock, key).plan)
-        return _State(belief, jax.tree.map(jnp.zeros_like, shapes))
+    @jit_when_eager
+    def init(self, problem: Problem, key: PRNGKeyArray) -> PlanningState[Knowledge]:
+        if not self.is_prepared:
+            raise ValueError(
+                "outside simulate, prepare a policy first: "
+                "policy = policy.prepare(problem, seasons=...)"
+            )
+        belief, kept = self.init_belief(problem, key), None
+        if self.redraw == "season":
+            shapes = jax.eval_shape(lambda: self._plan(problem, belief, None, key)[1])
+            kept = jax.tree.map(jnp.zeros_like, shapes)
+        return PlanningState(belief, kept, _no_offer_yet(problem))
 
-    def start_season(self, problem: Problem, state: _State, key: PRNGKeyArray) -> _State:
-        return (
-            state if self._each_period else self._plan(problem, state.belief, 1, problem.stock, key)
-        )
+    @jit_when_eager
+    def start_season(
+        self, problem: Problem, state: PlanningState[Knowledge], key: PRNGKeyArray
+    ) -> PlanningState[Knowledge]:
+        belief, kept = state.belief, None
+        if self.redraw == "season":
+            belief, kept = self._plan(problem, belief, None, key)
+        return PlanningState(belief, kept, _no_offer_yet(problem))
 
+    @jit_when_eager
     def act(
-        self, problem: Problem, state: _State, period: Array, stock: Array, key: PRNGKeyArray
-    ) -> tuple[_State, Float[Array, " K"]]:
-        now = self._plan(problem, state.belief, period, stock, key) if self._each_period else state
-        assert now.plan is not None
-        plan, finite = now.plan
-        chances, solved = self._planner.offer(problem, plan, period, stock)
+        self,
+        problem: Problem,
+        state: PlanningState[Knowledge],
+        period: Period,
+        stock: Stock,
+        key: PRNGKeyArray,
+    ) -> tuple[PlanningState[Knowledge], Float[Array, "*M K"]]:
+        if state.kept is None:
+            belief, (plan, finite) = self._plan(problem, state.belief, (period, stock), key)
+            state = state._replace(belief=belief)
+        else:
+            plan, finite = (
+                self.planner.revise(problem, state.kept.plan, period, stock),
+                state.kept[1],
+            )
+            state = state._replace(kept=KeptPlan(plan, finite))
+        if state.last_offer is None:
+            decision = self.planner.decide(problem, plan, period, stock)
+        else:
+            decision = self.planner.decide_after(problem, plan, period, stock, state.last_offer)
+        checks.instance(f"what {self.planner} decides", decision, Decision, "a jaxrm.Decision")
         # NaN is how a policy tells its caller that it has no plan.
-        return state._replace(belief=now.belief), jnp.where(finite & solved, chances, jnp.nan)
+        return state, jnp.where(finite & decision.solved, jnp.asarray(decision.offers), jnp.nan)
 
-    def _prepare(self, setting: Setting) -> Self:
-        planner = self._planner.prepare(setting)
-        return super()._prepare(setting).replace(_planner=planner, _description="")
+    def observe(
+        self, problem: Problem, state: PlanningState[Knowledge], seen: Observation
+    ) -> PlanningState[Knowledge]:
+        if state.last_offer is None:
+            return state
+        return state._replace(last_offer=jnp.where(seen.offer >= 0, seen.offer, state.last_offer))
 
-    def _oracle(self) -> "Oracle":
-        return Oracle(f"oracle({self})", self._planner, "period" if self._each_period else "season")
+    def for_setting(self, setting: Setting) -> Policy:
+        if self.is_prepared:
+            raise ValueError("this policy is already prepared; pass the one that it was made from")
+        planner = self.planner.for_setting(setting)
+        # Settings that a sweep varies must stay out of the compilation cache's key.
+        return (
+            super().for_setting(setting).replace(planner=planner, description="", is_prepared=True)
+        )
+
+    def as_oracle(self) -> "Oracle":
+        return Oracle(f"oracle({self})", self.planner, self.redraw)
+
+    def _plan(
+        self,
+        problem: Problem,
+        belief: Knowledge,
+        now: tuple[Period, Stock] | None,
+        key: PRNGKeyArray,
+    ) -> tuple[Knowledge, KeptPlan]:
+        """Plan the rest of the season from `now`, or all of it."""
+        belief, forecast = self.forecast(problem, belief, 1 if now is None else now[0], key)
+        finite = forecast.is_finite()
+        if not self.planner.pools_periods:
+            forecast = forecast.for_each_period(problem.periods)
+        if now is None:
+            return belief, KeptPlan(self.planner.plan(problem, forecast), finite)
+        return belief, KeptPlan(self.planner.replan(problem, forecast, *now), finite)
 
 
-class Oracle(Planning):
-    """Knows the true demand."""
+class Oracle(PlanningPolicy[tuple[()]]):
+    """Plans against the true demand: the market's or, where seasons differ, this season's."""
 
-    _demand: TrueDemand
+    known: Forecast | None = None
 
-    def init(self, problem: Problem, key: PRNGKeyArray) -> _State:
-        return self._start(problem, (), key)
+    def init_belief(self, problem: Problem, key: PRNGKeyArray) -> tuple[()]:
+        return ()
 
-    def _view(
-        self, problem: Problem, belief: Any, period: Any, key: PRNGKeyArray
-    ) -> tuple[Any, Any]:
-        return belief, self._demand
+    def forecast(
+        self, problem: Problem, belief: tuple[()], period: Period, key: PRNGKeyArray
+    ) -> tuple[tuple[()], Forecast]:
+        if self.known is not None:
+            return belief, self.known
+        if true_demand(problem) is None:
+            raise ValueError(
+                "an oracle needs the true demand: pass market= to prepare or, where seasons "
+                "differ, give it the environment's world.problem"
+            )
+        return belief, forecast_of(true_demand(problem))
 
-    def _inform(self, market: Market) -> Self:
-        return self.replace(_demand=self._planner.read(market))
+    def for_market(self, market: Market) -> Self:
+        return self.replace(known=self.planner.known_forecast(market))
 
 
-class Thompson(Planning):
-    """Draws demand from a posterior. With `exploration`, draws stay that much nearer its centre."""
+class Thompson(PlanningPolicy[BeliefState]):
+    """Plans against draws from a posterior, which keep the share `exploration` of its spread."""
 
     def __init__(
-        self, name: str, belief: Belief, planner: Planner, redraw: str, exploration: float = 1
+        self, name: str, belief: Belief, planner: Planner, redraw: str, exploration: float
     ) -> None:
         share = checks.number("exploration", exploration, 0, 1)
-        settings = f"{belief._description}, redraw={redraw!r}, exploration={share:g}"
+        settings = f"{belief.description}, redraw={redraw!r}, exploration={share:g}"
         super().__init__(f"{name}({settings})", planner, redraw)
-        self._belief, self._exploration = belief, None if share == 1 else share
+        self.belief, self.exploration = belief, None if share == 1 else share
 
-    def init(self, problem: Problem, key: PRNGKeyArray) -> _State:
-        return self._start(problem, self._belief.init(problem, key), key)
+    def init_belief(self, problem: Problem, key: PRNGKeyArray) -> BeliefState:
+        return self.belief.init(problem, key)
 
-    def _updates_within_season(self, problem: Problem) -> bool:
-        return self._each_period and problem.periods > _UPDATE_EVERY
-
-    def start_season(self, problem: Problem, state: _State, key: PRNGKeyArray) -> _State:
+    @jit_when_eager
+    def start_season(
+        self, problem: Problem, state: PlanningState[BeliefState], key: PRNGKeyArray
+    ) -> PlanningState[BeliefState]:
         if not self._updates_within_season(problem):
-            state = state._replace(belief=self._belief.update(problem, state.belief))
+            state = state._replace(belief=self.belief.update(problem, state.belief))
         return super().start_season(problem, state, key)
 
-    def _view(
-        self, problem: Problem, belief: Any, period: Any, key: PRNGKeyArray
-    ) -> tuple[Any, Any]:
+    def forecast(
+        self, problem: Problem, belief: BeliefState, period: Period, key: PRNGKeyArray
+    ) -> tuple[BeliefState, Forecast]:
         if self._updates_within_season(problem):
             due = (period - 1) % _UPDATE_EVERY == 0
-            belief = jax.lax.cond(due, lambda: self._belief.update(problem, belief), lambda: belief)
-        return self._draw(problem, belief, key)
+            belief = jax.lax.cond(due, lambda: self.belief.update(problem, belief), lambda: belief)
+        return self.draw(problem, belief, key)
 
-    def _draw(self, problem: Problem, belief: Any, key: PRNGKeyArray) -> tuple[Any, Any]:
-        if self._exploration is None:
-            return self._belief.draw(problem, belief, key)
-        return self._belief._draw_nearer(problem, belief, key, self._exploration)
+    def draw(
+        self, problem: Problem, belief: BeliefState, key: PRNGKeyArray
+    ) -> tuple[BeliefState, Forecast]:
+        return self.belief.draw(problem, belief, key, exploration=self.exploration)
 
-    def observe(self, problem: Problem, state: _State, seen: Observation) -> _State:
-        if self._each_period:
-            return state._replace(belief=self._belief.observe(problem, state.belief, seen))
-        return state._replace(belief=self._belief._record(state.belief, seen))
+    @jit_when_eager
+    def observe(
+        self, problem: Problem, state: PlanningState[BeliefState], seen: Observation
+    ) -> PlanningState[BeliefState]:
+        take_in = self.belief.observe if self.redraw == "period" else self.belief.record
+        state = state._replace(belief=take_in(problem, state.belief, seen))
+        return super().observe(problem, state, seen)
+
+    def _updates_within_season(self, problem: Problem) -> bool:
+        return self.redraw == "period" and problem.periods > _UPDATE_EVERY
+
+
+def _no_offer_yet(problem: Problem) -> Int[Array, "*M"] | None:
+    return jnp.full(offer_shape(problem), CLOSED, int) if has_price_rules(problem) else None

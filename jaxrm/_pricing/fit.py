@@ -8,7 +8,7 @@ from jaxtyping import Float
 from scipy import sparse, special
 
 from jaxrm._core.problem import Problem
-from jaxrm._model.likelihood import Demand
+from jaxrm._model.forecast import ModelForecast
 from jaxrm._model.model import DemandModel
 from jaxrm._pricing import grid, newton
 from jaxrm._pricing.counts import Counts
@@ -94,7 +94,7 @@ class FileFit:
 
     def demand(
         self, prices: grid.Prices, noise: Noise, season: str | None, vary: bool = True
-    ) -> Demand:
+    ) -> ModelForecast:
         """A demand on a ladder for each row of noise. With `vary`, the level varies too."""
         moves = self._top.root @ noise.T
         outputs = self._top.outputs[:, None] + moves
@@ -112,7 +112,7 @@ class FileFit:
             for name, value in self.counts.parameters(outputs[self._cells : -1].T).items()
         }
         mean = self.counts.mean(linked.T).reshape(len(noise), periods, len(prices))
-        return Demand(mean, parameters, self.counts.likelihood)  # type: ignore[arg-type]
+        return ModelForecast(mean, parameters, self.counts.likelihood)  # type: ignore[arg-type]
 
     def _to(self, period: np.ndarray, price: np.ndarray) -> sparse.csr_array:
         return grid.interpolation(self.problem.prices, self.problem.periods, period, price)

@@ -9,12 +9,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxrm._core import pytrees, rng
+from jaxrm._core.forecast import TabledForecast
 from jaxrm._core.problem import CLOSED, Problem, Setting
-from jaxrm._model.likelihood import Demand
+from jaxrm._model.forecast import ModelForecast
 from jaxrm._planning.dp import lots
-from jaxrm._policies.planners import EXACT_UNITS, TrueDemand
+from jaxrm._policies.dp_planners import EXACT_UNITS
 from jaxrm._policies.recipes import ts_dp
-from jaxrm._policies.thompson import Planning
+from jaxrm._policies.thompson import PlanningPolicy, PlanningState
 from jaxrm._pricing.fit import FileFit
 
 _MOST_DRAWS, _LEVEL_DRAWS = 200, 16
@@ -36,10 +37,10 @@ class Plan(NamedTuple):
     offers: Int[np.ndarray, "T N"]
 
 
-class _Given(Planning):
+class _Given(PlanningPolicy):
     """Plans against the demand that its state holds."""
 
-    def _view(
+    def forecast(
         self, problem: Problem, belief: Any, period: Any, key: PRNGKeyArray
     ) -> tuple[Any, Any]:
         return belief, belief
@@ -62,7 +63,7 @@ def drawn_plan(
 
 
 def exploration(policy: Any) -> float:
-    return 1.0 if policy._exploration is None else float(policy._exploration)
+    return 1.0 if policy.exploration is None else float(policy.exploration)
 
 
 def _draws(problem: Problem) -> int:
@@ -70,20 +71,20 @@ def _draws(problem: Problem) -> int:
     return int(np.clip(2 * pairs, _LEVEL_DRAWS, _MOST_DRAWS))
 
 
-def _plan(problem: Problem, draws: Demand, period: int, allowed: Allowed) -> Plan:
+def _plan(problem: Problem, draws: ModelForecast, period: int, allowed: Allowed) -> Plan:
     stock, count = int(problem.stock), len(draws.mean)
     room = np.int32(_FEW_UNITS if stock <= _FEW_UNITS else max(stock, EXACT_UNITS))
     recipe: Any = ts_dp()
-    policy = _Given("", recipe._planner, "period")._prepare(Setting(problem, True, 0, room, 0))
+    policy = _Given("", recipe.planner, "period").for_setting(Setting(problem, True, 0, room, 0))
     padded = np.arange(_draws(problem)) % count
     mean, parameters = jax.tree.map(lambda each: each[padded], (draws.mean, draws.parameters))
-    skeleton, arrays = pytrees.split((policy, problem, draws._likelihood, mean, parameters))
+    skeleton, arrays = pytrees.split((policy, problem, draws.likelihood, mean, parameters))
     chances, votes, shares, values, offers = jax.device_get(
         _decide(skeleton, arrays, count, period, allowed)
     )
     if not (np.isfinite(chances).all() and np.isfinite(values).all()):
         raise ValueError("the fit failed: its draws of demand are not finite; try a tighter prior")
-    lot = int(policy._planner._lot(problem))  # type: ignore[attr-defined]
+    lot = int(policy.planner._lot(problem))  # type: ignore[attr-defined]
     levels = min((stock + lot // 2) // lot, values.shape[1])
     values = np.pad(values.astype(float), ((0, 1), (1, 0)))
     # The top price is never worse than closing, though rounding can tie them when stock is scarce.
@@ -108,19 +109,19 @@ def _plan(problem: Problem, draws: Demand, period: int, allowed: Allowed) -> Pla
 @functools.partial(jax.jit, static_argnums=0)
 def _decide(skeleton: pytrees.Skeleton, arrays: Any, count: Any, period: Any, allowed: Any) -> Any:
     policy, problem, likelihood, means, parameters = skeleton.fill(arrays)
-    planner, key = policy._planner, rng.seed_key(0)
+    planner, key = policy.planner, rng.seed_key(0)
     lot = planner._lot(problem) * 1.0 if planner.coarse else None
 
     def act(mean: Array, shares: Array) -> Float[Array, " K"]:
         # A price that a guardrail forbids sells nothing, so it is never better than closing.
-        state = policy._start(problem, TrueDemand(mean, shares * allowed[..., None]), key)
+        state = PlanningState(TabledForecast(mean, shares * allowed[..., None]), None, None)
         return policy.act(problem, state, period, problem.stock, key)[1]
 
     def add_draw(index: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
         drawn = jax.tree.map(lambda each: each[index], parameters)
-        demand = Demand(means[index], drawn, likelihood)
+        demand = ModelForecast(means[index], drawn, likelihood)
         periods = jnp.arange(1, problem.periods + 1)
-        shares = jax.lax.map(lambda each: demand._lot_shares(each, planner.levels, lot), periods)
+        shares = jax.lax.map(lambda each: demand.survival(each, planner.levels, lot), periods)
         chances = act(demand.mean, shares)
         return totals[0] + jnp.append(chances, 1 - chances.sum()), totals[1] + shares / count
 

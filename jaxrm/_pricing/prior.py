@@ -47,7 +47,7 @@ class FilePrior:
     def __init__(
         self, model: DemandModel | None, problem: Problem, *, believed: bool, levels: bool
     ) -> None:
-        self.program, self._problem = (model or DemandModel())._bind(problem), problem
+        self.program, self._problem = (model or DemandModel()).bind(problem), problem
         self._size, self._levels = self.program.layout.size, levels
         cells = problem.periods * len(problem.prices)
         check_size(self._size, cells)

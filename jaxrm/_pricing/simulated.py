@@ -11,9 +11,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 import jaxrm
 from jaxrm._core import rng
 from jaxrm._core.problem import Problem, row_of
-from jaxrm._model.likelihood import Demand
+from jaxrm._model.forecast import ModelForecast
 from jaxrm._policies.policy import Policy
-from jaxrm._policies.thompson import Planning
+from jaxrm._policies.thompson import PlanningPolicy
 from jaxrm._pricing import cautions, planning
 from jaxrm._pricing.fit import FileFit
 
@@ -30,24 +30,24 @@ _DRAWS, _TRIALS, _MOST_SEASONS = 64, 32, 32
 _WORK = 2 * 10**9  # of solving the rest of the season in each period: periods² × prices × seasons
 
 
-class _FromFit(Planning):
+class _FromFit(PlanningPolicy):
     """A recipe's planner and timing, with its draws taken from the file's posterior."""
 
     def __init__(self, recipe: Any, fit: FileFit, prices: np.ndarray, seed: int) -> None:
-        super().__init__("", recipe._planner, "period" if recipe._each_period else "season")
+        super().__init__("", recipe.planner, recipe.redraw)
         noise = planning.exploration(recipe) * fit.noise(_DRAWS, seed)
         draws = fit.demand(prices, noise, None, vary=False)
-        self._draws, self._likelihood = (draws.mean, draws.parameters), draws._likelihood
+        self._draws, self._likelihood = (draws.mean, draws.parameters), draws.likelihood
 
-    def init(self, problem: Problem, key: PRNGKeyArray) -> Any:
-        return self._start(problem, (), key)
+    def init_belief(self, problem: Problem, key: PRNGKeyArray) -> Any:
+        return ()
 
-    def _view(
+    def forecast(
         self, problem: Problem, belief: Any, period: Any, key: PRNGKeyArray
     ) -> tuple[Any, Any]:
         index = rng.bits(key, 0, 0)[0] % _DRAWS
         mean, parameters = jax.tree.map(lambda each: each[index], self._draws)
-        return belief, Demand(mean, parameters, self._likelihood)
+        return belief, ModelForecast(mean, parameters, self._likelihood)
 
 
 class _Table(Policy):
@@ -68,7 +68,7 @@ def revenues(fit: FileFit, problem: Problem, seed: int) -> pd.DataFrame:
     prices, periods = problem.prices, problem.periods
     typical = fit.demand(prices, fit.noise(1, 0) * 0, None, vary=False)
     parameters = {name: value[0] for name, value in typical.parameters.items()}
-    market = jaxrm.Market(problem, typical._likelihood.distribution(typical.mean[0], **parameters))
+    market = jaxrm.Market(problem, typical.likelihood.distribution(typical.mean[0], **parameters))
     plan = planning.average_plan(fit, problem, 1, None, np.ones(problem.shape, bool))
     past = [
         cautions.usual(cautions.prices_near(fit.rows, t, periods)) for t in range(1, periods + 1)

@@ -2,7 +2,6 @@
 
 import functools
 import hashlib
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -17,7 +16,7 @@ from jaxrm._core import pytrees, rng
 from jaxrm._simulation.machine import AXIS
 from jaxrm._simulation.trial import Trial, TrialState, trial_key
 
-_MOST_ROOM = 256  # seasons in a chunk
+_MOST_SEASONS = 256  # seasons in a chunk
 _CHUNK_BYTES = 2**23
 _BYTES_A_CELL = 32  # a draw of demand, and the work of planning against it
 _KEPT_PROGRAMS = 128
@@ -65,7 +64,7 @@ class Block(NamedTuple):
             found.update(_plain(jax.device_put(array)).tobytes())
         return found.hexdigest()
 
-    def place(self, mesh: Mesh, width: int) -> "Placed":
+    def place(self, mesh: Mesh, width: int) -> "PlacedBlock":
         """Put the arrays on the devices. Copies of the last trial fill the block."""
         shared, split = _shardings(mesh)
         axes = tuple(0 if isinstance(each, list) else None for each in self.columns)
@@ -76,8 +75,10 @@ class Block(NamedTuple):
             for each in self.columns
         ]
         season_bytes = _season_bytes(self.skeleton.fill(self.arrays)) * width // mesh.size
-        room = int(np.clip(_CHUNK_BYTES // season_bytes, 1, _MOST_ROOM))
-        return Placed(_programs(self.skeleton, axes, mesh, room), arrays, mesh, width, room)
+        capacity = int(np.clip(_CHUNK_BYTES // season_bytes, 1, _MOST_SEASONS))
+        return PlacedBlock(
+            _programs(self.skeleton, axes, mesh, capacity), arrays, mesh, width, capacity
+        )
 
 
 class Programs(NamedTuple):
@@ -92,14 +93,14 @@ class Programs(NamedTuple):
     advance: Any
 
 
-class Placed(NamedTuple):
-    """A block that is ready to run `room` seasons at a time."""
+class PlacedBlock(NamedTuple):
+    """A block that is ready to run `capacity` seasons at a time."""
 
     jitted: Programs
     arrays: list[Array]
     mesh: Mesh
     width: int
-    room: int
+    capacity: int
 
     @property
     def signature(self) -> tuple[Any, ...]:
@@ -162,9 +163,8 @@ def _rows(arrays: Any, periods: int) -> int:
 
 
 def _season_bytes(trial: Trial) -> int:
-    periods, _, *products = trial.problem.shape
-    numbers = 1 + 2 * math.prod(products) + np.size(trial.problem.stock)
-    return 4 * (3 + trial.keep_periods * periods * numbers)
+    record = jax.eval_shape(lambda: trial.blank_records(1))
+    return sum(4 * each.size for each in jax.tree.leaves(record))
 
 
 @functools.cache
@@ -184,7 +184,7 @@ def _one_trial(skeleton: pytrees.Skeleton) -> Programs:
         state = like = trial.init(key)
         # A Python 0 in a user's state may become a float; only a season's trace can tell.
         if any(jax.typeof(x).weak_type and x.dtype.kind == "i" for x in jax.tree.leaves(state)):
-            like = jax.eval_shape(lambda: trial.season(key, state)[0])
+            like = jax.eval_shape(lambda: trial.season(key, jnp.zeros((), int), state)[0])
         return jax.tree.map(lambda x, y: x if _is_key(x) else x.astype(y.dtype), state, like)
 
     def advance(
@@ -194,17 +194,19 @@ def _one_trial(skeleton: pytrees.Skeleton) -> Programs:
         state: TrialState,
         first: Array,
         count: Array,
-        room: int,
+        capacity: int,
     ) -> tuple[Any, ...]:
         trial, key = skeleton.fill(arrays), trial_key(seed, index)
-        state, seasons = trial.run(key, state, first, count, room)
+        state, seasons = trial.run(key, state, first, count, capacity)
         return state, seasons, state.diagnostics()
 
     return Programs(jax.jit(start), jax.jit(advance, static_argnums=6))
 
 
 @functools.lru_cache(_KEPT_PROGRAMS)
-def _programs(skeleton: pytrees.Skeleton, axes: tuple[Any, ...], mesh: Mesh, room: int) -> Programs:
+def _programs(
+    skeleton: pytrees.Skeleton, axes: tuple[Any, ...], mesh: Mesh, capacity: int
+) -> Programs:
     def over_trials(function: Callable[..., Any], *in_axes: Any) -> Any:
         function = one_matrix_at_a_time(jax.vmap(function, in_axes))
         if mesh.size > 1:
@@ -218,7 +220,9 @@ def _programs(skeleton: pytrees.Skeleton, axes: tuple[Any, ...], mesh: Mesh, roo
     one = _one_trial(skeleton)
     return Programs(
         over_trials(one.start, list(axes), None, 0),
-        over_trials(lambda *given: one.advance(*given, room), list(axes), None, 0, 0, None, None),
+        over_trials(
+            lambda *given: one.advance(*given, capacity), list(axes), None, 0, 0, None, None
+        ),
     )
 
 

@@ -8,23 +8,23 @@ import numpy as np
 
 from jaxrm._simulation import archive
 from jaxrm._simulation.machine import Machine
-from jaxrm._simulation.plan import Plan
-from jaxrm._simulation.tally import Part
+from jaxrm._simulation.tally import BlockTally
+from jaxrm._simulation.workload import Workload
 
 _KIND, _VERSION = "checkpoint", 1
 
 
 class Checkpoint:
-    """Opening one refuses other settings, and makes the plans cut their blocks as before."""
+    """Opening one refuses other settings, and makes the workloads cut their blocks as before."""
 
-    def __init__(self, folder: Path, plans: Sequence[Plan], machine: Machine) -> None:
+    def __init__(self, folder: Path, workloads: Sequence[Workload], machine: Machine) -> None:
         self._folder, self._prefix = folder, f"host{machine.host}"
-        runs = [_identity(plan) for plan in plans]
+        runs = [_identity(workload) for workload in workloads]
         path = folder / f"{self._prefix}.npz"
         if not path.exists():
             if any(folder.glob(f"{self._prefix}-*.npz")):
                 raise ValueError(f"the checkpoint has lost {path}; delete {folder} to start again")
-            spans = [plan.spans for plan in plans]
+            spans = [workload.spans for workload in workloads]
             archive.write(path, _KIND, _VERSION, {"runs": runs, "spans": spans}, {})
             return
         header, _ = archive.read(path, _KIND, _VERSION)
@@ -32,16 +32,20 @@ class Checkpoint:
             raise self._refusal(difference)
         for leftover in folder.glob(f".{self._prefix}-*.partial"):  # of a write that was killed
             leftover.unlink(missing_ok=True)
-        for plan, spans in zip(plans, header["spans"], strict=True):
-            plan.spans = spans
+        for workload, spans in zip(workloads, header["spans"], strict=True):
+            workload.spans = spans
 
-    def write(self, name: str, part: Part, state: Sequence[np.ndarray]) -> None:
-        arrays = part.filled() | {f"state{index}": leaf for index, leaf in enumerate(state)}
-        header = {"seasons": part.done, "state": len(state), "yardstick": part.yardstick.sum()}
+    def write(self, name: str, tally: BlockTally, state: Sequence[np.ndarray]) -> None:
+        arrays = tally.filled() | {f"state{index}": leaf for index, leaf in enumerate(state)}
+        header = {
+            "seasons": tally.done,
+            "state": len(state),
+            "yardstick": tally.benchmark_revenue.sum(),
+        }
         archive.write(self._path(name), _KIND, _VERSION, header, arrays)
 
-    def read(self, name: str, part: Part) -> list[np.ndarray]:
-        """Fill `part` with what was saved of it, and return the state from which it goes on."""
+    def read(self, name: str, tally: BlockTally) -> list[np.ndarray]:
+        """Fill `tally` with what was saved of it, and return the state from which it goes on."""
         if not (path := self._path(name)).exists():
             return []
         try:
@@ -49,10 +53,10 @@ class Checkpoint:
         except ValueError as error:
             raise ValueError(f"{error}; delete it, and its trials will run again") from None
         # The settings cover only the first draw of a random market.
-        if not np.isclose(header["yardstick"], part.yardstick.sum(), rtol=1e-9):
+        if not np.isclose(header["yardstick"], tally.benchmark_revenue.sum(), rtol=1e-9):
             raise self._refusal("the market has changed")
-        part.done = header["seasons"]
-        for key, view in part.filled().items():
+        tally.done = header["seasons"]
+        for key, view in tally.filled().items():
             view[:] = arrays[key]
         return [arrays[f"state{index}"] for index in range(header["state"])]
 
@@ -66,13 +70,13 @@ class Checkpoint:
         return self._folder / f"{self._prefix}-{name}.npz"
 
 
-def _identity(plan: Plan) -> dict[str, Any]:
-    request, rows = plan.request, zip(plan.rows, plan.samples, strict=True)
+def _identity(workload: Workload) -> dict[str, Any]:
+    request, entrants = workload.request, zip(workload.entrants, workload.samples, strict=True)
     return request.options() | {
-        "hosts": plan.machine.hosts,
+        "hosts": workload.machine.hosts,
         "problem": repr(request.market.problem),
         "policies": list(request.policies),
-        "programs": [[row.number, block.digest()] for row, block in rows],
+        "programs": [[entrant.number, block.digest()] for entrant, block in entrants],
     }
 
 

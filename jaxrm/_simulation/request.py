@@ -4,23 +4,21 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from jaxrm._core import checks
-from jaxrm._core.market import Market, RandomMarket
-from jaxrm._policies.policy import Policy
+from jaxrm._core.samplers import AnyMarket
+from jaxrm._core.seasonal import SeasonalMarket
+from jaxrm._policies.policy import MAX_SEASONS, Policy
 from jaxrm._simulation import tally
 
 KEEP = ("summary", "seasons", "periods")
 MAX_TRIALS = 10**7
-MAX_SEASONS = 10**6
 MAX_TRIAL_PERIODS = 10**9  # a trial's counters are int32
 MAX_ALL_PERIODS = 10**13
 MAX_RESULT_BYTES = 4 * 10**9
 
 
 class Request(NamedTuple):
-    market: Market | RandomMarket
+    market: AnyMarket
     policies: dict[str, Policy]
     seasons: int
     trials: int
@@ -43,14 +41,14 @@ class Request(NamedTuple):
         split_regret: Any = False,
     ) -> "Request":
         return cls(
-            checks.instance("market", market, Market | RandomMarket, "a jaxrm.Market"),
+            checks.instance("market", market, AnyMarket, "a jaxrm.Market"),
             _named(policies),
             checks.whole_number("seasons", seasons, most=MAX_SEASONS),
             checks.whole_number("trials", trials, most=MAX_TRIALS),
             checks.whole_number("seed", seed, least=0, most=2**63 - 1),
-            flag("censored", censored),
+            checks.flag("censored", censored),
             checks.one_of("keep", keep, KEEP),
-            flag("split_regret", split_regret),
+            checks.flag("split_regret", split_regret),
         )
 
     def options(self) -> dict[str, Any]:
@@ -58,11 +56,11 @@ class Request(NamedTuple):
 
     def settings(self) -> dict[str, Any]:
         policies = {name: repr(policy) for name, policy in self.policies.items()}
-        return {"market": repr(self.market), "policies": policies} | self.options()
-
-
-def flag(name: str, value: Any) -> bool:
-    return bool(checks.instance(name, value, bool | np.bool_, "True or False"))
+        market = {
+            "market": repr(self.market),
+            "seasons_differ": isinstance(self.market, SeasonalMarket),
+        }
+        return market | {"policies": policies} | self.options()
 
 
 def check_size(requests: Sequence[Request]) -> None:
@@ -76,7 +74,7 @@ def check_size(requests: Sequence[Request]) -> None:
                 f"{request.seasons:,} × {problem.periods:,}"
             )
         work += periods * request.trials * len(request.policies)
-        arrays = tally.layout(problem, request.settings()).values()
+        arrays = tally.array_specs(problem, request.settings()).values()
         size += sum(math.prod(shape) * dtype.itemsize for shape, dtype in arrays)
     if work > MAX_ALL_PERIODS:
         raise ValueError(

@@ -2,7 +2,6 @@
 
 import html
 import os
-import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -11,15 +10,17 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxrm._core import checks, writing
-from jaxrm._core.problem import Problem
+from jaxrm._core.problem import Problem, offer_shape
+from jaxrm._core.terms import Terms
 from jaxrm._inference.base import Diagnostics
 from jaxrm._simulation import archive
-from jaxrm._simulation.tally import layout, share_lost
+from jaxrm._simulation.tally import array_specs, share_lost
+from jaxrm._simulation.trial import TermCounts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_KIND, _VERSION = "result", 1
+_KIND, _VERSION = "result", 2
 
 
 class Result:
@@ -46,13 +47,22 @@ class Result:
         """The revenue a season that regret is taken against, averaged over trials.
 
         It is the exact optimum up to 5,000 units and a DP table of 20 million entries, and
-        otherwise the LP bound. The summary's "against" column says which.
+        otherwise an upper bound. The summary's "against" column says which. Where seasons differ it
+        is averaged over them too, and is exact up to 512 units.
         """
-        return float(self._arrays["yardstick"].mean())
+        return float(self._arrays["benchmark_revenue"].mean())
+
+    @property
+    def optima(self) -> Float[np.ndarray, "trial season"]:
+        """The same for each trial and season. Where seasons differ, keep="summary" drops it."""
+        if self.settings["seasons_differ"]:
+            return self._kept("season_benchmarks", "seasons")
+        shape = self.settings["trials"], self.settings["seasons"]
+        return np.broadcast_to(self._arrays["benchmark_revenue"][:, None], shape)
 
     @property
     def revenue(self) -> Float[np.ndarray, "policy trial season"]:
-        """Each season's revenue."""
+        """Each season's revenue. Under terms it is profit, net of expected refunds."""
         return self._kept("revenue", "seasons")
 
     def summary(self) -> pd.DataFrame:
@@ -60,7 +70,9 @@ class Result:
 
         Columns: regret and regret_se; what they are against; revenue a season; the share of seasons
         in which something sold out; units left a season; with `split_regret`, the planning and
-        learning parts of regret; NUTS's acceptance; and the counts of `diagnostics`.
+        learning parts of regret; NUTS's acceptance; and the counts of `diagnostics`. Under terms,
+        revenue is profit, and there are also the bookings, cancellations and bumps a season, and
+        the count of offers that broke a price rule.
         """
         arrays, seasons = self._arrays, self.settings["seasons"]
         regret = self._regret(arrays["total"])
@@ -71,6 +83,9 @@ class Result:
             ("stock_left", "left"),
         ):
             columns[name] = arrays[source].mean(axis=1) / seasons
+        if self.problem.terms is not None:
+            columns |= {name: arrays[name].mean(axis=1) / seasons for name in TermCounts._fields}
+            columns["rule_violations"] = arrays["rule_violations"].sum(axis=1).astype(int)
         if "oracle_total" in arrays:
             planning = self._regret(arrays["oracle_total"])
             columns |= _with_error("planning", planning) | _with_error(
@@ -87,6 +102,8 @@ class Result:
         trials = self.settings["trials"]
         sums = self._arrays["curves"][:, 2:] if absolute else self._arrays["curves"][:, :2]
         mean, square = sums.swapaxes(0, 1) / trials
+        if self.settings["seasons_differ"] and not absolute:
+            mean, square = self._pooled_curves()
         error = np.sqrt(_ratio(np.maximum(square - mean**2, 0), trials - 1))
         index = self._index(season=range(1, self.settings["seasons"] + 1))
         return pd.DataFrame({"regret": mean.ravel(), "regret_se": error.ravel()}, index=index)
@@ -112,15 +129,19 @@ class Result:
         product or resource.
         """
         offer = self._kept("offer", "periods")
-        price = np.concatenate([self.problem.prices, self.problem.prices[:1] * np.nan])[offer]
+        prices = np.concatenate([self.problem.prices, self.problem.prices[:1] * np.nan])
+        price = prices[offer, *map(np.arange, offer_shape(self.problem))]
         tables = {"offer": offer, "price": price}
         tables |= {name: self._arrays[name] for name in ("demand", "sales", "stock")}
+        if self.problem.terms is not None:
+            tables["cancelled"] = self._arrays["period_cancelled"]
+        shape = offer.shape[:4]
         columns = {
-            name if table.ndim == offer.ndim else f"{name}_{index}": column
+            name if table.shape == shape else f"{name}_{index}": column
             for name, table in tables.items()
-            for index, column in enumerate(table.reshape(offer.size, -1).T)
+            for index, column in enumerate(table.reshape(np.prod(shape), -1).T)
         }
-        _, trials, seasons, periods = offer.shape
+        _, trials, seasons, periods = shape
         index = self._index(
             trial=range(trials), season=range(1, seasons + 1), period=range(1, periods + 1)
         )
@@ -134,8 +155,7 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file for `jaxrm.load`: a zip of JSON and .npy arrays, best named *.npz."""
-        problem = {name: np.asarray(value).tolist() for name, value in vars(self.problem).items()}
-        header = {"problem": problem, "settings": self.settings}
+        header = {"problem": problem_arguments(self.problem), "settings": self.settings}
         archive.write(writing.as_path("path", path), _KIND, _VERSION, header, self._arrays)
 
     def __repr__(self) -> str:
@@ -160,30 +180,51 @@ class Result:
             for name in ("regret", "planning", "learning")
             if name in summary
         }
+        failures = (*Diagnostics._fields, "rule_violations")
         shapes = {"revenue": "{:,.2f}", "sell_out_rate": "{:.0%}", "stock_left": "{:,.1f}"}
+        shapes |= {name: "{:,.2f}" for name in ("cancelled", "bumped") if np.any(summary.get(name))}
         shapes |= {"acceptance": "{:.2f}"} if summary["acceptance"].notna().any() else {}
-        shapes |= {name: "{:,}" for name in Diagnostics._fields if np.any(summary.get(name))}
+        shapes |= {name: "{:,}" for name in failures if np.any(summary.get(name))}
+        titles = {} if self.problem.terms is None else {"revenue": "profit"}
         columns |= {
-            name.replace("_", " "): summary[name].map(shape.format, "ignore").fillna("-")
+            titles.get(name, name.replace("_", " ")): summary[name]
+            .map(shape.format, "ignore")
+            .fillna("-")
             for name, shape in shapes.items()
         }
         return pd.DataFrame(columns, index=summary.index.rename(None))
 
-    def _warn(self) -> None:
-        if advice := self._advice():
-            warnings.warn(advice, stacklevel=3)
-
-    def _advice(self) -> str:
-        """What went wrong and what to try, or nothing."""
+    def _advice(self) -> dict[str, str]:
         counts = zip(*self._counts(lambda table: table.sum(axis=1)), strict=True)
-        advice = zip(self.policies, (Diagnostics(*each).advice() for each in counts), strict=True)
-        return "\n".join(f"{policy}: {text}." for policy, text in advice if text)
+        broken = self._arrays.get("rule_violations", np.zeros((len(self.policies), 1))).sum(axis=1)
+        found = {}
+        for policy, each, violations in zip(self.policies, counts, broken, strict=True):
+            rules = f"{violations:,.0f} offers broke max_rise or max_fall, and sold nothing"
+            texts = Diagnostics(*each).advice(), rules if violations else ""
+            found[policy] = "; ".join(filter(None, texts))
+        return found
 
     def _counts(self, reduce: Callable[[np.ndarray], np.ndarray]) -> Diagnostics:
         return Diagnostics(*(reduce(self._arrays[name]) for name in Diagnostics._fields))
 
     def _regret(self, total: np.ndarray) -> Float[np.ndarray, "policy trial"]:
-        return share_lost(total, self._arrays["yardstick"] * self.settings["seasons"])
+        """By trial, such that the mean is the regret and the spread gives its standard error."""
+        possible = self._arrays["benchmark_revenue"] * self.settings["seasons"]
+        if not self.settings["seasons_differ"]:
+            return share_lost(total, possible)
+        # A ratio of totals over the trials, linearised by the delta method.
+        lost, scale = possible - total, possible.mean() if possible.mean() > 0 else np.inf
+        pooled = lost.mean(axis=1, keepdims=True) / scale
+        return pooled + (lost - pooled * possible) / scale
+
+    def _pooled_curves(self) -> tuple[Float[np.ndarray, "policy season"], ...]:
+        """The mean and mean square of `_regret` after each season, where seasons differ."""
+        sums = np.concatenate([self._arrays["curves"][:, 2:], self._arrays["benchmark_curves"]], 1)
+        lost, lost_square, possible, possible_square, both = sums.swapaxes(0, 1)
+        trials, possible = self.settings["trials"], np.where(possible > 0, possible, np.inf)
+        pooled = lost / possible
+        residual = lost_square - 2 * pooled * both + pooled**2 * possible_square
+        return pooled, pooled**2 + trials * residual / possible**2
 
     def _kept(self, name: str, keep: str) -> np.ndarray:
         if name not in self._arrays:
@@ -205,14 +246,37 @@ def load(path: str | os.PathLike[str]) -> Result:
     file = writing.as_path("path", path)
     header, arrays = archive.read(file, _KIND, _VERSION)
     try:
-        result = Result(Problem(**header["problem"]), header["settings"], arrays)
-        wanted = layout(result.problem, result.settings)
+        if header["version"] == 1:
+            header["settings"]["seasons_differ"] = False
+            arrays["benchmark_revenue"] = arrays.pop("yardstick")
+        given = header["problem"]
+        terms = None if given.get("terms") is None else Terms(**given["terms"])
+        result = Result(Problem(**given | {"terms": terms}), header["settings"], arrays)
+        wanted = array_specs(result.problem, result.settings)
         whole = all(arrays[name].shape == shape for name, (shape, _) in wanted.items())
-    except (KeyError, TypeError, ValueError):
+    except (AttributeError, KeyError, TypeError, ValueError):
         whole = False
     if not whole:
         raise archive.damaged(file, _KIND)
     return result
+
+
+def problem_arguments(problem: Problem) -> dict[str, Any]:
+    """The problem as JSON can hold it."""
+
+    def plain(values: dict[str, Any]) -> dict[str, Any]:
+        return {name: np.asarray(value).tolist() for name, value in values.items()}
+
+    names = ("prices", "periods", "stock", "usage", "ladders")
+    return plain({name: vars(problem)[name] for name in names}) | {
+        "terms": None if problem.terms is None else plain(vars(problem.terms)),
+        "covariates": plain(problem.covariates),
+    }
+
+
+def result_advice(result: Result) -> str:
+    """What went wrong and what to try, a line for each policy, or nothing."""
+    return "\n".join(f"{policy}: {text}." for policy, text in result._advice().items() if text)
 
 
 def percent(value: float, error: float) -> str:

@@ -18,11 +18,11 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from jaxrm._simulation.block import Placed, Programs, state_leaves
+from jaxrm._simulation.block import PlacedBlock, Programs, state_leaves
 from jaxrm._simulation.checkpoint import Checkpoint
 from jaxrm._simulation.machine import Machine
-from jaxrm._simulation.plan import Job, Plan
-from jaxrm._simulation.tally import Part
+from jaxrm._simulation.tally import BlockTally
+from jaxrm._simulation.workload import Job, Workload
 
 _CHUNK_SECONDS = 0.5
 _MOST_GROWTH = 16  # of a chunk's length; early seasons say little about later ones
@@ -40,9 +40,13 @@ _CPU_OPTIONS: dict[str, Any] = {
 
 class Runner:
     def __init__(
-        self, machine: Machine, plans: Sequence[Plan], checkpoint: Checkpoint | None, progress: bool
+        self,
+        machine: Machine,
+        workloads: Sequence[Workload],
+        checkpoint: Checkpoint | None,
+        progress: bool,
     ) -> None:
-        self._plans, self._checkpoint = plans, checkpoint
+        self._workloads, self._checkpoint = workloads, checkpoint
         self._options = _cpu_options() if machine.is_cpu else {}
         self._compilers = ThreadPoolExecutor(min(machine.cores, _MOST_COMPILERS), "jaxrm-compile")
         self._workers = ThreadPoolExecutor(machine.streams, "jaxrm-run")
@@ -53,21 +57,25 @@ class Runner:
         self._failure: Future[BaseException] = Future()  # the first, of any job
         self._x64 = jax.dtypes.canonicalize_dtype(float) == np.float64  # may be this thread's alone
         total = sum(
-            len(plan.rows) * len(machine.share(plan.request.trials)) * plan.request.seasons
-            for plan in plans
+            len(workload.entrants)
+            * len(machine.share(workload.request.trials))
+            * workload.request.seasons
+            for workload in workloads
         )
-        self._progress = _Progress(total, shown=progress and machine.host == 0)
+        self._progress = _ProgressBar(total, shown=progress and machine.host == 0)
 
     def run(self) -> None:
-        """Fill in every plan's arrays. An error or Ctrl-C is raised without waiting for threads."""
+        """Fill in the workloads' arrays. An error or Ctrl-C does not wait for the threads."""
         try:
-            for plan in self._plans:
-                for block in plan.first_blocks():
+            for workload in self._workloads:
+                for block in workload.first_blocks():
                     self._compiled(block)
-            waiting: collections.deque[tuple[Plan, Job, Future[Part]]] = collections.deque()
-            for number, plan in enumerate(self._plans):
-                for job in plan.jobs():
-                    waiting.append((plan, job, self._submit(number, plan, job)))
+            waiting: collections.deque[tuple[Workload, Job, Future[BlockTally]]] = (
+                collections.deque()
+            )
+            for number, workload in enumerate(self._workloads):
+                for job in workload.jobs():
+                    waiting.append((workload, job, self._submit(number, workload, job)))
                     if len(waiting) > self._most_waiting:
                         self._collect(*waiting.popleft())
             while waiting:
@@ -78,7 +86,7 @@ class Runner:
                 pool.shutdown(wait=False, cancel_futures=True)
             self._progress.close()
 
-    def _collect(self, plan: Plan, job: Job, future: Future[Part]) -> None:
+    def _collect(self, workload: Workload, job: Job, future: Future[BlockTally]) -> None:
         """Jobs are merged in the order they were made, so that sums always round alike."""
         either: list[Future[Any]] = [future, self._failure]
         while not future.done():
@@ -86,9 +94,9 @@ class Runner:
             if self._failure.done():
                 raise self._failure.result()
             self._progress.add(0)
-        future.result().merge_into(plan.arrays, job.row.number, job.indices)
+        future.result().merge_into(workload.arrays, job.entrant.number, job.indices)
 
-    def _compiled(self, block: Placed) -> Programs:
+    def _compiled(self, block: PlacedBlock) -> Programs:
         if (signature := block.signature) not in self._programs:
             futures = [self._compilers.submit(self._compile, each) for each in block.lower()]
             self._programs[signature] = Programs(*futures)
@@ -99,19 +107,21 @@ class Runner:
         with jax.enable_x64(self._x64):
             return lowered.compile(self._options)
 
-    def _submit(self, number: int, plan: Plan, job: Job) -> Future[Part]:
-        part = Part(plan.arrays, job.indices, is_oracle=job.row.is_oracle)
-        name = f"{number}-{job.row.number}{'o' * job.row.is_oracle}-{job.indices[0]}"
-        leaves = self._checkpoint.read(name, part) if self._checkpoint else []
-        self._progress.skip(part.done * len(job.indices))
-        seasons = plan.request.seasons
-        state = job.block.restore(leaves) if 0 < part.done < seasons else None
-        inputs, programs = job.block.inputs(plan.seed, job.indices), self._compiled(job.block)
-        future = self._workers.submit(self._work, name, job, programs, inputs, state, part, seasons)
+    def _submit(self, number: int, workload: Workload, job: Job) -> Future[BlockTally]:
+        tally = BlockTally(workload.arrays, job.indices, is_oracle=job.entrant.is_oracle)
+        name = f"{number}-{job.entrant.number}{'o' * job.entrant.is_oracle}-{job.indices[0]}"
+        leaves = self._checkpoint.read(name, tally) if self._checkpoint else []
+        self._progress.skip(tally.done * len(job.indices))
+        seasons = workload.request.seasons
+        state = job.block.restore(leaves) if 0 < tally.done < seasons else None
+        inputs, programs = job.block.inputs(workload.seed, job.indices), self._compiled(job.block)
+        future = self._workers.submit(
+            self._work, name, job, programs, inputs, state, tally, seasons
+        )
         future.add_done_callback(self._note_failure)
         return future
 
-    def _note_failure(self, future: Future[Part]) -> None:
+    def _note_failure(self, future: Future[BlockTally]) -> None:
         if not future.cancelled() and (error := future.exception()):
             with contextlib.suppress(InvalidStateError):
                 self._failure.set_result(error)
@@ -123,30 +133,30 @@ class Runner:
         programs: Programs,
         inputs: tuple[Any, ...],
         state: Any,
-        part: Part,
+        tally: BlockTally,
         seasons: int,
-    ) -> Part:
+    ) -> BlockTally:
         start, advance = (each.result() for each in programs)
         next_save = 0.0
         with jax.enable_x64(self._x64):
-            state = state if part.done else start(*inputs)
-            while part.done < seasons and not self._stopped.is_set():
-                count = min(self._chunk.get(programs, 1), seasons - part.done)
+            state = state if tally.done else start(*inputs)
+            while tally.done < seasons and not self._stopped.is_set():
+                count = min(self._chunk.get(programs, 1), seasons - tally.done)
                 began = time.monotonic()
-                state, *outputs = advance(*inputs, state, np.int32(part.done), np.int32(count))
-                part.add(count, *outputs)
+                state, *outputs = advance(*inputs, state, np.int32(tally.done), np.int32(count))
+                tally.add(count, *outputs)
                 ended = time.monotonic()
                 growth = min(_CHUNK_SECONDS / max(ended - began, 1e-9), _MOST_GROWTH)
-                self._chunk[programs] = min(max(int(count * growth), 1), job.block.room)
+                self._chunk[programs] = min(max(int(count * growth), 1), job.block.capacity)
                 self._progress.add(count * len(job.indices))
-                if self._checkpoint and (ended >= next_save or part.done == seasons):
-                    leaves = state_leaves(state, len(job.indices)) if part.done < seasons else []
-                    self._checkpoint.write(name, part, leaves)
+                if self._checkpoint and (ended >= next_save or tally.done == seasons):
+                    leaves = state_leaves(state, len(job.indices)) if tally.done < seasons else []
+                    self._checkpoint.write(name, tally, leaves)
                     next_save = ended + (time.monotonic() - ended) / _SAVING_SHARE
-        return part
+        return tally
 
 
-class _Progress:
+class _ProgressBar:
     """A bar on standard error that appears once a run has proved long."""
 
     def __init__(self, total: int, *, shown: bool) -> None:

@@ -3,26 +3,27 @@
 import hashlib
 import importlib.metadata
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 import jaxrm
-from jaxrm._core import writing
-from jaxrm._core.market import Market, RandomMarket
+from jaxrm._core import checks, writing
+from jaxrm._core.samplers import AnyMarket
 from jaxrm._policies.policy import Policy
 from jaxrm._simulation.checkpoint import Checkpoint
 from jaxrm._simulation.machine import Machine, one_blas_thread
-from jaxrm._simulation.plan import Plan, plans
-from jaxrm._simulation.request import Request, check_size, flag
-from jaxrm._simulation.result import Result
+from jaxrm._simulation.request import Request, check_size
+from jaxrm._simulation.result import Result, result_advice
 from jaxrm._simulation.runner import Runner
+from jaxrm._simulation.workload import Workload, workloads
 
 Folder = str | os.PathLike[str] | None
 
 
 def simulate(
-    market: Market | RandomMarket,
+    market: AnyMarket,
     policies: Mapping[str, Policy] | Policy,
     *,
     seasons: int,
@@ -37,7 +38,8 @@ def simulate(
     """Run each policy through the same trials of a market, on every core, device and host.
 
     Args:
-        market: A `Market`, or a random one from `jaxrm.markets` for Bayesian regret.
+        market: A `Market`, or from `jaxrm.markets` a `SeasonalMarket`, or a `RandomMarket` for
+            Bayesian regret.
         policies: Policies by name. In each trial they all meet the same random numbers.
         seasons: Seasons in each trial, over which a policy learns.
         trials: Independent repeats.
@@ -61,7 +63,8 @@ def simulate(
         split_regret=split_regret,
     )
     (result,) = run_all([request], checkpoint=checkpoint, progress=progress)
-    result._warn()
+    if advice := result_advice(result):
+        warnings.warn(advice, stacklevel=2)
     return result
 
 
@@ -70,7 +73,7 @@ def run_all(
 ) -> list[Result]:
     """Run requests together, so that they share compiled code and keep every core busy."""
     check_size(requests)
-    progress = flag("progress", progress)
+    progress = checks.flag("progress", progress)
     folder = None if checkpoint is None else writing.as_path("checkpoint", checkpoint)
     if folder:
         writing.make_folder(folder)
@@ -79,19 +82,21 @@ def run_all(
         asked = [(each.market.problem, *each.policies, each.options()) for each in requests]
         machine.agree(hashlib.sha256(repr(asked).encode()).hexdigest())
     with one_blas_thread():
-        planned = plans(requests, machine)
-        saved = Checkpoint(folder, planned, machine) if folder else None
-        Runner(machine, planned, saved, progress).run()
+        work = workloads(requests, machine)
+        saved = Checkpoint(folder, work, machine) if folder else None
+        Runner(machine, work, saved, progress).run()
     if machine.hosts > 1:
-        machine.add_over_hosts(array for plan in planned for array in plan.arrays.values())
+        machine.add_over_hosts(array for workload in work for array in workload.arrays.values())
     versions = {name: importlib.metadata.version(name) for name in ("jax", "numpyro", "numpy")}
-    return [_result(plan, {"jaxrm": jaxrm.__version__} | versions) for plan in planned]
+    return [_result(workload, {"jaxrm": jaxrm.__version__} | versions) for workload in work]
 
 
-def _result(plan: Plan, versions: dict[str, str]) -> Result:
-    request = plan.request
+def _result(workload: Workload, versions: dict[str, str]) -> Result:
+    request = workload.request
     if request.split_regret:
-        with_oracle = {row.number for row in plan.rows if row.is_oracle}
-        plan.arrays["oracle_total"][list(set(range(len(request.policies))) - with_oracle)] = np.nan
-    settings = request.settings() | {"against": plan.against, "versions": versions}
-    return Result(request.market.problem, settings, plan.arrays)
+        with_oracle = {entrant.number for entrant in workload.entrants if entrant.is_oracle}
+        workload.arrays["oracle_total"][list(set(range(len(request.policies))) - with_oracle)] = (
+            np.nan
+        )
+    settings = request.settings() | {"against": workload.against, "versions": versions}
+    return Result(request.market.problem, settings, workload.arrays)

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxrm._core import checks
 from jaxrm._inference.base import Diagnostics
 from jaxrm._simulation.request import Request
+from jaxrm._simulation.result import result_advice
 from jaxrm._simulation.simulate import Folder, run_all
 
 MAX_POINTS = 10_000
@@ -65,7 +66,7 @@ def sweep(
     for point, result in zip(points, results, strict=True):
         for policy, summary in result.summary().to_dict("index").items():
             rows.append(point | {"policy": policy, "optimum": result.optimum} | summary)
-        advice += [f"At {point}, {line}" for line in result._advice().splitlines()]
+        advice += [f"At {point}, {line}" for line in result_advice(result).splitlines()]
     if advice:
         more = [f"The table counts {len(advice) - 5} more such rows."] * (len(advice) > 5)
         warnings.warn("\n".join(advice[:5] + more), stacklevel=2)

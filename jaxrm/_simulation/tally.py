@@ -7,72 +7,92 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxrm._core.problem import Problem
+from jaxrm._core.problem import Problem, offer_shape
 from jaxrm._inference.base import Diagnostics
-from jaxrm._simulation.trial import Seasons
+from jaxrm._simulation.trial import SeasonRecord, TermCounts
 
 Arrays = dict[str, np.ndarray]
-Layout = dict[str, tuple[tuple[int, ...], np.dtype]]
+ArraySpecs = dict[str, tuple[tuple[int, ...], np.dtype]]
 _WIDE = np.dtype(np.float64)
+_SHARED = ("benchmark_revenue", "season_benchmarks")  # by all policies, so without their axis
+_OVER_TRIALS = ("curves", "benchmark_curves")  # sums over trials, so without their axis
 
 
-def layout(problem: Problem, settings: Mapping[str, Any]) -> Layout:
+def array_specs(problem: Problem, settings: Mapping[str, Any]) -> ArraySpecs:
     """The shape and type of each array of a result. docs/studies.md says what they hold."""
     real, whole = (np.dtype(jax.dtypes.canonicalize_dtype(kind)) for kind in (float, int))
     policies, trials, seasons = len(settings["policies"]), settings["trials"], settings["seasons"]
-    each = (policies, trials)
-    found: Layout = {"yardstick": ((trials,), _WIDE), "curves": ((policies, 4, seasons), _WIDE)}
-    sums = ("total", "left", "sold_out", *["oracle_total"] * settings["split_regret"])
-    found |= dict.fromkeys(sums, (each, _WIDE))
+    each, has_terms = (policies, trials), problem.terms is not None
+    found: ArraySpecs = {"benchmark_revenue": ((trials,), _WIDE)}
+    found["curves"] = (policies, 4, seasons), _WIDE
+    sums = ["total", "left", "sold_out", *["oracle_total"] * settings["split_regret"]]
+    found |= dict.fromkeys([*sums, *TermCounts._fields * has_terms], (each, _WIDE))
     for name, zero in Diagnostics()._asdict().items():
         found[name] = each, real if isinstance(zero, float) else whole
+    if settings["seasons_differ"]:
+        found["benchmark_curves"] = (policies, 3, seasons), _WIDE
     if settings["keep"] != "summary":
         found["revenue"] = (*each, seasons), real
+        if settings["seasons_differ"]:
+            found["season_benchmarks"] = (trials, seasons), real
     if settings["keep"] == "periods":
         products = problem.prices.shape[1:]
-        tails = {"offer": (), "demand": products, "sales": products, "stock": problem.stock.shape}
-        for name, tail in tails.items():
+        tails = dict.fromkeys(("demand", "sales", *["period_cancelled"] * has_terms), products)
+        for name, tail in (
+            tails | {"offer": offer_shape(problem), "stock": problem.stock.shape}
+        ).items():
             found[name] = (*each, seasons, problem.periods, *tail), whole
     return found
 
 
-class Part:
+class BlockTally:
     """One policy's results on one block of trials, up to season `done`.
 
     Its arrays are the result's without the policy axis. Those with a second axis run over seasons.
     """
 
     def __init__(self, whole: Arrays, indices: Int[np.ndarray, " N"], *, is_oracle: bool) -> None:
-        self.done, self.yardstick = 0, whole["yardstick"][indices]
-        names = ["total"] if is_oracle else whole.keys() - {"yardstick", "oracle_total"}
-        self.arrays = {
-            name: np.zeros(
-                (4 if name == "curves" else len(indices), *whole[name].shape[2:]), whole[name].dtype
-            )
-            for name in names
-        }
+        self.done, self.benchmark_revenue = 0, whole["benchmark_revenue"][indices]
+        names = ["total"] if is_oracle else whole.keys() - {"benchmark_revenue", "oracle_total"}
+        self.arrays = {}
+        for name in names:
+            first, *rest = whole[name].shape[name not in _SHARED :]
+            shape = (first if name in _OVER_TRIALS else len(indices), *rest)
+            self.arrays[name] = np.zeros(shape, whole[name].dtype)
+        if "benchmark_curves" in names:
+            self.arrays["benchmark_total"] = np.zeros(len(indices))
 
-    def add(self, count: int, played: Seasons, counters: Diagnostics) -> None:
+    def add(self, count: int, played: SeasonRecord, counters: Diagnostics) -> None:
         """Take in the next `count` seasons. Padding, of trials or of seasons, is dropped."""
-        arrays, trials = self.arrays, len(self.yardstick)
+        arrays, trials = self.arrays, len(self.benchmark_revenue)
         seasons, self.done = slice(self.done, self.done + count), self.done + count
         played = jax.tree.map(lambda table: np.asarray(table)[:trials, :count], played)
-        # One running sum, so that rounding does not depend on where chunks end.
-        so_far = np.column_stack([arrays["total"], played.revenue]).cumsum(axis=1)[:, 1:]
-        arrays["total"][:] = so_far[:, -1]
+        earned = _running_sum(arrays["total"], played.revenue)
         if "curves" not in arrays:
             return
-        arrays["left"] += played.left.sum(axis=1, dtype=_WIDE)
-        arrays["sold_out"] += played.sold_out.sum(axis=1)
-        possible = self.yardstick[:, None] * np.arange(seasons.start + 1, seasons.stop + 1)
+        sums = {"left": played.left, "sold_out": played.sold_out}
+        for name, table in (
+            sums | (played.term_counts._asdict() if played.term_counts else {})
+        ).items():
+            arrays[name] += table.sum(axis=1, dtype=_WIDE)
+        if played.benchmark is None:
+            numbers = np.arange(seasons.start + 1, seasons.stop + 1)
+            possible = self.benchmark_revenue[:, None] * numbers
+        else:
+            possible = _running_sum(arrays["benchmark_total"], played.benchmark)
+            moments = [possible, possible**2, possible * (possible - earned)]
+            arrays["benchmark_curves"][:, seasons] = np.sum(moments, axis=1)
         arrays["curves"][:, seasons] = [
             (regret**power).sum(axis=0)
-            for regret in (share_lost(so_far, possible), possible - so_far)
+            for regret in (share_lost(earned, possible), possible - earned)
             for power in (1, 2)
         ]
         for name, counter in counters._asdict().items():
             arrays[name][:] = np.asarray(counter)[:trials]
-        tables = {"revenue": played.revenue} | (played.periods._asdict() if played.periods else {})
+        tables = {"revenue": played.revenue, "season_benchmarks": played.benchmark}
+        if played.periods:
+            tables |= played.periods._asdict()
+            tables["period_cancelled"] = tables.pop("cancelled")
         for name in tables.keys() & arrays.keys():
             arrays[name][:, seasons] = tables[name]
 
@@ -84,9 +104,13 @@ class Part:
         if "curves" not in self.arrays:
             whole["oracle_total"][policy, indices] = self.arrays["total"]
             return
-        whole["curves"][policy] += self.arrays["curves"]
-        for name in self.arrays.keys() - {"curves"}:
-            whole[name][policy, indices] = self.arrays[name]
+        for name, array in self.arrays.items():
+            if name in _OVER_TRIALS:
+                whole[name][policy] += array
+            elif name == "benchmark_total":
+                whole["benchmark_revenue"][indices] = array / self.done
+            else:
+                whole[name][indices if name in _SHARED else (policy, indices)] = array
 
 
 def share_lost(
@@ -94,3 +118,12 @@ def share_lost(
 ) -> Float[np.ndarray, "*N"]:
     """Relative regret. Where nothing could be earned, nothing was lost."""
     return (possible - revenue) / np.where(possible > 0, possible, np.inf)
+
+
+def _running_sum(
+    total: Float[np.ndarray, " N"], terms: Float[np.ndarray, "N S"]
+) -> Float[np.ndarray, "N S"]:
+    """The total after each term, which also updates `total`. Where chunks end changes nothing."""
+    sums = np.column_stack([total, terms]).cumsum(axis=1)[:, 1:]
+    total[:] = sums[:, -1]
+    return sums

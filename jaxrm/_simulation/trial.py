@@ -1,40 +1,66 @@
-"""One trial: a scan over periods inside a loop over seasons. Everything else batches this."""
+"""One trial: a policy plays an environment, period by period and season by season.
 
-from typing import Any, NamedTuple
+Everything else in this package batches this loop, or adds up what it returns.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from jaxrm._core import pytrees, rng
-from jaxrm._core.problem import CLOSED, Observation, Problem
+from jaxrm._core.environment import (
+    MARKET_STREAM,
+    Environment,
+    Outcome,
+    World,
+    open_season,
+    play_period,
+)
+from jaxrm._core.problem import CLOSED, Problem, offer_shape
+from jaxrm._core.rationing import can_sell
+from jaxrm._core.seasonal import Memory
 from jaxrm._inference.base import Diagnostics
 from jaxrm._policies.policy import Policy
-from jaxrm._simulation.world import SampledDemand, TabledDemand, can_sell, sell
+from jaxrm._simulation.benchmark import SeasonBenchmark
 
 # Streams of a trial's key, and of a season's. None depends on the policy or on how work is split.
-_INIT, _SEASONS, MARKET = range(3)
-_CHOICE, _POLICY, _SAMPLER, _FIRST_PRODUCT = range(4)
+_INIT, _SEASONS, _MARKET = range(3)
+_CHOICE, _POLICY = range(MARKET_STREAM)
 
 
-class Periods(NamedTuple):
-    offer: Int[Array, "*N T"]
+class PeriodRecords(NamedTuple):
+    """Each has a leading axis over periods."""
+
+    offer: Int[Array, "..."]
     demand: Int[Array, "..."]
     sales: Int[Array, "..."]
     stock: Int[Array, "..."]  # at the period's start
+    cancelled: Int[Array, "..."] | None
 
 
-class Seasons(NamedTuple):
-    revenue: Float[Array, "*N"]
+class TermCounts(NamedTuple):
+    bookings: Float[Array, "*N"]
+    cancelled: Float[Array, "*N"]
+    bumped: Float[Array, "*N"]
+    rule_violations: Float[Array, "*N"]
+
+
+class SeasonRecord(NamedTuple):
+    revenue: Float[Array, "*N"]  # or profit, under terms
     left: Float[Array, "*N"]  # units, over all resources
     sold_out: Bool[Array, "*N"]  # some product could no longer be sold
-    periods: Periods | None
+    periods: PeriodRecords | None
+    term_counts: TermCounts | None
+    benchmark: Float[Array, "*N"] | None  # where seasons differ
 
 
 class TrialState(NamedTuple):
-    policy: Any
+    policy: PyTree[Array]
     failed_plans: Int[Array, ""]
+    market_memory: Memory
 
     def diagnostics(self) -> Diagnostics:
         total = Diagnostics.zeros()._replace(failed_plans=self.failed_plans)
@@ -43,90 +69,142 @@ class TrialState(NamedTuple):
         return total
 
 
-def trial_key(seed: PRNGKeyArray, index: Any) -> PRNGKeyArray:
+def trial_key(seed: PRNGKeyArray, index: Int[Array, ""]) -> PRNGKeyArray:
     return rng.subkey(seed, 0, index)
+
+
+def market_key(key: PRNGKeyArray) -> PRNGKeyArray:
+    """Of a trial: it draws a random market, or the first memory of a seasonal one."""
+    return rng.subkey(key, _MARKET)
+
+
+def season_key(key: PRNGKeyArray, season: Int[Array, ""]) -> PRNGKeyArray:
+    return rng.subkey(key, _SEASONS, season)
+
+
+def opening_key(key: PRNGKeyArray, season: Int[Array, ""]) -> PRNGKeyArray:
+    """Of a trial: it draws what differs in one season."""
+    return rng.subkey(season_key(key, season), MARKET_STREAM)
 
 
 class Trial(NamedTuple):
     """All that a trial needs besides its key and its state."""
 
-    problem: Problem
-    demand: TabledDemand | SampledDemand
+    env: Environment
     policy: Policy
-    censored: bool
     keep_periods: bool
+    benchmark: SeasonBenchmark | None = None
+
+    @property
+    def problem(self) -> Problem:
+        return self.env.default_params.problem
 
     def init(self, key: PRNGKeyArray) -> TrialState:
-        state = self.policy.init(self.problem, rng.subkey(key, _INIT))
-        return TrialState(jax.tree.map(jnp.asarray, state), jnp.zeros((), int))
+        memory = self.env.default_params.sampler.first_memory(market_key(key))
+        first = open_season(self.env, opening_key(key, 0), jnp.zeros((), int), memory)
+        state = self.policy.init(first.problem, rng.subkey(key, _INIT))
+        return TrialState(jax.tree.map(jnp.asarray, state), jnp.zeros((), int), memory)
 
     def run(
-        self, key: PRNGKeyArray, state: TrialState, first: Array, count: Array, room: int
-    ) -> tuple[TrialState, Seasons]:
-        """Seasons `first` to `first + count - 1`, in arrays of length `room`.
+        self, key: PRNGKeyArray, state: TrialState, first: Array, count: Array, capacity: int
+    ) -> tuple[TrialState, SeasonRecord]:
+        """Seasons `first` to `first + count - 1`, in arrays of length `capacity`.
 
         The count is traced, so runs of any length share one compilation.
         """
 
-        def step(index: Array, carry: tuple[TrialState, Seasons]) -> tuple[TrialState, Seasons]:
-            state, season = self.season(rng.subkey(key, _SEASONS, first + index), carry[0])
+        def step(index: Array, carry: tuple[TrialState, SeasonRecord]) -> tuple[object, object]:
+            state, record = self.season(key, first + index, carry[0])
             write = jax.lax.dynamic_update_index_in_dim
-            return state, jax.tree.map(lambda all, one: write(all, one, index, 0), carry[1], season)
+            return state, jax.tree.map(lambda all, one: write(all, one, index, 0), carry[1], record)
 
         with jax.default_matmul_precision("highest"):
-            return jax.lax.fori_loop(0, count, step, (state, self._blank(room)))
+            return jax.lax.fori_loop(0, count, step, (state, self.blank_records(capacity)))
 
-    def _blank(self, room: int) -> Seasons:
-        periods, _, *products = self.problem.shape
-        shapes = (), products, products, self.problem.stock.shape
-        table = Periods(*(jnp.zeros((room, periods, *shape), int) for shape in shapes))
-        zeros = jnp.zeros(room)
-        return Seasons(zeros, zeros, zeros > 0, table if self.keep_periods else None)
+    def season(
+        self, key: PRNGKeyArray, season: Int[Array, ""], state: TrialState
+    ) -> tuple[TrialState, SeasonRecord]:
+        world = open_season(self.env, opening_key(key, season), season, state.market_memory)
+        key, problem, policy = season_key(key, season), world.problem, self.policy
 
-    def season(self, key: PRNGKeyArray, state: TrialState) -> tuple[TrialState, Seasons]:
-        problem, policy = self.problem, self.policy
-        grid = self.demand.open_season(problem, rng.subkey(key, _SAMPLER))
-        products = np.arange(problem.prices[0].size).reshape(problem.prices.shape[1:])
-
-        def step(carry: tuple[TrialState, Array], period: Array) -> tuple[Any, Any]:
-            (memory, failures), stock = carry
+        def step(carry: tuple[TrialState, World], period: Array) -> tuple[object, object]:
+            # With the period from the scan, XLA sees that it is the same in every trial.
+            state, before = carry[0], carry[1]._replace(period=period)
             act_key = rng.subkey(key, _POLICY, period)
-            memory, chances = policy.act(problem, memory, period, stock, act_key)
-            offer, failed = choose(problem, chances, rng.bits(key, _CHOICE, period)[0])
-            selling = can_sell(problem, stock).any()
-            offer = jnp.where(selling, offer, CLOSED)
-            luck, turns = rng.bits(key, _FIRST_PRODUCT + products, period)
-            demand = self.demand.draw(grid, period, jnp.maximum(offer, 0), luck) * (offer >= 0)
-            left, sales, cut = sell(problem, stock, demand, turns)
-            cut &= (offer >= 0) & self.censored
-            seen = Observation(period, offer, sales if self.censored else demand, cut)
-            state = TrialState(policy.observe(problem, memory, seen), failures + (failed & selling))
-            revenue = (problem.prices[offer] * sales).sum()
-            return (state, left), (revenue, Periods(offer, demand, sales, stock))
+            learnt, chances = policy.act(problem, state.policy, period, before.stock, act_key)
+            action, failed = choose(problem, chances, key, period)
+            after, outcome = play_period(self.env, key, before, action)
+            state = state._replace(
+                policy=policy.observe(problem, learnt, outcome.seen),
+                failed_plans=state.failed_plans + (failed & can_sell(problem, before.stock).any()),
+            )
+            return (state, after), (outcome, before.stock)
 
         opened = policy.start_season(problem, state.policy, rng.subkey(key, _POLICY))
-        start = state._replace(policy=opened), problem.stock.astype(int)
-        periods = jnp.arange(1, problem.periods + 1)
-        (state, left), (revenue, table) = jax.lax.scan(step, start, periods)
-        sold_out, kept = ~can_sell(problem, left).all(), table if self.keep_periods else None
-        return state, Seasons(revenue.sum(), left.sum(dtype=float), sold_out, kept)
+        start = state._replace(policy=opened, market_memory=world.memory), world
+        (state, world), played = jax.lax.scan(step, start, jnp.arange(1, problem.periods + 1))
+        return state, self._record(world, *played)
+
+    def blank_records(self, seasons: int) -> SeasonRecord:
+        problem, zeros = self.problem, jnp.zeros(seasons)
+        periods, _, *products = problem.shape
+        shapes = offer_shape(problem), products, products, problem.stock.shape, products
+        table = PeriodRecords(*(jnp.zeros((seasons, periods, *shape), int) for shape in shapes))
+        return self._kept(
+            SeasonRecord(zeros, zeros, zeros > 0, table, TermCounts(*[zeros] * 4), zeros)
+        )
+
+    def _record(self, ended: World, played: Outcome, stock: Int[Array, "T *R"]) -> SeasonRecord:
+        counts = played.sales, played.cancelled, played.bumped, played.broke_price_rule
+        unused = ended.stock if self.problem.terms is None else played.unused
+        record = SeasonRecord(
+            revenue=played.profit.sum(),
+            left=unused.sum(dtype=float),
+            sold_out=~can_sell(ended.problem, ended.stock).all(),
+            periods=PeriodRecords(
+                played.seen.offer, played.demand, played.sales, stock, played.cancelled
+            ),
+            term_counts=TermCounts(*(each.sum(dtype=float) for each in counts)),
+            benchmark=None if self.benchmark is None else self.benchmark.revenue(ended.problem),
+        )
+        return self._kept(record)
+
+    def _kept(self, record: SeasonRecord) -> SeasonRecord:
+        """Without what this run does not need, so that XLA drops the work."""
+        assert record.periods is not None
+        if self.problem.terms is None:
+            record = record._replace(
+                term_counts=None, periods=record.periods._replace(cancelled=None)
+            )
+        return record._replace(
+            periods=record.periods if self.keep_periods else None,
+            benchmark=None if self.benchmark is None else record.benchmark,
+        )
 
 
 def choose(
-    problem: Problem, chances: Float[Array, " K"], word: Array
-) -> tuple[Int[Array, ""], Bool[Array, ""]]:
-    """The offer, and whether the policy failed to give probabilities.
+    problem: Problem, chances: Float[Array, "*M K"], key: PRNGKeyArray, period: Int[Array, ""]
+) -> tuple[Int[Array, "*M"], Bool[Array, ""]]:
+    """An offer drawn from a policy's probabilities, and whether it failed to give any.
 
     A failed policy offers a price at random, so that it goes on gathering data.
     """
-    offers = len(problem.prices)
-    if jnp.shape(chances) != (offers,):
+    offers, products = len(problem.prices), offer_shape(problem)
+    if jnp.shape(chances) != (*products, offers):
+        each = f" for each of {products[0]} products" if products else ""
         raise ValueError(
-            f"a policy's act must return its state and {offers} probabilities, one per offer; "
-            f"these have shape {jnp.shape(chances)}"
+            f"a policy's act must return its state and {offers} probabilities, one per offer"
+            f"{each}; these have shape {jnp.shape(chances)}"
         )
-    uniform, chances = rng.to_uniform(word), jnp.asarray(chances, float)
-    below = jnp.cumsum(chances) if offers > 32 else (np.tri(offers) * chances).sum(axis=1)
-    failed = ~((below[-1] < 1.001) & (chances.min() > -0.001))
-    offer = jnp.where(failed, (uniform * offers).astype(int), (below <= uniform).sum())
-    return jnp.where(offer < offers, offer, CLOSED), failed
+    bits: UInt32[Array, "*M"] = rng.bits(key, _CHOICE, period)[0]
+    if products:
+        bits = rng.bits(rng.subkey(key, _CHOICE, period), 0, np.arange(*products))[0]
+    uniform, chances = rng.to_uniform(bits), jnp.asarray(chances, float)
+    if offers > 32:
+        below = jnp.cumsum(chances, axis=-1)
+    else:
+        below = (np.tri(offers) * chances[..., None, :]).sum(axis=-1)
+    failed = ~((below[..., -1] < 1.001) & (chances.min(axis=-1) > -0.001))
+    drawn = (below <= uniform[..., None]).sum(axis=-1)
+    offer = jnp.where(failed, (uniform * offers).astype(int), drawn)
+    return jnp.where(offer < offers, offer, CLOSED), failed.any()

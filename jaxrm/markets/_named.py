@@ -1,22 +1,19 @@
-"""Ready-made markets: published instances by name, and markets drawn at random."""
+"""Markets by name."""
 
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Float, PRNGKeyArray
-from numpyro import handlers
+from jaxtyping import Float
 
 from jaxrm._core import checks
-from jaxrm._core.market import Market, RandomMarket
+from jaxrm._core.market import Market
 from jaxrm._core.problem import Problem
-from jaxrm._model.model import DemandModel
-
-__all__ = ["NAMES", "RandomMarket", "from_prior", "hard_instance", "named"]
+from jaxrm._core.seasonal import SeasonalMarket
+from jaxrm._core.terms import Terms
+from jaxrm.markets import _seasonal
 
 _Grid = Float[np.ndarray, "P K *M"]
 
@@ -68,54 +65,34 @@ _RECIPES = {
     "ferreira-logit": _two_products(_logit),
 }
 
-NAMES = tuple(_RECIPES)
+NAMES = (*_RECIPES, *_seasonal.NAMES)
 
 
-def named(name: str, *, stock: Any = None, periods: int | None = None) -> Market:
-    """A published market; `NAMES` lists them.
+def named(
+    name: str, *, stock: Any = None, periods: int | None = None, terms: Terms | None = None
+) -> Market | SeasonalMarket:
+    """A ready-made market; `NAMES` lists them.
 
     The poisson and negbin markets are those of Shimizu et al. (2024): 10 periods, prices 1 to 9 and
     50 units. The ferreira markets are those of Ferreira, Simchi-Levi and Wang (2018): 10,000
-    periods that are all alike, with the tighter of their two stocks.
+    periods that are all alike, with the tighter of their two stocks. The seasons of "weekdays",
+    "drift" and "shock" differ; they are synthetic, with 30 periods, ten prices and 60 units.
 
     Args:
         name: The market's name.
         stock: Another opening stock, with one number per resource on a network.
         periods: Another number of periods.
+        terms: The seller's terms. Default: none.
     """
-    recipe = _RECIPES[checks.one_of("market", name, NAMES)]
+    if checks.one_of("market", name, NAMES) in _seasonal.NAMES:
+        return _seasonal.named(name, stock, periods, terms)
+    recipe = _RECIPES[name]
     periods = recipe.periods if periods is None else checks.whole_number("periods", periods)
     alike = recipe.stock_per_period is not None
     if stock is None:
         stock = np.ceil(np.multiply(recipe.stock_per_period, periods)) if alike else 50
-    problem = Problem(prices=recipe.prices, periods=periods, stock=stock, usage=recipe.usage)
+    problem = Problem(
+        prices=recipe.prices, periods=periods, stock=stock, usage=recipe.usage, terms=terms
+    )
     rows = np.arange(1.0, 2 if alike else periods + 1).reshape(-1, *[1] * problem.prices.ndim)
     return Market(problem, recipe.demand(*np.broadcast_arrays(rows, problem.prices)))
-
-
-def from_prior(problem: Problem, model: DemandModel) -> RandomMarket:
-    """A market whose true demand is drawn from a model's prior in each trial."""
-    checks.instance("problem", problem, Problem, "a jaxrm.Problem")
-    program = checks.instance("model", model, DemandModel, "a jaxrm.DemandModel")._bind(problem)
-
-    def draw(key: PRNGKeyArray) -> dist.Distribution:
-        return handlers.seed(program, key)(problem).distribution
-
-    return RandomMarket(problem, draw)
-
-
-def hard_instance(*, periods: int, offers: int, seasons: int) -> RandomMarket:
-    """A random market on which every policy's regret grows like periods · √(seasons · offers).
-
-    Stock never binds and demand is Bernoulli. Prices run from 1 to 2, and each earns 0.5 a period,
-    except one at random in each period that earns √(offers / seasons) / 2 more, up to 1.
-    """
-    offers = checks.whole_number("offers", offers, least=2)
-    edge = min(np.sqrt(offers / checks.whole_number("seasons", seasons)), 1) / 2
-    problem = Problem(prices=np.linspace(1, 2, offers), periods=periods, stock=periods)
-
-    def draw(key: PRNGKeyArray) -> dist.Distribution:
-        better = jax.random.randint(key, (problem.periods, 1), 0, offers) == jnp.arange(offers)
-        return dist.Bernoulli((0.5 + edge * better) / problem.prices)
-
-    return RandomMarket(problem, draw)

@@ -1,0 +1,62 @@
+"""`Forecast`: the distribution of demand over the grid, which is all that a planner sees."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxrm._core.problem import row_of
+
+
+class Forecast:
+    """A distribution of demand for each period and offer: one posterior draw, or the truth.
+
+    Attributes:
+        mean: Mean demand, [T, K], or [T, K, M] on a network. From `Belief.draw`, the period axis
+            has length 1 if all periods share it.
+        parameters: The likelihood's other parameters, such as the dispersion.
+    """
+
+    mean: Float[Any, "P K *M"]
+    parameters: dict[str, Float[Array, ""]]
+
+    @property
+    def distribution(self) -> dist.Distribution:
+        """The same as a numpyro distribution."""
+        raise NotImplementedError
+
+    def survival(
+        self, period: Int[Array, ""] | None, levels: int, lot: Float[Array, ""] | None = None
+    ) -> Float[Array, "... levels"]:
+        """P(D >= 1), ..., P(D >= levels) for each offer in a period, or in all of them for None.
+
+        With `lot`, it is the expected share of each successive lot of that many units that demand
+        reaches.
+        """
+        raise NotImplementedError
+
+    def is_finite(self) -> Bool[Array, ""]:
+        return jnp.array(True)
+
+    def for_each_period(self, periods: int) -> Self:
+        """The same forecast, with a row of `mean` for each period."""
+        mean = jnp.broadcast_to(self.mean, (periods, *self.mean.shape[1:]))
+        return dataclasses.replace(self, mean=mean)  # type: ignore[type-var]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class TabledForecast(Forecast):
+    """A forecast whose `survival` was worked out beforehand, in the size that its planner uses."""
+
+    mean: Float[Any, "P K *M"]
+    table: Float[Any, "P K *M levels"] | None = None
+
+    def survival(
+        self, period: Int[Array, ""] | None, levels: int, lot: Float[Array, ""] | None = None
+    ) -> Float[Array, "... levels"]:
+        assert self.table is not None
+        return self.table if period is None else row_of(self.table, period)

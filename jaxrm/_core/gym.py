@@ -1,0 +1,68 @@
+"""An `Environment` behind Gymnasium's interface."""
+
+from typing import TYPE_CHECKING, Any
+
+import gymnasium
+import jax
+import numpy as np
+from gymnasium import spaces
+
+from jaxrm._core import rng
+from jaxrm._core.problem import offer_shape
+
+if TYPE_CHECKING:
+    from jaxrm._core.environment import Environment, World
+
+_LARGEST = float(np.finfo(np.float32).max)
+
+
+class GymnasiumEnvironment(gymnasium.Env):
+    """Its `info` is that of `Environment.step`, as NumPy arrays."""
+
+    def __init__(self, env: "Environment") -> None:
+        def step(key: jax.Array, steps: jax.Array, world: "World", action: jax.Array) -> Any:
+            return env.step(rng.subkey(key, 0, steps), world, action)
+
+        self._env, self._step = env, jax.jit(step)
+        self._world: World | None = None
+        self._next_season: np.ndarray | None = None  # its observation, once an episode has ended
+        shape = offer_shape(env.default_params.problem)
+        self.action_space = (
+            spaces.MultiDiscrete(np.full(shape, env.num_actions))
+            if shape
+            else spaces.Discrete(env.num_actions)
+        )
+        size = jax.eval_shape(env.reset, rng.seed_key(0))[0].shape
+        self.observation_space = spaces.Box(-_LARGEST, _LARGEST, size, np.float32)
+
+    def __reduce__(self) -> tuple[type, tuple["Environment"], dict[str, Any]]:
+        state = {name: value for name, value in vars(self).items() if name != "_step"}
+        return type(self), (self._env,), state
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        super().reset(seed=seed)
+        observation, self._next_season = self._next_season, None
+        if seed is not None or observation is None:
+            self._key, self._steps = rng.seed_key(int(self.np_random.integers(2**63))), 0
+            first, self._world = self._env.reset(self._key)
+            observation = np.array(first, np.float32)
+        return observation, {}
+
+    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        if self._world is None or self._next_season is not None:
+            raise gymnasium.error.ResetNeeded("call reset before each season")
+        if not self.action_space.contains(np.asarray(action)):
+            raise ValueError(f"the action {action!r} is not in {self.action_space}")
+        self._steps += 1
+        observation, self._world, *rest = self._step(
+            self._key, np.uint32(self._steps % 2**32), self._world, np.asarray(action, np.int32)
+        )
+        observation = np.array(observation, np.float32)
+        reward, terminated, _, info = jax.tree.map(np.array, rest)
+        if terminated:
+            # Gymnasium expects the ended season's last state here, and the next one's from reset.
+            self._next_season, observation = observation, np.zeros_like(observation)
+            observation[0] = 1
+        return observation, float(reward), bool(terminated), False, info

@@ -1,0 +1,206 @@
+"""A market's true demand in the form that compiled code draws from."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+
+from jaxrm._core import rng
+from jaxrm._core.market import Market, RandomMarket, survival, unexpanded
+from jaxrm._core.problem import MAX_STOCK, Problem, at_offer, row_of, true_demand, updated
+from jaxrm._core.pytrees import Constant, Node
+from jaxrm._core.seasonal import Memory, Season, SeasonalMarket, draw_season, first_memory
+
+AnyMarket = Market | RandomMarket | SeasonalMarket
+DemandGrid = Int[Array, "T K *M"] | None
+_MAX_TABLE = 2**22  # entries of a table of tails
+_MAX_WORD = 2**32 - 1
+
+
+class Randomness(NamedTuple):
+    """A period's random numbers. They do not depend on the offer, which pairs policies."""
+
+    demand_bits: UInt32[Array, "*M"]
+    key: PRNGKeyArray
+
+
+class Sampler(Node):
+    largest_count: int = 0  # that it can draw, or 0 if unknown
+
+    def first_memory(self, key: PRNGKeyArray) -> Memory:
+        return None
+
+    def open_season(
+        self, problem: Problem, key: PRNGKeyArray, season: Int[Array, ""], memory: Memory
+    ) -> tuple[Problem, DemandGrid, Memory]:
+        """The season's problem, its counts if all are drawn now, and the next season's memory."""
+        return problem, None, memory
+
+    def draw(
+        self,
+        problem: Problem,
+        grid: DemandGrid,
+        period: Int[Array, ""],
+        offer: Int[Array, "*M"],
+        random: Randomness,
+    ) -> Int[Array, "*M"]:
+        """Each product's demand at an offer."""
+        return at_offer(row_of(grid, period), offer)
+
+
+class TableSampler(Sampler):
+    """Draws by inversion, so the same bits give a like quantile of demand at any price."""
+
+    def __init__(self, thresholds: UInt32[Any, "P K *M J"]) -> None:
+        self.thresholds = thresholds  # 2^32 · P(D >= j); J is a power of two, and the last is 0
+
+    @property
+    def largest_count(self) -> int:  # type: ignore[override]
+        return int(np.count_nonzero(self.thresholds, axis=-1).max())
+
+    def widened(self, width: int) -> "TableSampler":
+        spare = [(0, 0)] * (self.thresholds.ndim - 1) + [(0, width - self.thresholds.shape[-1])]
+        return TableSampler(np.pad(self.thresholds, spare))
+
+    def draw(
+        self, problem: Problem, grid: DemandGrid, period: Array, offer: Array, random: Randomness
+    ) -> Int[Array, "*M"]:
+        width, word = self.thresholds.shape[-1], random.demand_bits
+        row = row_of(self.thresholds, period).ravel()
+        first = (offer * word.size + np.arange(word.size).reshape(word.shape)) * width
+        count = jnp.zeros(word.shape, int)
+        for bit in reversed(range(width.bit_length() - 1)):
+            threshold = row.at[first + count + (2**bit - 1)].get(mode="promise_in_bounds")
+            count += jnp.where(word < threshold, 2**bit, 0)
+        return count
+
+
+class GridSampler(Sampler):
+    """For demand too large to table: the distribution's own sampler fills each season's grid."""
+
+    def __init__(self, market: Market) -> None:
+        self.demand, self.typical = market.demand, np.asarray(market.mean.max())
+
+    @property
+    def largest_count(self) -> int:  # type: ignore[override]
+        return int(self.typical)
+
+    def open_season(
+        self, problem: Problem, key: PRNGKeyArray, season: Array, memory: Memory
+    ) -> tuple[Problem, DemandGrid, Memory]:
+        return problem, _sample_grid(self.demand, problem, key), memory
+
+
+class RequestSampler(Sampler):
+    """At most one request a period: one uniform number picks its product, and whether it buys."""
+
+    largest_count = 1
+
+    def __init__(self, chances: Float[np.ndarray, "P K *M"]) -> None:
+        arrivals = chances.max(axis=1).reshape(len(chances), -1)
+        self.starts = (arrivals.cumsum(axis=1) - arrivals).reshape(chances[:, 0].shape)
+        self.chances = chances
+
+    def draw(
+        self, problem: Problem, grid: DemandGrid, period: Array, offer: Array, random: Randomness
+    ) -> Int[Array, "*M"]:
+        uniform, starts = rng.to_uniform(random.demand_bits.ravel()[0]), row_of(self.starts, period)
+        # Counting the starts, rather than testing each interval, cannot pick two by rounding.
+        products = jnp.arange(starts.size).reshape(starts.shape)
+        arrives = products == (starts <= uniform).sum() - 1
+        buys = uniform - starts < at_offer(row_of(self.chances, period), offer)
+        return (arrives & buys).astype(int)
+
+
+class SeasonSampler(Sampler):
+    """Calls the user's function as each season opens."""
+
+    def __init__(self, draw: Callable[..., Season], memory: Memory) -> None:
+        self.draw_season, self.memory = Constant(draw), memory
+
+    def first_memory(self, key: PRNGKeyArray) -> Memory:
+        return first_memory(self.memory, key)
+
+    def unchecked_season(
+        self, problem: Problem, key: PRNGKeyArray, season: Array, memory: Memory
+    ) -> tuple[Problem, Memory]:
+        """The season as the user's function gave it, in which `seasonal.faults` can be sought."""
+        return draw_season(self.draw_season.value, problem, rng.subkey(key, 0), season, memory)
+
+    def open_season(
+        self, problem: Problem, key: PRNGKeyArray, season: Array, memory: Memory
+    ) -> tuple[Problem, DemandGrid, Memory]:
+        problem, memory = self.unchecked_season(problem, key, season, memory)
+        problem = updated(problem, stock=jnp.clip(problem.stock, 0, MAX_STOCK).astype(int))
+        demand = true_demand(problem)
+        if _is_poisson_mixture(demand):
+            return problem, None, memory
+        return problem, _sample_grid(demand, problem, rng.subkey(key, 1)), memory
+
+    def draw(
+        self, problem: Problem, grid: DemandGrid, period: Array, offer: Array, random: Randomness
+    ) -> Int[Array, "*M"]:
+        if grid is not None:
+            return super().draw(problem, grid, period, offer, random)
+        # Sampling only the cell on offer saves a factor of K.
+        demand = true_demand(problem)
+
+        def cell(parameter: Array) -> Float[Array, "*M"]:
+            return at_offer(row_of(jnp.broadcast_to(parameter, demand.batch_shape), period), offer)
+
+        core = unexpanded(demand)
+        rate = cell(core.rate)
+        if isinstance(core, dist.GammaPoisson):
+            shape = cell(core.concentration).astype(float)
+            rate = jax.random.gamma(rng.subkey(random.key, 1), shape) / rate
+        return jax.random.poisson(random.key, jnp.minimum(rate, MAX_STOCK)).astype(int)
+
+
+def sampler_of(market: AnyMarket) -> Sampler:
+    if isinstance(market, SeasonalMarket):
+        return SeasonSampler(market.draw, market.memory)
+    if isinstance(market, RandomMarket):
+        return SeasonSampler(_Redraw(market.draw), jax.random.key_data)
+    if market.single_request:
+        return RequestSampler(market.mean)
+    most = _MAX_TABLE // market.mean.size
+    if market.mean.max() < most:
+        thresholds = np.minimum(np.round(survival(market.demand, most) * 2**32), _MAX_WORD)
+        if not thresholds[..., -1].any():
+            used = np.count_nonzero(thresholds, axis=-1).max()
+            width = 2 ** max(math.ceil(math.log2(used + 1)), 1)
+            return TableSampler(thresholds[..., :used].astype(np.uint32)).widened(width)
+    return GridSampler(market)
+
+
+def samplers_of(markets: list[Market]) -> list[Sampler]:
+    """Each market's sampler, with tables of one width so that they share compiled code."""
+    found = [sampler_of(market) for market in markets]
+    width = max((s.thresholds.shape[-1] for s in found if isinstance(s, TableSampler)), default=0)
+    return [s.widened(width) if isinstance(s, TableSampler) else s for s in found]
+
+
+class _Redraw(NamedTuple):
+    """A random market as a seasonal one, which remembers its key and so repeats its demand."""
+
+    draw: Callable[[PRNGKeyArray], dist.Distribution]
+
+    def __call__(self, key: PRNGKeyArray, season: Array, memory: UInt32[Array, " 2"]) -> Season:
+        return Season(
+            self.draw(jax.random.wrap_key_data(memory, impl="threefry2x32")), memory=memory
+        )
+
+
+def _is_poisson_mixture(demand: dist.Distribution) -> bool:
+    core = unexpanded(demand)
+    return type(core) is dist.Poisson or isinstance(core, dist.GammaPoisson)
+
+
+def _sample_grid(demand: dist.Distribution, problem: Problem, key: PRNGKeyArray) -> DemandGrid:
+    counts = demand.expand(problem.shape).sample(key)
+    return jnp.clip(counts, 0, MAX_STOCK).astype(int)  # an overflow must never raise stock

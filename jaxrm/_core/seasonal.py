@@ -1,0 +1,157 @@
+"""Markets whose seasons differ."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from jaxrm._core import checks, rng
+from jaxrm._core.market import MAX_MEAN, checked_demand, traced_mean
+from jaxrm._core.problem import (
+    MAX_STOCK,
+    Problem,
+    checked_covariates,
+    true_demand,
+    updated,
+    with_true_demand,
+)
+
+Memory = PyTree[Array]
+_EXAMPLE_SEASONS = 512
+
+
+class Season(NamedTuple):
+    """What a `SeasonalMarket` draws.
+
+    Attributes:
+        demand: The season's true demand, as `Market` takes it. The seller never sees it.
+        covariates: What the seller knows as the season opens, by name: each a number, a vector [n]
+            or a vector per period [T, n].
+        stock: The season's opening stock, in whole units. Default: the problem's.
+        memory: In a market with memory, what the next season's `draw` gets.
+    """
+
+    demand: dist.Distribution
+    covariates: Mapping[str, Any] | None = None
+    stock: Any = None
+    memory: Memory = None
+
+
+class SeasonalMarket:
+    """A market that draws each season's demand, covariates and stock.
+
+    Regret is against the optimum of each season's own demand, which no seller can reach.
+
+    Args:
+        problem: The prices, periods and usual stock.
+        draw: A pure JAX function `draw(key, season)` that returns a `Season`. It gets a fresh key
+            each time. `season` counts from 0, and is traced.
+        memory: For a market in which one season depends on the last, such as a random walk: the
+            first value of any pytree of arrays, or a function from a key to it. `draw` then takes
+            it as a third argument, and returns the next value as `Season.memory`.
+
+    Example:
+        >>> problem = Problem(prices=[1, 2], periods=3, stock=5)
+        >>> def walk(key, season, level):
+        ...     mean = jnp.exp(level) * 4 / problem.grid()[1]
+        ...     return Season(dist.Poisson(mean), memory=level + 0.1 * jax.random.normal(key))
+        >>> SeasonalMarket(problem, walk, memory=0.0)
+        SeasonalMarket(Problem(prices=[1, 2], periods=3, stock=5), walk)
+    """
+
+    def __init__(
+        self, problem: Problem, draw: Callable[..., Season], *, memory: Memory = None
+    ) -> None:
+        self.problem = checks.instance("problem", problem, Problem, "a jaxrm.Problem")
+        self.draw = checks.instance("draw", draw, Callable, "a function of a key and the season")
+        self.memory = memory
+        jax.eval_shape(lambda key: _play(self, key, 1), rng.seed_key(0))  # to refuse a bad one now
+
+    def __repr__(self) -> str:
+        name = getattr(self.draw, "__name__", type(self.draw).__name__)
+        return f"SeasonalMarket({self.problem}, {name})"
+
+
+def first_memory(memory: Memory | Callable[[PRNGKeyArray], Memory], key: PRNGKeyArray) -> Memory:
+    """Whole numbers stay whole only in arrays: a plain 0 is taken as a float."""
+    value = memory(key) if callable(memory) else memory
+    return jax.tree.map(lambda x: jnp.asarray(x, float if type(x) in (int, float) else None), value)
+
+
+def draw_season(
+    draw: Callable[..., Season],
+    problem: Problem,
+    key: PRNGKeyArray,
+    season: Int[Array, ""],
+    memory: Memory,
+) -> tuple[Problem, Memory]:
+    """A season's problem, with its true demand attached, and the memory for the next."""
+    drawn = draw(key, season) if memory is None else draw(key, season, memory)
+    checks.instance("what draw returns", drawn, Season, "a jaxrm.markets.Season")
+    if jax.tree.structure(drawn.memory) != jax.tree.structure(memory):
+        raise ValueError(
+            "Season.memory must have the form of the memory= that SeasonalMarket was given: "
+            f"{jax.tree.structure(memory)}, not {jax.tree.structure(drawn.memory)}"
+        )
+    given = {} if drawn.covariates is None else drawn.covariates
+    covariates = problem.covariates | checked_covariates(given, problem.periods)
+    stock = problem.stock if drawn.stock is None else jnp.asarray(drawn.stock)
+    if stock.shape != problem.stock.shape:
+        raise ValueError(
+            f"a season's stock must have shape {problem.stock.shape}, not {stock.shape}"
+        )
+    opened = updated(problem, stock=stock, covariates=covariates)
+    following = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), drawn.memory, memory)
+    return with_true_demand(opened, checked_demand(drawn.demand, problem)), following
+
+
+def faults(problem: Problem) -> dict[str, Bool[Array, ""]]:
+    """For each thing that can be wrong with a drawn season, a message and whether it is."""
+    mean, stock = traced_mean(true_demand(problem)), problem.stock
+    found = {
+        f"the covariate {name!r} is not finite": ~jnp.isfinite(value).all()
+        for name, value in problem.covariates.items()
+    }
+    found[f"the stock is not a whole number from 0 to {MAX_STOCK:,}"] = ~jnp.all(
+        (stock >= 0) & (stock <= MAX_STOCK) & (stock % 1 == 0)
+    )
+    found[f"mean demand is not a finite number from 0 to {MAX_MEAN:g}"] = ~jnp.all(
+        (mean >= 0) & (mean <= MAX_MEAN)
+    )
+    return found
+
+
+class Examples(NamedTuple):
+    """Some seasons of a market, the same on every run."""
+
+    covariates: dict[str, Float[np.ndarray, "seasons ..."]]
+    stock: Int[np.ndarray, "seasons *R"]
+
+
+@functools.lru_cache(maxsize=32)
+def examples(market: SeasonalMarket) -> Examples:
+    played = jax.jit(lambda key: _play(market, key, _EXAMPLE_SEASONS))(rng.seed_key(0))
+    covariates, stock = jax.device_get(played)
+    return Examples(
+        {name: np.asarray(values, float) for name, values in covariates.items()},
+        np.nan_to_num(stock).clip(0, MAX_STOCK).astype(np.int32),
+    )
+
+
+def _play(
+    market: SeasonalMarket, key: PRNGKeyArray, seasons: int
+) -> tuple[dict[str, Array], Array]:
+    def step(
+        memory: Memory, season: Int[Array, ""]
+    ) -> tuple[Memory, tuple[dict[str, Array], Array]]:
+        problem, memory = draw_season(
+            market.draw, market.problem, rng.subkey(key, 1, season), season, memory
+        )
+        return memory, (problem.covariates, problem.stock)
+
+    return jax.lax.scan(step, first_memory(market.memory, key), jnp.arange(seasons))[1]

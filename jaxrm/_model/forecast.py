@@ -1,0 +1,122 @@
+"""Forecasts from a likelihood and its mean, or from any numpyro distribution."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxrm._core.forecast import Forecast
+from jaxrm._core.market import traced_mean, unexpanded
+from jaxrm._core.problem import row_of
+from jaxrm._model import families
+from jaxrm._model.likelihood import LARGEST_MEAN, SMALLEST_MEAN, Likelihood, Mean, Parameters
+
+_QUADRATURE_NODES = 48
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ModelForecast(Forecast):
+    """A likelihood at some means: one draw from a prior or a posterior."""
+
+    mean: Float[Array, "P K *M"]
+    parameters: Parameters
+    likelihood: Likelihood
+
+    @property
+    def distribution(self) -> dist.Distribution:
+        return self.likelihood.distribution(self.mean, **self.parameters)
+
+    def is_finite(self) -> Bool[Array, ""]:
+        finite = [jnp.isfinite(each).all() for each in (self.mean, *self.parameters.values())]
+        return jnp.stack(finite).all()
+
+    def survival(
+        self, period: Int[Array, ""] | None, levels: int, lot: Float[Array, ""] | None = None
+    ) -> Float[Array, "... levels"]:
+        likelihood, parameters = self.likelihood, self.parameters
+        mean = self.mean if period is None else row_of(self.mean, period)
+        if lot is None:
+            mean = jnp.clip(mean, SMALLEST_MEAN, LARGEST_MEAN)
+            return _survival(likelihood.pmf_table(levels, mean, **parameters))
+        mean = jnp.clip(mean, SMALLEST_MEAN, 1e6 * lot)
+        span = likelihood.span(mean, **parameters)
+        return _lot_shares(
+            lambda counts: likelihood.log_pmf(counts, mean, **parameters), mean, span, levels, lot
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class DistributionForecast(Forecast):
+    """Any numpyro distribution on the counts."""
+
+    mean: Float[Array, "P K *M"]
+    demand: dist.Distribution
+
+    @property
+    def distribution(self) -> dist.Distribution:
+        return self.demand
+
+    def survival(
+        self, period: Int[Array, ""] | None, levels: int, lot: Float[Array, ""] | None = None
+    ) -> Float[Array, "... levels"]:
+        shape = self.demand.batch_shape
+        if lot is None:
+            counts = jnp.arange(levels).reshape(-1, *[1] * len(shape))
+            pmf = jnp.broadcast_to(jnp.exp(self._log_pmf(counts)), (levels, *shape))
+            table = _survival(jnp.moveaxis(pmf, 0, -1))
+        else:
+            mean = jnp.maximum(self.mean[: shape[0]], SMALLEST_MEAN)
+            deviation = jnp.sqrt(self.demand.variance)
+            span = jnp.maximum(mean - 5 * deviation, 0), mean + 7 * deviation + 5
+            table = _lot_shares(self._log_pmf, mean, span, levels, lot)
+        return table if period is None else row_of(table, period)
+
+    def _log_pmf(self, counts: Float[Array, "..."]) -> Float[Array, "..."]:
+        counts, support = counts.astype(int), self.demand.support
+        inside = support(counts)
+        log_prob = self.demand.log_prob(jnp.where(inside, counts, support.feasible_like(counts)))
+        return jnp.where(inside, log_prob, -jnp.inf)
+
+
+def forecast_of(demand: dist.Distribution) -> Forecast:
+    """A market's demand, which may be traced. Families with a likelihood get its faster tables."""
+    core, mean = unexpanded(demand), traced_mean(demand)
+    if type(core) is dist.Poisson:
+        return ModelForecast(mean, {}, families.Poisson())
+    if isinstance(core, dist.GammaPoisson) and jnp.size(core.concentration) == 1:
+        dispersion = jnp.reshape(core.concentration, ()) * 1.0
+        return ModelForecast(
+            mean, {"dispersion": dispersion}, families.NegativeBinomial(dispersion)
+        )
+    return DistributionForecast(mean, demand)
+
+
+def _survival(pmf: Float[Array, "*cells N"]) -> Float[Array, "*cells N"]:
+    # A product with a triangle is a far quicker cumulative sum than XLA's own on a CPU.
+    return jnp.maximum(1 - jnp.matmul(pmf, jnp.tri(pmf.shape[-1]).T, precision="highest"), 0)
+
+
+def _lot_shares(
+    log_pmf: Callable[[Array], Array],
+    mean: Mean,
+    span: tuple[Mean, Mean],
+    lots: int,
+    lot: Float[Array, ""],
+) -> Float[Array, "*cells lots"]:
+    """The expected share of each lot that demand reaches, by quadrature over `span`."""
+    least, most = map(jnp.floor, span)
+    # Bins of whole counts, which widen toward the tail only if single counts cannot reach it.
+    steps = np.arange(_QUADRATURE_NODES + 1.0).reshape(-1, *[1] * mean.ndim)
+    spare = jnp.maximum(most - least - _QUADRATURE_NODES + 1, 0)
+    edges = least + steps + jnp.floor(spare * (steps / _QUADRATURE_NODES) ** 2)
+    counts = jnp.floor((edges[1:] + edges[:-1] - 1) / 2)
+    widths = jnp.maximum(jnp.diff(edges, axis=0), 1)
+    weights = jax.nn.softmax(log_pmf(counts) + jnp.log(widths), axis=0)
+    reach = counts * mean / jnp.maximum((weights * counts).sum(axis=0), SMALLEST_MEAN) / lot
+    return (weights[..., None] * jnp.clip(reach[..., None] - np.arange(lots), 0, 1)).sum(axis=0)

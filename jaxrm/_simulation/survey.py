@@ -1,0 +1,75 @@
+"""Draw every season that a run will meet, to refuse a bad one early and to size tables exactly."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxrm._core import pytrees, rng
+from jaxrm._core.problem import updated
+from jaxrm._core.samplers import SeasonSampler
+from jaxrm._core.seasonal import Memory, SeasonalMarket, faults
+from jaxrm._simulation.trial import market_key, opening_key, trial_key
+
+_BATCH = 128  # trials at a time
+_NEVER = np.iinfo(np.int32).max
+
+
+class _Findings(NamedTuple):
+    largest_stock: Float[Array, "*R"]
+    first_faults: dict[str, Int[Array, ""]]  # by message, the first season that has it
+
+
+def largest_booking_limit(
+    market: SeasonalMarket, seed: int, trials: int, seasons: int
+) -> Int[np.ndarray, "*R"]:
+    """Over all the seasons of a run. Raises a ValueError that names the first bad season."""
+    skeleton, arrays = pytrees.split((market.problem, SeasonSampler(market.draw, market.memory)))
+    largest = market.problem.stock
+    for first in range(0, trials, _BATCH):
+        indices = np.minimum(np.arange(first, first + _BATCH), trials - 1)
+        found = jax.device_get(_survey(skeleton, arrays, rng.seed_key(seed), indices, seasons))
+        for message, where in found.first_faults.items():
+            if where.min() < _NEVER:
+                trial = indices[where.argmin()]
+                raise ValueError(
+                    f"{message} in season {where.min()} of trial {trial} (both from 0)"
+                )
+        largest = np.maximum(largest, found.largest_stock.max(axis=0).astype(np.int32))
+    return updated(market.problem, stock=largest).booking_limit
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _survey(
+    skeleton: pytrees.Skeleton,
+    arrays: list[Array],
+    seed: PRNGKeyArray,
+    indices: Int[Array, " N"],
+    seasons: Int[Array, ""],
+) -> _Findings:
+    problem, sampler = skeleton.fill(arrays)
+
+    def one_trial(index: Int[Array, ""]) -> _Findings:
+        key = trial_key(seed, index)
+
+        def look(season: Int[Array, ""], memory: Memory) -> tuple[Memory, _Findings]:
+            drawn, memory = sampler.unchecked_season(
+                problem, opening_key(key, season), season, memory
+            )
+            where = {name: jnp.where(bad, season, _NEVER) for name, bad in faults(drawn).items()}
+            return memory, _Findings(jnp.asarray(drawn.stock), where)
+
+        def step(season: Array, carry: tuple[Memory, _Findings]) -> tuple[Memory, _Findings]:
+            (memory, new), old = look(season, carry[0]), carry[1]
+            return memory, _Findings(
+                jnp.maximum(new.largest_stock, old.largest_stock),
+                jax.tree.map(jnp.minimum, new.first_faults, old.first_faults),
+            )
+
+        start = look(jnp.zeros((), int), sampler.first_memory(market_key(key)))
+        return jax.lax.fori_loop(1, seasons, step, start)[1]
+
+    return jax.vmap(one_trial)(indices)

@@ -1,0 +1,16 @@
+"""Ready-made markets, markets drawn at random, and markets whose seasons differ."""
+
+from jaxrm._core.market import RandomMarket
+from jaxrm._core.seasonal import Season, SeasonalMarket
+from jaxrm.markets._named import NAMES, named
+from jaxrm.markets._random import from_prior, hard_instance
+
+__all__ = [
+    "NAMES",
+    "RandomMarket",
+    "Season",
+    "SeasonalMarket",
+    "from_prior",
+    "hard_instance",
+    "named",
+]
