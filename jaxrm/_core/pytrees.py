@@ -98,10 +98,15 @@ def jit_when_eager(function: Callable[_Arguments, _Result]) -> Callable[_Argumen
     def as_array(value: object) -> object:
         return np.asarray(value) if type(value) in (int, float) else value
 
+    def as_jax_array(leaf: object) -> object:
+        return jax.numpy.asarray(leaf) if is_array(leaf) else leaf
+
     @functools.wraps(function)
     def call(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
         with jax.default_matmul_precision("highest"):
             if checks.is_traced((arguments, keywords)):
+                # NumPy arrays cannot be indexed by a tracer.
+                arguments, keywords = jax.tree.map(as_jax_array, (arguments, keywords))
                 return function(*arguments, **keywords)
             named = {name: as_array(value) for name, value in keywords.items()}
             return compiled(*split((list(map(as_array, arguments)), named)))

@@ -191,7 +191,6 @@ def _setting(
     if request.censored:
         largest_count = min(largest_count, int(problem.booking_limit.max()))
     setting = setting_of(problem, request.market, request.seasons, request.censored)
-    largest_stock = np.maximum(largest_stock, setting.largest_stock)
     return setting._replace(largest_stock=largest_stock, largest_count=largest_count)
 
 
