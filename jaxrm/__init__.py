@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from jaxrm._model.model import DemandModel
     from jaxrm._model.program import Target
     from jaxrm._planning.dp.exact import solve_dp
+    from jaxrm._planning.lagrangian.solve import solve_network
     from jaxrm._planning.lp import solve_lp
     from jaxrm._policies.planner import Decision, Planner
     from jaxrm._policies.policy import Policy
@@ -59,6 +60,7 @@ _HOMES = {
     "Observation": "_core.problem",
     "Market": "_core.market",
     "solve_lp": "_planning.lp",
+    "solve_network": "_planning.lagrangian.solve",
     "solve_dp": "_planning.dp.exact",
     "design": "_pricing.design",
     "DemandModel": "_model.model",
@@ -114,6 +116,7 @@ __all__ = [
     "simulate",
     "solve_dp",
     "solve_lp",
+    "solve_network",
     "sweep",
     "thompson",
     "ts_dp",

@@ -3,6 +3,8 @@
 from jaxrm._core.market import RandomMarket
 from jaxrm._core.seasonal import Season, SeasonalMarket
 from jaxrm.markets._named import NAMES, named
+from jaxrm.markets._networks import synthetic_airline, synthetic_hotel
+from jaxrm.markets._networks_file import hub_and_spoke
 from jaxrm.markets._random import from_prior, hard_instance
 
 __all__ = [
@@ -12,5 +14,8 @@ __all__ = [
     "SeasonalMarket",
     "from_prior",
     "hard_instance",
+    "hub_and_spoke",
     "named",
+    "synthetic_airline",
+    "synthetic_hotel",
 ]

@@ -1,0 +1,104 @@
+"""A `Problem` as the relaxation takes it: own ladders, net of costs, from some period on."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxrm._core import terms
+from jaxrm._core.problem import Problem
+from jaxrm._planning.lagrangian.classes import FareClasses, fare_classes
+from jaxrm._planning.lp import LPSolution, solve_margins
+
+_UNSUPPORTED = ("cancel", "overbook", "max_rise", "max_fall")
+
+
+def refuse_terms(problem: Problem, who: str, advice: str) -> None:
+    terms.refuse(problem.terms, _UNSUPPORTED, who, advice)
+
+
+def honours_terms(problem: Problem) -> bool:
+    return not set(terms.stated(problem.terms)) & set(_UNSUPPORTED)
+
+
+def has_price_vectors(problem: Problem) -> bool:
+    """Whether one choice prices several products."""
+    return problem.ladders == "shared" and problem.prices[0].size > 1
+
+
+def relaxed_usage(problem: Problem) -> Int[np.ndarray, "M R"]:
+    """On the host: the usage of the products whose classes `Network.classes` gives."""
+    if problem.usage is None or has_price_vectors(problem):
+        return np.eye(np.size(problem.stock), dtype=int)
+    return np.asarray(problem.usage)
+
+
+class Network(NamedTuple):
+    """A problem's arrays, with an axis for products and one for resources even if there is one."""
+
+    margins: Float[Array, "K M"]  # price, less the unit cost and the salvage given up
+    usage: Int[Array, "M R"]
+    salvage: Float[Array, " R"]
+    periods: int
+    price_vectors: bool
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Network":
+        usage = jnp.ones((1, 1), int) if problem.usage is None else jnp.asarray(problem.usage)
+        margins = jnp.asarray(problem.prices, float).reshape(len(problem.prices), -1)
+        salvage = jnp.zeros(usage.shape[1])
+        if problem.terms is not None:
+            salvage += problem.terms.salvage
+            serving = problem.terms.unit_cost + (usage * salvage).sum(axis=1)
+            margins -= problem.terms.show * serving
+        return cls(margins, usage, salvage, problem.periods, has_price_vectors(problem))
+
+    def grid(self, mean: Float[ArrayLike, "P K *M"]) -> Float[Array, "P K M"]:
+        return jnp.asarray(mean, float).reshape(-1, *self.margins.shape)
+
+    def lp(self, mean: Float[Array, "P K M"], stock: Int[Array, " R"], start: Array) -> LPSolution:
+        if len(mean) == 1:  # periods that are alike are one long period
+            mean, start = mean * (self.periods - start + 1), jnp.ones_like(start)
+        ladders = "shared" if self.price_vectors else "own"
+        return solve_margins(
+            mean, self.margins[None], stock, start=start, usage=self.usage, ladders=ladders
+        )
+
+    def dual_bound(
+        self, mean: Float[Array, "P K M"], stock: Int[Array, " R"], start: Array, bid: Array
+    ) -> Float[Array, ""]:
+        """An upper bound at any bid prices, even where a shortage blocks part of an offer."""
+        gains = mean * jnp.maximum(self.margins - (self.usage * bid).sum(axis=1), 0)
+        best = (
+            gains.sum(axis=2).max(axis=1) if self.price_vectors else gains.max(axis=1).sum(axis=1)
+        )
+        return (stock * bid).sum() + (self._remaining(start) * best).sum()
+
+    def classes(
+        self, mean: Float[Array, "P K M"], stock: Int[Array, " R"], start: Array
+    ) -> tuple[FareClasses, Bool[Array, ""]]:
+        """The fare classes of the periods from `start` on, and whether they could be found."""
+        if self.price_vectors:
+            lp = self.lp(mean, stock, start)
+            found, solved = self._by_resource(mean, stock, lp.bid_price), lp.converged
+        else:
+            found, solved = fare_classes(mean, mean * self.margins), jnp.array(True)
+        return self.since(found, start), solved
+
+    def since(self, classes: FareClasses, start: Array) -> FareClasses:
+        return FareClasses(*(self._remaining(start)[:, None, None] * each for each in classes))
+
+    def _remaining(self, start: Array) -> Bool[Array, " T"]:
+        return jnp.arange(1, self.periods + 1) >= start
+
+    def _by_resource(
+        self, mean: Float[Array, "P K M"], stock: Int[Array, " R"], bid: Float[Array, " R"]
+    ) -> FareClasses:
+        """Price vectors as a ladder for each resource, which pays the others the LP's bids."""
+        mean = mean * (self.usage <= stock).all(axis=1)
+        use = jnp.matmul(mean, self.usage.astype(mean.dtype), precision="highest")
+        revenue = (mean * self.margins).sum(axis=2) - (use * bid).sum(axis=2)
+        revenue = revenue[..., None] + use * bid
+        without = jnp.where(use > 0, 0, revenue).max(axis=1, keepdims=True, initial=0)
+        return fare_classes(use, revenue - without)

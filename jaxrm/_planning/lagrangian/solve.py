@@ -1,0 +1,214 @@
+"""`solve_network`: bound a known network market, and price its stock."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxrm._core import checks
+from jaxrm._core.market import Market, unexpanded
+from jaxrm._core.problem import MAX_STOCK, Problem, check_demand_shape
+from jaxrm._planning.lagrangian import network
+from jaxrm._planning.lagrangian.bound import bound_in_order
+from jaxrm._planning.lagrangian.network import Network
+from jaxrm._planning.lagrangian.relaxation import (
+    COLD_MOVE,
+    WARM_MOVE,
+    Fractions,
+    Relaxation,
+    slot_requests,
+)
+from jaxrm._planning.lp import inputs
+
+MAX_UNITS = 1024
+MAX_TABLE = 10**8  # entries of the largest array
+_MAX_BOUND_WORK = 10**10  # terms of the recursion that bounds several arrivals a period
+_SEARCH_STEPS = 3  # for each unit of stock
+_POISSON_STEPS = 4  # for each request expected in the busiest period
+
+
+class NetworkSolution(NamedTuple):
+    """What `solve_network` returns.
+
+    Attributes:
+        bound: An upper bound on any policy's expected revenue.
+        lp_bound: The value of `solve_lp`. With own ladders, `bound` is never above it.
+        bid_prices: What selling a unit gives up, by [period - 1, resource, units left]. With no
+            units left, it is the top price.
+        shares: How each fare is divided among its resources, in the form that `warm` reads.
+    """
+
+    bound: Float[Array, ""]
+    lp_bound: Float[Array, ""]
+    bid_prices: Float[Array, "T R N+1"]
+    shares: Fractions
+
+    def __repr__(self) -> str:
+        bounds = f"bound={self.bound!s}, lp_bound={self.lp_bound!s}"
+        return f"NetworkSolution({bounds}, bid prices of shape {np.shape(self.bid_prices)})"
+
+
+def solve_network(
+    market: Market,
+    *,
+    stock: Int[ArrayLike, " R"] | None = None,
+    mean: Float[ArrayLike, "T K M"] | None = None,
+    start: int | Int[ArrayLike, ""] = 1,
+    warm: NetworkSolution | None = None,
+    iterations: int = 25,
+) -> NetworkSolution:
+    """Bound a network's revenue, and find bid prices that depend on time and stock.
+
+    This is the Lagrangian relaxation of Topaloglu (2009). Each resource is paid a share of its
+    products' fares and solves its own dynamic programme, and Adam moves the shares to lower the sum
+    of the values. Offer each product the price with the largest (price - bid prices) · mean demand.
+
+    It works under `jit` and `vmap`: `stock`, `mean`, `start` and `warm` may be traced.
+
+    Args:
+        market: The problem and its demand. It may have the terms `unit_cost`, `salvage` and `show`.
+        stock: Units left, in place of the opening stock. If traced, it must not exceed that.
+        mean: Mean demand, in place of the market's.
+        start: The first period to plan. Earlier rows of the bid prices repeat a later one.
+        warm: A solution of a like market, whose shares start the search.
+        iterations: Of the search. The result is a bound after any number.
+
+    Raises:
+        ValueError: If a stock exceeds 1,024 units, or a table 100 million entries.
+
+    Example:
+        >>> import jaxrm
+        >>> plan = solve_network(jaxrm.markets.synthetic_airline(spokes=2, periods=40))
+        >>> bool(plan.bound < plan.lp_bound), plan.bid_prices.shape[:2]
+        (True, (40, 4))
+    """
+    problem = checks.instance("market", market, Market, "a jaxrm.Market").problem
+    network.refuse_terms(problem, "solve_network", "leave them out")
+    iterations = checks.whole_number("iterations", iterations, least=0, most=10**5)
+    stock = _checked_stock(problem, stock)
+    mean = inputs.as_array("mean", market.mean if mean is None else mean)
+    check_demand_shape("mean", mean.shape, problem)
+    inputs.check_amounts("mean", mean, np.dtype("float32"))
+    start = inputs.as_array("start", start)
+    inputs.check_start(start, problem.periods)
+    known = (problem.stock, 0 if checks.is_traced(stock) else stock)
+    units = int(max(map(np.max, known)))
+    if reason := too_large(market, units):
+        raise ValueError(f"{reason}; use solve_lp, or planners.Lagrangian(), which counts in lots")
+    relaxation = _relaxation(market, units)
+    shares = _checked_shares(warm, (*problem.shape[:2], *np.shape(relaxation.incidence.products)))
+    arrivals = _arrivals(market, relaxation)
+    return _solve(problem, relaxation, mean, stock, start, shares, units, iterations, arrivals)
+
+
+def too_large(market: Market, units: int) -> str | None:
+    """Why `solve_network` refuses a market with this largest stock, if it does."""
+    if units > MAX_UNITS:
+        return f"solve_network is limited to {MAX_UNITS:,} units of a resource, not {units:,}"
+    relaxation = _relaxation(market, units)
+    slots, resources = np.shape(relaxation.incidence.products)
+    steps = max(market.problem.periods, relaxation.final_steps or 0)
+    entries = steps * resources * max(relaxation.levels, slots * len(market.problem.prices))
+    if entries > MAX_TABLE:
+        return f"solve_network is limited to tables of {MAX_TABLE:,} entries, not {entries:,}"
+    return None
+
+
+def _checked_stock(problem: Problem, stock: ArrayLike | None) -> Int[ArrayLike, "*R"]:
+    if stock is None:
+        return problem.stock
+    traced = checks.is_traced(stock)
+    stock = jnp.asarray(stock) if traced else checks.whole_array("stock", stock, MAX_STOCK)
+    if stock.shape != problem.stock.shape:
+        raise ValueError(f"stock must have shape {problem.stock.shape}, not {stock.shape}")
+    return stock
+
+
+def _checked_shares(warm: NetworkSolution | None, shape: tuple[int, ...]) -> Fractions | None:
+    if checks.instance("warm", warm, NetworkSolution | None, "a result of solve_network") is None:
+        return None
+    assert warm is not None
+    if np.shape(warm.shares) != shape:
+        raise ValueError("warm must solve a market with the same periods, ladders and usage")
+    return warm.shares
+
+
+def _relaxation(market: Market, units: int) -> Relaxation:
+    problem = market.problem
+    bernoulli = isinstance(unexpanded(market.demand), dist.BernoulliProbs | dist.BernoulliLogits)
+    single = market.single_request or (bernoulli and problem.prices[0].size == 1)
+    return Relaxation.of(
+        network.relaxed_usage(problem),
+        problem.periods,
+        units,
+        single_request=single and not network.has_price_vectors(problem),
+        steps_a_unit=_SEARCH_STEPS,
+    )
+
+
+class _Arrivals(NamedTuple):
+    """How `bound_in_order` treats a market's periods."""
+
+    splits: int
+    poisson: bool
+
+
+def _arrivals(market: Market, relaxation: Relaxation) -> _Arrivals | None:
+    """None if that recursion is not needed, or would take too long."""
+    problem = market.problem
+    if relaxation.final_steps is None or network.has_price_vectors(problem):
+        return None
+    demand = unexpanded(market.demand)
+    poisson = type(demand) is dist.Poisson or isinstance(demand, dist.GammaPoisson)
+    most = market.mean.max(axis=1).reshape(len(market.mean), -1)
+    load = (most @ network.relaxed_usage(problem)).max() * (_POISSON_STEPS if poisson else 1)
+    splits = 2 ** math.ceil(math.log2(max(load, 1)))  # a power of two seldom compiles again
+    terms = math.prod(problem.shape[:2]) * np.size(relaxation.incidence.products)
+    affordable = splits * terms * relaxation.levels <= _MAX_BOUND_WORK
+    return _Arrivals(splits, poisson) if affordable else None
+
+
+@functools.partial(jax.jit, static_argnames=("units", "iterations", "arrivals"))
+def _solve(
+    problem: Problem,
+    relaxation: Relaxation,
+    mean: Float[Array, "P K *M"],
+    stock: Int[Array, "*R"],
+    start: Int[Array, ""],
+    warm: Fractions | None,
+    units: int,
+    iterations: int,
+    arrivals: _Arrivals | None,
+) -> NetworkSolution:
+    net, incidence = Network.of(problem), relaxation.incidence
+    mean, stock = net.grid(mean), stock.ravel().astype(int)
+    classes, _ = net.classes(mean, stock, start)
+    first = relaxation.equal_fractions(classes) if warm is None else warm.astype(mean.dtype)
+    move = COLD_MOVE if warm is None else WARM_MOVE
+    shares = relaxation.improve(classes, stock, first, iterations, move)
+    tables, relaxed = relaxation.tables(classes, stock, shares)
+
+    requests = slot_requests(classes, incidence)
+    if arrivals is not None:
+        requests = requests._replace(share=requests.share * shares)
+        relaxed = bound_in_order(requests, stock, relaxation.levels, *arrivals)
+    else:
+        one_request = requests.chance.sum(axis=(1, 2)).max() <= 1 + 2e-4
+        relaxed = jnp.where(one_request & (relaxation.final_steps is None), relaxed, jnp.inf)
+    relaxed = jnp.where((stock <= relaxation.levels).all(), relaxed, jnp.inf)
+
+    lp = net.lp(mean, stock, start)
+    dual = net.dual_bound(mean, stock, start, lp.bid_price)
+    lp_bound = jnp.where(lp.converged, lp.value, dual)
+    bound = dual if net.price_vectors else jnp.minimum(relaxed, lp_bound)
+
+    values = jax.vmap(tables.in_period)(jnp.arange(1, problem.periods + 1))[..., : units + 1]
+    bids = jnp.maximum(jnp.diff(values), 0) + net.salvage[:, None]
+    top = jnp.full((*bids.shape[:2], 1), problem.prices.max(), bids.dtype)
+    kept = (net.salvage * stock).sum()
+    return NetworkSolution(bound + kept, lp_bound + kept, jnp.dstack([top, bids]), shares)

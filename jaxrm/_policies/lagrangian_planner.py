@@ -1,0 +1,129 @@
+"""The planner for networks too large for an exact dynamic programme."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxrm._core import checks
+from jaxrm._core.forecast import Forecast, TabledForecast
+from jaxrm._core.market import Market
+from jaxrm._core.problem import Problem, Setting, row_of, sellable
+from jaxrm._planning.lagrangian import network
+from jaxrm._planning.lagrangian.incidence import Incidence
+from jaxrm._planning.lagrangian.network import Network
+from jaxrm._planning.lagrangian.relaxation import (
+    COLD_MOVE,
+    WARM_MOVE,
+    Fractions,
+    Relaxation,
+    ValueTables,
+)
+from jaxrm._policies.planner import Decision, Period, Replanner, Stock
+
+EXACT_UNITS = 128  # beyond this, stock is counted in this many lots
+_SEARCH_STEPS = 2  # for each unit of stock
+
+
+class LagrangianPlan(NamedTuple):
+    mean: Float[Array, "P K M"]
+    shares: Fractions
+    tables: ValueTables
+    solved: Bool[Array, ""]
+
+
+class Lagrangian(Replanner[LagrangianPlan]):
+    """Price each product against bid prices from the relaxation of `solve_network`.
+
+    Above 128 units, a resource's stock is counted in 128 lots. Of the terms it honours `unit_cost`,
+    `salvage` and `show`.
+
+    Args:
+        resolves: How many times a plan is solved again in a season, at even intervals, with the
+            stock then left and from the last shares. With 0, the opening plan is followed.
+        iterations: Of the search for the shares in the opening plan. A re-solve takes half as many.
+    """
+
+    _relaxation: Relaxation
+    _sales: Incidence
+
+    def __init__(self, *, resolves: int = 4, iterations: int = 12) -> None:
+        self.resolves = checks.whole_number("resolves", resolves, least=0)
+        self.iterations = checks.whole_number("iterations", iterations, least=0, most=10**5)
+
+    def __repr__(self) -> str:
+        return f"Lagrangian(resolves={self.resolves}, iterations={self.iterations})"
+
+    def for_setting(self, setting: Setting) -> Self:
+        problem = setting.problem
+        network.refuse_terms(problem, "the Lagrangian planner", "use ts_dynamic")
+        relaxation = Relaxation.of(
+            network.relaxed_usage(problem),
+            problem.periods,
+            int(np.max(setting.largest_stock)),
+            single_request=setting.single_request and not network.has_price_vectors(problem),
+            steps_a_unit=_SEARCH_STEPS,
+            most_levels=EXACT_UNITS,
+        )
+        usage = np.ones((1, 1), int) if problem.usage is None else problem.usage
+        return self.replace(_relaxation=relaxation, _sales=Incidence.of(usage, whole_sales=False))
+
+    def known_forecast(self, market: Market) -> Forecast:
+        return TabledForecast(np.asarray(market.mean))
+
+    def replan(
+        self, problem: Problem, forecast: Forecast, period: Period, stock: Stock
+    ) -> LagrangianPlan:
+        return self._solve(problem, Network.of(problem).grid(forecast.mean), period, stock, None)
+
+    def revise(
+        self, problem: Problem, plan: LagrangianPlan, period: Period, stock: Stock
+    ) -> LagrangianPlan:
+        if not self.resolves:
+            return plan
+        plans = min(self.resolves + 1, problem.periods)
+        due = np.zeros(problem.periods, bool)
+        due[np.arange(1, plans) * problem.periods // plans] = True
+
+        def again() -> LagrangianPlan:
+            return self._solve(problem, plan.mean, period, stock, plan.shares)
+
+        return jax.lax.cond(jnp.asarray(due)[period - 1], again, lambda: plan)
+
+    def decide(
+        self, problem: Problem, plan: LagrangianPlan, period: Period, stock: Stock
+    ) -> Decision:
+        net, stock = Network.of(problem), jnp.ravel(stock)
+        cost = self._sales.by_product(plan.tables.costs(period, stock, self._sales.parts))
+        mean, margin = row_of(plan.mean, period), net.margins - cost
+        available = sellable(stock, net.usage) > 0
+        if net.price_vectors:
+            gain = (mean * margin * available).sum(axis=1)
+            opens = gain.max() > 0
+        else:
+            # A product that is forecast no demand stays open at a price that covers its cost.
+            gain = jnp.where(margin > 0, mean * margin, -jnp.inf).T
+            opens = available & (margin > 0).any(axis=0)
+        offers = jax.nn.one_hot(gain.argmax(axis=-1), len(mean)) * opens[..., None]
+        shape = (-1, len(mean)) if problem.ladders == "own" else (len(mean),)
+        return Decision(offers.reshape(shape), plan.solved)
+
+    def _solve(
+        self,
+        problem: Problem,
+        mean: Float[Array, "P K M"],
+        period: Period,
+        stock: Stock,
+        warm: Fractions | None,
+    ) -> LagrangianPlan:
+        relaxation, stock = self._relaxation, jnp.ravel(stock)
+        classes, solved = Network.of(problem).classes(mean, stock, jnp.asarray(period))
+        if warm is None:
+            search = relaxation.equal_fractions(classes), self.iterations, COLD_MOVE
+        else:
+            search = warm, self.iterations // 2, WARM_MOVE
+        shares = relaxation.improve(classes, stock, *search)
+        tables, value = relaxation.tables(classes, stock, shares)
+        return LagrangianPlan(mean, shares, tables, solved & jnp.isfinite(value))
