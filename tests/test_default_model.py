@@ -15,7 +15,7 @@ def moments(**problem):
     """The prior's mean and covariance of the first product's log demand, over [T, K]."""
     problem = jaxrm.Problem(**{"prices": LADDER, "periods": 5, "stock": 40} | problem)
     periods, offers = problem.shape[:2]
-    bend, terms = _default._terms(problem)
+    bend, terms = _default.default_terms(problem)
     mean, columns = np.tile(bend.reshape(offers, -1)[:, 0], periods), []
     for term in terms.values():
         time = term.time.reshape(periods, 1, -1)
@@ -65,7 +65,7 @@ def test_a_ladder_of_any_width_leaves_room_for_a_higher_price_to_earn_more(price
     ],
 )
 def test_any_problem_has_a_finite_prior_of_bounded_size(problem):
-    mean, terms = _default._terms(jaxrm.Problem(**problem))
+    mean, terms = _default.default_terms(jaxrm.Problem(**problem))
     assert all(np.isfinite(each).all() for term in terms.values() for each in (mean, *term))
     assert sum(term.time[0].size for term in terms.values()) <= 86
 
@@ -77,7 +77,8 @@ def test_products_on_a_network_respond_to_each_other():
 
     def log_demand(cross):
         given = {
-            name: np.zeros(t.price.shape[1:]) for name, t in _default._terms(problem)[1].items()
+            name: np.zeros(t.price.shape[1:])
+            for name, t in _default.default_terms(problem)[1].items()
         }
         return np.log(handlers.substitute(prior, given | {"cross_slope": np.array(cross)})(problem))
 

@@ -73,7 +73,7 @@ def _maximise(target: Target, old: LaplaceState, linear: bool, tolerance: float)
     def objective(position: Latents) -> Scalar:
         # The log volume as a quadratic. With less than twice its curvature, a small scale cycles.
         move, slope = position - old.mode, old.log_volume_grad
-        return target.log_density(position) + (slope - _scale_curvature(slope) * move) @ move
+        return target.log_density(position) + (slope - scale_curvature(slope) * move) @ move
 
     def step(last: LineSearchState) -> LineSearchState:
         # The first step only evaluates the start, so that the density is compiled once.
@@ -140,14 +140,14 @@ def _linearise(
     scaled = jacobian_times(target, mode, whitening) * jnp.sqrt(curvature)
     data_precision = scaled @ scaled.T
     if not linear:
-        data_precision += whitening.T * _scale_curvature(volume_grad) @ whitening
+        data_precision += whitening.T * scale_curvature(volume_grad) @ whitening
     cholesky = _precision_cholesky(target, mode, whitening, data_precision)
     solved = jax.scipy.linalg.solve_triangular(
         cholesky, jnp.concatenate([whitening.T, best.grad[:, None]], axis=1), lower=True
     )
     factor, grad = solved[:, :-1].T, solved[:, -1]
     if not linear or target.program.likelihood.learnt:
-        assumed = volume_grad - 2 * _scale_curvature(volume_grad) * (mode - old.mode)
+        assumed = volume_grad - 2 * scale_curvature(volume_grad) * (mode - old.mode)
         volume_grad = _log_volume_grad(target, mode, factor, curvature, linear)
         grad += (volume_grad - assumed) @ factor
     # The term that is multiplied by zero makes the decrement NaN if anything failed.
@@ -210,7 +210,7 @@ def _log_volume_grad(
     return jax.grad(log_volume)(mode)
 
 
-def _scale_curvature(log_volume_grad: Latents) -> Latents:
+def scale_curvature(log_volume_grad: Latents) -> Latents:
     """Roughly the curvature in a learnt scale that Gauss-Newton leaves out.
 
     Each latent that the data determine adds about 1 both to that curvature and to the size of the

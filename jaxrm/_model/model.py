@@ -1,6 +1,7 @@
 """`DemandModel`: a prior joined to a likelihood."""
 
-from collections.abc import Callable
+import traceback
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from numpyro import handlers
 from jaxrm import likelihoods, priors
 from jaxrm._core import checks
 from jaxrm._core.problem import Problem
+from jaxrm._model.covariates import named_by
 from jaxrm._model.history import History
 from jaxrm._model.likelihood import Likelihood
 from jaxrm._model.prior import Prior, UserPrior
@@ -29,12 +31,19 @@ class DemandModel:
     """What the seller believes about demand before any sales.
 
     With no arguments this is the default model: `priors.trend_with_residual()` and a negative
-    binomial whose dispersion is learnt. It needs no tuning and is free of units.
+    binomial whose dispersion is learnt. It needs no tuning and is free of units. Where seasons
+    differ it also has a level and a drift, and uses whichever covariates there are.
 
     Args:
         prior: One of `jaxrm.priors`, or a numpyro program that takes the problem and returns mean
             demand with the shape of `problem.grid()`. A period axis of length 1 pools the periods.
+            It is given the covariates that it names, as keyword arguments.
         likelihood: One of `jaxrm.likelihoods`. With a prior of your choice it defaults to Poisson.
+        level: Whether each season adds a hidden level of its own to log demand (to the logit, if
+            demand is bounded). Its scale is learnt. Default: on for a sales file, and for the
+            default prior in a market whose seasons differ.
+        drift: Whether that level also follows a random walk from season to season. Default: on for
+            the default prior, in a sales file or in a market whose seasons differ.
 
     Example:
         >>> DemandModel(priors.independent_gamma(shape=10, rate=1))
@@ -42,8 +51,16 @@ class DemandModel:
     """
 
     def __init__(
-        self, prior: Callable[[Problem], Any] | None = None, likelihood: Likelihood | None = None
+        self,
+        prior: Callable[..., Any] | None = None,
+        likelihood: Likelihood | None = None,
+        *,
+        level: bool | None = None,
+        drift: bool | None = None,
     ) -> None:
+        self.is_default = prior is None
+        self.level = None if level is None else checks.flag("level", level)
+        self.drift = None if drift is None else checks.flag("drift", drift)
         if likelihood is None and prior is None:
             likelihood = likelihoods.negative_binomial(dist.LogNormal(3.0, 2.0))
         prior = priors.trend_with_residual() if prior is None else prior
@@ -59,16 +76,51 @@ class DemandModel:
         )
 
     def __repr__(self) -> str:
-        return f"DemandModel({getattr(self.prior, '__name__', self.prior)}, {self.likelihood})"
+        parts = [getattr(self.prior, "__name__", self.prior), self.likelihood]
+        flags = {"level": self.level, "drift": self.drift}
+        parts += [f"{name}={value}" for name, value in flags.items() if value is not None]
+        return f"DemandModel({', '.join(map(str, parts))})"
+
+    def level_and_drift(self, seasons_differ: bool) -> tuple[bool, bool]:
+        """Whether each is on."""
+        usual = self.is_default and seasons_differ
+        return (
+            usual if self.level is None else self.level,
+            usual if self.drift is None else self.drift,
+        )
+
+    def covariates_used(self, available: Collection[str]) -> tuple[str, ...]:
+        if isinstance(self.prior, Prior):
+            return tuple(sorted(available)) if self.is_default else ()
+        return named_by(self.prior, available)
 
     def bind(self, problem: Problem) -> Program:
         if isinstance(self.prior, Prior):
             program, conjugate = self.prior.build(problem, self.likelihood)
             return Program(program, self.likelihood, problem, conjugate)
+        names = self.covariates_used(problem.covariates)
         try:
-            return Program(UserPrior(self.prior), self.likelihood, problem, None)
-        except _NEEDS_NUMBERS:  # it uses prices or stock in Python, so it compiles for each problem
-            return Program(UserPrior(self.prior, problem), self.likelihood, problem, None)
+            try:
+                return Program(UserPrior(self.prior, names), self.likelihood, problem, None)
+            except _NEEDS_NUMBERS:  # it uses prices or stock in Python: compile for each problem
+                return Program(
+                    UserPrior(self.prior, names, problem), self.likelihood, problem, None
+                )
+        except (*_NEEDS_NUMBERS, TypeError, IndexError) as error:
+            if not names:
+                raise
+            shapes = ", ".join(f"{name!r} {np.shape(problem.covariates[name])}" for name in names)
+            raise ValueError(
+                f"the prior failed on its covariates, which are traced arrays of floats with the "
+                f"shapes {shapes}: {str(error).splitlines()[0]}"
+            ) from error
+        except KeyError as error:
+            if "covariates" not in "".join(traceback.format_tb(error.__traceback__)[-1:]):
+                raise
+            raise ValueError(
+                f"the prior reads the covariate {error} from the problem; name it as an argument "
+                f"instead: def prior(problem, {error.args[0]})"
+            ) from None
 
     def _prior_draws(self, problem: Problem, count: int) -> Float[np.ndarray, "count T K *M"]:
         program = self.bind(problem)

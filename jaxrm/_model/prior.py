@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxrm._core import pytrees
-from jaxrm._core.problem import Problem
+from jaxrm._core.problem import Problem, updated
 from jaxrm._model.likelihood import Likelihood
 
 PriorProgram = Callable[[Problem], Float[Array, "P K *M"]]  # a numpyro program of mean demand
@@ -54,12 +54,21 @@ class Prior:
 
 
 class UserPrior(pytrees.Node):
-    """A user's program. Given a problem here, it sees those numbers in place of traced ones."""
+    """A user's program, which gets the covariates in `names` as keywords.
 
-    def __init__(self, function: PriorProgram, problem: Problem | None = None) -> None:
-        self.function = pytrees.Constant(function)
+    Given a problem here, it sees those numbers in place of traced ones, but for the covariates.
+    """
+
+    def __init__(
+        self, function: PriorProgram, names: tuple[str, ...] = (), problem: Problem | None = None
+    ) -> None:
+        self.function, self.names = pytrees.Constant(function), names
+        problem = problem and updated(problem, covariates={})
         numbers = tuple((each.shape, each.tobytes()) for each in jax.tree.leaves(problem))
         self.problem = pytrees.Constant(problem, key=(numbers, problem and problem.periods))
 
     def __call__(self, problem: Problem) -> Float[Array, "P K *M"]:
-        return self.function.value(self.problem.value or problem)
+        named = {name: problem.covariates[name] for name in self.names}
+        return self.function.value(
+            updated(self.problem.value or problem, covariates=named), **named
+        )

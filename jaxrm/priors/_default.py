@@ -42,10 +42,10 @@ def trend_with_residual() -> Prior:
 
 
 def _build(problem: Problem, likelihood: Likelihood | None) -> BuiltPrior:
-    return BuiltPrior(Partial(_sum_of_terms, *_terms(problem)))
+    return BuiltPrior(Partial(_sum_of_terms, *default_terms(problem)))
 
 
-def _terms(problem: Problem) -> tuple[Float[np.ndarray, "K *M"], dict[str, _Term]]:
+def default_terms(problem: Problem) -> tuple[Float[np.ndarray, "K *M"], dict[str, _Term]]:
     """The part of log demand that is fixed, and the terms that are learnt."""
     grid = ScaledGrid.of(problem)
     time, price, coordinate = grid.time, grid.price, _price_coordinates(problem.prices, grid.price)

@@ -1,0 +1,154 @@
+"""Between refits: take in one row at a time, and draw demand."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from jaxrm._core import rng
+from jaxrm._data.rows import EMPTY, Cells, Covariates
+from jaxrm._inference.seasons.derivatives import Censored, Column, derivatives
+from jaxrm._inference.seasons.state import LEVEL, Level, Shared
+from jaxrm._model.predictor import Predictor, Unconstrained
+from jaxrm._model.program import Latents, Outputs
+
+Scalar = Float[Array, ""]
+
+
+def observe(
+    predictor: Predictor,
+    shared: Shared,
+    level: Level,
+    covariates: Covariates,
+    cells: Cells,
+    count: Column,
+    censored: Censored,
+) -> tuple[Shared, Level, tuple[Column, Column]]:
+    """Take in some rows of one season, each by a rank-one update.
+
+    The likelihood's parameters and the scales wait for the next refit. The last result is the
+    mean and the variance of each row's linked mean, just before it was taken in.
+    """
+    free = predictor.prior(shared.centre)[1]
+
+    def one(state: tuple[Shared, Level], row: tuple) -> tuple[tuple[Shared, Level], tuple]:
+        (shared, level), (cell, count, censored) = state, jax.tree.map(jnp.asarray, row)
+
+        def linked(latents: Latents) -> Scalar:
+            place = jax.tree.map(lambda each: each[None], cell)
+            return cell.shifted(predictor.linked(latents, covariates, place)[0])
+
+        value, jacobian = jax.value_and_grad(linked)(shared.centre)
+        jacobian += level.slope[LEVEL]
+        whitened, moved = jacobian @ shared.factor, jacobian @ shared.offset
+        mean, spread = value + level.mean[LEVEL] + moved, whitened @ whitened
+        variance = spread + level.variance + 1e-20
+        move, weight = _scalar_fit(predictor, free, count, censored, mean, variance)
+        usable = (cell.index != EMPTY) & jnp.isfinite(move + weight)
+        usable &= True if censored is None else ~censored | (count > 0)
+        pull, weight = jnp.where(usable, move / variance, 0), jnp.where(usable, weight, 0)
+
+        # Given the latents, the row observes the level. The rest of it informs the latents.
+        kept = 1 / (1 + weight * level.variance)
+        gain = level.variance * kept * jnp.stack([1, level.drift_share])
+        level = level._replace(
+            mean=level.mean + gain * (pull * (1 + weight * variance) + weight * moved),
+            slope=level.slope - jnp.outer(gain * weight, jacobian),
+            variance=level.variance * kept,
+        )
+        # Potter's square-root form keeps the covariance positive in float32.
+        along, growth = shared.factor @ whitened, jnp.sqrt(1 + weight * kept * spread)
+        shrink = weight * kept / (growth * (growth + 1))
+        shared = shared._replace(
+            offset=shared.offset + along * pull,
+            factor=shared.factor - jnp.outer(along * shrink, whitened),
+        )
+        return (shared, level), (mean, variance)
+
+    (shared, level), before = jax.lax.scan(one, (shared, level), (cells, count, censored))
+    return shared, level, before
+
+
+def _scalar_fit(
+    predictor: Predictor,
+    free: Unconstrained,
+    count: Scalar,
+    censored: Bool[Array, ""] | None,
+    mean: Scalar,
+    variance: Scalar,
+) -> tuple[Scalar, Scalar]:
+    """How far one row moves the mean of a Gaussian linked mean, and the precision that it adds."""
+
+    def newton(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        move, *_, steps = carry
+        row = jax.tree.map(lambda each: each[None], (count, censored))
+        found = derivatives(predictor, (mean + move)[None], free, *row)
+        weight = found.weight[0]
+        left = variance / (1 + weight * variance)
+        radius = 2 / (1 + steps / 4)  # a shrinking trust region, so that steps cannot cycle
+        step = jnp.clip((found.slope[0, 0] - move / variance) * left, -radius, radius)
+        return move + step, weight, jnp.clip(found.skew[0, 0] * left**2, -1, 1), step, steps + 1
+
+    def unfinished(carry: tuple[Array, ...]) -> Bool[Array, ""]:
+        step, weight = carry[3], carry[1]
+        return (step**2 * jnp.maximum(weight * jnp.abs(step), 1) > 0.05**2) & (carry[4] < 30)
+
+    zero = jnp.zeros(())
+    mode, weight, to_mean, _, _ = jax.lax.while_loop(
+        unfinished, newton, (zero,) * 3 + (zero + 1, zero)
+    )
+    return mode + to_mean, weight
+
+
+def deviation(shared: Shared, key: PRNGKeyArray | None) -> Latents:
+    """A draw of the latents less their mean. With no key it is zero."""
+    if key is None:
+        return jnp.zeros_like(shared.offset)
+    if shared.draws is None:
+        return shared.factor @ rng.normal(key, shared.offset.shape)
+    chosen = rng.bits(key, 0, 0)[0] % len(shared.draws)
+    return shared.factor @ shared.draws[chosen]
+
+
+def spread(shared: Shared) -> Float[Array, "D N"]:
+    """A square root of the latents' covariance, that of the draws if there are any."""
+    if shared.draws is None:
+        return shared.factor
+    return shared.factor @ shared.draws.T / len(shared.draws) ** 0.5
+
+
+def outputs_at(
+    predictor: Predictor,
+    shared: Shared,
+    level: Level,
+    covariates: Covariates,
+    move: Latents,
+    level_noise: ArrayLike = 0.0,
+) -> Outputs:
+    """A season's outputs with the latents `move` from their mean, and the level given them.
+
+    A Gaussian fit is that of the prior linearised at the centre, so its draws are linearised too:
+    through the prior itself they would leave any curved ridge that the data have made.
+    """
+    move += shared.offset
+    if predictor.linear or shared.draws is not None:
+        outputs = predictor.outputs(shared.centre + move, covariates)
+    else:
+        outputs = jnp.add(
+            *jax.jvp(lambda at: predictor.outputs(at, covariates), (shared.centre,), (move,))
+        )
+    added = level.mean[LEVEL] + level.slope[LEVEL] @ move + level_noise * level.variance**0.5
+    return outputs.at[: predictor.program.layout.cells].add(added)
+
+
+def moments(
+    predictor: Predictor, shared: Shared, level: Level, covariates: Covariates
+) -> tuple[Outputs, Float[Array, "C N"]]:
+    """The outputs' mean, and a square root of their covariance with the level at its mean."""
+
+    def along(column: Latents) -> tuple[Outputs, Outputs]:
+        def outputs(move: Latents) -> Outputs:
+            return outputs_at(predictor, shared, level, covariates, move)
+
+        return jax.jvp(outputs, (jnp.zeros_like(column),), (column,))
+
+    return jax.vmap(along, in_axes=1, out_axes=(None, 1))(spread(shared))

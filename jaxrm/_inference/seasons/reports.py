@@ -1,0 +1,54 @@
+"""What a fit of seasons has learnt, as tables. All of it runs on the host, in NumPy."""
+
+import numpy as np
+import pandas as pd
+
+from jaxrm._inference.seasons.filtering import spread
+from jaxrm._inference.seasons.hierarchy import Hierarchy
+from jaxrm._inference.seasons.scales import ScalePosterior
+from jaxrm._inference.seasons.state import DRIFT, LEVEL, Level, Shared
+from jaxrm._model.predictor import LinearPredictor, Predictor
+
+
+def levels(shared: Shared, seasons: Level) -> pd.DataFrame:
+    """Against the average season: the data cannot tell a common level from the prior's own."""
+    slope = np.asarray(seasons.slope, float)
+    mean = seasons.mean + slope @ shared.offset
+    mean, slope = mean - mean[:, LEVEL].mean(), slope - slope[:, LEVEL].mean(axis=0)
+    variance = ((slope @ np.asarray(spread(shared))) ** 2).sum(axis=-1)
+    variance[:, LEVEL] += seasons.variance
+    variance[:, DRIFT] += seasons.drift_share**2 * seasons.variance + seasons.drift_variance
+    columns = {}
+    for name, index in (("level", LEVEL), ("drift", DRIFT)):
+        columns |= {name: mean[:, index], f"{name}_deviation": np.sqrt(variance[:, index])}
+    return pd.DataFrame(columns).rename_axis("season")
+
+
+def scales(model: Hierarchy, posterior: ScalePosterior) -> pd.DataFrame:
+    values, chances = (np.asarray(each, float) for each in posterior)
+    below = chances.cumsum(axis=1) - chances / 2
+    ends = [
+        np.exp(np.interp((0.05, 0.95), *each))
+        for each in zip(below, np.log(values + 1e-30), strict=True)
+    ]
+    table = np.column_stack([(values * chances).sum(axis=1), ends]) * model.learnt[:, None]
+    return pd.DataFrame(table, model.scale_names, ["estimate", "low", "high"])
+
+
+def effects(predictor: Predictor, shared: Shared) -> pd.DataFrame:
+    """ "price" is the effect at the top of the ladder less that at the bottom."""
+    mean, root = np.asarray(shared.centre + shared.offset), np.asarray(spread(shared))
+    rows = []
+    for effect in predictor.matrix.effects() if isinstance(predictor, LinearPredictor) else []:
+        values, roots = (
+            each[effect.latents].reshape(len(effect.scale), -1) * effect.scale[:, None]
+            for each in (mean, root)
+        )
+        if np.isclose(predictor.problem.covariates[effect.covariate].sum(), 1) and len(values) > 1:
+            # Only the differences between categories can be learnt.
+            values, roots = values - values.mean(), roots - roots.mean(axis=0)
+        rows += [
+            (effect.covariate, column, effect.on, values[column, 0], np.linalg.norm(roots[column]))
+            for column in range(len(values))
+        ]
+    return pd.DataFrame(rows, columns=["covariate", "column", "on", "mean", "deviation"])

@@ -1,0 +1,67 @@
+"""Which covariates a prior takes, and checks of their values."""
+
+import inspect
+from collections.abc import Callable, Collection, Mapping
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from jaxrm._core.problem import checked_covariates
+from jaxrm._data.rows import Covariates
+
+Samples = Mapping[str, Float[np.ndarray, "S ..."]]  # each covariate, in each of some seasons
+
+
+def named_by(prior: Callable[..., object], available: Collection[str]) -> tuple[str, ...]:
+    """The covariates that a prior takes after the problem. With **keywords it takes them all."""
+    try:
+        _, *parameters = inspect.signature(prior).parameters.values()
+    except (TypeError, ValueError):  # it has no signature, or no parameter
+        return ()
+    keywords = [p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+    for each in keywords:
+        if each.default is each.empty and each.name not in available:
+            raise ValueError(
+                f"the prior takes the covariate {each.name!r}, which is missing; "
+                f"the covariates are: {', '.join(available) or 'none'}"
+            )
+    if any(each.kind is each.VAR_KEYWORD for each in parameters):
+        return tuple(sorted(available))
+    return tuple(sorted(each.name for each in keywords if each.name in available))
+
+
+def checked_samples(given: Mapping[str, ArrayLike], seasons: int, periods: int) -> Samples:
+    """On the host: covariates with a first axis over the seasons, as finite floats."""
+    found = {}
+    for name, values in sorted(given.items()):
+        array = np.asarray(values)
+        if array.shape[:1] != (seasons,):
+            raise ValueError(
+                f"the covariate {name!r} must have a value for each of {seasons:,} seasons; "
+                f"it has shape {array.shape}"
+            )
+        checked_covariates({name: array[0]}, periods)
+        found[name] = array.astype(float)
+        finite = np.isfinite(found[name]).reshape(seasons, -1).all(axis=1)
+        if not finite.all():
+            raise ValueError(f"the covariate {name!r} is not finite in season {finite.argmin()}")
+    return found
+
+
+def of_season(given: Mapping[str, ArrayLike], usual: Covariates, required: bool) -> Covariates:
+    """One season's values of the covariates in `usual`, which also stands in for missing ones."""
+    found = {}
+    for name, default in usual.items():
+        if required and name not in given:
+            raise ValueError(
+                f"the model uses the covariate {name!r}, which this season's problem lacks; "
+                f"it has: {', '.join(given) or 'none'}"
+            )
+        found[name] = jnp.asarray(given.get(name, default), float)
+        if found[name].shape != default.shape:
+            raise ValueError(
+                f"the covariate {name!r} must have shape {default.shape}, as in other seasons, "
+                f"not {found[name].shape}"
+            )
+    return found
