@@ -2,32 +2,41 @@
 
 import dataclasses
 import math
+from types import ModuleType
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxrm._core import checks
 from jaxrm._core.market import Market, survival
-from jaxrm._core.problem import CLOSED
-from jaxrm._planning.dp import network
+from jaxrm._core.problem import has_price_rules
+from jaxrm._planning.dp import bellman, network
+from jaxrm._planning.dp.bookings import Bookings, loses_bookings
 
 MAX_TABLE = 2 * 10**8  # periods × prices × stock
+MAX_RULES_TABLE = 3 * 10**7  # the same, where the solution itself has an axis of prices
+MAX_BOOKINGS = 3000  # where they cancel or fail to show, which takes a matrix of their square
+MAX_BOOKINGS_WORK = 2 * 10**11
 MAX_NETWORK_WORK = 2 * 10**9
-_DIRECT_UNITS = 200  # beyond this, convolving by FFT is faster
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class DPSolution:
     """What `solve_dp` returns. Tables are indexed [period - 1, stock], with an axis per resource.
 
+    The stock is what may still be sold, overbooking included. Under price rules the tables have one
+    more axis, for the last offer; its index -1 is for a season's first offer.
+
     Attributes:
-        value: The largest expected revenue of a season.
-        values: The largest expected revenue from each period and stock; the last row is zero.
+        value: The largest expected profit of a season. Without terms, that is its revenue.
+        values: The largest expected profit from each period and stock. The last row is for after
+            the last period, and is zero without terms.
         offers: The index of the best price, or -1 for "close".
         prices: The best price, or NaN for "close". On a network the last axis is the product.
-        bid_prices: V[t + 1, n] - V[t + 1, n - 1], what a sale in period t gives up, and NaN with
-            no stock. On a network the last axis is the resource.
+        bid_prices: What a sale in period t gives up, and NaN with no stock. Without cancellations
+            it is V[t + 1, n] - V[t + 1, n - 1]. On a network the last axis is the resource.
     """
 
     value: float
@@ -37,18 +46,21 @@ class DPSolution:
     bid_prices: Float[np.ndarray, "T *N"]
 
     def __repr__(self) -> str:
-        return f"DPSolution(value={self.value:.7g}, tables of shape {self.offers.shape})"
+        value = f"{self.value:.7g}" if isinstance(self.value, float) else self.value
+        return f"DPSolution(value={value}, tables of shape {self.offers.shape})"
 
 
 def solve_dp(market: Market) -> DPSolution:
-    """The best policy for a seller who knows the distribution of demand.
+    """The best policy for a seller who knows the distribution of demand, under the problem's terms.
 
-    V[T + 1, n] = 0, and V[t, n] is the largest of V[t + 1, n] and, over prices p,
-    E[p · min(D, n) + V[t + 1, n - min(D, n)]].
+    Without terms, V[T + 1, n] = 0, and V[t, n] is the largest of V[t + 1, n] and, over prices p,
+    E[p · min(D, n) + V[t + 1, n - min(D, n)]]. It runs on the host in float64. If a term is traced
+    it runs in JAX, at JAX's precision, and `value` has gradients in the continuous terms.
 
     Raises:
-        ValueError: If periods × prices × stock exceeds 200 million, or a network's table is too
-            large. `solve_lp` then gives an upper bound.
+        ValueError: If periods × prices × stock exceeds 200 million, or the tables of a network or
+            of some terms are too large. `solve_lp` then gives an upper bound. A network can have
+            only the terms `unit_cost`, `salvage` and `show`.
 
     Example:
         >>> import jaxrm
@@ -56,68 +68,77 @@ def solve_dp(market: Market) -> DPSolution:
         330.09
     """
     problem = checks.instance("market", market, Market, "a jaxrm.Market").problem
-    if not is_solvable(market):
-        raise ValueError(
-            f"the DP table of {problem} is too large; lower the stock or the periods, or bound "
-            "the optimum with solve_lp"
-        )
-    values, offers = _one_product(market) if problem.usage is None else _network(market)
-    steps = [np.diff(values[1:], axis=axis, prepend=np.nan) for axis in range(1, values.ndim)]
-    prices = np.concatenate([problem.prices, np.full_like(problem.prices[:1], np.nan)])[offers]
-    bids = steps[0] if problem.usage is None else np.stack(steps, axis=-1)
-    return DPSolution(float(values[0].flat[-1]), values, offers, prices, bids)
+    if obstacle := _obstacle(market):
+        raise ValueError(obstacle)
+    traced = checks.is_traced(problem.terms)
+    xp = jnp if traced else np
+    values, offers, bids = (_one_product if problem.usage is None else _network)(xp, market)
+    prices = xp.concatenate([problem.prices, np.full_like(problem.prices[:1], np.nan)])[offers]
+    value = values[0].ravel()[-1]
+    return DPSolution(value if traced else float(value), values, offers, prices, bids)
 
 
 def is_solvable(market: Market) -> bool:
-    problem = market.problem
-    if problem.usage is None:
-        return math.prod(problem.shape) * int(problem.stock) <= MAX_TABLE
-    return network.work(problem, problem.stock) <= MAX_NETWORK_WORK
+    return not _obstacle(market)
+
+
+def _obstacle(market: Market) -> str | None:
+    """Why `solve_dp` cannot solve a market, if it cannot."""
+    problem, limit = market.problem, market.problem.booking_limit
+    if problem.usage is not None:
+        if obstacle := network.obstacle(problem, market.single_request):
+            return obstacle
+        fits = network.work(problem, limit) <= MAX_NETWORK_WORK
+    else:
+        rows = len(problem.prices) + 1 if has_price_rules(problem) else 1
+        table = math.prod(problem.shape) * int(limit)
+        fits = table <= (MAX_TABLE if rows == 1 else MAX_RULES_TABLE)
+        if loses_bookings(problem):
+            work = problem.periods * (rows + 20) * int(limit) ** 2
+            fits &= limit <= MAX_BOOKINGS and work <= MAX_BOOKINGS_WORK
+    if fits:
+        return None
+    return (
+        f"the DP table of {problem} is too large; lower the stock or the periods, or bound the "
+        "optimum with solve_lp"
+    )
 
 
 def fixed_price_values(market: Market) -> Float[np.ndarray, " K"]:
-    """The expected revenue of holding each price of one product all season."""
-    problem, units = market.problem, int(market.problem.stock)
-    tails = survival(market.demand, max(units, 1))
-    sold = np.zeros((len(problem.prices), units + 1))  # from this period on, for each stock
-    for row in reversed(range(problem.periods if units else 0)):
-        for offer, tail in enumerate(tails[row % len(tails)]):
-            sold[offer, 1:] += _convolve(tail[None], 1 - np.diff(sold[offer]))[0]
-    return problem.prices * sold[:, -1]
-
-
-def _one_product(market: Market) -> tuple[Float[np.ndarray, "T+1 N"], Int[np.ndarray, "T N"]]:
-    problem, units = market.problem, int(market.problem.stock)
-    values = np.zeros((problem.periods + 1, units + 1))
-    offers = np.full((problem.periods, units + 1), CLOSED, np.int32)
-    if units == 0:
-        return values, offers
-    tails = survival(market.demand, units)
+    """The expected profit of holding each price of one product all season, and never closing."""
+    problem, limit = market.problem, int(market.problem.booking_limit)
+    bookings, tails = Bookings(np, problem, max(limit, 1)), survival(market.demand, max(limit, 1))
+    fares = bellman.net_fares(problem)
+    values = np.tile(bookings.final_values(), (len(problem.prices), 1))
     for row in reversed(range(problem.periods)):
-        tail = tails[row % len(tails)]
-        sales = np.pad(tail, ((0, 0), (0, units - tail.shape[1]))).cumsum(axis=1)
-        gains = problem.prices[:, None] * sales - _convolve(tail, np.diff(values[row + 1]))
-        best = gains.max(axis=0)
-        values[row, 1:] = values[row + 1, 1:] + np.maximum(best, 0)
-        offers[row, 1:] = np.where(best > 1e-12 * values[row, 1:], gains.argmax(axis=0), CLOSED)
-    return values, offers
+        values = bookings.before_cancellations(values, row + 1)
+        tail, fare = tails[row % len(tails)], fares[row % len(fares)]
+        values[:, 1:] += bellman.gains(fare, tail, np.diff(values))
+    return values[:, limit]
 
 
-def _convolve(
-    tail: Float[np.ndarray, "K J"], bids: Float[np.ndarray, " N"]
-) -> Float[np.ndarray, "K N"]:
-    if len(bids) <= _DIRECT_UNITS:
-        lag = np.arange(len(bids)) - np.arange(tail.shape[1])[:, None]
-        return tail @ np.where(lag >= 0, bids[lag], 0)
-    size = 2 ** math.ceil(math.log2(len(bids) + tail.shape[1]))
-    return np.fft.irfft(np.fft.rfft(tail, size) * np.fft.rfft(bids, size))[:, : len(bids)]
+def _one_product(xp: ModuleType, market: Market) -> bellman.Stage:
+    problem, limit = market.problem, int(market.problem.booking_limit)
+    with jax.ensure_compile_time_eval():
+        tails = xp.asarray(survival(market.demand, max(limit, 1)))
+    bookings = Bookings(xp, problem, max(limit, 1))
+    values, offers, bids = bellman.solve(
+        problem, lambda period: tails[(period - 1) % len(tails)], bookings
+    )
+    final = xp.broadcast_to(bookings.final_values(), values[:1].shape)
+    bids = xp.pad(bids, ((0, 0), (0, 0), (1, 0)), constant_values=np.nan)
+    tables = (each[..., : limit + 1] for each in (xp.concatenate([values, final]), offers, bids))
+    rules = has_price_rules(problem)
+    return bellman.Stage(*(each.swapaxes(1, 2) if rules else each[:, 0] for each in tables))
 
 
-def _network(market: Market) -> tuple[Float[np.ndarray, "T+1 *N"], Int[np.ndarray, "T *N"]]:
+def _network(xp: ModuleType, market: Market) -> bellman.Stage:
     problem = market.problem
     sizes = tuple(int(units) + 1 for units in problem.stock)
-    tails = survival(market.demand, network.most_sales(problem, problem.stock))
-    with jax.enable_x64(True), jax.default_device("cpu"):
+    with jax.ensure_compile_time_eval():
+        tails = survival(market.demand, network.most_sales(problem, problem.stock))
+    with jax.enable_x64(xp is np or jax.config.jax_enable_x64), jax.default_device("cpu"):
         solved = network.solve(problem, tails, sizes)
-        values, offers = (np.asarray(each).reshape(-1, *sizes) for each in solved)
-    return np.concatenate([values, np.zeros((1, *sizes))]), offers
+        values, offers = (xp.asarray(each).reshape(-1, *sizes) for each in solved)
+    steps = [xp.diff(values[1:], axis=axis, prepend=np.nan) for axis in range(1, values.ndim)]
+    return bellman.Stage(values, offers, xp.stack(steps, axis=-1))

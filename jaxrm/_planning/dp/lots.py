@@ -1,50 +1,121 @@
-"""The recursion for one product that runs inside the compiled loop, on stock in equal lots."""
+"""The recursion for one product in compiled code, where large stock is counted in equal lots."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxrm._core.problem import CLOSED
+from jaxrm._core.forecast import Forecast
+from jaxrm._core.problem import CLOSED, Problem
+from jaxrm._planning.dp import bellman
+from jaxrm._planning.dp.bookings import Bookings
+
+EXACT_UNITS = 128
 
 
-def gains(
-    prices: Float[Array, " K"], tail: Float[Array, "K N"], later: Float[Array, " N"]
-) -> Float[Array, "K N"]:
-    """What each offer adds to the next period's values, with 1 to N lots left."""
-    levels = len(later)
-    bids = jnp.diff(later, prepend=0)
-    lag = np.arange(levels) - np.arange(levels)[:, None]
-    shifted = jnp.append(bids, 0).at[np.where(lag < 0, levels, lag)].get(mode="promise_in_bounds")
-    sales = jnp.matmul(tail, jnp.tri(levels).T, precision="highest")
-    return prices[:, None] * sales - jnp.matmul(tail, shifted, precision="highest")
+class Tables(NamedTuple):
+    """A plan, by period, last offer and lots left to sell. Column i stands for i · lot units.
+
+    The axis of the last offer has length 1 without price rules. With them, `CLOSED` indexes its
+    final row, which is for the last price before the plan. `stock` is what may still be sold.
+    """
+
+    offers: Int[Array, "T Q N+1"]
+    values: Float[Array, "T Q N+1"]
+    bid_prices: Float[Array, "T Q N"]
+    lot: Float[Array, ""]
+
+    @property
+    def stocks(self) -> Int[Array, " N+1"]:
+        """The stock of each column, to the nearest unit."""
+        return (np.arange(self.offers.shape[-1]) * self.lot).round().astype(int)
+
+    def offer(
+        self, period: ArrayLike, stock: ArrayLike, last_offer: ArrayLike = CLOSED
+    ) -> Int[Array, ""]:
+        """The best offer, or `CLOSED`."""
+        return offer_at(self.offers, self.lot, period, stock, last_offer)
+
+    def value(
+        self, period: ArrayLike, stock: ArrayLike, last_offer: ArrayLike = CLOSED
+    ) -> Float[Array, ""]:
+        """The expected profit from this period on, less the refunds of bookings made before it."""
+        row = _row(self.values, period, last_offer)
+        # Rounded, so that float32 error cannot mix in a neighbour at the booking limit.
+        position = jnp.round(stock / self.lot, 4)
+        return jnp.interp(position, np.arange(len(row), dtype=float), row)
+
+    def bid_price(
+        self, period: ArrayLike, stock: ArrayLike, last_offer: ArrayLike = CLOSED
+    ) -> Float[Array, ""]:
+        """What one more sale in this period gives up. With no stock, what one unit would."""
+        row = _row(self.bid_prices, period, last_offer)
+        return jnp.interp((stock - 0.5) / self.lot, np.arange(len(row)) + 0.5, row)
+
+    def overbooking(
+        self, problem: Problem, period: ArrayLike, last_offer: ArrayLike = CLOSED
+    ) -> Int[Array, ""]:
+        """The most bookings beyond the stock up to which the plan goes on selling in this period."""
+        opens = _row(self.offers, period, last_offer)[1:] != CLOSED
+        least_left = jnp.where(opens, self.stocks[:-1], problem.booking_limit).min()
+        return jnp.maximum(problem.booking_limit - problem.stock - least_left, 0)
+
+
+def sizes(
+    problem: Problem, largest_stock: int, exact_units: int = EXACT_UNITS
+) -> tuple[int, Float[Array, ""] | None]:
+    """The number of lots, and the units in each: None if they are single units in every case."""
+    if largest_stock <= exact_units:
+        return max(int(largest_stock), 1), None
+    return exact_units, jnp.maximum(problem.booking_limit / exact_units, 1.0)
 
 
 def solve(
-    prices: Float[Array, " K"],
-    tail: Callable[[Int[Array, ""]], Float[Array, "K N"]],
-    periods: int,
-    levels: int,
-    start: int | Int[Array, ""] = 1,
-) -> tuple[Float[Array, "T N"], Int[Array, "T N"]]:
-    """Values per unit of a lot, and best offers, with 1 to N lots left, from period `start` on.
+    problem: Problem,
+    forecast: Forecast,
+    largest_stock: int,
+    start: bellman.Period = 1,
+    allowed: Bool[Array, "T K"] | None = None,
+    last_price: float | Float[Array, ""] | None = None,
+    exact_units: int = EXACT_UNITS,
+) -> Tables:
+    """Plan one product under its terms, from period `start` on.
 
-    `tail(period)[k, i]` is the expected share of the i-th lot that demand at offer k reaches. For
-    lots of one unit that is P(D > i) and the recursion is exact. For larger lots it is exact for
-    values that are linear within a lot.
+    `largest_stock` is static, and at least the booking limit. Above `exact_units`, stock is counted
+    in that many lots, and values are taken as linear within a lot. The other arguments are those of
+    `bellman.solve`.
     """
+    levels, lot = sizes(problem, largest_stock, exact_units)
 
-    def step(back: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        later, values, offers = carry
-        period = periods - back
-        gain = gains(prices, tail(period), later)
-        best = gain.max(axis=0)
-        first = jnp.where(gain == best, jnp.arange(len(prices))[:, None], len(prices)).min(axis=0)
-        value, offer = later + jnp.maximum(best, 0), jnp.where(best > 0, first, CLOSED)
-        write = jax.lax.dynamic_update_index_in_dim
-        return value, write(values, value, period - 1, 0), write(offers, offer, period - 1, 0)
+    def survival(period: bellman.Period) -> Float[Array, "K N"]:
+        return jnp.asarray(forecast.survival(jnp.asarray(period), levels, lot))
 
-    empty = jnp.zeros(levels), jnp.zeros((periods, levels)), jnp.zeros((periods, levels), int)
-    return jax.lax.fori_loop(0, periods - start + 1, step, empty)[1:]
+    bookings = Bookings(jnp, problem, levels, lot)
+    values, offers, bids = bellman.solve(problem, survival, bookings, start, allowed, last_price)
+    lot = jnp.ones(()) if lot is None else lot
+    return Tables(jnp.asarray(offers), values * lot, jnp.asarray(bids), lot)
+
+
+def optimal_value(problem: Problem, forecast: Forecast, largest_stock: int) -> Float[Array, ""]:
+    """A season's largest expected profit, counted in single units."""
+    tables = solve(problem, forecast, largest_stock, exact_units=largest_stock)
+    return tables.values[0, CLOSED, problem.booking_limit]
+
+
+def offer_at(
+    offers: Int[Array, "T Q N+1"],
+    lot: Float[Array, ""] | None,
+    period: ArrayLike,
+    stock: ArrayLike,
+    last_offer: ArrayLike = CLOSED,
+) -> Int[Array, ""]:
+    """The offer of the nearest column. Any stock at all counts as at least one lot."""
+    level = stock if lot is None else jnp.maximum(jnp.round(stock / lot).astype(int), stock > 0)
+    row = last_offer if offers.shape[1] > 1 else 0
+    return jnp.asarray(offers)[period - 1, row, jnp.minimum(level, offers.shape[-1] - 1)]
+
+
+def _row(table: Array, period: ArrayLike, last_offer: ArrayLike) -> Array:
+    return jnp.asarray(table)[period - 1, last_offer if table.shape[1] > 1 else 0]

@@ -10,9 +10,27 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxrm._core.problem import CLOSED, Problem, row_of, sellable
+from jaxrm._core.terms import stated
 
+_REFUSED_TERMS = ("cancel", "overbook", "max_rise", "max_fall")
 _MAX_PRODUCTS = 5  # every subset of the products is written out
 _MAX_ENTRIES = 2 * 10**7  # in one period's largest array
+
+
+def obstacle(problem: Problem, single_request: bool = False) -> str | None:
+    """Why this recursion does not fit a problem of any size, if it does not."""
+    if problem.ladders == "own" or single_request:
+        return (
+            "the exact DP on a network takes shared ladders and independent demand; use "
+            "solve_network, or the planner Lagrangian()"
+        )
+    # Bookings that cancel or get bumped would need a state for each product, not each resource.
+    if found := [name for name in _REFUSED_TERMS if name in stated(problem.terms)]:
+        return (
+            f"the DP on a network cannot honour the terms {', '.join(found)}; an LP policy such as "
+            "ts_dynamic honours all but the price rules"
+        )
+    return None
 
 
 def most_sales(problem: Problem, stock: Int[np.ndarray, " R"]) -> int:
@@ -34,7 +52,7 @@ def work(problem: Problem, stock: Int[np.ndarray, " R"]) -> float:
 @functools.partial(jax.jit, static_argnames="sizes")
 def solve(
     problem: Problem, tails: Float[Array, "P K M J"], sizes: tuple[int, ...]
-) -> tuple[Float[Array, "T N"], Int[Array, "T N"]]:
+) -> tuple[Float[Array, "T+1 N"], Int[Array, "T N"]]:
     """Values and best offers for all stock vectors below `sizes`, flattened in C order."""
     assert problem.usage is not None
     stocks = np.indices(sizes).reshape(len(sizes), -1).T
@@ -45,12 +63,18 @@ def solve(
         np.arange(len(stocks)) - sold * (problem.usage @ strides)[:, None, None]
     )
     products = range(len(problem.usage))
+    # Every booking that shows is served, so its costs can be charged when it is made.
+    margins, final = problem.prices, jnp.zeros(len(stocks))
+    if (terms := problem.terms) is not None:
+        salvage = terms.salvage * jnp.ones(len(sizes))
+        margins = margins - terms.show * terms.unit_cost + (1 - terms.show) * (problem.usage @ salvage)
+        final = stocks @ salvage
 
     def step(later: Float[Array, " N"], period: Array) -> tuple[Array, tuple[Array, Array]]:
         tail = row_of(tails, period)
 
         def serve(product: int, rest: Float[Array, "K N"]) -> Float[Array, "K N"]:
-            earned = problem.prices[:, product, None, None] * jnp.diff(sold[product], axis=0)
+            earned = margins[:, product, None, None] * jnp.diff(sold[product], axis=0)
             gain = earned + jnp.diff(rest[:, after[product]], axis=1)
             return rest + (tail[:, product, :, None] * gain).sum(axis=1)
 
@@ -67,4 +91,5 @@ def solve(
         return value, (value, jnp.where(opens, offered.argmax(axis=0), CLOSED).astype(jnp.int32))
 
     periods = jnp.arange(1, problem.periods + 1)
-    return jax.lax.scan(step, jnp.zeros(len(stocks)), periods, reverse=True)[1]
+    values, offers = jax.lax.scan(step, final, periods, reverse=True)[1]
+    return jnp.vstack([values, final]), offers

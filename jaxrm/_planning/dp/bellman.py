@@ -1,0 +1,135 @@
+"""The Bellman recursion for one product, under any combination of terms.
+
+A table has a column for each of 0 to N lots left to sell, and holds money per unit of a lot. It has
+one row, or with price rules a row for each last offer and a final one for the last price before
+the plan. The same code runs on NumPy and on JAX arrays.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+from scipy import fft
+
+from jaxrm._core.problem import CLOSED, Problem
+from jaxrm._core.terms import kept_share
+from jaxrm._planning.dp.bookings import Bookings, Tensor, matmul
+from jaxrm._planning.dp.choice import Windows, best_offer
+
+_DIRECT_LEVELS = 256  # beyond this, convolving by FFT is faster
+_TIE = 1e-12  # in float64, a gain below this share of the value is rounding
+
+Period = int | Int[Array, ""]
+Survival = Callable[[Period], Float[Tensor, "K J"]]
+
+
+class Stage(NamedTuple):
+    """The solution of one period, or of all of them along a first axis."""
+
+    values: Float[Tensor, "*T Q N+1"]
+    offers: Int[Tensor, "*T Q N+1"]
+    bid_prices: Float[Tensor, "*T Q N"]
+
+
+def gains(
+    fares: Float[Tensor, " K"], survival: Float[Tensor, "K J"], bid_prices: Float[Tensor, "#K N"]
+) -> Float[Tensor, "K N"]:
+    """What each offer's sales add to the value of what is left, with 1 to N lots to sell."""
+    xp, levels = survival.__array_namespace__(), bid_prices.shape[-1]
+    reach = survival.shape[-1]
+    if levels > _DIRECT_LEVELS or len(bid_prices) > 1:
+        size = fft.next_fast_len(levels + reach, real=True)
+        margins = xp.fft.rfft(fares[:, None] - bid_prices, size)
+        return xp.fft.irfft(xp.fft.rfft(survival, size) * margins, size)[:, :levels]
+    lag = np.arange(levels) - np.arange(reach)[:, None]
+    given_up = xp.append(bid_prices[0], 0)[np.where(lag < 0, levels, lag)]
+    return fares[:, None] * matmul(survival, (lag >= 0) * 1.0) - matmul(survival, given_up)
+
+
+def step(
+    later: Float[Tensor, "Q N+1"],
+    fares: Float[Tensor, " K"],
+    survival: Float[Tensor, "K J"],
+    allowed: Bool[Tensor, " K"] | None = None,
+    windows: Windows | None = None,
+) -> Stage:
+    """One period's best offers, given the values `later` of the state just after its sales.
+
+    Closing keeps the state's row. Under price rules, which `windows` holds, offer k moves it to
+    row k, even with nothing to sell.
+    """
+    xp, count = survival.__array_namespace__(), len(fares)
+    bid_prices = xp.diff(later, axis=-1)
+    gain = gains(fares, survival, bid_prices[:count])
+    if allowed is not None:
+        gain = xp.where(allowed[:, None], gain, -np.inf)
+    if windows is None:
+        best, offers = (xp.pad(each, (1, 0))[None] for each in best_offer(gain))
+    else:
+        idle = xp.zeros((count, 1)) if allowed is None else xp.where(allowed, 0, -np.inf)[:, None]
+        best, offers = windows.best_offer(later[:count] + xp.hstack([idle, gain]))
+        best = best - later
+    values = later + xp.maximum(best, 0)
+    opens = best > (_TIE * abs(values) if best.dtype == np.float64 else 0)
+    return Stage(values, xp.where(opens, offers, CLOSED), bid_prices)
+
+
+def net_fares(problem: Problem) -> Float[Tensor, "#T K"]:
+    """What a booking earns: its price, less the refund that it can expect."""
+    if problem.terms is None:
+        return problem.prices[None]
+    return kept_share(problem.terms, problem.periods)[:, None] * problem.prices
+
+
+def solve(
+    problem: Problem,
+    survival: Survival,
+    bookings: Bookings,
+    start: Period = 1,
+    allowed: Bool[Tensor, "T K"] | None = None,
+    last_price: float | Float[Tensor, ""] | None = None,
+) -> Stage:
+    """The stages of all periods. Those before `start` are left at zero.
+
+    Args:
+        problem: One product, with any terms.
+        survival: For a period, the expected share of each successive lot that each offer's demand
+            reaches. For lots of one unit that is P(D >= j), and the recursion is exact.
+        bookings: The grid of stock, and what becomes of bookings on it.
+        start: The first period to solve.
+        allowed: The offers that may be made in each period.
+        last_price: What price rules count from until the first offer. None or NaN frees that offer.
+    """
+    xp = bookings.xp
+    fares, windows = xp.asarray(net_fares(problem)), Windows.of(xp, problem, last_price)
+
+    def stage(period: Period, later: Float[Tensor, "Q N+1"]) -> Stage:
+        return step(
+            bookings.before_cancellations(later, period),
+            fares[period - 1 if len(fares) > 1 else 0],
+            survival(period),
+            None if allowed is None else xp.asarray(allowed)[period - 1],
+            windows,
+        )
+
+    final = bookings.final_values()
+    final = xp.broadcast_to(final, (1 if windows is None else len(windows.empty), len(final)))
+    shape = (problem.periods, *final.shape)
+    bid_prices = xp.zeros((*shape[:-1], shape[-1] - 1))
+    tables = Stage(xp.zeros(shape), xp.zeros(shape, np.int32), bid_prices)
+    if xp is np:
+        for period in range(problem.periods, int(start) - 1, -1):
+            solved = stage(period, final if period == problem.periods else tables.values[period])
+            for table, row in zip(tables, solved, strict=True):
+                table[period - 1] = row
+        return tables
+
+    def earlier(back: Int[Array, ""], carry: tuple[Array, Stage]) -> tuple[Array, Stage]:
+        period = problem.periods - back
+        solved = stage(period, carry[0])
+        write = jax.lax.dynamic_update_index_in_dim
+        return solved.values, jax.tree.map(lambda *at: write(*at, period - 1, 0), carry[1], solved)
+
+    return jax.lax.fori_loop(0, problem.periods - start + 1, earlier, (final, tables))[1]

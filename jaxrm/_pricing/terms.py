@@ -1,0 +1,203 @@
+"""A seller's terms as stated and as learnt from a file, and the problem that they make."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+from scipy import stats
+
+from jaxrm._core import checks
+from jaxrm._core.problem import MAX_STOCK, Problem
+from jaxrm._core.terms import DEFAULTS, Terms
+from jaxrm._core.terms import stated as in_force
+
+_INTERVAL = np.array([0.05, 0.95])
+_BAND_GROWTH = 1.5  # each band of periods to go reaches this much further back than the last
+_PRIOR_CANCELLATIONS = 2.0  # the weight, in each band, of the rate over all bands
+_DRAWS = 2000
+
+
+class CancellationRates(NamedTuple):
+    """The chance that a booking held cancels in each period: a Beta posterior for each band."""
+
+    band: Int[np.ndarray, " T"]
+    cancelled: Float[np.ndarray, " B"]  # the Beta's two parameters
+    stayed: Float[np.ndarray, " B"]
+
+    @property
+    def mean(self) -> Float[np.ndarray, " T"]:
+        return (self.cancelled / (self.cancelled + self.stayed))[self.band]
+
+    @property
+    def low(self) -> Float[np.ndarray, " T"]:
+        """The lower end of each period's 90% interval."""
+        return stats.beta.ppf(_INTERVAL[0], self.cancelled, self.stayed)[self.band]
+
+    @property
+    def high(self) -> Float[np.ndarray, " T"]:
+        return stats.beta.ppf(_INTERVAL[1], self.cancelled, self.stayed)[self.band]
+
+    def lost(self, period: int) -> tuple[float, float, float]:
+        """The share of the bookings made in a period that go on to cancel, and its 90% interval."""
+        size = _DRAWS, len(self.stayed)
+        stays = np.random.default_rng(0).beta(self.stayed, self.cancelled, size)
+        periods = np.bincount(self.band[period - 1 :], minlength=len(self.stayed))
+        low, high = np.quantile(1 - (stays**periods).prod(axis=1), _INTERVAL)
+        return float(1 - np.prod(1 - self.mean[period - 1 :])), float(low), float(high)
+
+
+def rates_from_counts(
+    cancelled: Float[np.ndarray, " T"], at_risk: Float[np.ndarray, " T"], dispersion: float = 1
+) -> CancellationRates | None:
+    """From each period's cancellations and the bookings that were held in it. None if none cancelled.
+
+    Periods are pooled in bands that widen with the time to go, and each band is drawn toward the
+    rate over all of them. Where bookings cancel in groups, counts vary `dispersion` times as much
+    as a binomial's, and carry that much less information.
+    """
+    cancelled = np.minimum(cancelled, at_risk)
+    if not cancelled.sum():
+        return None
+    band = _bands(len(cancelled))
+    gone, held = (np.bincount(band, each) / dispersion for each in (cancelled, at_risk))
+    overall = gone.sum() / (held.sum() + 1)
+    prior_held = _PRIOR_CANCELLATIONS / overall
+    return CancellationRates(
+        band, gone + _PRIOR_CANCELLATIONS, held - gone + prior_held - _PRIOR_CANCELLATIONS
+    )
+
+
+def _bands(periods: int) -> Int[np.ndarray, " T"]:
+    to_go = np.arange(periods, 0, -1)
+    return np.unique(np.log(to_go) // np.log(_BAND_GROWTH), return_inverse=True)[1]
+
+
+def rates_from_stock(rows: pd.DataFrame, periods: int) -> CancellationRates | None:
+    """From the stock that came back between consecutive rows of a sales file.
+
+    The bookings held are a season's largest stock, less what is left after the period's sales.
+    """
+    rows = rows.sort_values(["season", "period"])
+    seasons = rows.groupby("season", observed=True, sort=False)
+    left, following = rows["stock"] - rows["sales"], seasons[["period", "stock"]].shift(-1)
+    held = seasons["stock"].transform("max") - left
+    known = (following["period"] == rows["period"] + 1) & following["stock"].notna() & (held > 0)
+    held, returned = (
+        each[known].to_numpy(float) for each in (held, (following["stock"] - left).clip(lower=0))
+    )
+    # Stock that is filled up again each period, as on a shelf, is not bookings that cancel.
+    if not returned.any() or returned.sum() > held.sum() / 2:
+        return None
+    period = rows["period"][known].to_numpy(int) - 1
+    counts = [np.bincount(period, each, periods) for each in (returned, held)]
+    rates = rates_from_counts(*counts)
+    assert rates is not None
+    chance = rates.mean[period]
+    spread = ((returned - held * chance) ** 2).sum() / (held * chance * (1 - chance)).sum()
+    return rates_from_counts(counts[0], counts[1], max(spread, 1))
+
+
+def rates_from_bookings(
+    booked: Int[np.ndarray, " B"],
+    cancelled: Int[np.ndarray, " B"],
+    last: Int[np.ndarray, " B"],
+    periods: int,
+    quantity: Float[np.ndarray, " B"] | None = None,
+) -> CancellationRates | None:
+    """From each booking's periods: when it was made, when it cancelled (or 0), and the last seen."""
+    units = np.ones(len(booked)) if quantity is None else np.asarray(quantity, float)
+    cancels = (cancelled > 0) & (cancelled <= last)
+    end = np.where(cancels, np.maximum(cancelled, booked), last)
+    units = units * (booked <= end)
+    if not units.any():
+        return None
+    changes = np.bincount(booked - 1, units, periods + 1) - np.bincount(end, units, periods + 1)
+    gone = np.bincount(end[cancels] - 1, units[cancels], periods)
+    return rates_from_counts(gone, changes.cumsum()[:periods], (units**2).sum() / units.sum())
+
+
+def bookings_held(rows: pd.DataFrame, season: str | None, stock: float) -> int:
+    """The bookings that may still cancel: the season's largest stock, or the usual, less `stock`."""
+    largest = rows.groupby("season", observed=True)["stock"].max().dropna()
+    if largest.empty or math.isinf(stock):
+        return 0
+    return max(round(largest.get(season, largest.median()) - stock), 0)
+
+
+class Situation(NamedTuple):
+    """What to plan: a problem whose stock is the capacity, and what may still be sold of it."""
+
+    problem: Problem
+    stock: int
+    notes: tuple[str, ...]
+    facts: dict[str, Any]  # the terms in force, ready for JSON
+
+
+def as_stated(terms: Terms | Mapping[str, Any] | None) -> dict[str, Any]:
+    """Checked terms as plain numbers, by name. A mapping keeps those that it sets to the default."""
+    kinds = Terms | Mapping | None
+    checks.instance("terms", terms, kinds, "a jaxrm.Terms, or a dict of its arguments")
+    if not isinstance(terms, Mapping):
+        return {name: value.tolist() for name, value in in_force(terms).items()}
+    given = {checks.one_of("term", name, DEFAULTS): x for name, x in terms.items() if x is not None}
+    checked = Terms(**given)
+    return {name: getattr(checked, name).tolist() for name in given}
+
+
+def situation(
+    stated: Terms | Mapping[str, Any] | None,
+    rates: CancellationRates | None,
+    *,
+    prices: Float[np.ndarray, " K"],
+    periods: int,
+    stock: float,
+    held: int = 0,
+    period: int = 1,
+) -> Situation:
+    """The problem of a seller with `stock` units unsold, or infinity, and `held` bookings.
+
+    A stated `cancel` wins over learnt `rates`. With a `bump_cost` and no `overbook`, the limit is
+    set high enough that the plan alone decides how far to overbook.
+    """
+    given, notes, learnt = as_stated(stated), [], {}
+    if rates is not None and "cancel" not in given:
+        given["cancel"] = rates.mean.tolist()
+        learnt["cancel_interval"] = np.stack([rates.low, rates.high], axis=1).tolist()
+        notes.append(
+            "Cancellations were learnt from the file: {:.1%} of the bookings made now are expected "
+            "to cancel (90% interval {:.1%} to {:.1%}). ".format(*rates.lost(period))
+            + "The plan counts on that; to state your own rate, use --cancel, which may be 0."
+        )
+    cancels = np.any(given.get("cancel", 0))
+    if math.isinf(stock):
+        for name in ("salvage", "overbook", "bump_cost"):
+            if np.any(given.get(name, 0)):
+                raise ValueError(f"{name} has no meaning with unlimited stock; leave it out")
+        stock, held = MAX_STOCK, 0
+    elif not (cancels or given.get("show", 1) < 1):
+        held = 0  # they can change nothing
+    if given.get("bump_cost") and "overbook" not in given:
+        given["overbook"] = _ample_overbooking(Terms(**given), periods, period, int(stock) + held)
+    terms = Terms(**given)
+    facts = as_stated(terms)
+    problem = Problem(
+        prices=prices, periods=periods, stock=int(stock) + held, terms=terms if facts else None
+    )
+    if held:
+        notes.append(f"The plan takes {held:,} bookings as held, of a capacity of {problem.stock:,}.")
+    if given.get("overbook") and terms.bump_cost < np.max(prices) and not np.any(terms.unit_cost):
+        notes.append("The bump cost is below the top price, so the plan may sell in order to bump.")
+    return Situation(problem, int(problem.booking_limit) - held, tuple(notes), facts | learnt)
+
+
+def _ample_overbooking(terms: Terms, periods: int, period: int, capacity: int) -> int:
+    """Bookings beyond capacity that nearly surely fill it, and at most the capacity again."""
+    cancel = np.ravel(terms.cancel)
+    arrives = terms.show * np.prod(1 - np.resize(cancel, periods)[period - 1 :])
+    if arrives == 1 or not capacity:
+        return 0
+    lost = stats.nbinom.ppf(0.99, capacity, max(arrives, 1e-3))
+    return int(min(lost, capacity))
