@@ -1,0 +1,135 @@
+"""A seller's terms as an LP sees them: demand, cancellations and shows all keep to their means.
+
+The LP counts a booking by its chance of being held after the last period's sales. Those must fit
+the booking limit, and the ones among them expected to show must fit the stock.
+"""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxrm._core.problem import Problem, row_of
+from jaxrm._core.terms import Terms, kept_share, retention
+from jaxrm._planning.lp import LPSolution
+from jaxrm._planning.lp.solve import solve_margins
+
+_LEAST_CHANCE = 1e-9  # so that a booking that is sure to cancel can still be divided by its chance
+
+
+class FluidProblem(NamedTuple):
+    """An LP in bookings that last. Without terms, it is the problem's own.
+
+    Attributes:
+        lasting: The chance that a booking made in each period is held after the last one's sales.
+        margins: The expected profit of the sales that it takes to make one booking that lasts.
+        capacity: The most bookings that may last.
+    """
+
+    problem: Problem
+    lasting: Float[Array, " T"] | None
+    margins: Float[Array, "P K *M"]
+    capacity: Float[Array, "*R"]
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self:
+        if (terms := problem.terms) is None:
+            return cls(problem, None, problem.prices[None], problem.stock)
+        held = retention(terms, problem.periods)
+        stays = jnp.broadcast_to(1 - terms.cancel, (problem.periods,))
+        lasting = jnp.maximum(jnp.cumprod(stays.at[-1].set(1)[::-1])[::-1], _LEAST_CHANCE)
+        earned = _by_period(kept_share(terms, problem.periods), problem) * problem.prices
+        costs = _by_period(held * terms.show, problem) * _cost_of_serving(problem)
+        fits = problem.stock / jnp.maximum(_arrives(problem), _LEAST_CHANCE)
+        capacity = jnp.where(_arrives(problem) > 0, fits, jnp.inf).clip(max=problem.booking_limit)
+        return cls(problem, lasting, (earned - costs) / _by_period(lasting, problem), capacity)
+
+    def room(self, period: Int[Array, ""], stock: Int[Array, "*R"]) -> Float[Array, "*R"]:
+        """The capacity that the bookings already held leave, with `stock` still for sale."""
+        if self.lasting is None:
+            return stock
+        held = self.problem.booking_limit - stock
+        return jnp.maximum(self.capacity - held * row_of(self.lasting, period), 0)
+
+    def solve_season(
+        self, mean: Float[Array, "T K *M"], room: Float[Array, "*R"], start: Int[Array, ""] | int = 1
+    ) -> LPSolution:
+        demand = mean if self.lasting is None else mean * _by_period(self.lasting, self.problem)
+        return self._solve(demand, self.margins, room, start)
+
+    def solve_period(
+        self, mean: Float[Array, "K *M"], room: Float[Array, "*R"], period: Int[Array, ""] | int
+    ) -> LPSolution:
+        demand = mean if self.lasting is None else mean * row_of(self.lasting, period)
+        return self._solve(demand[None], row_of(self.margins, period)[None], room, 1)
+
+    def _solve(
+        self, demand: Array, margins: Array, room: Array, start: Int[Array, ""] | int
+    ) -> LPSolution:
+        usage, ladders = self.problem.usage, self.problem.ladders
+        return solve_margins(demand, margins, room, start=start, usage=usage, ladders=ladders)
+
+
+def upper_bound(problem: Problem, mean: Float[Array, "P K *M"]) -> Float[Array, ""]:
+    """A bound on any policy's expected profit in a season, or NaN if the LP could not be solved.
+
+    Price rules, and the booking limit before the last period, are left out, which can only raise
+    it. The LP bumps nobody. By weak duality a bump gains at most the bid prices of what the booking
+    uses, less its own net cost, and there are never more bumps than the overbooking allowed.
+    """
+    fluid, terms = FluidProblem.of(problem), problem.terms
+    if terms is None and len(mean) == 1:
+        lp = fluid.solve_period(mean[0] * problem.periods, fluid.capacity, 1)
+    else:
+        lp = fluid.solve_season(jnp.broadcast_to(mean, problem.shape), fluid.capacity)
+    value = lp.value
+    if terms is not None:
+        by_stock = fluid.capacity < problem.booking_limit  # elsewhere the limit binds, bumps or not
+        bids = jnp.where(by_stock, lp.bid_price, 0) / jnp.maximum(_arrives(problem), _LEAST_CHANCE)
+        gain = jnp.max(_per_product(problem, bids) + _cost_of_serving(problem)) - terms.bump_cost
+        bumps = (problem.booking_limit - problem.stock).sum()
+        value += (terms.salvage * problem.stock).sum() + jnp.maximum(gain, 0) * bumps
+    return jnp.where(lp.converged, value, jnp.nan)
+
+
+def fixed_offer_values(problem: Problem, mean: Float[np.ndarray, "P K *M"]) -> Float[np.ndarray, " K"]:
+    """On the host: the profit of holding each offer all season, if shortages are shared out."""
+    terms, periods = problem.terms or Terms(), problem.periods
+    usage = np.ones((1, 1)) if problem.usage is None else problem.usage
+    prices = problem.prices.reshape(len(problem.prices), -1)
+
+    def served(wanted: Float[np.ndarray, "K M"], left: Float[np.ndarray, "K R"]) -> np.ndarray:
+        wanted = wanted * ~((left <= 1e-9) @ (usage.T > 0))
+        share = np.minimum(left / np.maximum(wanted @ usage, 1e-300), 1)
+        return wanted * np.where(usage > 0, share[:, None], 1).min(axis=-1)
+
+    held, profit = np.zeros(prices.shape), np.zeros(len(prices))
+    rows = np.broadcast_to(mean, problem.shape), np.broadcast_to(terms.cancel, periods)
+    for demand, cancel, kept in zip(*rows, kept_share(terms, periods), strict=True):
+        sold = served(demand.reshape(prices.shape), problem.booking_limit - held @ usage)
+        held, profit = (held + sold) * (1 - cancel), profit + kept * (sold * prices).sum(axis=1)
+    shows = held * terms.show
+    seated = served(shows, np.zeros((len(prices), 1)) + problem.stock)
+    costs = (terms.unit_cost * seated + terms.bump_cost * (shows - seated)).sum(axis=1)
+    return profit - costs + (terms.salvage * (problem.stock - seated @ usage)).sum(axis=1)
+
+
+def _arrives(problem: Problem) -> Float[Array, ""]:
+    """The chance that a booking that lasts goes on to show."""
+    assert problem.terms is not None
+    return problem.terms.show * (1 - jnp.ravel(problem.terms.cancel)[-1])
+
+
+def _cost_of_serving(problem: Problem) -> Float[Array, "*M"]:
+    """The unit cost, and the salvage that a booking served forgoes."""
+    assert problem.terms is not None
+    return problem.terms.unit_cost + _per_product(problem, problem.terms.salvage)
+
+
+def _per_product(problem: Problem, by_resource: Float[Array, "*R"]) -> Float[Array, "*M"]:
+    return by_resource if problem.usage is None else (problem.usage * by_resource).sum(axis=1)
+
+
+def _by_period(values: Float[Array, " T"], problem: Problem) -> Float[Array, "T 1 *M"]:
+    return values.reshape(-1, *[1] * problem.prices.ndim)
