@@ -28,6 +28,7 @@ from scipy import signal, stats
 import jaxrm
 from jaxrm import baselines
 from jaxrm._core.problem import CLOSED, Setting
+from jaxrm._planning.dp.lots import offer_at, sizes
 from jaxrm._policies.dp_planners import DynamicProgramme
 
 FIRST_FRESH_MARKET = 1000
@@ -126,9 +127,9 @@ def large(args: Args) -> None:
     # A process for each size, so that peak memory is that size's own.
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        sizes = (365, 50, 500), (10, 9, 100_000)
+        shapes = (365, 50, 500), (10, 9, 100_000)
         label = "{} periods, {} prices, {:,} units"
-        show({label.format(*size): pool.submit(measure, size, args).result() for size in sizes})
+        show({label.format(*size): pool.submit(measure, size, args).result() for size in shapes})
 
 
 def units(args: Args) -> None:
@@ -144,9 +145,9 @@ def coarse_value(market: jaxrm.Market) -> float:
     """The exact expected revenue of the plan that `ts_dp` makes for known Poisson demand."""
     problem, stocks = market.problem, np.arange(market.problem.stock + 1)
     planner = DynamicProgramme().for_setting(Setting(problem, False, 0, problem.stock, 0))
-    plan = np.asarray(planner.plan(problem, planner.known_forecast(market)))
-    lot = planner._lot(problem)
-    offers = plan[:, np.clip((stocks + lot // 2) // lot, 1, planner.levels) - 1]
+    plan = planner.plan(problem, planner.known_forecast(market))
+    periods = np.arange(1, problem.periods + 1)[:, None]
+    offers = np.asarray(offer_at(plan, sizes(problem, problem.stock)[1], periods, stocks))
     value = np.zeros(len(stocks))
     for mean, offer in zip(market.mean[::-1], offers[::-1], strict=True):
         later = value.copy()
@@ -159,8 +160,8 @@ def coarse_value(market: jaxrm.Market) -> float:
 
 def lots(args: Args) -> None:
     rows = {}
-    sizes = [(10, 9, stock) for stock in (128, 129, 300, 1000, 10_000, 100_000)]
-    for size in [*sizes, (60, 9, 1000), (365, 50, 500), (365, 9, 2000)]:
+    shapes = [(10, 9, stock) for stock in (128, 129, 300, 1000, 10_000, 100_000)]
+    for size in [*shapes, (60, 9, 1000), (365, 50, 500), (365, 9, 2000)]:
         market = falling(*size)
         best = jaxrm.solve_dp(market).value
         label = "{} periods, {} prices, {:,} units".format(*size)

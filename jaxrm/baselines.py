@@ -5,15 +5,17 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxrm._core import checks
 from jaxrm._core.market import Market
-from jaxrm._core.problem import CLOSED, Observation, Problem, Setting, row_of
+from jaxrm._core.problem import CLOSED, Observation, Problem, Setting, has_price_rules, row_of
 from jaxrm._core.pytrees import select
+from jaxrm._core.terms import may_follow
 from jaxrm._inference.base import Inference
 from jaxrm._inference.belief import Belief
-from jaxrm._planning.dp import exact
+from jaxrm._planning import fluid
+from jaxrm._planning.dp import exact, lots
 from jaxrm._policies.dp_planners import DynamicProgramme
 from jaxrm._policies.lp_planners import SeasonLP
 from jaxrm._policies.planner import Planner
@@ -22,6 +24,8 @@ from jaxrm._policies.recipes import Model
 from jaxrm._policies.thompson import Oracle, Thompson
 
 __all__ = ["best_fixed_price", "explore_then_commit", "greedy", "optimum", "oracle", "ucb"]
+
+LastOffer = Int[Array, ""] | tuple[()]  # an index into a table's last axis; () without price rules
 
 
 def optimum() -> Policy:
@@ -75,7 +79,10 @@ def ucb(
 def explore_then_commit(
     model: Model = None, inference: Inference | None = None, *, seasons: int = 10
 ) -> Policy:
-    """Offer prices at random for some seasons, then follow the `greedy` plan and stop learning."""
+    """Offer prices at random for some seasons, then follow the `greedy` plan and stop learning.
+
+    Under price rules, it explores among the prices that they allow.
+    """
     return _ExploreThenCommit(greedy(model, inference), checks.whole_number("seasons", seasons))
 
 
@@ -111,13 +118,18 @@ class _ExploreThenCommit(Policy):
         season, old = state[0] + 1, state[1]
         new = self._learner.start_season(problem, old, key)
         committed = season > self._seasons + 1
-        return season, select(committed, old, new)
+        return season, select(committed, old._replace(last_offer=new.last_offer), new)
 
     def act(
         self, problem: Problem, state: Any, period: Array, stock: Array, key: PRNGKeyArray
     ) -> tuple[Any, Float[Array, " K"]]:
         learner, chances = self._learner.act(problem, state[1], period, stock, key)
-        return (state[0], learner), jnp.where(state[0] > self._seasons, chances, 1 / len(chances))
+        open_to = jnp.ones(len(problem.prices))
+        if problem.terms is not None and (last := learner.last_offer) is not None:
+            last_price = jnp.asarray(problem.prices)[last]
+            open_to *= (last == CLOSED) | may_follow(problem.terms, last_price, problem.prices)
+        committed = state[0] > self._seasons
+        return (state[0], learner), jnp.where(committed, chances, open_to / open_to.sum())
 
     def observe(self, problem: Problem, state: Any, seen: Observation) -> Any:
         return state[0], self._learner.observe(problem, state[1], seen)
@@ -126,28 +138,40 @@ class _ExploreThenCommit(Policy):
         return self._learner.as_oracle()
 
 
-class _Optimum(Policy):
+class _Optimum(Policy[LastOffer]):
     _sizes: tuple[int, ...]
-    _offers: Any
+    _offers: Int[Array, "T *N"]
 
     def __repr__(self) -> str:
         return "optimum()"
 
     def for_setting(self, setting: Setting) -> Policy:
         if setting.seasons_differ:
-            return Oracle(repr(self), DynamicProgramme(), "season").for_setting(setting)
+            planner = DynamicProgramme(exact_units=lots.EXACT_SEASON_UNITS)
+            return Oracle(repr(self), planner, "season").for_setting(setting)
         return self.replace(_sizes=tuple(int(n) + 1 for n in np.ravel(setting.largest_stock)))
 
     def for_market(self, market: Market) -> Self:
         offers = exact.solve_dp(market).offers
-        spare = [(0, 0), *((0, room) for room in np.subtract(self._sizes, offers.shape[1:]))]
+        spare = [(0, 0)] * offers.ndim
+        for axis, size in enumerate(self._sizes, start=1):
+            spare[axis] = 0, size - offers.shape[axis]
         return self.replace(_offers=np.pad(offers, spare, constant_values=CLOSED))
 
+    def init(self, problem: Problem, key: PRNGKeyArray) -> LastOffer:
+        return jnp.full((), CLOSED, int) if has_price_rules(problem) else ()
+
+    def start_season(self, problem: Problem, state: LastOffer, key: PRNGKeyArray) -> LastOffer:
+        return self.init(problem, key)
+
     def act(
-        self, problem: Problem, state: Any, period: Array, stock: Array, key: PRNGKeyArray
-    ) -> tuple[Any, Float[Array, " K"]]:
-        offer = row_of(self._offers, period)[*jnp.ravel(stock)]
-        return state, jax.nn.one_hot(offer, len(problem.prices))
+        self, problem: Problem, state: LastOffer, period: Array, stock: Array, key: PRNGKeyArray
+    ) -> tuple[LastOffer, Float[Array, " K"]]:
+        offers = jnp.asarray(row_of(self._offers, period))[*jnp.ravel(stock)]
+        return state, jax.nn.one_hot(offers[state], len(problem.prices))
+
+    def observe(self, problem: Problem, state: LastOffer, seen: Observation) -> LastOffer:
+        return jax.tree.map(lambda last: jnp.where(seen.offer >= 0, seen.offer, last), state)
 
 
 class _BestFixedPrice(Policy):
@@ -159,28 +183,19 @@ class _BestFixedPrice(Policy):
     def for_setting(self, setting: Setting) -> Self:
         if setting.seasons_differ:
             raise ValueError("best_fixed_price needs a market whose seasons are alike")
+        if setting.problem.ladders == "own":
+            raise ValueError('best_fixed_price holds one shared offer, so not with ladders="own"')
         return self
 
     def for_market(self, market: Market) -> Self:
         solvable = market.problem.usage is None and exact.is_solvable(market)
-        values = exact.fixed_price_values(market) if solvable else _fluid_values(market)
+        if solvable:
+            values = exact.fixed_price_values(market)
+        else:
+            values = fluid.fixed_offer_values(market.problem, market.mean)
         return self.replace(_offer=np.int32(values.argmax()))
 
     def act(
         self, problem: Problem, state: Any, period: Array, stock: Array, key: PRNGKeyArray
     ) -> tuple[Any, Float[Array, " K"]]:
         return state, jax.nn.one_hot(self._offer, len(problem.prices))
-
-
-def _fluid_values(market: Market) -> Float[np.ndarray, " K"]:
-    """The revenue of each fixed offer if demand were its mean and shortages were shared."""
-    problem = market.problem
-    usage = np.ones((1, 1)) if problem.usage is None else problem.usage
-    prices = problem.prices.reshape(len(problem.prices), -1)
-    left, revenue = np.zeros((len(prices), 1)) + problem.stock, np.zeros(len(prices))
-    for mean in np.broadcast_to(market.mean, problem.shape):
-        wanted = mean.reshape(prices.shape) * ~((left <= 1e-9) @ (usage.T > 0))
-        served = np.minimum(left / np.maximum(wanted @ usage, 1e-300), 1)
-        sold = wanted * np.where(usage > 0, served[:, None], 1).min(axis=-1)
-        left, revenue = np.maximum(left - sold @ usage, 0), revenue + (sold * prices).sum(axis=1)
-    return revenue

@@ -74,7 +74,9 @@ def brute_force(market, fixed_offer=None):
         price, room = problem.prices[offer], limit - held
         fare = price * (1 - terms["refund"] * (1 - np.prod(1 - cancel[row:])))
         chances = [*demand[row, offer, :room], 1 - demand[row, offer, :room].sum()]
-        return sum(p * (fare * n + after_sales(row, held + n, price)) for n, p in enumerate(chances))
+        return sum(
+            p * (fare * n + after_sales(row, held + n, price)) for n, p in enumerate(chances)
+        )
 
     @functools.cache
     def value(row, held, last):

@@ -20,6 +20,7 @@ PUBLISHED = {
     "negbin-falling": (258.7535, 310.7745, 320.3498),
     "negbin-rising": (141.3646, 176.1326, 278.3448),
 }
+SHARES = jax.jit(lambda demand, lot: demand.survival(None, 32, lot))
 FAMILIES = {
     "poisson": (dist.Poisson, stats.poisson),
     "binomial": (lambda m: dist.Binomial(4, m / 4), lambda m: stats.binom(4, m / 4)),
@@ -129,5 +130,16 @@ def test_the_compiled_recursion_agrees(scale, lot, tolerance):
     shares = survival(market.demand, 50 * scale)[3].reshape(9, 50, scale).mean(axis=-1)
     tail = jax.jit(lambda period: demand.survival(period, 50, lot))
     np.testing.assert_allclose(tail(4), shares, atol=3 * tolerance)
-    values, _ = lots.solve(jnp.asarray(problem.prices), tail, 10, 50)
-    assert scale * values[0, -1] == pytest.approx(jaxrm.solve_dp(market).value, rel=tolerance)
+    value = lots.solve(problem, demand, 50 * scale, exact_units=50).value(1, 50 * scale)
+    assert value == pytest.approx(jaxrm.solve_dp(market).value, rel=tolerance)
+
+
+@pytest.mark.parametrize("lot", [1.5, 40.0, 1e6])
+def test_interpolated_shares_of_lots(lot):
+    mean = np.exp(np.random.default_rng(0).uniform(-6, 6, (20, 10)))
+    demand = ModelForecast(mean, {"dispersion": 3.0}, jaxrm.likelihoods.negative_binomial(3))
+    shares = SHARES(demand, lot)
+    sold = stats.nbinom(3, 3 / (3 + mean[..., None])).sf(np.arange(6000)).cumsum(axis=-1)
+    edges = lot * np.arange(1, 33)
+    expected = np.apply_along_axis(lambda row: np.interp(edges, np.arange(1, 6001), row), -1, sold)
+    np.testing.assert_allclose(shares.cumsum(axis=-1) * lot, expected, rtol=0.02)

@@ -1,9 +1,10 @@
 """From the names used in flags and study files to markets, models and policies."""
 
+import copy
 import functools
 import inspect
 import runpy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -31,8 +32,9 @@ def is_one_long_season(market: str) -> bool:
     return market.startswith("ferreira")
 
 
-def published_policies(market: str) -> tuple[str, ...]:
-    if market in SEASONAL_MARKETS:
+def published_policies(market: str, terms: Collection[str] = ()) -> tuple[str, ...]:
+    """Or ts-dp, where the terms named include a price rule, which the published ones refuse."""
+    if market in SEASONAL_MARKETS or "max_rise" in terms or "max_fall" in terms:
         return ("ts-dp",)
     return ("ts-fixed", "ts-update") if is_one_long_season(market) else PAPER_POLICIES
 
@@ -41,14 +43,20 @@ def published_seasons(market: str) -> int:
     return 1 if is_one_long_season(market) else 200
 
 
-def market(name: str, stock: Any, periods: Any) -> "jaxrm.Market":
+def market(name: str, stock: Any, periods: Any, **terms: Any) -> "jaxrm.Market":
     usual = jaxrm.markets.named(name, periods=periods)
     needed = usual.problem.stock.size
     if stock is not None and (len(stock) if isinstance(stock, list) else 1) != needed:
         count = f"{needed} numbers, one per resource" if needed > 1 else "one number"
         raise ValueError(f"the stock of {name} must be {count}, not {stock}")
     units = stock[0] if isinstance(stock, list) and needed == 1 else stock
-    return usual if stock is None else jaxrm.markets.named(name, stock=units, periods=periods)
+    chosen = usual if stock is None else jaxrm.markets.named(name, stock=units, periods=periods)
+    if terms:
+        plain, chosen = chosen.problem, copy.copy(chosen)
+        kept = ("prices", "periods", "stock", "usage", "ladders", "covariates")
+        settings = {each: getattr(plain, each) for each in kept}
+        chosen.problem = jaxrm.Problem(**settings, terms=jaxrm.Terms(**terms))
+    return chosen
 
 
 def model(

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxrm
-from jaxrm._cli import names
+from jaxrm._cli import names, terms
 from jaxrm._cli.output import check_out, to_json
 from jaxrm._core import writing
 
@@ -23,6 +23,7 @@ def add_parser(subparsers: Any) -> None:
     )
     parser.set_defaults(run=run)
     _add_market_flags(parser.add_argument_group("market").add_argument)
+    terms.add_flags(parser)
     _add_policy_flags(parser.add_argument_group("policies").add_argument)
     _add_run_flags(parser.add_argument_group("run").add_argument)
 
@@ -55,7 +56,7 @@ def _add_policy_flags(add: Any) -> None:
         choices=names.POLICIES,
         metavar="NAME",
         help="repeat for several: %(choices)s (default: the first four; ferreira: ts-fixed and "
-        "ts-update; weekdays, drift, shock: ts-dp)",
+        "ts-update; weekdays, drift, shock, and under price rules: ts-dp)",
     )
     add(
         "--prior",
@@ -134,11 +135,12 @@ def run(arguments: argparse.Namespace) -> None:
     stock = arguments.stock and [units for part in arguments.stock for units in part]
     model = names.model(name, arguments.prior, dict(arguments.prior_setting))
     options = {key: vars(arguments)[key] for key in ("inference", "redraw", "exploration")}
+    stated = terms.stated(arguments)
     result = jaxrm.simulate(
-        names.market(name, stock, arguments.periods),
+        names.market(name, stock, arguments.periods, **stated),
         {
             policy: names.policy(policy, name, model, **options)
-            for policy in arguments.policy or names.published_policies(name)
+            for policy in arguments.policy or names.published_policies(name, stated)
         },
         seasons=names.published_seasons(name) if seasons is None else seasons,
         trials=arguments.trials,

@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jaxrm
-from jaxrm._cli import names
+from jaxrm._cli import names, terms
 from jaxrm._core import checks
 
 _VERSION = 1
 _RUN = ("seasons", "trials", "seed", "censored", "split_regret")
-_MARKET = ("market", "stock", "periods")
+_MARKET = ("market", "stock", "periods", *terms.NAMES)
 _OPTIONS = ("inference", "redraw", "exploration")
 _LEARNER = ("prior", *_OPTIONS)
 _SETTINGS = "prior_settings"
@@ -52,8 +52,10 @@ class Study(NamedTuple):
     def case(self, **point: Any) -> tuple["jaxrm.Market", dict[str, "jaxrm.Policy"]]:
         """The market and policies at one point of the sweep."""
         given = self.shared | point
-        market = names.market(given["market"], given.get("stock"), given.get("periods"))
-        policies = self.policies or _policies(list(names.published_policies(given["market"])))
+        stated = {name: given[name] for name in terms.NAMES if name in given}
+        market = names.market(given["market"], given.get("stock"), given.get("periods"), **stated)
+        published = names.published_policies(given["market"], stated)
+        policies = self.policies or _policies(list(published))
         assert policies is not None
         return market, {label: self._policy(given, own) for label, own in policies.items()}
 

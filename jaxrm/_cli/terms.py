@@ -23,7 +23,10 @@ def add_flags(parser: argparse.ArgumentParser, from_file: bool = False) -> None:
     """`from_file` words the help for a command that learns from a seller's own file."""
     words = {"cancel": "0", "overbook": "0", "last": "the last price offered"}
     if from_file:
-        words |= {"cancel": "learnt from the file", "overbook": "0, or chosen if --bump-cost is given"}
+        words |= {
+            "cancel": "learnt from the file",
+            "overbook": "0, or chosen if --bump-cost is given",
+        }
     group = parser.add_argument_group("terms", "A share is written as 0.1 or as 10%.")
     for name, (metavar, text) in _FLAGS.items():
         kind = _shares if metavar == "SHARE" else _amounts

@@ -1,6 +1,7 @@
 """`Forecast`: the distribution of demand over the grid, which is all that a planner sees."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -37,6 +38,12 @@ class Forecast:
         reaches.
         """
         raise NotImplementedError
+
+    def survival_by_period(
+        self, levels: int, lot: Float[Array, ""] | None = None
+    ) -> Callable[[Int[Array, ""]], Float[Array, "K *M levels"]]:
+        """`survival` for a loop over periods. What they have in common is worked out once, here."""
+        return lambda period: self.survival(period, levels, lot)
 
     def is_finite(self) -> Bool[Array, ""]:
         return jnp.array(True)

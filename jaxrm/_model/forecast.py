@@ -1,6 +1,7 @@
 """Forecasts from a likelihood and its mean, or from any numpyro distribution."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -16,6 +17,7 @@ from jaxrm._model import families
 from jaxrm._model.likelihood import LARGEST_MEAN, SMALLEST_MEAN, Likelihood, Mean, Parameters
 
 _QUADRATURE_NODES = 48
+_TABLED_MEANS = 128  # with more cells than this, the shares of lots are interpolated in the mean
 
 
 @jax.tree_util.register_dataclass
@@ -43,11 +45,43 @@ class ModelForecast(Forecast):
         if lot is None:
             mean = jnp.clip(mean, SMALLEST_MEAN, LARGEST_MEAN)
             return _survival(likelihood.pmf_table(levels, mean, **parameters))
-        mean = jnp.clip(mean, SMALLEST_MEAN, 1e6 * lot)
-        span = likelihood.span(mean, **parameters)
-        return _lot_shares(
-            lambda counts: likelihood.log_pmf(counts, mean, **parameters), mean, span, levels, lot
-        )
+        return self._shares_by_mean(mean, levels, lot)(mean)
+
+    def survival_by_period(
+        self, levels: int, lot: Float[Array, ""] | None = None
+    ) -> Callable[[Int[Array, ""]], Float[Array, "K *M levels"]]:
+        if lot is None:
+            return super().survival_by_period(levels)
+        shares = self._shares_by_mean(self.mean, levels, lot)
+        return lambda period: shares(row_of(self.mean, period))
+
+    def _shares_by_mean(
+        self, means: Mean, lots: int, lot: Float[Array, ""]
+    ) -> Callable[[Mean], Float[Array, "*cells lots"]]:
+        """A function for any of `means`. Mixing the two nearest tabled means keeps each mean."""
+        likelihood, parameters, most = self.likelihood, self.parameters, 1e6 * lot
+
+        def integrated(mean: Mean) -> Float[Array, "*cells lots"]:
+            mean = jnp.clip(mean, SMALLEST_MEAN, most)
+            span = likelihood.span(mean, **parameters)
+            return _lot_shares(
+                lambda counts: likelihood.log_pmf(counts, mean, **parameters), mean, span, lots, lot
+            )
+
+        if means.size <= _TABLED_MEANS:
+            return integrated
+        # Even steps well below a lot, where shares are linear in the mean, and even ratios above.
+        scale = lot / 10
+        spacing = jnp.log1p(jnp.clip(means.max(), 1e-6, most) / scale) / (_TABLED_MEANS - 1)
+        nodes = scale * jnp.expm1(spacing * np.arange(_TABLED_MEANS))
+        table = integrated(nodes)
+
+        def interpolated(mean: Mean) -> Float[Array, "*cells lots"]:
+            below = jnp.clip(jnp.log1p(mean / scale) / spacing, 0, _TABLED_MEANS - 2).astype(int)
+            share = ((mean - nodes[below]) / jnp.diff(nodes)[below]).clip(0, 1)[..., None]
+            return (1 - share) * table[below] + share * table[below + 1]
+
+        return interpolated
 
 
 @jax.tree_util.register_dataclass
@@ -76,6 +110,11 @@ class DistributionForecast(Forecast):
             span = jnp.maximum(mean - 5 * deviation, 0), mean + 7 * deviation + 5
             table = _lot_shares(self._log_pmf, mean, span, levels, lot)
         return table if period is None else row_of(table, period)
+
+    def survival_by_period(
+        self, levels: int, lot: Float[Array, ""] | None = None
+    ) -> Callable[[Int[Array, ""]], Float[Array, "K *M levels"]]:
+        return functools.partial(row_of, self.survival(None, levels, lot))
 
     def _log_pmf(self, counts: Float[Array, "..."]) -> Float[Array, "..."]:
         counts, support = counts.astype(int), self.demand.support

@@ -53,7 +53,10 @@ class FluidProblem(NamedTuple):
         return jnp.maximum(self.capacity - held * row_of(self.lasting, period), 0)
 
     def solve_season(
-        self, mean: Float[Array, "T K *M"], room: Float[Array, "*R"], start: Int[Array, ""] | int = 1
+        self,
+        mean: Float[Array, "T K *M"],
+        room: Float[Array, "*R"],
+        start: Int[Array, ""] | int = 1,
     ) -> LPSolution:
         demand = mean if self.lasting is None else mean * _by_period(self.lasting, self.problem)
         return self._solve(demand, self.margins, room, start)
@@ -93,7 +96,9 @@ def upper_bound(problem: Problem, mean: Float[Array, "P K *M"]) -> Float[Array, 
     return jnp.where(lp.converged, value, jnp.nan)
 
 
-def fixed_offer_values(problem: Problem, mean: Float[np.ndarray, "P K *M"]) -> Float[np.ndarray, " K"]:
+def fixed_offer_values(
+    problem: Problem, mean: Float[np.ndarray, "P K *M"]
+) -> Float[np.ndarray, " K"]:
     """On the host: the profit of holding each offer all season, if shortages are shared out."""
     terms, periods = problem.terms or Terms(), problem.periods
     usage = np.ones((1, 1)) if problem.usage is None else problem.usage

@@ -4,59 +4,73 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxrm._core import terms
+from jaxrm._core import checks
 from jaxrm._core.forecast import Forecast, TabledForecast
 from jaxrm._core.market import Market, survival
-from jaxrm._core.problem import Problem, Setting, row_of
+from jaxrm._core.problem import CLOSED, Problem, Setting, row_of
 from jaxrm._planning.dp import lots, network
 from jaxrm._policies.planner import Decision, Period, Planner, Replanner, Stock
 
-EXACT_UNITS = 128  # beyond this, the DP counts stock in this many lots
+_MAX_EXACT_UNITS = 3000
 _MAX_NETWORK_WORK = 2 * 10**7
 
 
 class DynamicProgramme(Replanner[Array]):
-    """The best offer for every period and stock, given the whole distribution of demand."""
+    """The best offer for every period and stock, given the whole distribution of demand.
 
-    levels: int
-    coarse: bool
+    For one product it plans for every term. On a small network it takes `unit_cost`, `salvage` and
+    `show`, and refuses the rest.
+
+    Args:
+        exact_units: Up to this booking limit the plan is exact. Above it, stock is counted in this
+            many lots. Time grows with its square.
+    """
+
+    _largest_stock: int
+
+    def __init__(self, *, exact_units: int = lots.EXACT_UNITS) -> None:
+        self.exact_units = checks.whole_number("exact_units", exact_units, most=_MAX_EXACT_UNITS)
+
+    def __repr__(self) -> str:
+        usual = self.exact_units == lots.EXACT_UNITS
+        return f"DynamicProgramme({'' if usual else f'exact_units={self.exact_units}'})"
 
     def for_setting(self, setting: Setting) -> Planner:
-        terms.refuse(setting.problem.terms, tuple(terms.DEFAULTS), "this planner", "leave them out")
         if setting.problem.usage is not None:
             return NetworkProgramme(setting)
-        units = int(setting.largest_stock)
-        return self.replace(levels=min(max(units, 1), EXACT_UNITS), coarse=units > EXACT_UNITS)
-
-    def _lot(self, problem: Problem) -> Int[Array, ""]:
-        return (problem.stock - (problem.stock > 0)) // self.levels + 1
+        # All stocks that are counted in lots share compiled code.
+        return self.replace(_largest_stock=min(int(setting.largest_stock), self.exact_units + 1))
 
     def replan(
         self, problem: Problem, forecast: Forecast, period: Period, stock: Stock
-    ) -> Int[Array, "T N"]:
-        lot = self._lot(problem) * 1.0 if self.coarse else None
-
-        def shares(period: Array) -> Float[Array, "K N"]:
-            return forecast.survival(period, self.levels, lot)
-
-        return lots.solve(problem.prices, shares, problem.periods, self.levels, period)[1]
+    ) -> Int[Array, "T Q N+1"]:
+        largest, exact = self._largest_stock, self.exact_units
+        return lots.solve(problem, forecast, largest, period, exact_units=exact).offers
 
     def decide(self, problem: Problem, plan: Array, period: Period, stock: Stock) -> Decision:
-        lot = self._lot(problem)
-        level = jax.numpy.clip((stock + lot // 2) // lot, 1, self.levels)
-        return Decision(jax.nn.one_hot(row_of(plan, period)[level - 1], len(problem.prices)))
+        return self.decide_after(problem, plan, period, stock, CLOSED)
+
+    def decide_after(
+        self, problem: Problem, plan: Array, period: Period, stock: Stock, last_offer: Array | int
+    ) -> Decision:
+        lot = lots.sizes(problem, self._largest_stock, self.exact_units)[1]
+        offer = lots.offer_at(plan, lot, period, stock, last_offer)
+        return Decision(jax.nn.one_hot(offer, len(problem.prices)))
 
     def known_forecast(self, market: Market) -> Forecast:
-        lot = int(self._lot(market.problem))
-        tails = survival(market.demand, self.levels * lot)
-        sums = np.add.reduceat(tails, np.arange(0, tails.shape[-1], lot), axis=-1)
-        return TabledForecast(np.asarray(market.mean), _padded(sums / lot, self.levels))
+        levels = lots.sizes(market.problem, self._largest_stock, self.exact_units)[0]
+        limit = max(int(market.problem.booking_limit), levels)
+        tails = survival(market.demand, limit)
+        shares = _padded(tails, levels) if limit == levels else _in_lots(tails, limit, levels)
+        return TabledForecast(np.asarray(market.mean), shares)
 
 
 class NetworkProgramme(Replanner[Array]):
     """The same for several products, over every vector of stock."""
 
     def __init__(self, setting: Setting) -> None:
+        if obstacle := network.obstacle(setting.problem, setting.single_request):
+            raise ValueError(obstacle)
         if network.work(setting.problem, setting.largest_stock) > _MAX_NETWORK_WORK:
             raise ValueError(
                 f"the DP table over every stock up to {setting.largest_stock.tolist()} is too "
@@ -77,6 +91,16 @@ class NetworkProgramme(Replanner[Array]):
     def known_forecast(self, market: Market) -> Forecast:
         tails = survival(market.demand, self.most_sales)
         return TabledForecast(np.asarray(market.mean), _padded(tails, self.most_sales))
+
+
+def _in_lots(
+    tails: Float[np.ndarray, "P K J"], limit: int, levels: int
+) -> Float[np.ndarray, "P K levels"]:
+    """The share of each lot that demand reaches, from E min(D, x), which is linear between counts."""
+    edges = np.minimum(np.linspace(0, limit, levels + 1), tails.shape[-1])
+    whole = np.ceil(edges[1:]).astype(int) - 1
+    sold = tails.cumsum(axis=-1)[..., whole] - tails[..., whole] * (whole + 1 - edges[1:])
+    return np.diff(sold, prepend=0) * levels / limit
 
 
 def _padded(table: np.ndarray, width: int) -> np.ndarray:

@@ -1,4 +1,8 @@
-"""Planners that solve a linear programme on mean demand."""
+"""Planners that solve a linear programme on mean demand.
+
+They honour costs, salvage, and the cancellations and shows that can be expected. They overbook only
+so far that the expected shows fit the stock. Price rules are refused.
+"""
 
 from typing import Self
 
@@ -9,13 +13,17 @@ from jaxrm._core import checks, terms
 from jaxrm._core.forecast import Forecast, TabledForecast
 from jaxrm._core.market import Market
 from jaxrm._core.problem import Problem, Setting, row_of
-from jaxrm._planning.lp import solve_lp
+from jaxrm._planning.fluid import FluidProblem
+from jaxrm._planning.lp import LPSolution
 from jaxrm._policies.planner import Decision, Period, Plan, Replanner, Stock
+
+_LONG_SEASON = 100  # periods
 
 
 class _LinearProgramme(Replanner[Plan]):
     def for_setting(self, setting: Setting) -> Self:
-        terms.refuse(setting.problem.terms, tuple(terms.DEFAULTS), "an LP policy", "use ts_dp")
+        advice = "use ts_dp, which plans for them on one product"
+        terms.refuse(setting.problem.terms, ("max_rise", "max_fall"), "an LP policy", advice)
         return self
 
     def known_forecast(self, market: Market) -> Forecast:
@@ -25,15 +33,23 @@ class _LinearProgramme(Replanner[Plan]):
 class SeasonLP(_LinearProgramme[Decision]):
     """Solve the LP of the rest of the season, and follow it whatever then sells."""
 
+    def for_setting(self, setting: Setting) -> Self:
+        # Cancellations make periods differ. In a short season, so that a sweep over them compiles
+        # once, any terms are taken to.
+        problem = setting.problem
+        alike = problem.periods > _LONG_SEASON and "cancel" not in terms.stated(problem.terms)
+        return super().for_setting(setting).replace(pools_periods=problem.terms is None or alike)
+
     def replan(
         self, problem: Problem, forecast: Forecast, period: Period, stock: Stock
     ) -> Decision:
-        mean = forecast.mean
+        fluid, mean = FluidProblem.of(problem), forecast.mean
+        room = fluid.room(period, stock)
         if len(mean) == 1:  # periods that are alike share the stock equally
-            offers, solved = _one_period(problem, mean[0], stock / (problem.periods - period + 1))
-            return Decision(offers[None], solved)
-        lp = solve_lp(mean, problem.prices, stock, start=period, usage=problem.usage)
-        return Decision(lp.x, lp.converged)
+            lp = fluid.solve_period(mean[0], room / (problem.periods - period + 1), period)
+        else:
+            lp = fluid.solve_season(mean, room, period)
+        return _decisions(problem, lp)
 
     def decide(self, problem: Problem, plan: Decision, period: Period, stock: Stock) -> Decision:
         return Decision(row_of(plan.offers, period), plan.solved)
@@ -59,14 +75,17 @@ class PeriodLP(_LinearProgramme[Array]):
         return forecast.mean
 
     def decide(self, problem: Problem, plan: Array, period: Period, stock: Stock) -> Decision:
-        mean = row_of(plan, period)
+        fluid = FluidProblem.of(problem)
         if self._of_stock_left:
-            return _one_period(problem, mean, stock / (problem.periods - period + 1))
-        return _one_period(problem, mean, problem.stock / problem.periods)
+            share = fluid.room(period, stock) / (problem.periods - period + 1)
+        else:
+            share = fluid.capacity / problem.periods
+        offers, solved = _decisions(
+            problem, fluid.solve_period(row_of(plan, period), share, period)
+        )
+        return Decision(offers[0], solved)
 
 
-def _one_period(
-    problem: Problem, mean: Float[Array, "K *M"], stock: Float[Array, "*R"]
-) -> Decision:
-    lp = solve_lp(mean[None], problem.prices, stock, usage=problem.usage)
-    return Decision(lp.x[0], lp.converged)
+def _decisions(problem: Problem, lp: LPSolution) -> Decision:
+    """With a first axis for the LP's periods."""
+    return Decision(lp.x.swapaxes(1, 2) if problem.ladders == "own" else lp.x, lp.converged)

@@ -187,7 +187,9 @@ def situation(
         prices=prices, periods=periods, stock=int(stock) + held, terms=terms if facts else None
     )
     if held:
-        notes.append(f"The plan takes {held:,} bookings as held, of a capacity of {problem.stock:,}.")
+        notes.append(
+            f"The plan takes {held:,} bookings as held, of a capacity of {problem.stock:,}."
+        )
     if given.get("overbook") and terms.bump_cost < np.max(prices) and not np.any(terms.unit_cost):
         notes.append("The bump cost is below the top price, so the plan may sell in order to bump.")
     return Situation(problem, int(problem.booking_limit) - held, tuple(notes), facts | learnt)

@@ -62,7 +62,9 @@ class Windows(NamedTuple):
         runs = [(options[self.order], xp.broadcast_to(self.order[:, None], options.shape))]
         for shift in 2 ** np.arange(len(options).bit_length() - 1):
             values, offers = runs[-1]
-            runs.append(better((values[:-shift], offers[:-shift]), (values[shift:], offers[shift:])))
+            runs.append(
+                better((values[:-shift], offers[:-shift]), (values[shift:], offers[shift:]))
+            )
         values, offers = (xp.concatenate(each) for each in zip(*runs, strict=True))
         firsts = xp.asarray(np.cumsum([0, *(len(run[0]) for run in runs)]))
         low, high = firsts[self.power] + self.starts

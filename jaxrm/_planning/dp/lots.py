@@ -13,6 +13,7 @@ from jaxrm._planning.dp import bellman
 from jaxrm._planning.dp.bookings import Bookings
 
 EXACT_UNITS = 128
+EXACT_SEASON_UNITS = 512  # for the optimum of each season, where seasons differ
 
 
 class Tables(NamedTuple):
@@ -88,11 +89,10 @@ def solve(
     `bellman.solve`.
     """
     levels, lot = sizes(problem, largest_stock, exact_units)
-
-    def survival(period: bellman.Period) -> Float[Array, "K N"]:
-        return jnp.asarray(forecast.survival(jnp.asarray(period), levels, lot))
-
-    bookings = Bookings(jnp, problem, levels, lot)
+    survival, bookings = (
+        forecast.survival_by_period(levels, lot),
+        Bookings(jnp, problem, levels, lot),
+    )
     values, offers, bids = bellman.solve(problem, survival, bookings, start, allowed, last_price)
     lot = jnp.ones(()) if lot is None else lot
     return Tables(jnp.asarray(offers), values * lot, jnp.asarray(bids), lot)

@@ -67,7 +67,9 @@ def solve(
     margins, final = problem.prices, jnp.zeros(len(stocks))
     if (terms := problem.terms) is not None:
         salvage = terms.salvage * jnp.ones(len(sizes))
-        margins = margins - terms.show * terms.unit_cost + (1 - terms.show) * (problem.usage @ salvage)
+        margins = (
+            margins - terms.show * terms.unit_cost + (1 - terms.show) * (problem.usage @ salvage)
+        )
         final = stocks @ salvage
 
     def step(later: Float[Array, " N"], period: Array) -> tuple[Array, tuple[Array, Array]]:

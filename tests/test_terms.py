@@ -1,0 +1,192 @@
+"""Planning under a seller's terms."""
+
+import itertools
+import math
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import optimize
+from terms_cases import AIRLINE, EVERY_TERM, GROUPS, brute_force, named, random_market
+
+import jaxrm
+from jaxrm import baselines
+from jaxrm._core.problem import CLOSED, MAX_STOCK, updated
+from jaxrm._model.forecast import forecast_of
+from jaxrm._planning import fluid
+from jaxrm._planning.dp import exact, lots
+
+# From an independent float64 DP, on poisson-falling and poisson-rising with 50 units.
+REFERENCE = [
+    ({}, 330.0886, 383.3065),
+    ({"unit_cost": 2, "salvage": 1}, 246.7489, 291.2951),
+    ({"max_rise": 0}, 326.8415, 374.0304),
+    (AIRLINE, 296.8600, 388.5818),
+    (EVERY_TERM, 258.8403, 343.6550),
+]
+GAMMA = jaxrm.DemandModel(jaxrm.priors.independent_gamma(10, 1))
+
+
+@pytest.mark.parametrize(("terms", "falling", "rising"), REFERENCE)
+def test_reference_optima(terms, falling, rising):
+    found = [jaxrm.solve_dp(named(f"poisson-{n}", **terms)).value for n in ("falling", "rising")]
+    np.testing.assert_allclose(found, [falling, rising], rtol=1e-6)
+
+
+def test_every_combination_equals_brute_force():
+    random = np.random.default_rng(0)
+    for chosen in itertools.product([False, True], repeat=len(GROUPS)):
+        market = random_market(random, itertools.compress(GROUPS, chosen))
+        found = jaxrm.solve_dp(market).value, exact.fixed_price_values(market)[1]
+        expected = brute_force(market), brute_force(market, fixed_offer=1)
+        np.testing.assert_allclose(found, expected, atol=1e-5, err_msg=repr(market))
+
+
+@pytest.mark.parametrize("stock", [1, 2, 5, 10])
+def test_approaches_gallego_and_van_ryzin_from_below(stock):
+    prices, periods = np.linspace(0.5, 5, 46), 400
+    problem = jaxrm.Problem(prices=prices, periods=periods, stock=stock)
+    market = jaxrm.Market(problem, dist.Poisson(10 * math.e / periods * np.exp(-prices)[None]))
+    limit = math.log(sum(10**n / math.factorial(n) for n in range(stock + 1)))
+    assert 0.995 * limit < jaxrm.solve_dp(market).value < limit
+
+
+def test_gradients_equal_finite_differences_even_at_the_ends_of_a_range():
+    def value(terms):
+        return jaxrm.solve_dp(named("poisson-falling", 20, **EVERY_TERM | terms)).value
+
+    gradient = jax.jit(jax.grad(value))
+    inside = {"unit_cost": 1.0, "salvage": 0.5, "bump_cost": 12.0, "refund": 0.8}
+    for at in (inside | {"cancel": 0.03, "show": 0.9}, inside | {"cancel": 0.0, "show": 1.0}):
+        for name, slope in gradient(at).items():
+            step = -1e-7 if name == "show" else 1e-7
+            expected = (value(at | {name: at[name] + step}) - value(at)) / step
+            assert slope == pytest.approx(expected, rel=1e-3, abs=1e-3), name
+
+
+@jax.jit
+def compiled(problem, forecast, start, allowed, last_price):
+    return lots.solve(problem, forecast, MAX_STOCK, start, allowed, last_price)
+
+
+def plan(market, start=1, allowed=True, last_price=np.nan):
+    allowed = np.broadcast_to(allowed, market.problem.shape)
+    return jax.device_get(
+        compiled(market.problem, forecast_of(market.demand), start, allowed, last_price)
+    )
+
+
+@pytest.mark.parametrize("stock", [0, 50, 110, 1000])
+def test_the_compiled_plan_in_lots(stock):
+    market = named("poisson-rising", stock, **EVERY_TERM | {"overbook": 2 + stock // 4})
+    limit, best, tables = market.problem.booking_limit, jaxrm.solve_dp(market), plan(market)
+    assert tables.value(1, limit) == pytest.approx(best.value, rel=2e-3, abs=1e-3)
+    assert tables.bid_price(5, limit // 2, 4) == pytest.approx(
+        best.bid_prices[4, limit // 2, 4], rel=0.03
+    )
+    selling = np.flatnonzero(best.offers[-1, :, CLOSED] != CLOSED)
+    if stock:
+        level = limit - stock - selling.min() + 1
+        assert abs(tables.overbooking(market.problem, 10) - level) <= tables.lot
+
+
+def test_a_mask_and_a_last_price_off_the_ladder():
+    market = named("poisson-falling", **EVERY_TERM)
+    prices = market.problem.prices
+    tables = plan(market, start=3, allowed=prices != 3, last_price=2.6)
+    assert set(tables.offers[2:, CLOSED].ravel()) == {CLOSED, 1}  # 2 and 3 are within 30% of 2.6
+    assert not (tables.offers[2:] == 2).any()
+    assert not tables.values[:2].any()
+    assert (plan(market, last_price=100.0).offers[:, CLOSED] == CLOSED).all()
+
+
+def test_stock_without_limit_earns_the_best_margin_of_each_period():
+    terms = {"unit_cost": 2, "cancel": 0.03, "show": 0.9, "max_rise": 100, "max_fall": 1}
+    market = named("poisson-falling", **terms)
+    market.problem = updated(market.problem, stock=np.int32(MAX_STOCK))
+    margins = (market.problem.prices - 0.9 * 2) * 0.97 ** np.arange(10, 0, -1)[:, None]
+    expected = (margins * market.mean).max(axis=1).sum()
+    assert plan(market).value(1, MAX_STOCK) == pytest.approx(expected, rel=1e-4)
+
+
+def network(**terms):
+    random = np.random.default_rng(1)
+    problem = jaxrm.Problem(
+        prices=random.uniform(3, 8, (3, 2)),
+        periods=4,
+        stock=[5, 6],
+        usage=[[1, 0], [1, 2]],
+        terms=jaxrm.Terms(**terms),
+    )
+    return jaxrm.Market(problem, dist.Poisson(random.uniform(0.2, 3, (4, 3, 2))))
+
+
+def test_the_lp_equals_highs_and_bounds_the_optimum():
+    bound, random = jax.jit(fluid.upper_bound), np.random.default_rng(0)
+    for _ in range(100):
+        names = [name for name in GROUPS[:6] if name == "cancel" or random.random() < 0.7]
+        market = random_market(random, names)
+        market.problem.terms.__dict__["cancel"] = np.resize(market.problem.terms.cancel, 3)
+        assert bound(market.problem, market.mean) > jaxrm.solve_dp(market).value - 1e-4, market
+
+    cost, salvage = np.array([1, 4.5]), np.array([0.5, 0.2])
+    terms = AIRLINE | {"cancel": 0.1, "bump_cost": 50, "unit_cost": cost, "salvage": salvage}
+    market = network(**terms)
+    problem, held = market.problem, 0.9 ** np.arange(4, 0, -1)[:, None, None]
+    shows = 0.9 * held * market.mean
+    profit = market.mean * problem.prices * (1 - 0.8 * (1 - held))
+    profit -= shows * (cost + problem.usage @ salvage)
+    rows = np.vstack([(shows @ problem.usage).reshape(12, 2).T, np.kron(np.eye(4), np.ones(3))])
+    highs = optimize.linprog(-profit.sum(axis=-1).ravel(), rows, [*problem.stock, 1, 1, 1, 1])
+    expected = salvage @ problem.stock - highs.fun
+    assert bound(problem, market.mean) == pytest.approx(expected, rel=1e-4)
+
+
+def earnings(market, policies, trials=2000):
+    result = jaxrm.simulate(market, policies, seasons=2, trials=trials, seed=0)
+    assert not result.diagnostics().filter(regex="fail|rule").to_numpy().any()
+    profit = np.reshape(result.revenue, (len(policies), -1))
+    return profit.mean(axis=1), profit.std(axis=1) / math.sqrt(profit.shape[1])
+
+
+def test_simulated_policies_earn_their_values():
+    market = named("poisson-rising", 10, **EVERY_TERM | {"cancel": 0.1, "overbook": 2})
+    policies = {
+        "optimum": baselines.optimum(),
+        "oracle": baselines.oracle(jaxrm.ts_dp(redraw="period")),
+        "explorer": baselines.explore_then_commit(GAMMA, seasons=1),  # it must break no rule
+    }
+    mean, error = earnings(market, policies)
+    assert (abs(mean - jaxrm.solve_dp(market).value) < 4 * error).tolist() == [True, True, False]
+
+
+def test_a_network_with_costs_earns_its_value():
+    market = network(unit_cost=[1, 4.5], salvage=[0.5, 1.5], show=0.8)
+    mean, error = earnings(market, {"optimum": baselines.optimum()})
+    assert abs(mean - jaxrm.solve_dp(market).value) < 4 * error
+
+
+def test_an_lp_policy_nears_the_bound_in_a_large_market():
+    terms = AIRLINE | {"overbook": 10**5, "unit_cost": 1, "salvage": 0.5}
+    market = named("poisson-rising", 10**5, **terms)
+    policy = baselines.oracle(jaxrm.ts_dynamic())
+    summary = jaxrm.simulate(market, policy, seasons=2, trials=50, seed=0).summary().iloc[0]
+    assert summary["against"] == "LP bound"
+    assert -4 * summary["regret_se"] < summary["regret"] < 0.03
+
+
+@pytest.mark.parametrize(
+    ("market", "policy", "message"),
+    [
+        (named("poisson-falling", max_fall=0.2), jaxrm.ts_dynamic(), "LP policy .* max_fall"),
+        (named("poisson-falling", max_rise=0), jaxrm.ts_fixed(), "LP policy .* max_rise"),
+        (network(max_rise=0), baselines.greedy(), "LP policy .* max_rise"),
+        (network(**AIRLINE), jaxrm.ts_dp(), "network .* cancel, overbook"),
+        (network(cancel=0.1), baselines.optimum(), "network .* cancel"),
+        (named("poisson-falling", 5000, show=0.9), baselines.optimum(), "too large"),
+    ],
+)
+def test_what_cannot_be_honoured_is_refused_by_name(market, policy, message):
+    with pytest.raises(ValueError, match=message):
+        policy.prepare(market.problem, seasons=1, market=market)
