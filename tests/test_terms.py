@@ -54,8 +54,11 @@ def test_approaches_gallego_and_van_ryzin_from_below(stock):
 
 def test_gradients_equal_finite_differences_even_at_the_ends_of_a_range():
     def value(terms):
-        return jaxrm.solve_dp(named("poisson-falling", 20, **EVERY_TERM | terms)).value
+        terms = jaxrm.Terms(**EVERY_TERM | terms)
+        problem = jaxrm.Problem(prices=range(1, 10), periods=10, stock=20, terms=terms)
+        return jaxrm.solve_dp(jaxrm.Market(problem, demand)).value
 
+    demand = jaxrm.markets.named("negbin-falling").demand
     gradient = jax.jit(jax.grad(value))
     inside = {"unit_cost": 1.0, "salvage": 0.5, "bump_cost": 12.0, "refund": 0.8}
     for at in (inside | {"cancel": 0.03, "show": 0.9}, inside | {"cancel": 0.0, "show": 1.0}):

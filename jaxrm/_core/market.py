@@ -150,7 +150,7 @@ def _probabilities(demand: dist.Distribution, counts: np.ndarray) -> Float[np.nd
 
 def _mean(demand: dist.Distribution) -> Float[np.ndarray, "P K *M"]:
     core = unexpanded(demand)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), jax.ensure_compile_time_eval():  # terms may be traced
         try:
             mean = _float64(core.mean)
         except NotImplementedError:

@@ -96,7 +96,7 @@ class NetworkProgramme(Replanner[Array]):
 def _in_lots(
     tails: Float[np.ndarray, "P K J"], limit: int, levels: int
 ) -> Float[np.ndarray, "P K levels"]:
-    """The share of each lot that demand reaches, from E min(D, x), which is linear between counts."""
+    """The share of each lot that demand reaches. E min(D, x) is linear between whole counts."""
     edges = np.minimum(np.linspace(0, limit, levels + 1), tails.shape[-1])
     whole = np.ceil(edges[1:]).astype(int) - 1
     sold = tails.cumsum(axis=-1)[..., whole] - tails[..., whole] * (whole + 1 - edges[1:])

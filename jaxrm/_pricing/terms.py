@@ -52,7 +52,7 @@ class CancellationRates(NamedTuple):
 def rates_from_counts(
     cancelled: Float[np.ndarray, " T"], at_risk: Float[np.ndarray, " T"], dispersion: float = 1
 ) -> CancellationRates | None:
-    """From each period's cancellations and the bookings that were held in it. None if none cancelled.
+    """From each period's cancellations and the bookings held in it. None if none cancelled.
 
     Periods are pooled in bands that widen with the time to go, and each band is drawn toward the
     rate over all of them. Where bookings cancel in groups, counts vary `dispersion` times as much
@@ -107,7 +107,7 @@ def rates_from_bookings(
     periods: int,
     quantity: Float[np.ndarray, " B"] | None = None,
 ) -> CancellationRates | None:
-    """From each booking's periods: when it was made, when it cancelled (or 0), and the last seen."""
+    """From the periods in which each booking was made, was cancelled (or 0), and was last seen."""
     units = np.ones(len(booked)) if quantity is None else np.asarray(quantity, float)
     cancels = (cancelled > 0) & (cancelled <= last)
     end = np.where(cancels, np.maximum(cancelled, booked), last)
@@ -120,7 +120,7 @@ def rates_from_bookings(
 
 
 def bookings_held(rows: pd.DataFrame, season: str | None, stock: float) -> int:
-    """The bookings that may still cancel: the season's largest stock, or the usual, less `stock`."""
+    """The bookings that may still cancel: the season's, or the usual, top stock less `stock`."""
     largest = rows.groupby("season", observed=True)["stock"].max().dropna()
     if largest.empty or math.isinf(stock):
         return 0
@@ -137,7 +137,7 @@ class Situation(NamedTuple):
 
 
 def as_stated(terms: Terms | Mapping[str, Any] | None) -> dict[str, Any]:
-    """Checked terms as plain numbers, by name. A mapping keeps those that it sets to the default."""
+    """Checked terms as plain numbers, by name. A mapping keeps any that it sets to a default."""
     kinds = Terms | Mapping | None
     checks.instance("terms", terms, kinds, "a jaxrm.Terms, or a dict of its arguments")
     if not isinstance(terms, Mapping):

@@ -46,7 +46,7 @@ class Tables(NamedTuple):
         row = _row(self.values, period, last_offer)
         # Rounded, so that float32 error cannot mix in a neighbour at the booking limit.
         position = jnp.round(stock / self.lot, 4)
-        return jnp.interp(position, np.arange(len(row), dtype=float), row)
+        return (row * jnp.maximum(1 - abs(position - np.arange(len(row))), 0)).sum()
 
     def bid_price(
         self, period: ArrayLike, stock: ArrayLike, last_offer: ArrayLike = CLOSED
@@ -58,7 +58,7 @@ class Tables(NamedTuple):
     def overbooking(
         self, problem: Problem, period: ArrayLike, last_offer: ArrayLike = CLOSED
     ) -> Int[Array, ""]:
-        """The most bookings beyond the stock up to which the plan goes on selling in this period."""
+        """How many bookings beyond the stock the plan is willing to hold in this period."""
         opens = _row(self.offers, period, last_offer)[1:] != CLOSED
         least_left = jnp.where(opens, self.stocks[:-1], problem.booking_limit).min()
         return jnp.maximum(problem.booking_limit - problem.stock - least_left, 0)
