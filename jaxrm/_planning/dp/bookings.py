@@ -13,7 +13,7 @@ from jaxrm._core.problem import Problem
 
 Tensor = np.ndarray | Array
 
-_TINY = 1e-20  # added to a chance before its logarithm, so that gradients hold at 0 and at 1
+_TINY = 1e-20
 _NEGLIGIBLE_LOG = -75.0  # lower probabilities would be slow subnormal numbers in float32
 
 
@@ -84,11 +84,15 @@ class Bookings:
         reach = size if checks.is_traced(chance) else min(_most_lost(size, float(chance)), size)
         lost = np.arange(reach)
         kept = xp.maximum(self._held[:, None] - lost, 0)
-        logs = lost * xp.log(chance + _TINY) + kept * xp.log(1 - chance + _TINY)
+        logs = lost * self._log(chance) + kept * self._log(1 - chance)
         weights = xp.exp(xp.maximum(self._log_ways[:, :reach] + logs, _NEGLIGIBLE_LOG))
         # Read with rows one shorter, row i starts i places later: by level, not by number lost.
         band = xp.pad(weights / weights.sum(axis=1, keepdims=True), ((0, 0), (0, size)))
         return band.ravel()[:-size].reshape(size, -1)[:, :size].T
+
+    def _log(self, chance: Float[Tensor, ""]) -> Float[Tensor, ""]:
+        """Finite at 0, with a gradient there. XLA would fold a plain constant into 1 - x."""
+        return self.xp.log(chance + self.xp.where(chance > 0, 0, _TINY))
 
     def _combinations(self) -> Float[Tensor, "N+1 N+1"]:
         """[level, number lost]: the log of the binomial coefficient, or -inf."""
