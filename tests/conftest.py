@@ -1,7 +1,17 @@
+import os
+
 import matplotlib.pyplot as plt
 import pytest
 
 plt.switch_backend("Agg")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _own_cache(tmp_path_factory):
+    """The workers and subprocesses of one run share compiled programs, and no other run does."""
+    base = tmp_path_factory.getbasetemp()
+    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    os.environ["JAXRM_CACHE_DIR"] = str(shared / "programs")
 
 
 @pytest.fixture(autouse=True)

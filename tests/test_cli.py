@@ -43,7 +43,7 @@ def from_python(stock, shape=10, rate=1):
     return jaxrm.simulate(market, {"ts-episodic": policy}, seasons=30, trials=8, seed=3)
 
 
-def test_help_and_version_load_nothing_heavy_and_the_cache_folder_is_optional():
+def test_help_and_version_load_nothing_heavy():
     code = """
 import contextlib, os, runpy, sys
 from jaxrm._cli import _COMMANDS
@@ -53,14 +53,8 @@ for sys.argv[1:] in [["--version"], ["--help"], *([name, "--help"] for name in _
     except SystemExit as stop:
         assert not stop.code
 assert not {"jax", "pandas", "matplotlib"} & set(sys.modules)
-
-from jaxrm._cli import _keep_compilations
-_keep_compilations()
-assert os.environ.pop("JAX_COMPILATION_CACHE_DIR") == "mine"
-_keep_compilations()
-assert "JAX_COMPILATION_CACHE_DIR" not in os.environ
 """
-    out, err = finish(python(code, JAX_COMPILATION_CACHE_DIR="mine", XDG_CACHE_HOME=__file__))
+    out, err = finish(python(code))
     assert out.startswith(f"jaxrm {jaxrm.__version__}\n")
     assert not err
 

@@ -10,7 +10,6 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NoReturn
 
 import jaxrm
@@ -45,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = build_parser().parse_args(argv)
         if "jax" not in sys.modules:  # otherwise the process is a caller's, and not ours to set up
-            _keep_compilations()
+            _choose_cache_folder()
             _exit_on_ctrl_c()
             gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         with warnings.catch_warnings():
@@ -76,6 +75,13 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"jaxrm: warning: {message}", file=sys.stderr)
 
 
+def _choose_cache_folder() -> None:
+    """A folder named for JAX's cache holds ours instead, which also skips tracing."""
+    if "://" not in (given := os.environ.get("JAX_COMPILATION_CACHE_DIR") or "://"):
+        os.environ.setdefault("JAXRM_CACHE_DIR", os.path.join(given, "jaxrm"))
+        del os.environ["JAX_COMPILATION_CACHE_DIR"]
+
+
 def _exit_on_ctrl_c() -> None:
     """JAX's garbage-collection hook can swallow KeyboardInterrupt, and exit waits for compilers."""
 
@@ -86,16 +92,3 @@ def _exit_on_ctrl_c() -> None:
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         with contextlib.suppress(ValueError):  # not the main thread
             signal.signal(signal.SIGINT, leave)
-
-
-def _keep_compilations() -> None:
-    """Turn on JAX's persistent cache."""
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    with contextlib.suppress(OSError, RuntimeError):  # no home folder, or one that is read-only
-        caches = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
-        folder = Path(caches or Path.home() / ".cache") / "jaxrm"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # it holds code that will be run
-        if os.access(folder, os.W_OK):
-            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)

@@ -8,11 +8,12 @@ it also reaches users' priors and the solves that differentiating them adds.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from jax.extend import core
 
+_Result = TypeVar("_Result")
 _PRIMITIVES = frozenset(
     {
         "cholesky",
@@ -28,12 +29,31 @@ _PRIMITIVES = frozenset(
 )
 
 
-def one_matrix_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` of pytrees of arrays, with a loop in place of each batched LAPACK call."""
+def one_matrix_at_a_time(
+    function: Callable[..., _Result], platform: str | None = None
+) -> Callable[..., _Result]:
+    """`function` of pytrees of arrays, with a loop in place of each batched LAPACK call.
 
-    def rewritten(*args: Any) -> Any:
-        if jax.default_backend() != "cpu":
-            return function(*args)
+    `platform` is that of the device which will run it. Default: the default device's.
+    """
+    if platform is None:
+        chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+        platform = getattr(chosen, "platform", chosen) or jax.default_backend()
+    return _rewritten(function) if platform == "cpu" and can_rewrite() else function
+
+
+@functools.cache
+def can_rewrite() -> bool:
+    """If not, the caller must run one program at a time, which leaves the pool a free thread."""
+    matrices = jax.ShapeDtypeStruct((5, 2, 2), "float32")
+    try:
+        return "scan" in str(jax.make_jaxpr(_rewritten(jax.lax.linalg.cholesky))(matrices))
+    except (AttributeError, TypeError, ValueError):
+        return False
+
+
+def _rewritten(function: Callable[..., _Result]) -> Callable[..., _Result]:
+    def rewritten(*args: object) -> _Result:
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
         outputs = core.jaxpr_as_fun(_rewrite(program))(*jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

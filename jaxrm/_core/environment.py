@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxrm._core import checks, rng
+from jaxrm._core.compiling import jit_when_eager
 from jaxrm._core.problem import (
     CLOSED,
     Observation,
@@ -18,7 +19,7 @@ from jaxrm._core.problem import (
     offer_shape,
     row_of,
 )
-from jaxrm._core.pytrees import Node, jit_when_eager
+from jaxrm._core.pytrees import Node
 from jaxrm._core.rationing import can_sell, ration
 from jaxrm._core.samplers import (
     AnyMarket,

@@ -2,17 +2,11 @@
 
 import copy
 import dataclasses
-import functools
-from collections.abc import Callable, Sequence
-from typing import Any, ParamSpec, Self, TypeVar
+from collections.abc import Sequence
+from typing import Any, Self
 
 import jax
 import numpy as np
-
-from jaxrm._core import checks
-
-_Arguments = ParamSpec("_Arguments")
-_Result = TypeVar("_Result")
 
 
 class Node:
@@ -81,37 +75,6 @@ def split(tree: Any) -> tuple[Skeleton, list[Any]]:
     leaves, structure = jax.tree.flatten(tree)
     constants = tuple(None if is_array(leaf) else Constant(leaf) for leaf in leaves)
     return Skeleton(structure, constants), [leaf for leaf in leaves if is_array(leaf)]
-
-
-def jit_when_eager(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Compile a function of any objects when it is called outside a trace.
-
-    Run op by op, each of its loops would be compiled again on every call. Products of matrices are
-    kept in full float32, which accelerators do not do by default.
-    """
-
-    @functools.partial(jax.jit, static_argnums=0)
-    def compiled(skeleton: Skeleton, arrays: list[jax.Array]) -> _Result:
-        arguments, keywords = skeleton.fill(arrays)
-        return function(*arguments, **keywords)
-
-    def as_array(value: object) -> object:
-        return np.asarray(value) if type(value) in (int, float) else value
-
-    def as_jax_array(leaf: object) -> object:
-        return jax.numpy.asarray(leaf) if is_array(leaf) else leaf
-
-    @functools.wraps(function)
-    def call(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
-        with jax.default_matmul_precision("highest"):
-            if checks.is_traced((arguments, keywords)):
-                # NumPy arrays cannot be indexed by a tracer.
-                arguments, keywords = jax.tree.map(as_jax_array, (arguments, keywords))
-                return function(*arguments, **keywords)
-            named = {name: as_array(value) for name, value in keywords.items()}
-            return compiled(*split((list(map(as_array, arguments)), named)))
-
-    return call
 
 
 def select(condition: Any, chosen: Any, otherwise: Any) -> Any:

@@ -19,6 +19,7 @@ from jaxrm._core.seasonal import Memory, Season, SeasonalMarket, draw_season, fi
 AnyMarket = Market | RandomMarket | SeasonalMarket
 DemandGrid = Int[Array, "T K *M"] | None
 _MAX_TABLE = 2**22  # entries of a table of tails
+_PADDED_TABLES, _PADDED_WIDTH = 2**21, 2**14  # entries in all, and for one cell
 _MAX_WORD = 2**32 - 1
 
 
@@ -179,10 +180,15 @@ def sampler_of(market: AnyMarket) -> Sampler:
 
 
 def samplers_of(markets: list[Market]) -> list[Sampler]:
-    """Each market's sampler, with tables of one width so that they share compiled code."""
+    """Each market's sampler, with tables of one width so that they share compiled code.
+
+    Tables are also padded to fill a fixed size, so that larger demand rarely compiles again.
+    """
     found = [sampler_of(market) for market in markets]
-    width = max((s.thresholds.shape[-1] for s in found if isinstance(s, TableSampler)), default=0)
-    return [s.widened(width) if isinstance(s, TableSampler) else s for s in found]
+    tables = [each.thresholds for each in found if isinstance(each, TableSampler)]
+    padded = min(_PADDED_TABLES // max(sum(each[..., 0].size for each in tables), 1), _PADDED_WIDTH)
+    width = max([1 << padded.bit_length() >> 1, *(each.shape[-1] for each in tables)])
+    return [each.widened(width) if isinstance(each, TableSampler) else each for each in found]
 
 
 class _Redraw(NamedTuple):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxrm._core import checks
+from jaxrm._core.compiling import jit_when_eager
 from jaxrm._core.forecast import Forecast
 from jaxrm._core.market import Market
 from jaxrm._core.problem import (
@@ -18,7 +19,6 @@ from jaxrm._core.problem import (
     offer_shape,
     true_demand,
 )
-from jaxrm._core.pytrees import jit_when_eager
 from jaxrm._inference.belief import Belief, BeliefState
 from jaxrm._model.forecast import forecast_of
 from jaxrm._policies.planner import Decision, Period, Planner, Stock

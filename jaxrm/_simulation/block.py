@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,8 +12,10 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from jaxrm._compat import xla
 from jaxrm._compat.lapack import one_matrix_at_a_time
-from jaxrm._core import pytrees, rng
+from jaxrm._core import cache, pytrees, rng
+from jaxrm._core.compiling import PendingProgram, key_of
 from jaxrm._simulation.machine import AXIS
 from jaxrm._simulation.trial import Trial, TrialState, trial_key
 
@@ -46,7 +49,17 @@ class Block(NamedTuple):
         return [each[0] if isinstance(each, list) else each for each in self.columns]
 
     def trial_bytes(self) -> int:
-        """Roughly the memory that one trial needs."""
+        """Roughly the memory that one trial needs, before any compiler has seen it."""
+        varies = [isinstance(each, list) for each in self.columns]
+        key = key_of(("bytes", self.skeleton, varies, [str(jax.typeof(x)) for x in self.arrays]))
+        if key and (stored := cache.read(key)):
+            return int(stored)
+        size = self._traced_bytes()
+        if key:
+            cache.write(key, str(size).encode())
+        return size
+
+    def _traced_bytes(self) -> int:
         trial = self.skeleton.fill(self.arrays)
         state = _one_trial(self.skeleton).start.eval_shape(self.arrays, *_any_trial())
         own = state, [each[0] for each in self.columns if isinstance(each, list)]
@@ -77,7 +90,12 @@ class Block(NamedTuple):
         season_bytes = _season_bytes(self.skeleton.fill(self.arrays)) * width // mesh.size
         capacity = int(np.clip(_CHUNK_BYTES // season_bytes, 1, _MOST_SEASONS))
         return PlacedBlock(
-            _programs(self.skeleton, axes, mesh, capacity), arrays, mesh, width, capacity
+            _programs(self.skeleton, axes, mesh, capacity),
+            (self.skeleton, axes, capacity),
+            arrays,
+            mesh,
+            width,
+            capacity,
         )
 
 
@@ -97,6 +115,7 @@ class PlacedBlock(NamedTuple):
     """A block that is ready to run `capacity` seasons at a time."""
 
     jitted: Programs
+    recipe: tuple[object, ...]  # what `jitted` was built from
     arrays: list[Array]
     mesh: Mesh
     width: int
@@ -118,11 +137,21 @@ class PlacedBlock(NamedTuple):
         inputs = self.inputs(rng.seed_key(0), np.arange(1))
         return *inputs, self.jitted.start.eval_shape(*inputs), np.int32(0), np.int32(1)
 
-    def lower(self) -> Programs:
-        """Trace both programs. One thread at a time may: numpyro's handler stack is global."""
-        arguments = self.example()
+    def pending(self) -> Programs:
+        """Both programs, each loaded from the cache, or traced and ready to compile."""
+        inputs = self.inputs(rng.seed_key(0), np.arange(1))
+        devices = list(self.mesh.devices.flat)
+        options = xla.cpu_options() if devices[0].platform == "cpu" else {}
+        recipe = self.recipe, self.width, [str(jax.typeof(each)) for each in self.arrays]
+        lowerings = Programs(
+            lambda: self.jitted.start.lower(*inputs),
+            lambda: self.jitted.advance.lower(*self.example()),
+        )
         return Programs(
-            self.jitted.start.lower(*arguments[:3]), self.jitted.advance.lower(*arguments)
+            *(
+                PendingProgram((name, recipe), lower, devices, options)
+                for name, lower in lowerings._asdict().items()
+            )
         )
 
     def restore(self, leaves: Sequence[np.ndarray]) -> TrialState:
@@ -163,8 +192,10 @@ def _rows(arrays: Any, periods: int) -> int:
 
 
 def _season_bytes(trial: Trial) -> int:
-    record = jax.eval_shape(lambda: trial.blank_records(1))
-    return sum(4 * each.size for each in jax.tree.leaves(record))
+    """At most this much is recorded of a season."""
+    periods, _, *products = trial.problem.shape
+    numbers = 4 * math.prod(products) + np.size(trial.problem.stock)
+    return 4 * (8 + trial.keep_periods * periods * numbers)
 
 
 @functools.cache
@@ -208,14 +239,14 @@ def _programs(
     skeleton: pytrees.Skeleton, axes: tuple[Any, ...], mesh: Mesh, capacity: int
 ) -> Programs:
     def over_trials(function: Callable[..., Any], *in_axes: Any) -> Any:
-        function = one_matrix_at_a_time(jax.vmap(function, in_axes))
+        function = one_matrix_at_a_time(jax.vmap(function, in_axes), mesh.devices.flat[0].platform)
         if mesh.size > 1:
             # Each device loops by itself. Left to XLA, every loop's test would wait for them all.
             specs = jax.tree.map(_spec, in_axes, is_leaf=lambda axis: axis is None)
             function = jax.shard_map(
                 function, mesh=mesh, in_specs=specs, out_specs=_spec(0), check_vma=False
             )
-        return jax.jit(function, out_shardings=_shardings(mesh)[1])
+        return jax.jit(function, out_shardings=_shardings(mesh)[1], keep_unused=True)
 
     one = _one_trial(skeleton)
     return Programs(

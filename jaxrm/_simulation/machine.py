@@ -16,6 +16,8 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 from threadpoolctl import ThreadpoolController
 
+from jaxrm._compat import lapack
+
 AXIS = "trials"
 _LEAST_STEP = 4  # between widths
 _CPU_WIDEST, _CPU_BYTES = 256, 2**23  # wider blocks fall out of the cache and gain nothing
@@ -47,7 +49,9 @@ class Machine(NamedTuple):
     @property
     def streams(self) -> int:
         """Blocks that run at once. On an accelerator, one computes while another is read back."""
-        return math.ceil(self.cores / self.mesh.size) if self.is_cpu else 2
+        if not self.is_cpu:
+            return 2
+        return math.ceil(self.cores / self.mesh.size) if lapack.can_rewrite() else 1
 
     def share(self, trials: int) -> range:
         """The trials that this host runs."""

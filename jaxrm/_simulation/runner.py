@@ -6,7 +6,6 @@ XLA's own splitting of small loops.
 
 import collections
 import contextlib
-import functools
 import sys
 import threading
 import time
@@ -16,8 +15,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.stages import Compiled
 from tqdm import tqdm
 
+from jaxrm._core.compiling import PendingProgram
 from jaxrm._simulation.block import PlacedBlock, Programs, state_leaves
 from jaxrm._simulation.checkpoint import Checkpoint
 from jaxrm._simulation.machine import Machine
@@ -28,14 +29,8 @@ _CHUNK_SECONDS = 0.5
 _MOST_GROWTH = 16  # of a chunk's length; early seasons say little about later ones
 _JOBS_A_STREAM = 3
 _MOST_COMPILERS = 3  # each takes some hundred MB, and tracing could not feed more
-_QUIET_SECONDS = 5
+_QUIET_SECONDS = 2
 _SAVING_SHARE = 0.1  # of a job's time, at most
-_CPU_OPTIONS: dict[str, Any] = {
-    # Every core already has a block, so splitting a kernel over threads only adds hand-overs.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    # Where XLA still has them, its older emitters vectorise better and compile in half the time.
-    "xla_cpu_use_fusion_emitters": False,
-}
 
 
 class Runner:
@@ -47,7 +42,6 @@ class Runner:
         progress: bool,
     ) -> None:
         self._workloads, self._checkpoint = workloads, checkpoint
-        self._options = _cpu_options() if machine.is_cpu else {}
         self._compilers = ThreadPoolExecutor(min(machine.cores, _MOST_COMPILERS), "jaxrm-compile")
         self._workers = ThreadPoolExecutor(machine.streams, "jaxrm-run")
         self._most_waiting = _JOBS_A_STREAM * machine.streams
@@ -98,14 +92,14 @@ class Runner:
 
     def _compiled(self, block: PlacedBlock) -> Programs:
         if (signature := block.signature) not in self._programs:
-            futures = [self._compilers.submit(self._compile, each) for each in block.lower()]
+            futures = [self._compilers.submit(self._compile, each) for each in block.pending()]
             self._programs[signature] = Programs(*futures)
             self._progress.add(0)
         return self._programs[signature]
 
-    def _compile(self, lowered: Any) -> Any:
+    def _compile(self, program: PendingProgram) -> Compiled:
         with jax.enable_x64(self._x64):
-            return lowered.compile(self._options)
+            return program.compile()
 
     def _submit(self, number: int, workload: Workload, job: Job) -> Future[BlockTally]:
         tally = BlockTally(workload.arrays, job.indices, is_oracle=job.entrant.is_oracle)
@@ -189,17 +183,3 @@ class _ProgressBar:
     def close(self) -> None:
         with self._lock:
             self._bar.close()
-
-
-@functools.cache
-def _cpu_options() -> dict[str, Any]:
-    """Those of the options that this version of XLA knows."""
-    trivial = jax.jit(lambda: ()).lower()
-    known = {}
-    for name, value in _CPU_OPTIONS.items():
-        try:
-            trivial.compile({name: value})
-        except (jax.errors.JaxRuntimeError, TypeError, ValueError):
-            continue
-        known[name] = value
-    return known

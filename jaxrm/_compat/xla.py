@@ -1,0 +1,62 @@
+"""XLA's options for a CPU, and compiled programs as bytes. Neither is a stable interface."""
+
+import functools
+import pickle
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax.stages import Compiled
+
+Options = dict[str, str | bool]
+
+CPU_OPTIONS: Options = {
+    # Every core already has a block, so splitting a kernel over threads only adds hand-overs.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # Where XLA still has them, its older emitters vectorise better and compile in half the time.
+    "xla_cpu_use_fusion_emitters": False,
+}
+
+
+@functools.cache
+def cpu_options() -> Options:
+    """Those of CPU_OPTIONS that this version of XLA knows. Without them a loop is only slower."""
+    trivial = jax.jit(lambda: ()).lower()
+    known = {}
+    for name, value in CPU_OPTIONS.items():
+        try:
+            trivial.compile({name: value})
+        except (jax.errors.JaxRuntimeError, TypeError, ValueError):
+            continue
+        known[name] = value
+    return known
+
+
+def to_bytes(program: Compiled) -> bytes | None:
+    """None if JAX cannot store this program, which is then compiled again in each process."""
+    if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        return None  # a program that came from JAX's own cache serialises without its kernels
+    try:
+        from jax.experimental.serialize_executable import serialize
+
+        return pickle.dumps(serialize(program))
+    except Exception:
+        return None
+
+
+def from_bytes(stored: bytes, devices: Sequence[jax.Device]) -> Compiled | None:
+    """None if JAX cannot load it. The bytes hold machine code, so they must be our own."""
+    try:
+        from jax.experimental.serialize_executable import deserialize_and_load
+
+        if b"lapack_" in stored or devices[0].platform != "cpu":
+            _load_linear_algebra()
+        return deserialize_and_load(*pickle.loads(stored), devices[0].client, devices)
+    except Exception:
+        return None
+
+
+@functools.cache
+def _load_linear_algebra() -> None:
+    """jaxlib finds LAPACK only when it lowers a call to it, and a stored program skips that."""
+    jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))
