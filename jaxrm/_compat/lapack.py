@@ -63,9 +63,9 @@ def _rewritten(function: Callable[..., _Result]) -> Callable[..., _Result]:
 
 def _rewrite(node: Any) -> Any:
     """A jaxpr, or a parameter that may hold some. Unchanged parts keep their identity."""
-    if type(node) is tuple:
+    if isinstance(node, tuple):  # a linear solve keeps its jaxprs in a named one
         parts = tuple(map(_rewrite, node))
-        return node if _same(parts, node) else parts
+        return node if _same(parts, node) else getattr(node, "_make", tuple)(parts)
     if isinstance(node, core.Jaxpr):
         equations = [_rewrite_equation(each) for each in node.eqns]
         return node if _same(equations, node.eqns) else node.replace(eqns=equations)
