@@ -63,18 +63,13 @@ def units_from_revenue(
     return units
 
 
-def refuse_revenue(column: Cells, sales: Numbers, price: Numbers) -> None:
+def looks_like_revenue(sales: Numbers, price: Numbers) -> bool:
     """Money that is read as units would add 1 to the elasticity."""
     sold = sales > 0
     units, whole = _divided(sales[sold], price[sold])
     if not whole.all() or len(np.unique(price[sold])) < 2 or len(np.unique(units)) < 3:
-        return
-    if np.log(price[sold]).sum() > 20:  # minus the log of the chance that counts divide so
-        raise ValueError(
-            f"Every value in column {quote(column.name)} is a multiple of its row's price, so it "
-            f"looks like money. If it is, pass {column_setting('revenue', column.name)}. If it is "
-            f"units, pass {column_setting('sales', column.name)}."
-        )
+        return False
+    return bool(np.log(price[sold]).sum() > 20)  # minus the log of the chance that counts divide so
 
 
 def _divided(revenue: Numbers, price: Numbers) -> tuple[Numbers, NDArray[np.bool_]]:

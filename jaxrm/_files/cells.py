@@ -16,6 +16,11 @@ from numpy.typing import NDArray
 Locate = Callable[[int], str]
 Mask = NDArray[np.bool_]
 
+# A terminal's colour codes, control characters, and marks of no width that pasted text brings.
+_UNSEEN = re.compile(
+    r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1b\x7f\xad\u200b\u200e\u200f\u202a-\u202e\ud800-\udfff\ufeff]"
+)
+_TYPED = str.maketrans("\u2018\u2019\u201c\u201d\u2010\u2013\u2014", "''\"\"---")
 _MIDNIGHT = datetime.time()
 _EMPTY = {"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "\\n"}
 # What a spreadsheet shows for a formula that failed, in English and in German.
@@ -85,21 +90,26 @@ class Cells:
         )
 
     def labels(self) -> tuple[NDArray[np.int64], list[str]]:
-        """Each row's position in the sorted texts. Letter case follows the commonest spelling."""
+        """Each row's position in the sorted texts. Of several spellings, the commonest is kept."""
         texts = [label(cell) for cell in self.distinct]
         spelling: dict[str, str] = {}
         counts = np.bincount(self.codes, minlength=len(texts)).tolist()
         for _, text in sorted(zip((-count for count in counts), texts, strict=True)):
-            spelling.setdefault(text.casefold(), text)
-        return in_order(self.codes, [spelling[text.casefold()] for text in texts])
+            spelling.setdefault(spelling_key(text), text)
+        return in_order(self.codes, [spelling[spelling_key(text)] for text in texts])
 
 
 def label(cell: object) -> str:
     """A cell as text, the same whether it was stored as text, a number or a date."""
     if isinstance(cell, datetime.datetime) and cell is not pd.NaT and cell.time() == _MIDNIGHT:
         cell = cell.date()
-    text = " ".join(unicodedata.normalize("NFC", str(cell)).split())
+    text = " ".join(unicodedata.normalize("NFC", _UNSEEN.sub("", str(cell))).split())
     return text.removesuffix(".0") if text.removesuffix(".0").isdecimal() else text
+
+
+def spelling_key(text: str) -> str:
+    """The same for labels that differ only in case, width, typographic marks or a final dot."""
+    return unicodedata.normalize("NFKC", text).casefold().translate(_TYPED).rstrip(".")
 
 
 def in_order(codes: NDArray[np.integer], names: list[str]) -> tuple[NDArray[np.int64], list[str]]:

@@ -5,11 +5,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from jaxrm._files.cells import Cells, Remarks, is_blank, label, name_key, quote
 from jaxrm._files.dates import read_date
 from jaxrm._files.flags import covariate_setting
-from jaxrm._files.header import ColumnRoles, missing_column
+from jaxrm._files.header import Candidates, ColumnRoles, missing_column
 from jaxrm._files.tables import Body, Table
 
 _MOST_UNREAD = 40  # columns that are looked at, as possible products or covariates
@@ -58,9 +59,9 @@ def select_columns(
     unknown = [i for i, name in enumerate(names) if name and i not in known][:_MOST_UNREAD]
     body = table.body(anchor, remarks, {*known, *unknown})
 
-    body = _filled_down(body, every["season"] + every["departure_date"], every["product"], remarks)
-    roles = _without_occasions(roles, body)
+    body = _filled_down(body, every, remarks)
     body = body.where(where, remarks)
+    roles = _without_occasions(roles, body)
     positions = roles.resolve(names, remarks)
     for name, position in asked.items():
         if taken := [r for r in ("price", "sales", "stock") if positions.get(r) == position]:
@@ -82,13 +83,12 @@ def select_columns(
     )
 
 
-def _filled_down(body: Body, seasons: list[int], products: list[int], remarks: Remarks) -> Body:
+def _filled_down(body: Body, candidates: Candidates, remarks: Remarks) -> Body:
     """A pivot table, or merged cells, show a label only in the first of its rows."""
-    outermost = [i for i in seasons + products if _is_pivoted(body.peek(i))]
-    if not outermost:
-        return body
-    outer = [i for i in body.loaded.columns if i < max(outermost) and i != body.anchor]
-    for position in sorted({*outermost, *outer}):
+    labels = {i for role in ("season", "departure_date", "product") for i in candidates[role]}
+    innermost = max((i for i in labels if _is_pivoted(body.peek(i))), default=-1)
+    values = {i for found in candidates.values() for i in found} - labels
+    for position in sorted(i for i in body.loaded.columns if i <= innermost and i not in values):
         cells = body.peek(position)
         if _is_pivoted(cells):
             blank = cells.where(map(is_blank, cells.distinct))
@@ -106,32 +106,31 @@ def _is_pivoted(cells: Cells) -> bool:
     """Half or more of the cells are empty, the first is not, and none repeats the one above."""
     blank = cells.where(map(is_blank, cells.distinct))
     repeats = (np.diff(cells.codes) == 0) & ~blank[1:]
-    return not blank[0] and blank.mean() >= 0.5 and not repeats.any() and not _is_flag(cells, 1)
-
-
-def _is_flag(cells: Cells, most: int = 3) -> bool:
-    """Yes or no, in at most that many spellings besides an empty cell."""
-    return len(cells.distinct) <= most + 1 and all(
-        label(c).lower() in _FLAGS for c in cells.distinct
-    )
+    return not blank[0] and blank.mean() >= 0.5 and not repeats.any()
 
 
 def _without_occasions(roles: ColumnRoles, body: Body) -> ColumnRoles:
-    """Keep a column that marks events from being taken for the season that another one names."""
+    """Keep a column that only marks events, such as a flag, from being taken for the season."""
     candidates = roles.candidates(body.table.names)
-    seasons, departures = candidates["season"], candidates["departure_date"]
-    if roles.is_mapped("season") or len(seasons + departures) < 2:
-        return roles
     unfit = set(roles.unfit)
-    for position in seasons:
+    for position in () if roles.is_mapped("season") else candidates["season"]:
         cells = body.peek(position)
-        if name_key(cells.name) in _OCCASIONS:
-            rival = body.peek(next(i for i in seasons + departures if i != position))
-            pairs = len(np.unique(cells.codes.astype(np.int64) * len(rival.distinct) + rival.codes))
-            adds_nothing = pairs == len(rival.distinct) > len(cells.distinct)
-            if adds_nothing or (_is_flag(cells) and pairs == len(rival.distinct)):
+        if name_key(cells.name) not in _OCCASIONS:
+            continue
+        is_flag = all(label(cell).lower() in _FLAGS for cell in cells.distinct)
+        rivals = {*candidates["season"], *candidates["departure_date"]} - {position, *unfit}
+        if rivals:
+            without = _count_combinations(body, rivals)
+            adds_nothing = _count_combinations(body, {position, *rivals}) == without
+            if adds_nothing and (is_flag or len(cells.distinct) < without):
                 unfit.add(position)
-    return roles if unfit >= {*seasons, *departures} else dataclasses.replace(roles, unfit=unfit)
+        elif is_flag and _count_combinations(body, {position, body.anchor}) < len(body) / 2:
+            unfit.add(position)
+    return dataclasses.replace(roles, unfit=unfit)
+
+
+def _count_combinations(body: Body, positions: set[int]) -> int:
+    return len(pd.DataFrame({i: body.peek(i).codes for i in positions}).drop_duplicates())
 
 
 def _holds_other_dates(cells: Cells, sale_dates: Cells) -> bool:

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxrm._files import limits
-from jaxrm._files.cells import Cells, Remarks, is_empty, label, listing, quote
+from jaxrm._files.cells import Cells, Remarks, is_empty, label, listing, plural, quote, spelling_key
 from jaxrm._files.columns import SalesColumns
 from jaxrm._files.flags import covariate_setting
 from jaxrm._files.numbers import is_number, parse_numbers
@@ -34,6 +34,11 @@ def read_covariates(
     for name, cells in columns.items():
         values, categories = _parse(name, cells, decimal)
         by_season = _one_a_season(cells, values, seasons, present)
+        if empty := int(np.isnan(values[np.isin(seasons.codes, present)]).sum()):
+            remarks.warnings.append(
+                f"Covariate {quote(name)} is missing in {plural(empty, 'row')}, where it takes the "
+                "value in the season's other rows."
+            )
         if categories is None:
             table[name] = by_season
             kinds.append(f"{quote(name)} as a number")
@@ -61,8 +66,8 @@ def typed_value(column: pd.Series, typed: object) -> float | str:
     if not isinstance(typed, str) and np.ndim(typed):  # type: ignore[arg-type]
         raise ValueError(f"Covariate {name} takes one value, not an array.")
     if not pd.api.types.is_numeric_dtype(column):
-        known = {label(each).casefold(): str(each) for each in column.unique()}
-        return known.get(text.casefold(), text)
+        known = {spelling_key(label(each)): str(each) for each in column.unique()}
+        return known.get(spelling_key(text), text)
     try:
         value = float(str(_as_number(text)))
     except ValueError:

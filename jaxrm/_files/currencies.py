@@ -19,9 +19,11 @@ _WORDS = (
 _SIGNS = r"[¢-¥\u058f\u09f3\u0e3f\u17db\u20a0-\u20c0\ufdfc\uffe0\uffe1\uffe5\uffe6円元원]"
 _SPELT = "|".join(f"{_CODES} {_WORDS}".split())
 
-# A pattern, to be used with re.IGNORECASE.
-CURRENCY = rf"[A-Z]{{0,2}}\$|{_SIGNS}|(?:{_SPELT})\.?"
-_IN_A_NAME = re.compile(rf"\$|{_SIGNS}|(?<![^\W\d_])k?(?:{_SPELT})(?![^\W\d_])", re.IGNORECASE)
+# A pattern, to be used with re.IGNORECASE. Looking ahead saves trying each word on each digit.
+CURRENCY = rf"[A-Z]{{0,2}}\$|{_SIGNS}|(?=[^\W\d])(?:{_SPELT})\.?"
+_IN_A_NAME = re.compile(
+    rf"\$|{_SIGNS}|(?<![^\W\d_])(?=[^\W\d])k?(?:{_SPELT})(?![^\W\d_])", re.IGNORECASE
+)
 _CODE_OF = {
     **{"€": "EUR", "EURO": "EUR", "EUROS": "EUR", "£": "GBP", "US$": "USD", "₹": "INR"},
     **{"₱": "PHP", "฿": "THB", "₩": "KRW", "원": "KRW", "₫": "VND", "RP": "IDR", "FT": "HUF"},

@@ -28,7 +28,7 @@ _TIME = re.compile(
 _DATE_CHARACTERS = re.compile(r"(?:[^\W_]|[-/.,' ])+")
 _WORDS = re.compile(r"\d+|[^\W\d_]+")
 _FILLERS = "st nd rd th of the er le de del den o feira r г года р 年 月 日 년 월 일"
-_SERIAL = re.compile(r"([2-7]\d{4})(?:[.,]\d+)?")  # the years 1954 to 2119
+_SERIAL = re.compile(r"([2-7]\d{4}(?:[.,]\d+)?)")  # the years 1954 to 2119
 _SERIAL_EPOCHS = (datetime.date(1899, 12, 30).toordinal(), datetime.date(1904, 1, 1).toordinal())
 
 
@@ -97,7 +97,8 @@ def read_date(cell: object, counts_from_1904: bool = False) -> Readings:
     if _ISO_TIMESTAMP.match(text):  # timestamps are all distinct, but their days are not
         return read_written_date(text[:10])
     if serial := _SERIAL.fullmatch(text):
-        return (_SERIAL_EPOCHS[counts_from_1904] + int(serial[1]),) * len(ORDERS)
+        days = int(round(float(serial[1].replace(",", ".")), 6))  # 45291.99999999 is midnight
+        return (_SERIAL_EPOCHS[counts_from_1904] + days,) * len(ORDERS)
     return read_written_date(_TIME.sub("", fold(text)))
 
 
@@ -127,7 +128,7 @@ def read_written_date(text: str) -> Readings:
 def read_month(text: str) -> datetime.date | None:
     """The first day of a month written as 2026-03, 03/2026 or March 2026."""
     fields = sorted(_fields(fold(text)), key=lambda field: field.isdecimal() and len(field) == 4)
-    # 2011-12 and 2026-1 may as well be a winter and a term.
+    # 2026-1 may as well be a year's first term.
     if len(fields) != 2 or len(fields[1]) != 4 or (len(fields[0]) == 1 and "月" not in text):
         return None
     day = _ordinal(("1", *fields), "dmy")

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 from jaxrm._files import currencies
 from jaxrm._files.cells import Remarks, listing, name_key, quote
@@ -38,7 +39,7 @@ _OTHER_NAMES = {
     "units_left",
     "revenue": "turnover takings sales_value sales_amount net_sales gross_sales total_sales",
     "product": "product_id product_name product_code item item_id item_name item_code sku article "
-    "room_type ticket_type cabin",
+    "product_title room_type room_category ticket_type cabin artikel produkt produit producto",
 }
 _TIME_ROLES = ("period", "days_to_go", "sale_date")
 _UNIT = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
@@ -47,9 +48,9 @@ _SCALED = re.compile(r"%|000|thousand|million|cumul|[(\[](k|m|pct)[)\]]", re.IGN
 _ROLE_OF = {name_key(n): role for role in ROLES for n in (role, *_OTHER_NAMES[role].split())}
 
 
+@lru_cache(maxsize=4096)
 def guess_role(name: str) -> str | None:
     """What a name says, with or without a unit, as in 'Price (EUR)' or 'fare_usd'."""
-    name = name[:200]
     without_unit = _UNIT.sub("", name)
     bare = re.sub(r"[ _]in[ _]+$", "", currencies.without_currency(without_unit))
     role = _ROLE_OF.get(name_key(name)) or _ROLE_OF.get(name_key(bare))
@@ -147,6 +148,8 @@ class ColumnRoles:
             if name is not None:
                 found[role] = positions_of(name, header)
         for role, taken in found.items():
+            if not taken:
+                continue
             # One column of dates may both name the season and end it.
             others = [r for r in ROLES if r != role and {r, role} != {"season", "departure_date"}]
             if any(set(taken) & set(found[other]) for other in others):
@@ -155,7 +158,7 @@ class ColumnRoles:
                 )
         closed = {*self.unfit, *(i for taken in found.values() for i in taken)}
         for i, name in enumerate(header):
-            guess = guess_role(name)
+            guess = guess_role(name[:200])
             if guess and guess not in self.mapping and i not in closed:
                 found[guess].append(i)
         return found

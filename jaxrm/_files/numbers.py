@@ -86,17 +86,20 @@ def parse_numbers(
 
 def without_noise(values: NDArray[np.float64]) -> NDArray[np.float64]:
     """70.00000000000001 as 70, and 29.899999618, which passed through float32, as 29.9."""
+    clean, size = values, np.abs(values)
     with np.errstate(all="ignore"):
-        clean = values + 0.0  # which makes -0.0 plain zero
-        short = np.round(values, 4)
-        exact = np.abs(values - short) <= np.minimum(1e-9 + 1e-13 * np.abs(values), 1e-5)
-        cents = np.round(values, 2)
-        narrowed = np.abs(values - cents) <= np.minimum(1e-7 * np.abs(values), 1e-3)
-        clean = np.where(exact, short + 0.0, np.where(narrowed, cents, clean))
+        # The slack is what float64 or float32 loses, and never reaches the next digit.
+        for digits, slack in ((4, 1e-9 + 1e-13 * size), (3, 1e-7 * size), (2, 1e-7 * size)):
+            short = np.round(values, digits) + 0.0  # which also makes -0.0 plain zero
+            clean = np.where(
+                np.abs(values - short) <= np.minimum(slack, 0.1 ** (digits + 1)), short, clean
+            )
         # Longer numbers stay as they are, except that neighbours a rounding error apart are one.
         distinct, codes = np.unique(clean, return_inverse=True)
-        starts = np.append(True, ~(np.diff(distinct) <= 1e-14 * np.abs(distinct[1:])))
-    return distinct[starts[: len(distinct)]][np.cumsum(starts) - 1][codes] if len(clean) else clean
+        starts = ~(np.diff(distinct, prepend=np.nan) <= 1e-14 * np.abs(distinct)) | np.isinf(
+            distinct
+        )
+    return distinct[starts][np.cumsum(starts) - 1][codes]
 
 
 def is_number(cell: object) -> bool:

@@ -27,22 +27,25 @@ class SeveralProducts(ValueError):
 
 
 def check_one_product(
-    read: SalesColumns, timeline: Timeline, adds_up: bool, remarks: Remarks
+    read: SalesColumns, timeline: Timeline, asked_to_add: bool, adds_up: bool, remarks: Remarks
 ) -> None:
-    """`adds_up` if repeated rows will be added up."""
+    """Other options imply that repeated rows add up, but only asking for it adds up products."""
     if read.products is None:
         return
     slots = pd.factorize(timeline.runs * (np.ptp(timeline.steps) + 1) + timeline.steps)[0]
     distinct_slots = int(slots.max()) + 1
     for column in read.products:
         codes, values = column.labels()
+        if len(values) == 1:
+            continue
         shares_slots = _count_pairs(slots, codes) > distinct_slots
-        if len(values) > 1 and (timeline.season_length or (shares_slots and not adds_up)):
+        if timeline.season_length or (shares_slots and not asked_to_add):
             raise SeveralProducts(column.name, tuple(values))
-        if shares_slots:
+        if column.name not in [each.name for each in read.covariates.values()]:
             remarks.warnings.append(
-                f"Sales of the {len(values):,} products in column {quote(column.name)} were added "
-                f"up. To price one, pass {where_setting(column.name, values[-1][:100])}."
+                f"Sales of the {len(values):,} products in column {quote(column.name)} were "
+                f"{'added up' if shares_slots else 'pooled'}. To price one, pass "
+                f"{where_setting(column.name, values[-1][:100])}."
             )
     repeats = len(slots) - distinct_slots
     if adds_up or repeats < 0.1 * len(slots):  # a few are more likely rows entered twice

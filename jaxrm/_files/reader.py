@@ -10,7 +10,7 @@ from jaxrm._files.axis import PeriodAxis
 from jaxrm._files.cells import Remarks, listing, plural, quote
 from jaxrm._files.columns import SalesColumns, select_columns
 from jaxrm._files.covariates import read_covariates, report_unread
-from jaxrm._files.flags import check_choices
+from jaxrm._files.flags import check_choices, column_setting
 from jaxrm._files.header import ColumnRoles
 from jaxrm._files.history import SalesHistory
 from jaxrm._files.numbers import parse_numbers
@@ -94,9 +94,10 @@ def read_sales(
     numeric = {role: cells[role] for role in _NUMERIC if role in cells}
     values = parse_numbers(numeric, decimal, remarks, money=("price", "revenue"))
     timeline = place_rows(cells, values, date_order, season_length, axis, remarks)
+    asked_to_add = repeated_rows == "sum"
     if repeated_rows is None and (missing_rows == "zero" or one_sale_per_row):
         repeated_rows = "sum"
-    products.check_one_product(read, timeline, repeated_rows == "sum", remarks)
+    products.check_one_product(read, timeline, asked_to_add, repeated_rows == "sum", remarks)
 
     rows = pd.DataFrame({"season": timeline.runs, "period": timeline.steps})
     rows = rows.assign(**_amounts(read, values, roles, remarks))
@@ -169,8 +170,15 @@ def _amounts(
     price, sales = values["price"], values.get("sales", 1.0)
     if "revenue" in values:
         sales = amounts.units_from_revenue(read.roles["revenue"], values["revenue"], price, remarks)
-    elif "sales" in values and not roles.is_mapped("sales"):
-        amounts.refuse_revenue(read.roles["sales"], values["sales"], price)
+    elif "sales" in values and amounts.looks_like_revenue(values["sales"], price):
+        name = read.roles["sales"].name
+        doubt = (
+            f"Every value in column {quote(name)} is a multiple of its row's price, so it looks "
+            f"like money. If it is, pass {column_setting('revenue', name)}."
+        )
+        if not roles.is_mapped("sales"):
+            raise ValueError(f"{doubt} If it is units, pass {column_setting('sales', name)}.")
+        remarks.warnings.append(doubt)
     return {"price": price, "sales": sales, "stock": values.get("stock", np.nan)}
 
 

@@ -2,22 +2,16 @@
 
 import datetime
 import re
-import unicodedata
 from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
-from jaxrm._files.cells import label, listing, quote
+from jaxrm._files.cells import label, listing, quote, spelling_key
 from jaxrm._files.dates import NO_DATE, ORDERS, Readings, read_date, read_month, read_written_date
 
 _ISO_DATE = re.compile(r"(?<!\d)\d{4}-\d\d-\d\d(?!\d)")
 _ISO_WEEK = re.compile(r"(\d{4})-?w(\d\d)", re.IGNORECASE)
 _AT_MIDNIGHT = re.compile(r"[ T](0?0:00(:00(\.0+)?)?Z?|12:00(:00)? ?AM)$", re.IGNORECASE)
-
-
-def spelling_key(name: str) -> str:
-    """The same for names that differ only in letter case or a final dot."""
-    return unicodedata.normalize("NFKC", name).casefold().rstrip(".")
 
 
 def readings_in(name: str) -> Readings:
@@ -84,7 +78,7 @@ def find(
         raise ValueError(f"Season {quote(name)} could be {' or '.join(forms)}. Write it that way.")
     if meant:
         return meant[0]
-    return forms[0] if len(forms) == 1 and not name.isdecimal() else name
+    return forms[0] if dates and forms else name
 
 
 def _iso_forms(name: str, order: str | None) -> list[str]:

@@ -9,12 +9,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxrm._files import season_names
-from jaxrm._files.cells import Cells, Remarks, in_order, is_blank, label, quote
+from jaxrm._files.cells import Cells, Remarks, in_order, is_blank, label, quote, spelling_key
 from jaxrm._files.dates import NO_DATE, ORDERS, Readings, read_date
 from jaxrm._files.flags import setting
 
 season_name = label
 Codes = NDArray[np.int64]
+
+_SERIALS = range(42005, 49310)  # the years 2015 to 2034; other numbers are more likely ids
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,12 @@ def index_seasons(
         days, order = _dated((read_date(ends[1][i], epoch) for i in end_of), order, remarks)
     if days is None:
         days, order = _dated(map(season_names.readings_in, names), order, remarks)
+    if days is None and all(n.isdecimal() and len(n) == 5 and int(n) in _SERIALS for n in names):
+        days = [read_date(name, column.counts_from_1904)[0] for name in names]
+        remarks.notes.append(
+            f"Seasons were taken for a spreadsheet's serial dates: {names[0]} is "
+            f"{datetime.date.fromordinal(days[0])}."
+        )
     if days is None:
         return SeasonIndex(codes, names, {}, order)
     by_date = np.argsort(days, kind="stable")
@@ -117,7 +125,7 @@ def _merge_spellings(
     codes: Codes, names: list[str], times: Codes, remarks: Remarks
 ) -> tuple[Codes, list[str]]:
     """'Spring' and 'SPRING.' are one season, unless both have a row for the same period."""
-    keys = [season_names.spelling_key(name) for name in names]
+    keys = [spelling_key(name) for name in names]
     if season_names.is_date(names[0]):
         keys = [season_names.iso_name(key, None) or key for key in keys]
     if len(set(keys)) == len(names):
@@ -127,7 +135,7 @@ def _merge_spellings(
         spelling.setdefault(keys[commonest], names[commonest])
     merged_codes, merged_names = in_order(codes, [spelling[key] for key in keys])
     slots = pd.DataFrame({"name": codes, "merged": merged_codes, "time": times}).drop_duplicates()
-    how = "only in letter case, a final dot or the form of a date"
+    how = "only in letter case, punctuation or the form of a date"
     if slots.duplicated(["merged", "time"]).any():
         remarks.warnings.append(
             f"Some season names differ {how}. They share periods, so they were kept apart."

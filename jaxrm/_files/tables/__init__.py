@@ -46,7 +46,7 @@ def open_table(
         from jaxrm._files.tables import xlsx  # its library is slow to import
 
         return workbooks.choose_sheet(xlsx.sheets(data, max_rows), score, sheet, max_rows, remarks)
-    if data.startswith(archives.COMPOUND_FILE):
+    if data.startswith(archives.XLS):
         from jaxrm._files.tables import xls
 
         return workbooks.choose_sheet(xls.sheets(data), score, sheet, max_rows, remarks)

@@ -17,7 +17,8 @@ from jaxrm._files.cells import listing, quote
 from jaxrm._files.flags import setting
 
 ZIP = (b"PK\x03\x04", b"PK\x05\x06")
-COMPOUND_FILE = b"\xd0\xcf\x11\xe0"  # an xls workbook, or an xlsx one with a password
+# A compound file (so is an xlsx workbook with a password), or a bare stream of cells.
+XLS = (b"\xd0\xcf\x11\xe0", b"\x09\x08\x08\x00", b"\x09\x08\x10\x00", b"\x09\x04\x06\x00")
 SAVE_AGAIN = "Save it as CSV or xlsx."
 
 _COMPRESSORS = (

@@ -10,7 +10,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxrm._files import limits
-from jaxrm._files.cells import Cells, Mask, Remarks, label, listing, name_key, plural, quote
+from jaxrm._files.cells import (
+    Cells,
+    Mask,
+    Remarks,
+    label,
+    listing,
+    name_key,
+    plural,
+    quote,
+    spelling_key,
+)
 
 _MOST_NAMES_LISTED = 200
 
@@ -122,15 +132,15 @@ class Body:
             codes, texts = cells.labels()
             several = isinstance(wanted, Collection) and not isinstance(wanted, str)
             values = [label(each) for each in (wanted if several else [wanted])]  # type: ignore[attr-defined]
-            position = {text.casefold(): i for i, text in enumerate(texts)}
-            absent = [value for value in values if value.casefold() not in position]
+            position = {spelling_key(text): i for i, text in enumerate(texts)}
+            absent = [value for value in values if spelling_key(value) not in position]
             if absent or not values:
                 raise ValueError(
                     f"No row has {listing(map(quote, absent)) or 'a value'} in column "
                     f"{quote(cells.name)}, as --where (in Python, where=) asks. Its values are "
                     f"{listing(map(quote, texts), 30)}."
                 )
-            matches = np.isin(codes, [position[value.casefold()] for value in values])
+            matches = np.isin(codes, [position[spelling_key(value)] for value in values])
             remarks.notes.append(
                 f"Kept {matches.sum():,} of {plural(len(body), 'row')}, where {quote(cells.name)} "
                 f"is {' or '.join(map(quote, values))}."

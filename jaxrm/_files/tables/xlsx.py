@@ -9,7 +9,7 @@ import io
 import posixpath
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, partial
 from xml.etree.ElementTree import Element, fromstring, iterparse
@@ -35,7 +35,7 @@ _COMPUTED_FORMULA = re.compile(rb"</(?:\w+:)?f>\s*<(?:\w+:)?v>(?!0?<)")
 @dataclass(frozen=True)
 class _Book:
     archive: zipfile.ZipFile
-    strings: list[str]
+    strings: Callable[[], list[str]]
     date_styles: set[str]
     counts_from_1904: bool
     computes_on_opening: bool
@@ -58,7 +58,7 @@ def sheets(data: bytes, max_rows: int) -> list[Sheet]:
         strings, styles = (_parts_of_kind(links, kind) for kind in ("sharedStrings", "styles"))
         book = _Book(
             archive,
-            _strings(archive, strings[0]) if strings else [],
+            cache(partial(_strings, archive, strings)),
             _date_styles(archive, styles[0]) if styles else set(),
             any(each.get("date1904") in _TRUE for each in root.iterfind("{*}workbookPr")),
             any(each.get("fullCalcOnLoad") in _TRUE for each in root.iterfind("{*}calcPr")),
@@ -104,10 +104,8 @@ def _elements(xml: bytes, name: str) -> Iterator[Element]:
             element.clear()
 
 
-def _strings(archive: zipfile.ZipFile, part: str) -> list[str]:
-    if part not in archive.namelist():  # any cell that needs one then fails
-        return []
-    return [_text(item) for item in _elements(archive.read(part), "si")]
+def _strings(archive: zipfile.ZipFile, parts: list[str]) -> list[str]:
+    return [_text(item) for part in parts for item in _elements(archive.read(part), "si")]
 
 
 def _text(item: Element) -> str:
@@ -133,8 +131,8 @@ def _date_styles(archive: zipfile.ZipFile, part: str) -> set[str]:
 def _rows(book: _Book, part: str) -> Iterator[Record]:
     with decoding(_XLSX):
         xml = book.archive.read(part)
-        # Counting takes a moment, where parsing that many rows would take a minute.
-        most = book.max_rows + limits.MAX_LINES_TO_HEADER
+        # Counting is quick, and parsing that many rows is not.
+        most = book.max_rows + 1
         if xml.count(b"row>") > most and sum(1 for _ in _FILLED_ROW.finditer(xml)) > most:
             raise Refusal(*limits.too_large("The sheet", book.max_rows, "rows").args)
         # XlsxWriter saves 0 for every formula, and asks that they be computed on opening.
@@ -179,7 +177,7 @@ def _value(cell: Element, book: _Book, zero_is_unsaved: bool) -> object:
     if not saved:
         return ""
     if kind == "s":
-        return book.strings[int(saved)]
+        return book.strings()[int(saved)]
     if kind == "b":
         return str(saved in _TRUE)
     if kind == "d":
