@@ -203,3 +203,19 @@ def test_a_shops_file_is_cut_into_weeks_or_months():
     for more in ({"stock": 9}, {"Abflug": "2026-04-01"}):
         with pytest.raises(ValueError, match=r"No column for departure_date.*--season-length"):
             read_sales(tea.assign(**more), **gaps)
+
+
+@pytest.mark.parametrize(
+    ("apart", "length", "seasons", "periods"),
+    [
+        ("W-SUN", None, 6, [1] * 6),
+        ("W-SUN", "month", 2, [1, 2, 3, 4, 1, 2]),
+        ("ME", None, 6, [1] * 6),
+    ],
+)
+def test_a_shops_weekly_or_monthly_totals(apart, length, seasons, periods):
+    dates = pd.date_range("2026-01-01", periods=6, freq=apart)
+    shop = pd.DataFrame({"date": dates, "price": 3, "units": [5, 7, 6, 9, 8, 4]})
+    history = read_sales(shop, season_length=length)
+    assert (len(history.dates), history.rows["period"].tolist()) == (seasons, periods)
+    assert history.rows["sales"].equals(shop["units"])

@@ -43,7 +43,7 @@ _OTHER_NAMES = {
 }
 _TIME_ROLES = ("period", "days_to_go", "sale_date")
 _UNIT = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
-_WORD_FOR_MONEY = re.compile(r"value|revenue|amount|money|net|gross|vat|tax", re.IGNORECASE)
+_WORD_FOR_MONEY = re.compile(r"value|revenue|amount|money|vat|tax", re.IGNORECASE)
 _SCALED = re.compile(r"%|000|thousand|million|cumul|[(\[](k|m|pct)[)\]]", re.IGNORECASE)
 _ROLE_OF = {name_key(n): role for role in ROLES for n in (role, *_OTHER_NAMES[role].split())}
 

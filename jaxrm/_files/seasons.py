@@ -45,6 +45,7 @@ def index_seasons(
         codes, days = pd.factorize(departures)
         ends = in_order(codes, [datetime.date.fromordinal(day).isoformat() for day in days])
     elif "departure_date" in columns:
+        columns["departure_date"].refuse_errors()
         ends = _named(columns["departure_date"])
         ends = None if "" in ends[1] else ends
 

@@ -1,11 +1,12 @@
 """Placing each row in time.
 
 Gaps, repeats and stock are dealt with along runs of consecutive steps. Where the file has seasons,
-a run is a season and a step is a period. A shop's file is one run of days, which is cut into weeks
+a run is a season and a step is a period. A shop's file is one run of dates, which is cut into weeks
 or months afterwards, so that a price or a stock carries over from Sunday to Monday.
 """
 
 import datetime
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,7 +24,7 @@ from jaxrm._files.spans import Spans, Today, dated_spans, undated_spans
 
 Integers = NDArray[np.int64]
 
-_PERIODS = {"week": 7, "month": 31}
+_DAYS = {"day": 1, "week": 7, "month": 31}
 
 
 @dataclass(frozen=True)
@@ -62,11 +63,15 @@ class Timeline:
         return rows
 
 
+@dataclass(frozen=True, kw_only=True)
 class _CalendarTimeline(Timeline):
-    """One run, whose steps are the days' ordinals."""
+    """One run. Its step i is the day, week or month that holds the ordinal `step_days[i]`."""
+
+    step_days: Integers
+    days_per_period: int
 
     def describe(self, run: int, step: int) -> str:
-        return f"of {datetime.date.fromordinal(step)}"
+        return f"of {datetime.date.fromordinal(self.step_days[step])}"
 
     def is_off_axis(self, rows: pd.DataFrame) -> pd.Series:
         return pd.Series(False, rows.index)
@@ -79,8 +84,11 @@ class _CalendarTimeline(Timeline):
 
     def in_seasons(self, rows: pd.DataFrame) -> pd.DataFrame:
         starts = np.array([day.toordinal() for day in self.seasons.dates.values()])
-        season = np.searchsorted(starts, rows["period"], side="right") - 1
-        return rows.assign(season=season, period=rows["period"] - starts[season] + 1)
+        days = self.step_days[rows["period"]]
+        season = np.searchsorted(starts, days, side="right") - 1
+        return rows.assign(
+            season=season, period=(days - starts[season]) // self.days_per_period + 1
+        )
 
 
 def place_rows(
@@ -94,7 +102,7 @@ def place_rows(
     """The timeline of the rows, on `axis` if one is given."""
     days: dict[str, Integers] = {}
     if "sale_date" in cells:
-        dated = {role: cells[role] for role in ("sale_date", "departure_date") if role in cells}
+        dated = {role: column for role, column in cells.items() if role.endswith("_date")}
         days, date_order = parse_dates_and_order(dated, date_order, remarks)
         if "departure_date" not in days:
             return _by_calendar(days["sale_date"], date_order, season_length, axis, remarks)
@@ -112,32 +120,52 @@ def place_rows(
 def _by_calendar(
     days: Integers, order: str | None, asked: str | None, axis: PeriodAxis | None, remarks: Remarks
 ) -> Timeline:
-    length = asked or ("month" if axis == PeriodAxis(_PERIODS["month"]) else "week")
-    own = PeriodAxis(_PERIODS[length])
+    unit, step_days = _steps_of(np.unique(days))
+    length = asked or ("month" if unit == "month" else "week")
+    own = PeriodAxis(math.ceil(_DAYS[length] / _DAYS[unit]))
+    if _DAYS[unit] > _DAYS[length]:
+        raise ValueError(
+            f"The rows are a month apart, so pass {setting('season_length', 'month')}."
+        )
     if axis is not None and (axis.first_day is not None or axis.periods < own.periods):
         raise ValueError(f"This file's seasons are {length}s, and the first file's are not.")
-    distinct = np.unique(days)
-    if (
-        len(distinct) > 3
-        and (apart := np.diff(distinct).min()) >= 7
-        and np.ptp(np.diff(distinct)) < 4
-    ):
-        raise ValueError(
-            f"The file has no seasons, and its rows are {apart} days or more apart, so they are no "
-            "days of a week or a month. Add a season column, and a period that counts its rows."
-        )
-    span = map(datetime.date.fromordinal, range(distinct[0], distinct[-1] + 1))
-    names = dict.fromkeys(season_names.calendar_name(day, length) for day in span)
-    dates = {name: datetime.date.fromisoformat(f"{name}-01"[:10]) for name in names}
+    names = (
+        season_names.calendar_name(datetime.date.fromordinal(day), length) for day in step_days
+    )
+    dates = {name: datetime.date.fromisoformat(f"{name}-01"[:10]) for name in dict.fromkeys(names)}
     codes = np.searchsorted([day.toordinal() for day in dates.values()], days, side="right") - 1
-    if length == "month":
-        note = "Each calendar month is a season, and a period is a day of the month."
-    else:
-        note = "Each week is a season, named by its Monday, which is period 1."
+    note = (
+        f"Each {length} is a season{', named by its Monday' if length == 'week' else ''}, and each "
+        f"{unit} is a period."
+    )
     if asked is None:
-        note = (
-            f"The file has no seasons. {note} For months, pass {setting('season_length', 'month')}."
-        )
+        other = f" For months, pass {setting('season_length', 'month')}." * (length == "week")
+        note = f"The file has no seasons. {note}{other}"
     remarks.notes.append(note)
-    seasons = SeasonIndex(codes, list(names), dates, order)
-    return _CalendarTimeline(np.zeros_like(days), days, seasons, axis or own, {}, length)
+    return _CalendarTimeline(
+        np.zeros_like(days),
+        np.searchsorted(step_days, days, side="right") - 1,
+        SeasonIndex(codes, list(dates), dates, order),
+        axis or own,
+        {},
+        length,
+        step_days=step_days,
+        days_per_period=_DAYS[unit],
+    )
+
+
+def _steps_of(days: Integers) -> tuple[str, Integers]:
+    """Whether rows on these distinct days stand for days, weeks or months, and every such step."""
+    apart = np.diff(days)
+    if len(apart) >= 3 and not (apart % 7).any() and apart.min() == 7:
+        return "week", np.arange(days[0], days[-1] + 1, 7)
+    months = [datetime.date.fromordinal(day).replace(day=1) for day in days.tolist()]
+    if (
+        len(apart) >= 3
+        and apart.min() >= 28
+        and np.median(apart) <= 31
+        and len(set(months)) == len(days)
+    ):
+        starts = pd.date_range(months[0], months[-1], freq="MS")
+        return "month", np.array([start.toordinal() for start in starts])
+    return "day", np.arange(days[0], days[-1] + 1)

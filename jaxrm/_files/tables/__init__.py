@@ -1,6 +1,7 @@
 """Opening any table: delimited text, a workbook, Parquet or a DataFrame, packed or not."""
 
 import os
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -12,7 +13,7 @@ from jaxrm._files.tables.table import Body, Table
 
 __all__ = ["Body", "Source", "Table", "open_table"]
 
-Source = str | os.PathLike[str] | pd.DataFrame
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 
 def open_table(
