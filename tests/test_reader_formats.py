@@ -239,3 +239,8 @@ def test_a_source_that_is_no_file(tmp_path):
         read_sales(tmp_path / "absent.csv")
     with pytest.raises(TypeError, match="path or a pandas DataFrame"):
         read_sales([1, 2])
+
+
+def test_a_row_with_a_date_is_no_total(read):
+    content = "guest;" + with_dates(("2025-03-01", "2025-03-02")).replace("\n2", "\nSum;2")
+    assert len(read(content + "Total;;;;0\n").rows) == 1

@@ -89,9 +89,15 @@ class Cells:
             locate=lambda row: locate(int(kept[row])),
         )
 
-    def labels(self) -> tuple[NDArray[np.int64], list[str]]:
-        """Each row's position in the sorted texts. Of several spellings, the commonest is kept."""
+    def labels(self, exact: bool = False) -> tuple[NDArray[np.int64], list[str]]:
+        """Each row's position in the sorted texts. Of several spellings, the commonest is kept.
+
+        `exact` is for identifiers: 'aB1' and 'Ab1' stay apart, and the texts are not sorted.
+        """
         texts = [label(cell) for cell in self.distinct]
+        if exact:
+            codes, kept = pd.factorize(np.array(texts, dtype=object))
+            return codes[self.codes], kept.tolist()
         spelling: dict[str, str] = {}
         counts = np.bincount(self.codes, minlength=len(texts)).tolist()
         for _, text in sorted(zip((-count for count in counts), texts, strict=True)):

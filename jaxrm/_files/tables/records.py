@@ -12,6 +12,8 @@ import numpy as np
 
 from jaxrm._files import limits
 from jaxrm._files.cells import Cells, Remarks, is_blank, listing
+from jaxrm._files.dates import read_date
+from jaxrm._files.numbers import is_number
 from jaxrm._files.tables.table import Loaded, Table, looks_numeric
 
 # The line that a row starts on, and its cells.
@@ -147,6 +149,9 @@ def _furniture(cells: list[object], names: list[object], anchor: int, is_first: 
     if filled == [str(name).strip().lower() for name in names if not is_blank(name)]:
         return "a repeated header"
     anchored = _is_anchored(cells, anchor)
+    # With a date it is no total, whatever its first cell says: Sum is also a family name.
+    if anchored and not is_number(cells[anchor]) and any(read_date(cells[anchor])):
+        return None
     if str(cells[0]).strip().lower() in _TOTALS or (not anchored and _TOTAL_WORD.search(filled[0])):
         return "a total"
     if len(filled) == 1 and not anchored:
