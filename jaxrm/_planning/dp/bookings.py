@@ -116,7 +116,9 @@ class Bookings:
         normal = jax.scipy.stats.norm
         spread = jnp.where((back > 0) & (z < 8), deviation * (normal.pdf(z) - z * normal.sf(z)), 0)
         # The two parts of L are differenced apart, so that a small mean is not lost to rounding.
-        reached = jnp.clip(mean - back[:-1], 0, 1) - jnp.diff(spread, axis=0) * (back[:-1] >= 0)
+        # As a product, since XLA would fuse `diff` and work out each normal tail several times.
+        steps = matmul(np.diff(np.eye(len(level), dtype=np.float32), axis=0), spread)
+        reached = jnp.clip(mean - back[:-1], 0, 1) - steps * (back[:-1] >= 0)
         return -jnp.diff(reached[:-1], axis=0, prepend=1, append=0)
 
 
