@@ -58,7 +58,7 @@ sys.exit(main())
 def test_a_killed_run_resumes_on_three_devices(tmp_path):
     folder, out = tmp_path / "checkpoint", tmp_path / "result.npz"
     finish(python(_KILLED_WHILE_WRITING, folder), status=-signal.SIGKILL)
-    _, arrays = archive.read(folder / "host0-0-0-0.npz", "checkpoint", 1)
+    _, arrays = archive.read(folder / "host0-0-0-0.npz", "checkpoint", 2)
     assert arrays["revenue"].shape == (13, 7)  # the settings, seven chunks, and the one lost
     finish(python(_ON_DEVICES, out, folder, JAX_NUM_CPU_DEVICES="3"))
     assert_same(jaxrm.load(out), run())

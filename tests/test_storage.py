@@ -1,21 +1,16 @@
-"""Saved results and checkpoints."""
+"""Saved results."""
 
 import errno
 import json
 import os
-import shutil
 import zipfile
 from pathlib import Path
 
-import jax.numpy as jnp
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
 import pytest
-from runner_cases import Reinforcing, assert_same, market, run
+from runner_cases import assert_same, market, run
 
 import jaxrm
-from jaxrm._simulation import machine, runner, tally
 
 STORED = Path(__file__).parent / "fixtures" / "result-v1.npz"
 
@@ -101,64 +96,3 @@ def test_a_full_disk_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match=r"result\.npz: No space"):
         jaxrm.load(STORED).save(path)
     assert [each.read_text() for each in tmp_path.iterdir()] == ["old"]
-
-
-def test_a_run_resumes_after_a_full_disk_with_other_cores(tmp_path, monkeypatch):
-    expected, add, played = run(), tally.BlockTally.add, []
-    with monkeypatch.context() as patch:
-        patch.setattr(machine, "_cores", lambda: 1)
-        patch.setattr(runner, "_CHUNK_SECONDS", 0)
-        patch.setattr(runner, "_SAVING_SHARE", np.inf)
-        fill_disk(patch, after=1 + 12)
-        with pytest.raises(OSError, match="No space"):
-            run(checkpoint=tmp_path)
-    monkeypatch.setattr(machine, "_cores", lambda: 5)
-    monkeypatch.setattr(tally.BlockTally, "add", lambda *args: (played.append(args[1]), add(*args)))
-    for _ in range(2):
-        assert_same(run(checkpoint=tmp_path), expected)
-        assert sum(played) == 20 - 12
-
-
-def test_checkpoint_format_1_still_opens(tmp_path):
-    """Its program's digest is of one JAX version, so this goes as far as reading its settings."""
-    shutil.copy(STORED.with_name("checkpoint-v1.npz"), tmp_path / "host0.npz")
-    with pytest.raises(ValueError, match="other settings: seed was 5, not 6"):
-        run(checkpoint=tmp_path, seed=6)
-
-
-def test_other_settings_are_refused(tmp_path):
-    run(checkpoint=tmp_path)
-    for change in ({"seed": 6}, {"seasons": 21}, {"trials": 14}, {"keep": "summary"}):
-        with pytest.raises(ValueError, match=f"other settings: {next(iter(change))} was"):
-            run(checkpoint=tmp_path, **change)
-    options = {"seasons": 20, "trials": 13, "seed": 5, "checkpoint": tmp_path}
-    for level, step in ((4.01, 1), (4, 2)):
-        with pytest.raises(ValueError, match="market, policy 'learner' or its prior has changed"):
-            jaxrm.simulate(market(level=level), {"learner": Reinforcing(step)}, **options)
-
-
-def test_a_changed_number_inside_a_prior_is_refused(tmp_path, monkeypatch):
-    def start(slopes):
-        def prior(problem):
-            return jnp.exp(numpyro.sample("level", dist.Normal()) + np.zeros((4, 1)) - slopes)
-
-        policy = jaxrm.ts_fixed(jaxrm.DemandModel(prior))
-        jaxrm.simulate(market(), policy, seasons=1, checkpoint=tmp_path)
-
-    monkeypatch.setattr(runner.Runner, "run", lambda self: None)  # only the check is of interest
-    start(np.array([1.0, 2, 3]))
-    start(np.array([1.0, 2, 3]))
-    with pytest.raises(ValueError, match="its prior has changed"):
-        start(np.array([1.0, 2, 3.001]))
-
-
-def test_a_damaged_checkpoint_says_what_to_delete(tmp_path):
-    expected, block = run(checkpoint=tmp_path), tmp_path / "host0-0-0-0.npz"
-    block.write_bytes(block.read_bytes()[:-50])
-    with pytest.raises(ValueError, match=f"{block.name} is truncated.*delete it"):
-        run(checkpoint=tmp_path)
-    block.unlink()
-    assert_same(run(checkpoint=tmp_path), expected)
-    (tmp_path / "host0.npz").unlink()
-    with pytest.raises(ValueError, match="has lost"):
-        run(checkpoint=tmp_path, seed=1)

@@ -3,10 +3,9 @@
 import contextlib
 import hashlib
 import os
+import secrets
 import time
 from pathlib import Path
-
-from jaxrm._core import writing
 
 MAX_BYTES = 500 * 10**6
 _DIGEST_BYTES = 32
@@ -50,9 +49,11 @@ def read(key: str) -> bytes | None:
 def write(key: str, content: bytes) -> None:
     if (path := _path(key)) is None or len(content) > MAX_BYTES // 4:
         return
-    with contextlib.suppress(OSError, ValueError):
-        with writing.atomically(path) as file:
-            file.write(hashlib.sha256(content).digest() + content)
+    # The digest catches a torn write, so nothing needs to be flushed to disk.
+    partial = path.with_name(f".{secrets.token_hex(8)}.partial")
+    with contextlib.suppress(OSError):
+        partial.write_bytes(hashlib.sha256(content).digest() + content)
+        partial.replace(path)
         _evict(path.parent)
 
 
@@ -65,7 +66,7 @@ def _evict(parent: Path) -> None:
     for partial in parent.glob(".*.partial"):
         if partial.stat().st_mtime < time.time() - _STALE_SECONDS:
             partial.unlink(missing_ok=True)
-    # Version 0.1.0 kept JAX's own cache here, whose names end in "-cache".
+    # JAX's own entries count too, because earlier releases put them in this folder.
     paths = [*parent.glob("*.jaxrm"), *parent.glob("jit_*-cache")]
     entries = [(path.stat(), path) for path in paths]
     total = 0

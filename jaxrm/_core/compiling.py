@@ -79,12 +79,17 @@ def key_of(recipe: object) -> str | None:
         return None
     settings = {name: repr(value) for name, value in sorted(jax.config.values.items())}
     context = _installation(), settings, os.environ.get("XLA_FLAGS"), str(jnp.result_type(float))
-    stream = io.BytesIO()
-    try:
-        _OwnCodePickler(stream).dump((context, recipe))
-    except (pickle.PicklingError, AttributeError, TypeError, ValueError, RecursionError):
-        return None
-    return hashlib.sha256(stream.getvalue()).hexdigest()
+    described = _described((context, recipe))
+    return None if described is None else hashlib.sha256(described).hexdigest()
+
+
+def holds_users_code(value: object) -> bool:
+    return _described(value) is None
+
+
+def source_digest() -> str:
+    """Changes with any edit to this package, or another version of JAX."""
+    return hashlib.sha256(repr(_installation()[:2]).encode()).hexdigest()
 
 
 def cached_jit(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -146,6 +151,15 @@ def jit_when_eager(method: Callable[_Arguments, _Result]) -> Callable[_Arguments
     return call
 
 
+def _described(value: object) -> bytes | None:
+    stream = io.BytesIO()
+    try:
+        _OwnCodePickler(stream).dump(value)
+    except (pickle.PicklingError, AttributeError, TypeError, ValueError, RecursionError):
+        return None
+    return stream.getvalue()
+
+
 class _OwnCodePickler(pickle.Pickler):
     """Refuses functions and classes whose source `_installation` does not cover."""
 
@@ -177,7 +191,7 @@ def _installation() -> tuple[object, ...]:
         processor = next(line for line in lines if line.startswith(("flags", "Features")))
     except (OSError, StopIteration):
         processor = platform.node()
-    return source.hexdigest(), sys.version, jaxlib.__version__, installed, processor
+    return source.hexdigest(), jaxlib.__version__, sys.version, installed, processor
 
 
 def _load(key: str | None, devices: Sequence[jax.Device]) -> Compiled | None:

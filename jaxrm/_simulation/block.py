@@ -1,9 +1,8 @@
 """Turn one trial's loop into programs for a block of trials, sharded over this host's devices."""
 
 import functools
-import hashlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -66,16 +65,6 @@ class Block(NamedTuple):
         held = sum(each.size * each.dtype.itemsize for each in jax.tree.leaves(own))
         cells = trial.problem.prices.size * _rows((state, self.arrays), trial.problem.periods)
         return held + _BYTES_A_CELL * cells + _season_bytes(trial)
-
-    def digest(self) -> str:
-        """Changes with any number or operation in a trial, users' functions included."""
-        one, inputs = _one_trial(self.skeleton), (self.arrays, *_any_trial())
-        start = one.start.lower(*inputs)
-        advance = one.advance.lower(*inputs, start.out_info, np.int32(0), np.int32(1), 1)
-        found = hashlib.sha256((start.as_text() + advance.as_text()).encode())
-        for array in self.arrays:
-            found.update(_plain(jax.device_put(array)).tobytes())
-        return found.hexdigest()
 
     def place(self, mesh: Mesh, width: int) -> "PlacedBlock":
         """Put the arrays on the devices. Copies of the last trial fill the block."""
@@ -154,20 +143,30 @@ class PlacedBlock(NamedTuple):
             )
         )
 
-    def restore(self, leaves: Sequence[np.ndarray]) -> TrialState:
-        """The state from what `state_leaves` gave."""
-        shapes, structure = jax.tree.flatten(self.example()[3])
-        arrays: list[Any] = [padded(leaf, self.width) for leaf in leaves]
-        arrays = [
-            jax.random.wrap_key_data(array, dtype=like.dtype) if _is_key(like) else array
-            for array, like in zip(arrays, shapes, strict=True)
-        ]
+    def restore(self, saved: Mapping[str, np.ndarray]) -> TrialState | None:
+        """The state from what `state_arrays` gave, or None if it is now laid out otherwise."""
+        wanted, structure = jax.tree.flatten_with_path(self.example()[3])
+        if len(saved) != len(wanted):
+            return None
+        arrays = []
+        for (name, leaf), (path, like) in zip(saved.items(), wanted, strict=True):
+            plain = jax.eval_shape(jax.random.key_data, like) if _is_key(like) else like
+            # Format 1 numbered its arrays, and format 2 names them.
+            if not name.isdecimal() and name != jax.tree_util.keystr(path):
+                return None
+            if (leaf.shape[1:], leaf.dtype) != (plain.shape[1:], plain.dtype):
+                return None
+            array = padded(leaf, self.width)
+            arrays.append(
+                jax.random.wrap_key_data(array, dtype=like.dtype) if _is_key(like) else array
+            )
         return jax.device_put(jax.tree.unflatten(structure, arrays), _shardings(self.mesh)[1])
 
 
-def state_leaves(state: TrialState, trials: int) -> list[np.ndarray]:
-    """A block's state as plain arrays, without its padding."""
-    return [_plain(leaf)[:trials] for leaf in jax.tree.leaves(state)]
+def state_arrays(state: TrialState, trials: int) -> dict[str, np.ndarray]:
+    """A block's state as plain arrays without its padding, by their paths in the pytree."""
+    leaves = jax.tree.leaves_with_path(state)
+    return {jax.tree_util.keystr(path): _plain(leaf)[:trials] for path, leaf in leaves}
 
 
 def padded(array: np.ndarray, width: int) -> np.ndarray:

@@ -1,17 +1,24 @@
 """A folder from which a run resumes: its settings, and one file for each block of trials."""
 
-from collections.abc import Sequence
+import re
+import warnings
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxrm._simulation import archive
+from jaxrm._core.compiling import source_digest
+from jaxrm._simulation import archive, fingerprint
+from jaxrm._simulation.fingerprint import Fingerprint
 from jaxrm._simulation.machine import Machine
 from jaxrm._simulation.tally import BlockTally
 from jaxrm._simulation.workload import Workload
 
-_KIND, _VERSION = "checkpoint", 1
+_KIND, _VERSION = "checkpoint", 2
+_CALLER = 4  # the stack level of the user's call to `simulate` or `sweep`
+
+Header = dict[str, Any]
 
 
 class Checkpoint:
@@ -19,46 +26,81 @@ class Checkpoint:
 
     def __init__(self, folder: Path, workloads: Sequence[Workload], machine: Machine) -> None:
         self._folder, self._prefix = folder, f"host{machine.host}"
-        runs = [_identity(workload) for workload in workloads]
         path = folder / f"{self._prefix}.npz"
+        runs = [_settings(workload) for workload in workloads]
         if not path.exists():
             if any(folder.glob(f"{self._prefix}-*.npz")):
                 raise ValueError(f"the checkpoint has lost {path}; delete {folder} to start again")
-            spans = [workload.spans for workload in workloads]
-            archive.write(path, _KIND, _VERSION, {"runs": runs, "spans": spans}, {})
+            parts = _fingerprints(workloads)
+            header = {"runs": runs, "spans": [each.spans for each in workloads]}
+            header |= {"programs": [part.program for _, part in parts], "source": source_digest()}
+            numbers = {f"part{index}": part.numbers for index, (_, part) in enumerate(parts)}
+            archive.write(path, _KIND, _VERSION, header, numbers)
             return
-        header, _ = archive.read(path, _KIND, _VERSION)
-        if difference := _difference(header["runs"], runs):
-            raise self._refusal(difference)
+        header, numbers = archive.read(path, _KIND, _VERSION)
+        try:
+            self._compare_settings(header["runs"], runs)
+            if doubt := self._compare_parts(header, numbers, workloads):
+                warnings.warn(f"the checkpoint in {folder} {doubt}", stacklevel=_CALLER)
+            for workload, spans in zip(workloads, header["spans"], strict=True):
+                workload.spans = spans
+        except (KeyError, IndexError, TypeError):
+            raise archive.damaged(path, _KIND) from None
         for leftover in folder.glob(f".{self._prefix}-*.partial"):  # of a write that was killed
             leftover.unlink(missing_ok=True)
-        for workload, spans in zip(workloads, header["spans"], strict=True):
-            workload.spans = spans
 
-    def write(self, name: str, tally: BlockTally, state: Sequence[np.ndarray]) -> None:
-        arrays = tally.filled() | {f"state{index}": leaf for index, leaf in enumerate(state)}
-        header = {
-            "seasons": tally.done,
-            "state": len(state),
-            "yardstick": tally.benchmark_revenue.sum(),
-        }
+    def write(self, name: str, tally: BlockTally, state: Mapping[str, np.ndarray]) -> None:
+        arrays = tally.filled() | {f"state{index}": x for index, x in enumerate(state.values())}
+        benchmark = tally.benchmark_revenue.sum()
+        header = {"seasons": tally.done, "state": list(state), "benchmark_revenue": benchmark}
         archive.write(self._path(name), _KIND, _VERSION, header, arrays)
 
-    def read(self, name: str, tally: BlockTally) -> list[np.ndarray]:
+    def read(self, name: str, tally: BlockTally) -> dict[str, np.ndarray]:
         """Fill `tally` with what was saved of it, and return the state from which it goes on."""
         if not (path := self._path(name)).exists():
-            return []
+            return {}
         try:
             header, arrays = archive.read(path, _KIND, _VERSION)
         except ValueError as error:
             raise ValueError(f"{error}; delete it, and its trials will run again") from None
-        # The settings cover only the first draw of a random market.
-        if not np.isclose(header["yardstick"], tally.benchmark_revenue.sum(), rtol=1e-9):
+        if header["version"] == 1:
+            header["benchmark_revenue"] = header["yardstick"]
+            header["state"] = list(map(str, range(header["state"])))
+        # The fingerprint covers only the first draw of a random market, and format 1 has none.
+        if not np.isclose(header["benchmark_revenue"], tally.benchmark_revenue.sum(), rtol=1e-7):
             raise self._refusal("the market has changed")
         tally.done = header["seasons"]
         for key, view in tally.filled().items():
             view[:] = arrays[key]
-        return [arrays[f"state{index}"] for index in range(header["state"])]
+        return {key: arrays[f"state{index}"] for index, key in enumerate(header["state"])}
+
+    def _compare_settings(self, saved: list[Header], given: list[Header]) -> None:
+        if len(saved) != len(given):
+            raise self._refusal(f"it holds {len(saved)} runs, not {len(given)}")
+        for old, new in zip(saved, given, strict=True):
+            for name, value in new.items():
+                if name in old and old[name] != value:  # a later release may add a setting
+                    raise self._refusal(f"{name} was {old[name]}, not {value}")
+
+    def _compare_parts(
+        self, header: Header, numbers: Mapping[str, np.ndarray], workloads: Sequence[Workload]
+    ) -> str | None:
+        """Refuse a market or a policy that has changed. Returns what could not be made sure of."""
+        if header["version"] == 1:
+            return (
+                "has format 1, so its policies could not be checked; its work is kept. If you have "
+                "changed a policy or a prior since, delete the folder"
+            )
+        doubt = None
+        for index, (name, part) in enumerate(_fingerprints(workloads)):
+            if not part.matches(numbers[f"part{index}"]):
+                raise self._refusal(f"{name} has changed")
+            if header["source"] == source_digest() and header["programs"][index] != part.program:
+                doubt = (
+                    f"is kept, though {name} was edited: it computes the same on the inputs that "
+                    "were tried. If it differs on others, delete the folder"
+                )
+        return doubt
 
     def _refusal(self, difference: str) -> ValueError:
         return ValueError(
@@ -70,28 +112,26 @@ class Checkpoint:
         return self._folder / f"{self._prefix}-{name}.npz"
 
 
-def _identity(workload: Workload) -> dict[str, Any]:
-    request, entrants = workload.request, zip(workload.entrants, workload.samples, strict=True)
-    return request.options() | {
+def _settings(workload: Workload) -> Header:
+    request = workload.request
+    found = request.options() | {
         "hosts": workload.machine.hosts,
         "problem": repr(request.market.problem),
         "policies": list(request.policies),
-        "programs": [[entrant.number, block.digest()] for entrant, block in entrants],
+        "precision": str(workload.arrays["accepted"].dtype),
     }
+    # A user's object may show its address, which differs in each process.
+    shown = {name: re.sub(" at 0x\\w+", "", repr(each)) for name, each in request.policies.items()}
+    return found | {f"policy {name!r}": text for name, text in shown.items()}
 
 
-def _difference(saved: list[dict[str, Any]], given: list[dict[str, Any]]) -> str | None:
-    if len(saved) != len(given):
-        return f"it holds {len(saved)} runs, not {len(given)}"
-    for old, new in zip(saved, given, strict=True):
-        for name, value in new.items():
-            if old[name] == value:
-                continue
-            if name != "programs":
-                return f"{name} was {old[name]}, not {value}"
-            number = next((each for each in value if each not in old[name]), value[0])[0]
-            return (
-                f"the market, policy {new['policies'][number]!r} or its prior has changed, or the "
-                "version of jaxrm or JAX"
-            )
-    return None
+def _fingerprints(workloads: Sequence[Workload]) -> list[tuple[str, Fingerprint]]:
+    found = []
+    for workload in workloads:
+        request, setting = workload.request, workload.setting
+        found.append(("the market", fingerprint.of_market(workload.pilot.market, request.seasons)))
+        learners = (entrant for entrant in workload.entrants if not entrant.is_oracle)
+        for (name, policy), entrant in zip(request.policies.items(), learners, strict=True):
+            part = fingerprint.of_policy(policy, workload.trial(entrant, workload.pilot), setting)
+            found.append((f"policy {name!r} or its prior", part))
+    return found

@@ -19,7 +19,7 @@ from jax.stages import Compiled
 from tqdm import tqdm
 
 from jaxrm._core.compiling import PendingProgram
-from jaxrm._simulation.block import PlacedBlock, Programs, state_leaves
+from jaxrm._simulation.block import PlacedBlock, Programs, state_arrays
 from jaxrm._simulation.checkpoint import Checkpoint
 from jaxrm._simulation.machine import Machine
 from jaxrm._simulation.tally import BlockTally
@@ -102,12 +102,13 @@ class Runner:
             return program.compile()
 
     def _submit(self, number: int, workload: Workload, job: Job) -> Future[BlockTally]:
-        tally = BlockTally(workload.arrays, job.indices, is_oracle=job.entrant.is_oracle)
         name = f"{number}-{job.entrant.number}{'o' * job.entrant.is_oracle}-{job.indices[0]}"
-        leaves = self._checkpoint.read(name, tally) if self._checkpoint else []
+        seasons, state = workload.request.seasons, None
+        tally = BlockTally(workload.arrays, job.indices, is_oracle=job.entrant.is_oracle)
+        saved = self._checkpoint.read(name, tally) if self._checkpoint else {}
+        if 0 < tally.done < seasons and (state := job.block.restore(saved)) is None:
+            tally = BlockTally(workload.arrays, job.indices, is_oracle=job.entrant.is_oracle)
         self._progress.skip(tally.done * len(job.indices))
-        seasons = workload.request.seasons
-        state = job.block.restore(leaves) if 0 < tally.done < seasons else None
         inputs, programs = job.block.inputs(workload.seed, job.indices), self._compiled(job.block)
         future = self._workers.submit(
             self._work, name, job, programs, inputs, state, tally, seasons
@@ -144,8 +145,8 @@ class Runner:
                 self._chunk[programs] = min(max(int(count * growth), 1), job.block.capacity)
                 self._progress.add(count * len(job.indices))
                 if self._checkpoint and (ended >= next_save or tally.done == seasons):
-                    leaves = state_leaves(state, len(job.indices)) if tally.done < seasons else []
-                    self._checkpoint.write(name, tally, leaves)
+                    arrays = state_arrays(state, len(job.indices)) if tally.done < seasons else {}
+                    self._checkpoint.write(name, tally, arrays)
                     next_save = ended + (time.monotonic() - ended) / _SAVING_SHARE
         return tally
 

@@ -111,9 +111,9 @@ class Workload:
         return best
 
     def _block(self, entrant: Entrant, instances: Sequence[Instance]) -> Block:
-        return Block.alike(self._trial(entrant, instances[0]))
+        return Block.alike(self.trial(entrant, instances[0]))
 
-    def _trial(self, entrant: Entrant, instance: Instance) -> Trial:
+    def trial(self, entrant: Entrant, instance: Instance) -> Trial:
         market, sampler = instance
         env = environment_of(market.problem, sampler, self.request.censored)
         policy = entrant.policy.for_market(market) if isinstance(market, Market) else entrant.policy
@@ -144,7 +144,7 @@ class RandomWorkload(Workload):
         return [min(*best, _RANDOM_SPAN)] * len(best)
 
     def _block(self, entrant: Entrant, instances: Sequence[Instance]) -> Block:
-        trials = [self._trial(entrant, each) for each in instances]
+        trials = [self.trial(entrant, each) for each in instances]
         return Block.differing(trials, common=(self.request.market.problem, entrant.policy))
 
 
