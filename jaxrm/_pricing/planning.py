@@ -1,108 +1,207 @@
-"""Plan against draws of demand, through the `act` and the planner of `ts_dp`."""
+"""Many plans from one compiled call of the dynamic programme that `ts_dp` plans by."""
 
-import functools
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
+from numpy.typing import ArrayLike
 
-from jaxrm._core import pytrees
-from jaxrm._core.forecast import TabledForecast
-from jaxrm._core.problem import CLOSED, Problem
+from jaxrm._core.compiling import cached_jit
+from jaxrm._core.forecast import Forecast
+from jaxrm._core.problem import CLOSED, MAX_STOCK, Problem, row_of, updated
+from jaxrm._core.terms import DEFAULTS, Terms
 from jaxrm._model.forecast import ModelForecast
+from jaxrm._model.likelihood import Likelihood
 from jaxrm._planning.dp import lots
-from jaxrm._policies.recipes import ts_dp
-from jaxrm._pricing.fit import FileFit
 
-_MOST_DRAWS, _LEVEL_DRAWS = 200, 16
-_DRAWN_CELLS = 200_000  # draws × periods × prices, beyond which there are fewer draws
-_FEW_UNITS = 32  # tables are padded to this or to EXACT_UNITS, so that stocks share compiled code
-
-Allowed = Bool[np.ndarray, "T K"]
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
+_BATCH, _BATCH_VALUES = 64, 4_000_000  # plans a call, and the most values in one of its arrays
+_FEW_UNITS = 64  # tables are padded to this or to the exact units, so stocks share compiled code
 
 
-class Plan(NamedTuple):
-    """Tables have a column for each of `stocks`, and are filled from the planned period on."""
+class Outlook(NamedTuple):
+    """Demand in B seasons or draws: a likelihood whose linked mean is normal in each cell."""
 
-    offer: int
-    value: float
-    bid_price: float
-    sales: Float[np.ndarray, " K"]  # expected in this period, at each price
-    votes: Float[np.ndarray, " K+1"]  # each price's share of draws where it is best, then closing's
-    stocks: Int[np.ndarray, " N"]
-    offers: Int[np.ndarray, "T N"]
+    linked: Float[np.ndarray, "B T K"]
+    deviation: Float[np.ndarray, "B T K"] | None  # None for draws
+    parameters: dict[str, Float[np.ndarray, "*B"]]
+    likelihood: Likelihood
 
 
-def average_plan(
-    fit: FileFit, problem: Problem, period: int, season: str | None, allowed: Allowed
-) -> Plan:
-    """The best plan for the posterior's mixture of demand. Its draws are the same on every run."""
-    noise = fit.noise(_draws(problem), seed=0)
-    return _plan(problem, fit.demand(problem.prices, noise, season), period, allowed)
+class Plans(NamedTuple):
+    """What each plan does in its own period, with its own stock."""
+
+    offer: Int[np.ndarray, " B"]
+    value: Float[np.ndarray, " B"]
+    bid_price: Float[np.ndarray, " B"]
+    sales: Float[np.ndarray, "B K"]  # expected at each price
+    overbook: Int[np.ndarray, " B"]
+    offers: Int[np.ndarray, "B T N+1"]  # from that period on; column i is for `stocks[i]` units
+    stocks: Int[np.ndarray, "B N+1"]
 
 
-def drawn_plan(
-    fit: FileFit, problem: Problem, period: int, season: str | None, allowed: Allowed, seed: int
-) -> Plan:
-    """The best plan for one draw. The level is averaged over: any price reveals it as well."""
-    noise = np.repeat(exploration(ts_dp()) * fit.noise(1, seed), _LEVEL_DRAWS, axis=0)
-    return _plan(problem, fit.demand(problem.prices, noise, season), period, allowed)
+class _Case(NamedTuple):
+    linked: Float[Array, "T K"]
+    deviation: Float[Array, "T K"] | None
+    parameters: dict[str, Float[Array, ""]]
+    prices: Float[Array, " K"]
+    capacity: Int[Array, ""]
+    terms: Terms | None
+    period: Int[Array, ""]
+    stock: Int[Array, ""]
+    allowed: Bool[Array, "T K"]
+    last_price: Float[Array, ""]
 
 
-def exploration(policy: Any) -> float:
-    return 1.0 if policy.exploration is None else float(policy.exploration)
+@dataclasses.dataclass(frozen=True)
+class _Mixture(Forecast):
+    """Each cell's demand, averaged over its linked mean by quadrature. A draw has no deviation."""
+
+    case: _Case
+    likelihood: Likelihood
+
+    def survival(
+        self, period: Int[Array, ""] | None, levels: int, lot: Float[Array, ""] | None = None
+    ) -> Float[Array, "K levels"]:
+        assert period is not None
+        linked, deviation = (row_of(each, period) for each in self.case[:2])
+        is_draw = ~deviation.any()
+
+        def add(node: Int[Array, ""], total: Float[Array, "K levels"]) -> Float[Array, "K levels"]:
+            mean = self.likelihood.inverse_link(linked + jnp.asarray(_NODES)[node] * deviation)
+            part = ModelForecast(mean[None], self.case.parameters, self.likelihood)
+            weight = jnp.where(is_draw, 1, jnp.asarray(_WEIGHTS / _WEIGHTS.sum())[node])
+            return total + weight * part.survival(period, levels, lot)
+
+        empty = jnp.zeros((len(linked), levels))
+        return jax.lax.fori_loop(0, jnp.where(is_draw, 1, len(_NODES)), add, empty)
 
 
-def _draws(problem: Problem) -> int:
-    pairs = _DRAWN_CELLS // (2 * problem.periods * len(problem.prices))
-    return int(np.clip(2 * pairs, _LEVEL_DRAWS, _MOST_DRAWS))
+def plan_many(
+    outlook: Outlook,
+    *,
+    prices: ArrayLike,
+    capacity: ArrayLike,
+    period: ArrayLike,
+    stock: ArrayLike,
+    terms: Terms | None = None,
+    cancel: ArrayLike | None = None,
+    overbook: ArrayLike | None = None,
+    allowed: ArrayLike = True,
+    last_price: ArrayLike = np.nan,
+    exact_units: int = lots.EXACT_UNITS,
+) -> Plans:
+    """Plan each of the outlook's seasons. Every array may be shared, or have a leading axis B.
+
+    Args:
+        outlook: Their demand.
+        prices: The ladder, [K].
+        capacity: The units left and the bookings that may still cancel.
+        period: From 1.
+        stock: What may still be sold.
+        terms: Shared by all.
+        cancel: [T], in place of that of the terms.
+        overbook: Likewise.
+        allowed: [T, K], the offers that may be made.
+        last_price: What the terms' price rules count from. NaN leaves the first price free.
+        exact_units: Above this, stock is counted in as many lots.
+    """
+    count, periods, offers = outlook.linked.shape
+
+    def each(value: ArrayLike, kind: type, *shape: int) -> np.ndarray:
+        return np.broadcast_to(np.asarray(value, kind), (count, *shape))
+
+    own = {name: x for name, x in (("cancel", cancel), ("overbook", overbook)) if x is not None}
+    if own or terms is not None:
+        given = vars(terms or Terms()) | own
+        kinds = {"cancel": (np.float32, periods), "overbook": (np.int32,)}
+        leaves = (
+            None if given[name] is None else each(given[name], *kinds.get(name, (np.float32,)))
+            for name in DEFAULTS
+        )
+        terms = Terms.tree_unflatten(None, tuple(leaves))
+    cases = _Case(
+        each(outlook.linked, np.float32, periods, offers),
+        None if outlook.deviation is None else each(outlook.deviation, np.float32, periods, offers),
+        {name: each(value, np.float32) for name, value in outlook.parameters.items()},
+        each(prices, np.float32, offers),
+        each(capacity, np.int32),
+        terms,
+        each(period, np.int32),
+        each(stock, np.int32),
+        each(allowed, bool, periods, offers),
+        each(last_price, np.float32),
+    )
+    limit = int(np.max(cases.capacity + (0 if terms is None else terms.overbook)))
+    largest = min(size for size in (_FEW_UNITS, exact_units, 2 * MAX_STOCK) if size >= limit)
+    batch = int(np.clip(_BATCH_VALUES // (periods * max(offers, exact_units)), 1, _BATCH))
+    parts = []
+    for first in range(0, count, batch):
+        padded, used = np.arange(first, first + batch).clip(0, count - 1), min(batch, count - first)
+        some = jax.tree.map(lambda leaf, rows=padded: leaf[rows], cases)
+        plans = _plan_batch(outlook.likelihood, some, np.int32(used), largest, exact_units)
+        parts.append([np.asarray(table)[:used] for table in plans])
+    plans = Plans(*map(np.concatenate, zip(*parts, strict=True)))
+    if not (np.isfinite(plans.value).all() and np.isfinite(outlook.linked).all()):
+        raise ValueError("the fit failed: its demand is not finite; try a tighter prior")
+    return plans if terms is not None else _open_at_ties(plans, cases)
 
 
-def _plan(problem: Problem, draws: ModelForecast, period: int, allowed: Allowed) -> Plan:
-    stock, count = int(problem.stock), len(draws.mean)
-    room = _FEW_UNITS if stock <= _FEW_UNITS else lots.EXACT_UNITS + (stock > lots.EXACT_UNITS)
-    padded = np.arange(_draws(problem)) % count
-    mean, parameters = jax.tree.map(lambda each: each[padded], (draws.mean, draws.parameters))
-    skeleton, arrays = pytrees.split((room, problem, draws.likelihood, mean, parameters))
-    votes, shares, tables = jax.device_get(_decide(skeleton, arrays, count, period, allowed))
-    if not np.isfinite(tables.values).all():
-        raise ValueError("the fit failed: its draws of demand are not finite; try a tighter prior")
-    lot, levels = float(tables.lot), min(stock, lots.EXACT_UNITS)
-    offers = tables.offers[:, 0, 1:]
-    # The top price is never worse than closing, though rounding can tie them when stock is scarce.
-    top = int(np.where(allowed.any(axis=0), problem.prices, 0).argmax())
-    offers = np.where((offers == CLOSED) & allowed[:, [top]], top, offers)
-    if allowed[period - 1, top]:
-        votes = np.append(votes[:-1] + votes[-1] * (np.arange(len(votes) - 1) == top), 0)
-    if stock == 0:
-        votes = count * (np.arange(len(votes)) == len(votes) - 1)
-    return Plan(
-        offer=int(offers[period - 1, levels - 1]) if stock else CLOSED,
-        value=float(tables.values[period - 1, 0, levels]),
-        bid_price=max(float(tables.bid_prices[period - 1, 0, max(levels - 1, 0)]), 0.0),
-        sales=np.minimum(shares[:, :levels].sum(axis=1, dtype=float) * lot, stock),
-        votes=votes.astype(float) / count,
-        stocks=tables.stocks[1 : levels + 1],
-        offers=offers[:, :levels],
+def _open_at_ties(plans: Plans, cases: _Case) -> Plans:
+    """Without terms the top price is never worse than closing, though rounding can tie them."""
+    index, allowed = np.arange(len(plans.offer)), np.asarray(cases.allowed)
+    top = np.where(allowed.any(axis=1), cases.prices, 0).argmax(axis=1)
+    instead = np.where(allowed[index, :, top], top[:, None], CLOSED)
+    tied = (plans.offers == CLOSED) & (plans.stocks[:, None] > 0)
+    tied_now = (plans.offer == CLOSED) & (cases.stock > 0)
+    return plans._replace(
+        offer=np.where(tied_now, instead[index, cases.period - 1], plans.offer),
+        offers=np.where(tied, instead[..., None], plans.offers),
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _decide(skeleton: pytrees.Skeleton, arrays: Any, count: Any, period: Any, allowed: Any) -> Any:
-    room, problem, likelihood, means, parameters = skeleton.fill(arrays)
-    levels, lot = lots.sizes(problem, room)
+@cached_jit
+def _plan_batch(
+    likelihood: Likelihood, cases: _Case, used: Int[Array, ""], largest_stock: int, exact_units: int
+) -> PyTree[Array]:
+    """A loop, where vmap would make each plan wait for the longest and pay for the padding."""
+    batch, periods, offers = cases.linked.shape
+    blank = Problem(prices=np.ones(offers), periods=periods, stock=1)
+    levels = min(largest_stock, exact_units)
 
-    def solve(shares: Array) -> lots.Tables:
-        return lots.solve(problem, TabledForecast(means[0], shares), room, period, allowed)
+    def add(index: Int[Array, ""], plans: PyTree[Array]) -> PyTree[Array]:
+        case = jax.tree.map(lambda leaf: leaf[index], cases)
+        problem = updated(blank, prices=case.prices, stock=case.capacity, terms=case.terms)
+        forecast: Forecast = _Mixture(case, likelihood)
+        if case.deviation is None:
+            mean = likelihood.inverse_link(case.linked)
+            forecast = ModelForecast(mean, case.parameters, likelihood)
+        tables = lots.solve(
+            problem,
+            forecast,
+            largest_stock,
+            case.period,
+            case.allowed,
+            case.last_price,
+            exact_units,
+        )
+        shares = forecast.survival(case.period, *lots.sizes(problem, largest_stock, exact_units))
+        reached = jnp.clip(case.stock / tables.lot - np.arange(levels), 0, 1)
+        found = (
+            tables.offer(case.period, case.stock),
+            tables.value(case.period, case.stock),
+            tables.bid_price(case.period, case.stock),
+            (shares * reached).sum(axis=1) * tables.lot,
+            tables.overbooking(problem, case.period),
+            tables.offers[:, CLOSED],
+            tables.stocks,
+        )
+        return [table.at[index].set(row) for table, row in zip(plans, found, strict=True)]
 
-    def add_draw(index: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
-        drawn = jax.tree.map(lambda each: each[index], parameters)
-        shares = ModelForecast(means[index], drawn, likelihood).survival(None, levels, lot)
-        vote = solve(shares).offer(period, problem.stock)
-        return totals[0].at[vote].add(1), totals[1] + shares / count
-
-    empty = jnp.zeros(len(problem.prices) + 1), jnp.zeros((*problem.shape, levels))
-    votes, shares = jax.lax.fori_loop(0, count, add_draw, empty)
-    return votes, shares[period - 1], solve(shares)
+    shapes = (), (), (), (offers,), (), (periods, levels + 1), (levels + 1,)
+    kinds = int, float, float, float, int, int, int
+    empty = [jnp.zeros((batch, *shape), kind) for shape, kind in zip(shapes, kinds, strict=True)]
+    return jax.lax.fori_loop(0, used, add, empty)

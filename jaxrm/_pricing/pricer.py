@@ -15,7 +15,7 @@ from jaxrm._files.axis import PeriodAxis
 from jaxrm._files.cells import plural, quote
 from jaxrm._files.reader import SalesHistory, read_sales
 from jaxrm._model.model import DemandModel
-from jaxrm._pricing import cautions, grid, guardrails, inputs, planning, saved
+from jaxrm._pricing import cautions, drawn, grid, guardrails, inputs, saved
 from jaxrm._pricing.fit import FileFit
 from jaxrm._pricing.recommendation import Recommendation
 from jaxrm._pricing.wording import money
@@ -138,10 +138,10 @@ class Pricer:
         if seed is not None:
             seed = checks.whole_number("seed", seed, least=0, most=2**63 - 1)
         fit, problem = self._fit(), Problem(prices=ladder, periods=self.periods, stock=stock)
-        plan = average = planning.average_plan(fit, problem, period, name, allowed)
+        plan = average = drawn.average_plan(fit, problem, period, name, allowed)
         if explore:
             seed = secrets.randbits(32) if seed is None else seed
-            plan = planning.drawn_plan(fit, problem, period, name, allowed, seed)
+            plan = drawn.drawn_plan(fit, problem, period, name, allowed, seed)
 
         price, best = (
             None if each.offer == CLOSED else float(ladder[each.offer]) for each in (plan, average)

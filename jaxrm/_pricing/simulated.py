@@ -14,7 +14,7 @@ from jaxrm._core.problem import Problem, row_of
 from jaxrm._model.forecast import ModelForecast
 from jaxrm._policies.policy import Policy
 from jaxrm._policies.thompson import PlanningPolicy
-from jaxrm._pricing import cautions, planning
+from jaxrm._pricing import cautions, drawn
 from jaxrm._pricing.fit import FileFit
 
 PAST = "usual past prices"
@@ -35,7 +35,7 @@ class _FromFit(PlanningPolicy):
 
     def __init__(self, recipe: Any, fit: FileFit, prices: np.ndarray, seed: int) -> None:
         super().__init__("", recipe.planner, recipe.redraw)
-        noise = planning.exploration(recipe) * fit.noise(_DRAWS, seed)
+        noise = drawn.exploration(recipe) * fit.noise(_DRAWS, seed)
         draws = fit.demand(prices, noise, None, vary=False)
         self._draws, self._likelihood = (draws.mean, draws.parameters), draws.likelihood
 
@@ -69,7 +69,7 @@ def revenues(fit: FileFit, problem: Problem, seed: int) -> pd.DataFrame:
     typical = fit.demand(prices, fit.noise(1, 0) * 0, None, vary=False)
     parameters = {name: value[0] for name, value in typical.parameters.items()}
     market = jaxrm.Market(problem, typical.likelihood.distribution(typical.mean[0], **parameters))
-    plan = planning.average_plan(fit, problem, 1, None, np.ones(problem.shape, bool))
+    plan = drawn.average_plan(fit, problem, 1, None, np.ones(problem.shape, bool))
     past = [
         cautions.usual(cautions.prices_near(fit.rows, t, periods)) for t in range(1, periods + 1)
     ]
