@@ -12,6 +12,8 @@ from jaxrm._core import rng
 from jaxrm._core.problem import Observation, Setting
 from jaxrm._inference import gauss_newton
 from jaxrm._inference.base import Diagnostics, Inference
+from jaxrm._inference.block_laplace import BlockLaplace
+from jaxrm._model.hierarchy import ProductHierarchy
 from jaxrm._inference.gauss_newton import LaplaceState
 from jaxrm._model import probe
 from jaxrm._model.forecast import ModelForecast
@@ -37,6 +39,8 @@ class Laplace(Inference[LaplaceState]):
     linear: bool
 
     def prepare(self, program: Program, setting: Setting) -> Self:
+        if isinstance(program.prior, ProductHierarchy):
+            return BlockLaplace()
         prepared, caveat = self.examine(program, setting)
         if caveat:
             message = f"Laplace cannot be trusted on this prior: {caveat}. Use NUTS()."

@@ -17,6 +17,7 @@ from jaxrm._core.problem import Problem
 from jaxrm._model.likelihood import Likelihood
 from jaxrm._model.prior import BuiltPrior, Prior
 from jaxrm.priors._basis import KERNELS, TensorBasis, eigenbasis
+from jaxrm.priors._products import product_hierarchy
 from jaxrm.priors._units import ScaledGrid
 
 _MAIN_RANK, _SLOPE_RANK, _RESIDUAL_RANK = 24, 6, 26
@@ -36,12 +37,16 @@ def trend_with_residual() -> Prior:
 
     The processes give a profile in time, a curve in price, a price slope that drifts over the
     season, and a small residual in both. On a network each product has its own, over whole price
-    vectors, and also responds to the other products' average price.
+    vectors, and also responds to the other products' average price. With own ladders, each product
+    has a few smooth features in time and its own price, whose weights are drawn toward those of
+    like products.
     """
     return Prior(_build, "trend_with_residual()")
 
 
 def _build(problem: Problem, likelihood: Likelihood | None) -> BuiltPrior:
+    if problem.ladders == "own":
+        return BuiltPrior(product_hierarchy(problem, likelihood))
     return BuiltPrior(Partial(_sum_of_terms, *default_terms(problem)))
 
 
