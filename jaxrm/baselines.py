@@ -15,7 +15,7 @@ from jaxrm._core.terms import may_follow
 from jaxrm._inference.base import Inference
 from jaxrm._inference.belief import Belief
 from jaxrm._planning import fluid
-from jaxrm._planning.dp import exact, lots
+from jaxrm._planning.dp import exact, lots, network
 from jaxrm._policies.dp_planners import DynamicProgramme
 from jaxrm._policies.lp_planners import SeasonLP
 from jaxrm._policies.planner import Planner
@@ -50,6 +50,7 @@ def best_fixed_price() -> Policy:
     """The one price that, with hindsight of the true market, earns most if it is never changed.
 
     The choice is exact for one product where `solve_dp` can run, and otherwise uses mean demand.
+    With own ladders, each product holds the price that the LP of the whole season gives it most.
     """
     return _BestFixedPrice()
 
@@ -59,7 +60,8 @@ def greedy(
 ) -> Policy:
     """Plan against the posterior mean, and never explore.
 
-    It plans by DP for one product and by LP on a network. The arguments are those of `thompson`.
+    It plans as `ts_dp` does, or by LP for shared price vectors and for terms that `ts_dp` refuses
+    on a network. The arguments are those of `thompson`.
     """
     return _Estimating("greedy", Belief(model, inference), redraw, None)
 
@@ -97,11 +99,11 @@ class _Estimating(Thompson):
 
 class _AutoPlanner(DynamicProgramme):
     def for_setting(self, setting: Setting) -> Planner:
-        return (
-            super().for_setting(setting)
-            if setting.problem.usage is None
-            else SeasonLP().for_setting(setting)
+        problem = setting.problem
+        by_dp = problem.usage is None or (
+            problem.ladders == "own" and not network.obstacle(problem)
         )
+        return super().for_setting(setting) if by_dp else SeasonLP().for_setting(setting)
 
 
 class _ExploreThenCommit(Policy):
@@ -183,11 +185,11 @@ class _BestFixedPrice(Policy):
     def for_setting(self, setting: Setting) -> Self:
         if setting.seasons_differ:
             raise ValueError("best_fixed_price needs a market whose seasons are alike")
-        if setting.problem.ladders == "own":
-            raise ValueError('best_fixed_price holds one shared offer, so not with ladders="own"')
         return self
 
     def for_market(self, market: Market) -> Self:
+        if market.problem.ladders == "own":
+            return self.replace(_offer=_fixed_own_prices(market))
         solvable = market.problem.usage is None and exact.is_solvable(market)
         if solvable:
             values = exact.fixed_price_values(market)
@@ -199,3 +201,10 @@ class _BestFixedPrice(Policy):
         self, problem: Problem, state: Any, period: Array, stock: Array, key: PRNGKeyArray
     ) -> tuple[Any, Float[Array, " K"]]:
         return state, jax.nn.one_hot(self._offer, len(problem.prices))
+
+
+def _fixed_own_prices(market: Market) -> Int[np.ndarray, " M"]:
+    season = fluid.FluidProblem.of(problem := market.problem)
+    total = np.broadcast_to(market.mean, problem.shape).sum(axis=0)
+    chances = np.asarray(season.solve_period(total, season.capacity, 1).x[0])
+    return np.where(chances.sum(axis=0) >= 0.5, chances.argmax(axis=0), CLOSED).astype(np.int32)

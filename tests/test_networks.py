@@ -65,8 +65,3 @@ def test_one_long_season(name, value):
     regret, se, against = result.summary().iloc[0][["regret", "regret_se", "against"]]
     assert (against, result.optimum) == ("LP bound", pytest.approx(value * 10_000, rel=1e-4))
     assert regret < 0.01 + 3 * se
-
-
-def test_ts_dp_refuses_a_large_table():
-    with pytest.raises(ValueError, match="use ts_dynamic"):
-        jaxrm.simulate(markets.named("ferreira-logit"), jaxrm.ts_dp(), seasons=1)

@@ -13,10 +13,10 @@ from jaxrm._core.problem import Observation, Setting
 from jaxrm._inference import gauss_newton
 from jaxrm._inference.base import Diagnostics, Inference
 from jaxrm._inference.block_laplace import BlockLaplace
-from jaxrm._model.hierarchy import ProductHierarchy
 from jaxrm._inference.gauss_newton import LaplaceState
 from jaxrm._model import probe
 from jaxrm._model.forecast import ModelForecast
+from jaxrm._model.hierarchy import ProductHierarchy
 from jaxrm._model.likelihood import flat_cells
 from jaxrm._model.program import Latents, Outputs, Program, Target
 

@@ -20,8 +20,8 @@ class ProductHierarchy(Node):
         linked mean[t, k, m] = offset[k, m] + Σ_f time[t, f] · price[k, m, f] · weights[m, f]
         weights[m, f] = Σ_a loadings[m, a, f] · shared[a, f] + scale[f] · own[m, f]
 
-    `shared` and `own` are standard normal. The loadings hold each product's traits, so like products
-    have like weights. Each scale is learnt, and its square has an inverse gamma prior.
+    `shared` and `own` are standard normal. The loadings hold each product's traits, so like
+    products have like weights. Each scale is learnt, and its square has an inverse gamma prior.
     """
 
     def __init__(

@@ -9,6 +9,7 @@ from jaxrm._core.forecast import Forecast, TabledForecast
 from jaxrm._core.market import Market, survival
 from jaxrm._core.problem import CLOSED, Problem, Setting, row_of
 from jaxrm._planning.dp import lots, network
+from jaxrm._policies.lagrangian_planner import Lagrangian
 from jaxrm._policies.planner import Decision, Period, Planner, Replanner, Stock
 
 _MAX_EXACT_UNITS = 3000
@@ -18,8 +19,8 @@ _MAX_NETWORK_WORK = 2 * 10**7
 class DynamicProgramme(Replanner[Array]):
     """The best offer for every period and stock, given the whole distribution of demand.
 
-    For one product it plans for every term. On a small network it takes `unit_cost`, `salvage` and
-    `show`, and refuses the rest.
+    For one product it plans for every term. On a network it takes `unit_cost`, `salvage` and
+    `show`, and refuses the rest. A network too large for an exact table goes to `Lagrangian()`.
 
     Args:
         exact_units: Up to this booking limit the plan is exact. Above it, stock is counted in this
@@ -37,7 +38,7 @@ class DynamicProgramme(Replanner[Array]):
 
     def for_setting(self, setting: Setting) -> Planner:
         if setting.problem.usage is not None:
-            return NetworkProgramme(setting)
+            return _network_planner(setting)
         # All stocks that are counted in lots share compiled code.
         return self.replace(_largest_stock=min(int(setting.largest_stock), self.exact_units + 1))
 
@@ -69,21 +70,20 @@ class NetworkProgramme(Replanner[Array]):
     """The same for several products, over every vector of stock."""
 
     def __init__(self, setting: Setting) -> None:
-        if obstacle := network.obstacle(setting.problem, setting.single_request):
-            raise ValueError(obstacle)
-        if network.work(setting.problem, setting.largest_stock) > _MAX_NETWORK_WORK:
-            raise ValueError(
-                f"the DP table over every stock up to {setting.largest_stock.tolist()} is too "
-                "large for ts_dp; use ts_dynamic, which plans by LP"
-            )
         self.sizes = tuple(int(units) + 1 for units in setting.largest_stock)
-        self.most_sales = network.most_sales(setting.problem, setting.largest_stock)
+        self.single_request = single = setting.single_request
+        self.most_sales = network.most_sales(setting.problem, setting.largest_stock, single)
 
     def replan(
         self, problem: Problem, forecast: Forecast, period: Period, stock: Stock
     ) -> Int[Array, "T *N"]:
-        offers = network.solve(problem, forecast.survival(None, self.most_sales), self.sizes)[1]
-        return offers.reshape(-1, *self.sizes)
+        if self.single_request:  # a model's draw need not keep to one request
+            arrivals = forecast.mean.max(axis=1, keepdims=True).sum(axis=2, keepdims=True)
+            tails = (forecast.mean / arrivals.clip(min=1))[..., None]
+        else:
+            tails = forecast.survival(None, self.most_sales)
+        offers = network.solve(problem, tails, self.sizes, self.single_request)[1]
+        return offers.reshape(-1, *self.sizes, *offers.shape[2:])
 
     def decide(self, problem: Problem, plan: Array, period: Period, stock: Stock) -> Decision:
         return Decision(jax.nn.one_hot(row_of(plan, period)[*stock], len(problem.prices)))
@@ -91,6 +91,17 @@ class NetworkProgramme(Replanner[Array]):
     def known_forecast(self, market: Market) -> Forecast:
         tails = survival(market.demand, self.most_sales)
         return TabledForecast(np.asarray(market.mean), _padded(tails, self.most_sales))
+
+
+def _network_planner(setting: Setting) -> Planner:
+    if obstacle := network.obstacle(setting.problem):
+        raise ValueError(obstacle)
+    work = network.work(setting.problem, setting.largest_stock, setting.single_request)
+    return (
+        NetworkProgramme(setting)
+        if work <= _MAX_NETWORK_WORK
+        else Lagrangian().for_setting(setting)
+    )
 
 
 def _in_lots(

@@ -58,7 +58,7 @@ class Lagrangian(Replanner[LagrangianPlan]):
 
     def for_setting(self, setting: Setting) -> Self:
         problem = setting.problem
-        network.refuse_terms(problem, "the Lagrangian planner", "use ts_dynamic")
+        network.refuse_terms(problem, "the Lagrangian planner")
         relaxation = Relaxation.of(
             network.relaxed_usage(problem),
             problem.periods,

@@ -104,8 +104,8 @@ def ts_dp(
     """Draw demand, and plan by dynamic programming over period and stock. The best place to start.
 
     Planning is exact up to 128 units, and counts stock in 128 lots above that. A network's table
-    grows with the product of its stocks, and a large one is refused. The arguments are those of
-    `thompson`.
+    grows with the product of its stocks, and a large one is planned by `planners.Lagrangian()`. The
+    arguments are those of `thompson`.
     """
     return thompson(
         model, inference, DynamicProgramme(), redraw=redraw, exploration=exploration, name="ts_dp"

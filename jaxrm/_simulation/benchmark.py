@@ -13,8 +13,9 @@ from jaxrm._model.forecast import forecast_of
 from jaxrm._planning import fluid
 from jaxrm._planning.dp import lots
 from jaxrm._planning.dp.exact import is_solvable, solve_dp
+from jaxrm._planning.lagrangian.solve import is_affordable, solve_network
 
-OPTIMUM, LP_BOUND = "optimum", "LP bound"
+OPTIMUM, LP_BOUND, LAGRANGIAN_BOUND = "optimum", "LP bound", "Lagrangian bound"
 _EXACT_UNITS, _EXACT_TABLE = 5000, 2 * 10**7  # beyond either, regret is against a bound
 
 
@@ -32,6 +33,9 @@ def benchmark_of(market: Market) -> Benchmark:
         and math.prod(problem.shape) * units <= _EXACT_TABLE
     ):
         return Benchmark(solve_dp(market).value, OPTIMUM)
+    if problem.ladders == "own" and is_affordable(market):
+        bound, lp_bound = map(float, solve_network(market)[:2])
+        return Benchmark(bound, LAGRANGIAN_BOUND if bound < lp_bound else LP_BOUND)
     with jax.enable_x64(True), jax.default_device("cpu"):
         if math.isnan(bound := float(fluid.upper_bound(problem, market.mean))):
             raise ValueError(f"the LP bound of {market} could not be solved")

@@ -1,4 +1,4 @@
-"""The default prior with own ladders: a few smooth features a product, shared through its traits."""
+"""The default prior with own ladders: smooth features for each product, shared through traits."""
 
 import numpy as np
 from jaxtyping import Float

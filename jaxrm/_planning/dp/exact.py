@@ -33,7 +33,8 @@ class DPSolution:
         value: The largest expected profit of a season. Without terms, that is its revenue.
         values: The largest expected profit from each period and stock. The last row is for after
             the last period, and is zero without terms.
-        offers: The index of the best price, or -1 for "close".
+        offers: The index of the best price, or -1 for "close". With own ladders the last axis is
+            the product.
         prices: The best price, or NaN for "close". On a network the last axis is the product.
         bid_prices: What a sale in period t gives up, and NaN with no stock. Without cancellations
             it is V[t + 1, n] - V[t + 1, n - 1]. On a network the last axis is the resource.
@@ -73,7 +74,9 @@ def solve_dp(market: Market) -> DPSolution:
     traced = checks.is_traced(problem.terms)
     xp = jnp if traced else np
     values, offers, bids = (_one_product if problem.usage is None else _network)(xp, market)
-    prices = xp.concatenate([problem.prices, np.full_like(problem.prices[:1], np.nan)])[offers]
+    ladder = xp.concatenate([problem.prices, np.full_like(problem.prices[:1], np.nan)])
+    own = problem.ladders == "own"
+    prices = ladder[offers, np.arange(ladder.shape[1])] if own else ladder[offers]
     value = values[0].ravel()[-1]
     return DPSolution(value if traced else float(value), values, offers, prices, bids)
 
@@ -86,9 +89,9 @@ def _obstacle(market: Market) -> str | None:
     """Why `solve_dp` cannot solve a market, if it cannot."""
     problem, limit = market.problem, market.problem.booking_limit
     if problem.usage is not None:
-        if obstacle := network.obstacle(problem, market.single_request):
+        if obstacle := network.obstacle(problem):
             return obstacle
-        fits = network.work(problem, limit) <= MAX_NETWORK_WORK
+        fits = network.work(problem, limit, market.single_request) <= MAX_NETWORK_WORK
     else:
         rows = len(problem.prices) + 1 if has_price_rules(problem) else 1
         table = math.prod(problem.shape) * int(limit)
@@ -100,7 +103,7 @@ def _obstacle(market: Market) -> str | None:
         return None
     return (
         f"the DP table of {problem} is too large; lower the stock or the periods, or bound the "
-        "optimum with solve_lp"
+        f"optimum with {'solve_lp' if problem.usage is None else 'solve_network'}"
     )
 
 
@@ -133,12 +136,12 @@ def _one_product(xp: ModuleType, market: Market) -> bellman.Stage:
 
 
 def _network(xp: ModuleType, market: Market) -> bellman.Stage:
-    problem = market.problem
+    problem, single = market.problem, market.single_request
     sizes = tuple(int(units) + 1 for units in problem.stock)
     with jax.ensure_compile_time_eval():
-        tails = survival(market.demand, network.most_sales(problem, problem.stock))
+        tails = survival(market.demand, network.most_sales(problem, problem.stock, single))
     with jax.enable_x64(xp is np or jax.config.jax_enable_x64), jax.default_device("cpu"):
-        solved = network.solve(problem, tails, sizes)
-        values, offers = (xp.asarray(each).reshape(-1, *sizes) for each in solved)
+        solved = network.solve(problem, tails, sizes, single)
+        values, offers = (xp.asarray(each).reshape(-1, *sizes, *each.shape[2:]) for each in solved)
     steps = [xp.diff(values[1:], axis=axis, prepend=np.nan) for axis in range(1, values.ndim)]
     return bellman.Stage(values, offers, xp.stack(steps, axis=-1))

@@ -1,31 +1,34 @@
-"""The recursion for several products, which are served in a uniformly random order."""
+"""The recursion over every vector of stock, for several products.
+
+Independent demands are served in a uniformly random order. With a single request a period there is
+no order, and with own ladders each product then has its own best price.
+"""
 
 import functools
 import itertools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxrm._core.problem import CLOSED, Problem, row_of, sellable
 from jaxrm._core.terms import stated
 
-_REFUSED_TERMS = ("cancel", "overbook", "max_rise", "max_fall")
-_MAX_PRODUCTS = 5  # every subset of the products is written out
+REFUSED_TERMS = ("cancel", "overbook", "max_rise", "max_fall")
+_MAX_PRODUCTS = 5  # of independent demands: every subset of them is written out
 _MAX_ENTRIES = 2 * 10**7  # in one period's largest array
+_MAX_OFFERS = 5 * 10**7  # in the table of each product's offers
+
+Values = Float[Array, " N"]
 
 
-def obstacle(problem: Problem, single_request: bool = False) -> str | None:
+def obstacle(problem: Problem) -> str | None:
     """Why this recursion does not fit a problem of any size, if it does not."""
-    if problem.ladders == "own" or single_request:
-        return (
-            "the exact DP on a network takes shared ladders and independent demand; use "
-            "solve_network, or the planner Lagrangian()"
-        )
     # Bookings that cancel or get bumped would need a state for each product, not each resource.
-    if found := [name for name in _REFUSED_TERMS if name in stated(problem.terms)]:
+    if found := [name for name in REFUSED_TERMS if name in stated(problem.terms)]:
         return (
             f"the DP on a network cannot honour the terms {', '.join(found)}; an LP policy such as "
             "ts_dynamic honours all but the price rules"
@@ -33,26 +36,34 @@ def obstacle(problem: Problem, single_request: bool = False) -> str | None:
     return None
 
 
-def most_sales(problem: Problem, stock: Int[np.ndarray, " R"]) -> int:
-    """The most units of any one product that the stock can supply, and at least 1."""
+def most_sales(problem: Problem, stock: Int[np.ndarray, " R"], single_request: bool) -> int:
+    """The most units of any one product that a period can sell, and at least 1."""
     assert problem.usage is not None
     units = np.where(problem.usage > 0, stock // np.maximum(problem.usage, 1), np.inf)
-    return max(int(units.min(axis=1).max()), 1)
+    return 1 if single_request else max(int(units.min(axis=1).max()), 1)
 
 
-def work(problem: Problem, stock: Int[np.ndarray, " R"]) -> float:
+def work(problem: Problem, stock: Int[np.ndarray, " R"], single_request: bool) -> float:
     """The number of terms in the recursion, or infinity if they would not fit in memory."""
     periods, offers, products = problem.shape
-    entries = offers * most_sales(problem, stock) * math.prod(int(units) + 1 for units in stock)
-    if products > _MAX_PRODUCTS or entries > _MAX_ENTRIES:
+    states, own = math.prod(int(units) + 1 for units in stock), problem.ladders == "own"
+    if own and periods * states * products > _MAX_OFFERS:
         return math.inf
-    return periods * entries * products * 2 ** (products - 1)
+    if single_request:
+        entries, passes = offers * products * states, 1
+    elif products <= _MAX_PRODUCTS:
+        choices = (offers + 1) ** products if own else offers
+        entries = choices * most_sales(problem, stock, single_request) * states
+        passes = products * 2 ** (products - 1)
+    else:
+        return math.inf
+    return math.inf if entries > _MAX_ENTRIES else periods * entries * passes
 
 
-@functools.partial(jax.jit, static_argnames="sizes")
+@functools.partial(jax.jit, static_argnames=("sizes", "single_request"))
 def solve(
-    problem: Problem, tails: Float[Array, "P K M J"], sizes: tuple[int, ...]
-) -> tuple[Float[Array, "T+1 N"], Int[Array, "T N"]]:
+    problem: Problem, tails: Float[Array, "P K M J"], sizes: tuple[int, ...], single_request: bool
+) -> tuple[Float[Array, "T+1 N"], Int[Array, "T N *M"]]:
     """Values and best offers for all stock vectors below `sizes`, flattened in C order."""
     assert problem.usage is not None
     stocks = np.indices(sizes).reshape(len(sizes), -1).T
@@ -62,7 +73,6 @@ def solve(
     after: Int[Array, "M J+1 N"] = (
         np.arange(len(stocks)) - sold * (problem.usage @ strides)[:, None, None]
     )
-    products = range(len(problem.usage))
     # Every booking that shows is served, so its costs can be charged when it is made.
     margins, final = problem.prices, jnp.zeros(len(stocks))
     if (terms := problem.terms) is not None:
@@ -71,27 +81,60 @@ def solve(
             margins - terms.show * terms.unit_cost + (1 - terms.show) * (problem.usage @ salvage)
         )
         final = stocks @ salvage
+    own, available = problem.ladders == "own", room > 0
+    offers, products = margins.shape
 
-    def step(later: Float[Array, " N"], period: Array) -> tuple[Array, tuple[Array, Array]]:
-        tail = row_of(tails, period)
+    def one_request(later: Values, tail: Float[Array, "K M 1"]) -> tuple[Values, Array]:
+        gain = tail * (margins[..., None] + later[after[:, 1]] - later) * available
+        if not own:
+            return _best_offer(later + gain.sum(axis=1), later, available)
+        best = gain.max(axis=0)
+        offer = jnp.where(best > 0, gain.argmax(axis=0), CLOSED)
+        return later + jnp.maximum(best, 0).sum(axis=0), offer.T
+
+    def independent(later: Values, tail: Float[Array, "K M J"]) -> tuple[Values, Array]:
+        fares = margins
+        if own:  # every combination of the products' choices is one offer
+            choices = np.array(list(itertools.product(range(CLOSED, offers), repeat=products)))
+            cells = choices, np.arange(products)
+            fares, tail = margins[cells], tail[cells] * (choices != CLOSED)[..., None]
 
         def serve(product: int, rest: Float[Array, "K N"]) -> Float[Array, "K N"]:
-            earned = margins[:, product, None, None] * jnp.diff(sold[product], axis=0)
+            earned = fares[:, product, None, None] * jnp.diff(sold[product], axis=0)
             gain = earned + jnp.diff(rest[:, after[product]], axis=1)
             return rest + (tail[:, product, :, None] * gain).sum(axis=1)
 
-        # The value with a set of products still to serve, each as likely to come next.
-        waiting: dict[frozenset[int], Array] = {frozenset(): later[None]}
-        for size in products:
-            for group in map(frozenset, itertools.combinations(products, size + 1)):
-                turns = [serve(each, waiting[group - {each}]) for each in sorted(group)]
-                waiting[group] = jnp.stack(turns).mean(axis=0)
-        offered = waiting[frozenset(products)]
-        best = offered.max(axis=0)
-        opens = (best > later) & room.any(axis=0)
-        value = jnp.where(opens, best, later)
-        return value, (value, jnp.where(opens, offered.argmax(axis=0), CLOSED).astype(jnp.int32))
+        value, offer = _best_offer(_in_random_order(serve, later, products), later, available)
+        if own:  # the first combination closes everything
+            offer = jnp.where(available.T, jnp.asarray(choices)[jnp.maximum(offer, 0)], CLOSED)
+        return value, offer
+
+    def step(later: Values, period: Array) -> tuple[Values, tuple[Values, Array]]:
+        value, offer = (one_request if single_request else independent)(
+            later, row_of(tails, period)
+        )
+        return value, (value, offer.astype(jnp.int32))
 
     periods = jnp.arange(1, problem.periods + 1)
-    values, offers = jax.lax.scan(step, final, periods, reverse=True)[1]
-    return jnp.vstack([values, final]), offers
+    values, best = jax.lax.scan(step, final, periods, reverse=True)[1]
+    return jnp.vstack([values, final]), best
+
+
+def _in_random_order(
+    serve: Callable[[int, Array], Array], later: Values, products: int
+) -> Float[Array, "K N"]:
+    # The value with a set of products still to serve, each as likely to come next.
+    waiting: dict[frozenset[int], Array] = {frozenset(): later[None]}
+    for size in range(1, products + 1):
+        for group in map(frozenset, itertools.combinations(range(products), size)):
+            turns = [serve(each, waiting[group - {each}]) for each in sorted(group)]
+            waiting[group] = jnp.stack(turns).mean(axis=0)
+    return waiting[frozenset(range(products))]
+
+
+def _best_offer(
+    offered: Float[Array, "K N"], closed: Values, available: Bool[Array, "M N"]
+) -> tuple[Values, Int[Array, " N"]]:
+    best = offered.max(axis=0)
+    opens = (best > closed) & available.any(axis=0)
+    return jnp.where(opens, best, closed), jnp.where(opens, offered.argmax(axis=0), CLOSED)

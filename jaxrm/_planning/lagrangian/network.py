@@ -8,18 +8,18 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxrm._core import terms
 from jaxrm._core.problem import Problem
+from jaxrm._planning.dp.network import REFUSED_TERMS
 from jaxrm._planning.lagrangian.classes import FareClasses, fare_classes
 from jaxrm._planning.lp import LPSolution, solve_margins
 
-_UNSUPPORTED = ("cancel", "overbook", "max_rise", "max_fall")
 
-
-def refuse_terms(problem: Problem, who: str, advice: str) -> None:
-    terms.refuse(problem.terms, _UNSUPPORTED, who, advice)
+def refuse_terms(problem: Problem, who: str) -> None:
+    advice = "an LP policy such as ts_dynamic honours all but the price rules"
+    terms.refuse(problem.terms, REFUSED_TERMS, who, advice)
 
 
 def honours_terms(problem: Problem) -> bool:
-    return not set(terms.stated(problem.terms)) & set(_UNSUPPORTED)
+    return not set(terms.stated(problem.terms)) & set(REFUSED_TERMS)
 
 
 def has_price_vectors(problem: Problem) -> bool:

@@ -1,6 +1,5 @@
 """`solve_network`: bound a known network market, and price its stock."""
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -11,6 +10,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxrm._core import checks
+from jaxrm._core.compiling import cached_jit
 from jaxrm._core.market import Market, unexpanded
 from jaxrm._core.problem import MAX_STOCK, Problem, check_demand_shape
 from jaxrm._planning.lagrangian import network
@@ -28,6 +28,7 @@ from jaxrm._planning.lp import inputs
 MAX_UNITS = 1024
 MAX_TABLE = 10**8  # entries of the largest array
 _MAX_BOUND_WORK = 10**10  # terms of the recursion that bounds several arrivals a period
+_MAX_SEARCH_WORK = 10**9  # terms of one recursion, where the bound was not asked for
 _SEARCH_STEPS = 3  # for each unit of stock
 _POISSON_STEPS = 4  # for each request expected in the busiest period
 
@@ -88,7 +89,7 @@ def solve_network(
         (True, (40, 4))
     """
     problem = checks.instance("market", market, Market, "a jaxrm.Market").problem
-    network.refuse_terms(problem, "solve_network", "leave them out")
+    network.refuse_terms(problem, "solve_network")
     iterations = checks.whole_number("iterations", iterations, least=0, most=10**5)
     stock = _checked_stock(problem, stock)
     mean = inputs.as_array("mean", market.mean if mean is None else mean)
@@ -98,15 +99,26 @@ def solve_network(
     inputs.check_start(start, problem.periods)
     known = (problem.stock, 0 if checks.is_traced(stock) else stock)
     units = int(max(map(np.max, known)))
-    if reason := too_large(market, units):
+    if reason := _too_large(market, units):
         raise ValueError(f"{reason}; use solve_lp, or planners.Lagrangian(), which counts in lots")
     relaxation = _relaxation(market, units)
     shares = _checked_shares(warm, (*problem.shape[:2], *np.shape(relaxation.incidence.products)))
     arrivals = _arrivals(market, relaxation)
-    return _solve(problem, relaxation, mean, stock, start, shares, units, iterations, arrivals)
+    found = _solve(problem, relaxation, mean, stock, start, shares, iterations, arrivals)
+    return found._replace(bid_prices=found.bid_prices[..., : units + 1])
 
 
-def too_large(market: Market, units: int) -> str | None:
+def is_affordable(market: Market) -> bool:
+    """Whether `solve_network` takes a market, and solves it within seconds."""
+    problem, units = market.problem, int(np.max(market.problem.stock))
+    if not network.honours_terms(problem) or _too_large(market, units):
+        return False
+    relaxation = _relaxation(market, units)
+    terms = len(problem.prices) * np.size(relaxation.incidence.products) * relaxation.levels
+    return terms * (relaxation.search_steps or problem.periods) <= _MAX_SEARCH_WORK
+
+
+def _too_large(market: Market, units: int) -> str | None:
     """Why `solve_network` refuses a market with this largest stock, if it does."""
     if units > MAX_UNITS:
         return f"solve_network is limited to {MAX_UNITS:,} units of a resource, not {units:,}"
@@ -173,7 +185,7 @@ def _arrivals(market: Market, relaxation: Relaxation) -> _Arrivals | None:
     return _Arrivals(splits, poisson) if affordable else None
 
 
-@functools.partial(jax.jit, static_argnames=("units", "iterations", "arrivals"))
+@cached_jit
 def _solve(
     problem: Problem,
     relaxation: Relaxation,
@@ -181,7 +193,6 @@ def _solve(
     stock: Int[Array, "*R"],
     start: Int[Array, ""],
     warm: Fractions | None,
-    units: int,
     iterations: int,
     arrivals: _Arrivals | None,
 ) -> NetworkSolution:
@@ -207,7 +218,7 @@ def _solve(
     lp_bound = jnp.where(lp.converged, lp.value, dual)
     bound = dual if net.price_vectors else jnp.minimum(relaxed, lp_bound)
 
-    values = jax.vmap(tables.in_period)(jnp.arange(1, problem.periods + 1))[..., : units + 1]
+    values = jax.vmap(tables.in_period)(jnp.arange(1, problem.periods + 1))
     bids = jnp.maximum(jnp.diff(values), 0) + net.salvage[:, None]
     top = jnp.full((*bids.shape[:2], 1), problem.prices.max(), bids.dtype)
     kept = (net.salvage * stock).sum()
