@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.stages import Compiled
 
-Options = dict[str, str | bool]
+Options = dict[str, str | int]
 
 CPU_OPTIONS: Options = {
     # Every core already has a block, so splitting a kernel over threads only adds hand-overs.
@@ -19,11 +19,15 @@ CPU_OPTIONS: Options = {
 
 
 @functools.cache
-def cpu_options() -> Options:
-    """Those of CPU_OPTIONS that this version of XLA knows. Without them a loop is only slower."""
+def cpu_options(optimisation: int | None = None) -> Options:
+    """Those of CPU_OPTIONS that this version of XLA knows. Without them a loop is only slower.
+
+    At `optimisation` 0 a program compiles about three times as fast, and runs four times as slowly.
+    """
+    level = {} if optimisation is None else {"xla_backend_optimization_level": optimisation}
     trivial = jax.jit(lambda: ()).lower()
     known = {}
-    for name, value in CPU_OPTIONS.items():
+    for name, value in (CPU_OPTIONS | level).items():
         try:
             trivial.compile({name: value})
         except (jax.errors.JaxRuntimeError, TypeError, ValueError):

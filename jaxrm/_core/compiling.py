@@ -92,11 +92,13 @@ def source_digest() -> str:
     return hashlib.sha256(repr(_installation()[:2]).encode()).hexdigest()
 
 
-def cached_jit(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+def cached_jit(
+    function: Callable[_Arguments, _Result], optimisation: int | None = None
+) -> Callable[_Arguments, _Result]:
     """`jax.jit` for arguments of any kind: arrays are traced, and all else selects a program.
 
     Products of matrices are kept in full float32, which accelerators do not do by default. Called
-    with tracers, it simply runs the function.
+    with tracers, it simply runs the function. `optimisation` is XLA's level on a CPU.
     """
     programs: collections.OrderedDict[object, Compiled] = collections.OrderedDict()
     lock = threading.RLock()
@@ -111,7 +113,7 @@ def cached_jit(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, 
         with lock:
             if signature not in programs:
                 recipe = call, skeleton, avals
-                options = xla.cpu_options() if device.platform == "cpu" else {}
+                options = xla.cpu_options(optimisation) if device.platform == "cpu" else {}
                 lower = functools.partial(jax.jit(flat, keep_unused=True).lower, arrays)
                 programs[signature] = PendingProgram(recipe, lower, [device], options).compile()
                 if len(programs) > _KEPT_PROGRAMS:

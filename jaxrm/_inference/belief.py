@@ -1,12 +1,12 @@
 """`Belief`: a demand model and an inference method, ready to run inside a policy."""
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrm._core import checks
 from jaxrm._core.problem import Observation, Problem, Setting
@@ -15,6 +15,7 @@ from jaxrm._data.statistics import MAX_SELL_OUTS, Statistics
 from jaxrm._inference.base import Diagnostics, Inference
 from jaxrm._inference.conjugate import Conjugate, is_exact
 from jaxrm._inference.laplace import Laplace
+from jaxrm._inference.seasons import SeasonFit
 from jaxrm._model.forecast import ModelForecast
 from jaxrm._model.history import History
 from jaxrm._model.model import DemandModel, Fitted
@@ -29,6 +30,12 @@ class BeliefState(NamedTuple):
     diagnostics: Diagnostics
 
 
+class Moments(NamedTuple):
+    centre: ModelForecast
+    mean: Float[Array, " C"]  # of each cell's linked mean
+    deviation: Float[Array, " C"]
+
+
 class Belief(Node):
     """The learning half of a Bayesian policy, for use in your own `Policy`.
 
@@ -36,24 +43,31 @@ class Belief(Node):
     problem, and keep its state within the policy's state. Call `update` before the first `draw`,
     and then about once a season.
 
+    With a level, a drift or covariates, pass each call that season's problem. A season ends with
+    its last period, at `start_season`, or when an earlier period comes again. A draw holds the
+    level at its mean given the rest of the draw, since any price reveals the level.
+
     Args:
         model: A `DemandModel`, or a `Posterior` to go on from. Default: `DemandModel()`.
         inference: `Laplace()`, `NUTS()` or `SVI()`. Default: exact where the model is conjugate,
             and otherwise Laplace.
     """
 
+    has_level = False  # whether sales within a season reveal that season's level
     _program: Program
     _fitted_on: Problem | None
     _past: Statistics | None
     _sell_outs: int | None
 
     def __init__(
-        self, model: DemandModel | Fitted | None = None, inference: Inference | None = None
+        self,
+        model: DemandModel | Fitted | SeasonFit | None = None,
+        inference: Inference | None = None,
     ) -> None:
         self._model = checks.instance(
             "model",
             DemandModel() if model is None else model,
-            DemandModel | Fitted,
+            DemandModel | Fitted | SeasonFit,
             "a jaxrm.DemandModel(prior) or a posterior from jaxrm.fit",
         )
         self._inference = checks.instance(
@@ -74,6 +88,10 @@ class Belief(Node):
         empty = self._program.likelihood.empty(self._program.layout.shape, self._sell_outs)
         state = BeliefState(empty if self._past is None else self._past, (), Diagnostics.zeros())
         return state._replace(posterior=self._inference.init(self._target(problem, state), key))
+
+    def start_season(self, problem: Problem, state: BeliefState) -> BeliefState:
+        """Open a new season, if the last one stopped short of its last period."""
+        return state
 
     def observe(self, problem: Problem, state: BeliefState, seen: Observation) -> BeliefState:
         """Take in one period, cheaply. Later draws reflect it at once."""
@@ -125,18 +143,24 @@ class Belief(Node):
         optimism: ArrayLike | None = None,
     ) -> tuple[BeliefState, ModelForecast]:
         """Mean demand at its posterior mean, or `optimism` deviations above its centre."""
-        state, centre, spread = self._moments(problem, state, key)
-        demand, likelihood = self._program.decode(centre), self._program.likelihood
-        centre, spread = (each[: demand.mean.size] for each in (centre, spread))
+        state, (demand, centre, spread) = self.moments(problem, state, key)
+        likelihood = demand.likelihood
         if optimism is None:
             means = likelihood.inverse_link(centre + _NORMAL_NODES[:, None] * spread)
             mean = jnp.average(means, axis=0, weights=_NORMAL_WEIGHTS)
         else:
             mean = likelihood.inverse_link(centre + optimism * spread)
         demand = ModelForecast(mean.reshape(demand.mean.shape), demand.parameters, likelihood)
-        return _after(
-            state, state.posterior, Diagnostics(nonfinite_draws=~demand.is_finite())
-        ), demand
+        counts = state.diagnostics.plus(Diagnostics(nonfinite_draws=~demand.is_finite()))
+        return state._replace(diagnostics=counts), demand
+
+    def moments(
+        self, problem: Problem, state: BeliefState, key: PRNGKeyArray
+    ) -> tuple[BeliefState, Moments]:
+        """The posterior's centre, and the mean and deviation of log demand in each cell."""
+        state, centre, spread = self._moments(problem, state, key)
+        cells = self._program.layout.cells
+        return state, Moments(self._program.decode(centre), centre[:cells], spread[:cells])
 
     def _moments(self, problem: Problem, state: BeliefState, key: PRNGKeyArray) -> tuple[Any, ...]:
         target = self._target(problem, state)
@@ -146,14 +170,22 @@ class Belief(Node):
     def _target(self, problem: Problem, state: BeliefState) -> Target:
         return Target(self._program, self._fitted_on or problem, state.statistics)
 
-    def for_setting(self, setting: Setting, past: History | None = None) -> Self:
+    def for_setting(self, setting: Setting, past: History | None = None) -> "Belief":
         """On the host: a copy that has been checked against a run, and is ready to compile."""
+        from jaxrm._inference.seasons import belief as seasonal  # it subclasses Belief
+
         model, fitted_on = self._model, None
+        if model is None:
+            raise ValueError("this Belief is already prepared; pass the one that it was made from")
+        if isinstance(model, SeasonFit):
+            return seasonal.FilteredBelief(model, setting)
         if isinstance(model, Fitted):
             model._check_grid(setting.problem)
             past, fitted_on = model._history, model.problem
             model = model.model
             setting = setting._replace(problem=fitted_on)
+        if model.needs_rows(setting, past):
+            return seasonal.prepare(model, self._inference, setting, past)
         program = model.bind(setting.problem)
         program.likelihood.check_possible(setting.largest_count)
         room = 0 if past is None else past.sell_outs

@@ -1,5 +1,6 @@
 """numpyro's No-U-Turn sampler, with the chain carried from one draw to the next."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 from numpyro.infer.hmc import hmc
 
-from jaxrm._core import checks
+from jaxrm._core import checks, rng
 from jaxrm._inference.base import Diagnostics
 from jaxrm._inference.preconditioned import Preconditioned, PreconditionedState
 from jaxrm._model.forecast import ModelForecast
@@ -70,7 +71,36 @@ class NUTS(Preconditioned[ChainState]):
         def potential(position: Float[Array, " D"]) -> Float[Array, ""]:
             return -target.log_density(*state.unwhiten(target, position))
 
-        chain = state.inner
+        chain, counts = self._advance(potential, state.inner, key)
+        demand = target.run(*state.unwhiten(target, chain.position)).result
+        return state._replace(inner=chain), demand, counts
+
+    def draws(
+        self,
+        log_density: Callable[[Array], Float[Array, ""]],
+        size: int,
+        noises: int,
+        count: int,
+        key: PRNGKeyArray,
+    ) -> tuple[Float[Array, "count size"], Diagnostics]:
+        """Draws from a nearly standard normal density, less its last `noises` entries."""
+        single = self.replace(transitions=1)
+
+        def step(carry: tuple[ChainState, Diagnostics], index: Array) -> tuple[tuple, Array]:
+            chain, counts = single._advance(
+                lambda position: -log_density(position), carry[0], rng.subkey(key, 1, index)
+            )
+            return (chain, carry[1].plus(counts)), chain.position[:size]
+
+        # In many dimensions a chain that starts at the mode is slow to leave it.
+        start = rng.normal(key, (size + noises,)) * (jnp.arange(size + noises) >= size)
+        chain = self.init_inner(size + noises, key)._replace(position=start)
+        (_, counts), draws = jax.lax.scan(step, (chain, Diagnostics.zeros()), jnp.arange(count))
+        return draws, counts
+
+    def _advance(
+        self, potential: Callable[[Array], Float[Array, ""]], chain: ChainState, key: PRNGKeyArray
+    ) -> tuple[ChainState, Diagnostics]:
         init_kernel, sample_kernel = hmc(potential, algo="NUTS")
         # Starting the kernel anew recomputes the energy and gradient that new data made stale.
         kernel = init_kernel(
@@ -101,8 +131,7 @@ class NUTS(Preconditioned[ChainState]):
         # The step changes only between draws, so each draw's transitions keep the posterior exact.
         done = chain.transitions + self.transitions
         log_step_size += self._adaptation(counts.accepted / self.transitions, done)
-        demand = target.run(*state.unwhiten(target, kernel.z)).result
-        return state._replace(inner=ChainState(kernel.z, log_step_size, done)), demand, counts
+        return ChainState(kernel.z, log_step_size, done), counts
 
     def _adaptation(self, acceptance: Float[Array, ""], age: Array) -> Float[Array, ""]:
         """A Robbins-Monro step of the log step size. Its gain has a floor, as the target moves."""

@@ -3,6 +3,7 @@
 import functools
 import html
 import warnings
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -12,15 +13,19 @@ import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrm._core import checks, pytrees, rng
-from jaxrm._core.problem import Problem, Setting
+from jaxrm._core.problem import Problem, Setting, updated
 from jaxrm._inference.base import Diagnostics, Inference
 from jaxrm._inference.belief import Belief
+from jaxrm._inference.seasons import SeasonFit
+from jaxrm._inference.seasons.observations import fit_history
 from jaxrm._model.history import History
 from jaxrm._model.model import DemandModel, Fitted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
+_COLUMNS = ("season", "period", "price", "offer", "demand", "censored")
 _MAX_VALUES = 5 * 10**8  # draws × cells
 
 
@@ -30,9 +35,11 @@ class Posterior(Fitted):
     Attributes:
         model: The demand model.
         problem: The prices and periods that it was fitted on.
-        demand: Draws of mean demand, [draw, T, K], or [draw, T, K, M] on a network.
+        demand: Draws of mean demand, [draw, T, K], or [draw, T, K, M] on a network. Where seasons
+            differ it is the next season's, with the problem's covariates or else the average ones.
         sites: Draws of the prior's sample and deterministic sites, and of the likelihood's learnt
-            parameters, such as "demand_dispersion". Exact conjugate fits have none.
+            parameters, such as "demand_dispersion". Exact conjugate fits have none. A level and a
+            drift add "level_scale", "drift_scale" and "season_level".
         diagnostics: Counts of trouble, and NUTS's mean acceptance.
     """
 
@@ -40,6 +47,7 @@ class Posterior(Fitted):
     sites: dict[str, np.ndarray]
     diagnostics: dict[str, float]
     _method: str
+    _seasons: SeasonFit | None = None
 
     def summary(self) -> pd.DataFrame:
         """The mean, standard deviation and 90% interval of each site that has at most 12 values."""
@@ -76,6 +84,9 @@ class Posterior(Fitted):
         product = checks.whole_number("product", product, 0, problem.prices[0].size - 1)
         pick: Any = (...,) if problem.usage is None else (..., product)
         prices = problem.prices[pick]
+        if self._seasons is not None:
+            usual = self._seasons.problem.covariates
+            problem = updated(problem, covariates=usual | problem.covariates)
         draws = {"posterior": self.demand, "prior": self.model._prior_draws(problem, 500)}
         draws = {name: values[pick] for name, values in draws.items()}
         seen = pd.DataFrame({"count": rows.demand[pick], "censored": rows.censored[pick]})
@@ -94,6 +105,12 @@ class Posterior(Fitted):
         seen = seen.assign(x=rows.period)[rows.offer == offers[0]]
         labels = {"xlabel": "period", "title": f"price {price:g}"}
         return _plots.demand(np.arange(1, problem.periods + 1), draws, seen, labels, ax)
+
+    def plot_seasons(self) -> "Figure":
+        """Each season's level, the drift, and the default prior's covariate effects."""
+        if self._seasons is None:
+            raise ValueError("this model's seasons do not differ; fit DemandModel(level=True)")
+        return self._seasons.plot()
 
     def to_arviz(self) -> Any:
         """The draws, as one chain, for ArviZ. It needs `pip install 'jaxrm[arviz]'`."""
@@ -130,6 +147,7 @@ def fit(
     *,
     draws: int = 1000,
     seed: int = 0,
+    covariates: Sequence[str] = (),
 ) -> Posterior:
     """The posterior of a demand model, given observations on a problem's grid.
 
@@ -139,11 +157,14 @@ def fit(
         observations: A DataFrame or dict with a row for each period seen: "period" from 1 to T,
             "price" (or "offer", its index), "demand", and optionally "censored", true where stock
             ran out and demand was at least the figure given. On a network, a row's price, demand
-            and censored each hold one value per product.
+            and censored each hold one value per product. For a level, a drift or covariates,
+            "season" labels the seasons; without it, one begins wherever the period does not rise.
         inference: `Laplace()`, `NUTS()` or `SVI()`. Default: exact where the model is conjugate,
             and otherwise Laplace.
         draws: How many posterior draws to keep.
         seed: Decides the draws.
+        covariates: The columns that the default prior should use, besides those that the problem
+            has. Each holds a number or a vector. A prior of your own gets the ones that it names.
 
     Example:
         >>> import jaxrm
@@ -157,16 +178,27 @@ def fit(
     checks.instance("problem", problem, Problem, "a jaxrm.Problem")
     draws = checks.whole_number("draws", draws, most=_MAX_VALUES // int(np.prod(problem.shape)))
     key = rng.seed_key(checks.whole_number("seed", seed, least=0, most=2**63 - 1))
-    history = History.read(problem, observations)
-    belief = Belief(model, inference).for_setting(
-        Setting(problem, False, 0, problem.stock, 0), history
+    belief, listed = (
+        Belief(model, inference),
+        [covariates] if isinstance(covariates, str) else covariates,
     )
-    skeleton, arrays = pytrees.split((belief, problem))
-    demand, sites, counts = jax.device_get(_draw(skeleton, draws, arrays, key))
-
+    columns = observations.keys() if hasattr(observations, "keys") and not model.is_default else ()
+    others = [str(name) for name in columns if name not in _COLUMNS]
+    available = [*problem.covariates, *listed, *others]
+    history = History.read(problem, observations, model.covariates_used(dict.fromkeys(available)))
+    samples = {name: value[None] for name, value in problem.covariates.items()}
+    setting = Setting(problem, False, 0, problem.stock, 0, covariate_samples=samples)
     posterior = Posterior(model, problem, history)
+    if model.needs_rows(setting, history):
+        seasons, demand, sites = fit_history(model, problem, history, inference, draws, seed)
+        posterior._seasons, counts, method = seasons, seasons.diagnostics, inference or "Laplace()"
+    else:
+        belief = belief.for_setting(setting, history)
+        skeleton, arrays = pytrees.split((belief, problem))
+        demand, sites, counts = jax.device_get(_draw(skeleton, draws, arrays, key))
+        method = belief._inference
     posterior.demand = np.broadcast_to(demand, (draws, *problem.shape))
-    posterior.sites, posterior._method = sites, repr(belief._inference)
+    posterior.sites, posterior._method = sites, str(method)
     posterior.diagnostics = {name: count.item() for name, count in counts.report().items()}
     if advice := counts.advice():
         warnings.warn(f"{advice}.", stacklevel=2)

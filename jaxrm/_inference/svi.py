@@ -1,12 +1,13 @@
 """Stochastic variational inference with a full-covariance Gaussian."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import cloudpickle
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
 from jaxrm._core import checks, rng
 from jaxrm._core.pytrees import select
@@ -93,10 +94,33 @@ class SVI(Preconditioned[SVIState]):
 
     def update(self, target: Target, state: _State) -> tuple[_State, Diagnostics]:
         state, diagnostics = super().update(target, state)
-        key = jax.random.wrap_key_data(state.inner.key, impl="threefry2x32")
-        density_grad = jax.vmap(
-            jax.grad(lambda whitened: target.log_density(*state.unwhiten(target, whitened)))
+        inner, healthy = self._optimise(
+            lambda whitened: target.log_density(*state.unwhiten(target, whitened)), state.inner, 0
         )
+        unconverged = diagnostics.unconverged | ~healthy
+        return state._replace(inner=inner), Diagnostics(unconverged=unconverged)
+
+    def draws(
+        self,
+        log_density: Callable[[Array], Float[Array, ""]],
+        size: int,
+        noises: int,
+        count: int,
+        key: PRNGKeyArray,
+    ) -> tuple[Float[Array, "count size"], Diagnostics]:
+        """Draws of a guide fitted to a density. Its last `noises` entries stay standard normal."""
+        longer = self.replace(steps=self.steps * max(count // 64, 1))
+        inner, healthy = longer._optimise(
+            log_density, self.init_inner(size, rng.subkey(key, 1)), noises
+        )
+        draws = inner.guide.location + rng.normal(key, (count, size)) @ inner.guide.factor.T
+        return draws, Diagnostics(unconverged=~healthy)
+
+    def _optimise(
+        self, log_density: Callable[[Array], Float[Array, ""]], inner: SVIState, noises: int
+    ) -> tuple[SVIState, Bool[Array, ""]]:
+        key = jax.random.wrap_key_data(inner.key, impl="threefry2x32")
+        density_grad = jax.vmap(jax.grad(lambda at, rest: log_density(jnp.append(at, rest))))
 
         def step(index: Array, carry: tuple) -> tuple:
             guide, optimiser, average, failures = carry
@@ -108,7 +132,8 @@ class SVI(Preconditioned[SVIState]):
             entropy_grad = jax.scipy.linalg.solve_triangular(
                 guide.factor, noise.T, trans=1, lower=True
             ).T
-            grads = density_grad(draws) + entropy_grad
+            rest = rng.normal(rng.subkey(key, 2, index), (self.particles, noises))
+            grads = density_grad(draws, rest) + entropy_grad
             usable = jnp.isfinite(grads).all(axis=1, keepdims=True)
             gradient = vjp(-jnp.where(usable, jnp.clip(grads, -30, 30), 0) / self.particles)[0]
             change, optimiser = self.optimiser.update(gradient, optimiser, guide)
@@ -117,7 +142,7 @@ class SVI(Preconditioned[SVIState]):
             average = optax.incremental_update(guide, average, weight)
             return guide, optimiser, average, failures + ~usable.any()
 
-        start = state.inner.guide, state.inner.optimiser, state.inner.guide, 0
+        start = inner.guide, inner.optimiser, inner.guide, 0
         _, optimiser, guide, failures = jax.lax.fori_loop(0, self.steps, step, start)
         fresh = self.init_inner(len(guide.location), rng.subkey(key, 1))
         # A guide this far from the Laplace fit has diverged or collapsed; it starts again.
@@ -126,9 +151,7 @@ class SVI(Preconditioned[SVIState]):
             & (jnp.abs(guide.log_cholesky).max() < 8)
             & (jnp.abs(guide.location).max() < 30)
         )
-        inner = select(healthy, SVIState(guide, optimiser, fresh.key), fresh)
-        unconverged = diagnostics.unconverged | ~healthy
-        return state._replace(inner=inner), Diagnostics(unconverged=unconverged)
+        return select(healthy, SVIState(guide, optimiser, fresh.key), fresh), healthy
 
     def _draw(self, target: Target, state: _State, key: PRNGKeyArray) -> ProgramRun:
         guide = state.inner.guide

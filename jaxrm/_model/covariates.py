@@ -5,9 +5,9 @@ from collections.abc import Callable, Collection, Mapping
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Float, Int
 
-from jaxrm._core.problem import checked_covariates
+from jaxrm._core.problem import Problem, checked_covariates
 from jaxrm._data.rows import Covariates
 
 Samples = Mapping[str, Float[np.ndarray, "S ..."]]  # each covariate, in each of some seasons
@@ -47,6 +47,33 @@ def checked_samples(given: Mapping[str, ArrayLike], seasons: int, periods: int) 
         if not finite.all():
             raise ValueError(f"the covariate {name!r} is not finite in season {finite.argmin()}")
     return found
+
+
+def by_season(
+    name: str,
+    column: ArrayLike,
+    season: Int[np.ndarray, " N"],
+    period: Int[np.ndarray, " N"],
+    problem: Problem,
+) -> Float[np.ndarray, "S ..."]:
+    """On the host: a table's column, as a value for each season or, if it changes, each period."""
+    try:
+        values = np.array(list(column))
+        if values.dtype.kind not in "biuf" or values.ndim > 2 or len(values) != len(season):
+            raise ValueError
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"the covariate {name!r} must have a number, or a vector of one length, in every row; "
+            "write a category as a one-hot vector"
+        ) from None
+    if not (finite := np.isfinite(values).reshape(len(values), -1).all(axis=1)).all():
+        raise ValueError(f"the covariate {name!r} is not finite in row {finite.argmin()}")
+    seasons = np.zeros((season.max() + 1, *values.shape[1:]))
+    seasons[season] = values
+    if np.ndim(problem.covariates.get(name)) == 2 or (seasons[season] != values).any():
+        seasons = np.repeat(seasons.reshape(len(seasons), 1, -1), problem.periods, axis=1)
+        seasons[season, period - 1] = values.reshape(len(values), -1)
+    return checked_samples({name: seasons}, len(seasons), problem.periods)[name]
 
 
 def of_season(given: Mapping[str, ArrayLike], usual: Covariates, required: bool) -> Covariates:

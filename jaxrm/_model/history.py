@@ -2,15 +2,20 @@
 
 import dataclasses
 import functools
+import math
+from collections.abc import Collection
 from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 from jaxtyping import Int
 
 from jaxrm._core import checks, pytrees
 from jaxrm._core.problem import CLOSED, MAX_STOCK, Observation, Problem
+from jaxrm._data.rows import EMPTY, Cells, Rows, block_width, pack
 from jaxrm._data.statistics import Statistics
+from jaxrm._model.covariates import Samples, by_season
 from jaxrm._model.program import Program
 
 _BATCH = 2048  # rows a call, so that one compilation serves any number of rows
@@ -19,10 +24,12 @@ _BATCH = 2048  # rows a call, so that one compilation serves any number of rows
 @dataclasses.dataclass(frozen=True)
 class History:
     rows: Observation  # of NumPy arrays, with a leading axis
+    season: Int[np.ndarray, " N"]  # from 0, in time order
+    covariates: Samples
 
     @classmethod
-    def read(cls, problem: Problem, table: Any) -> "History":
-        """From columns period, price or offer, demand, and optionally censored."""
+    def read(cls, problem: Problem, table: Any, covariates: Collection[str] = ()) -> "History":
+        """From columns period, price or offer, demand, and optionally censored and season."""
         if table is None:
             table = {"period": [], "offer": [], "demand": np.zeros((0, *problem.shape[2:]))}
         columns = set(table.keys()) if hasattr(table, "keys") else set()
@@ -53,7 +60,39 @@ class History:
                 f"with {len(period)} periods listed, there must be as many prices, and demand and "
                 f"censored must have shape {shape}"
             )
-        return cls(Observation(period, offer, count, censored.astype(bool)))
+        season = _seasons(table["season"] if "season" in columns else None, period)
+        for name in covariates if len(period) else ():
+            if name not in columns:
+                raise ValueError(f"the observations have no column for the covariate {name!r}")
+        found = {
+            name: by_season(name, table[name], season, period, problem)
+            for name in (sorted(covariates) if len(period) else ())
+        }
+        return cls(Observation(period, offer, count, censored.astype(bool)), season, found)
+
+    @property
+    def seasons(self) -> int:
+        return int(self.season.max(initial=0)) + 1
+
+    def packed(
+        self, program: Program, problem: Problem, usual: Samples, whole_seasons: bool = False
+    ) -> Rows:
+        """The rows, with the covariates in `usual`. A block may be as wide as a season."""
+        program.likelihood.check_possible(np.max(self.rows.demand, initial=0))
+        shape, (period, offer, count, censored) = program.layout.shape, self.rows
+        products = math.prod(shape[2:])
+        offer = offer.reshape(len(self), products if offer.ndim > 1 else 1)
+        row = (np.minimum(period, shape[0]) - 1)[:, None]
+        index = np.where(
+            offer < 0, EMPTY, (row * shape[1] + offer) * products + np.arange(products)
+        )
+        censored = censored & ~np.asarray(program.likelihood.is_exact_at(count))
+        season, width = np.repeat(self.season, products), problem.periods * products
+        covariates = {name: self.covariates.get(name, x[None]) for name, x in usual.items()}
+        gap = (np.arange(self.seasons) > 0) * 1.0
+        width = width if whole_seasons else block_width(season, width)
+        columns = Cells(index.ravel()), count.ravel(), censored.ravel()
+        return pack(season, *columns, covariates, gap, width)[0]
 
     def __len__(self) -> int:
         return len(self.rows.period)
@@ -83,6 +122,19 @@ def _record_all(
     skeleton: pytrees.Skeleton, arrays: Any, statistics: Statistics, rows: Observation
 ) -> Statistics:
     return jax.lax.scan(skeleton.fill(arrays).record, statistics, rows)[0]
+
+
+def _seasons(labels: Any, period: Int[np.ndarray, " N"]) -> Int[np.ndarray, " N"]:
+    """Numbers and dates are sorted, and text keeps its order.
+
+    With no labels, a season begins wherever the period does not rise.
+    """
+    if labels is None:
+        return np.cumsum(np.diff(period, prepend=0) <= 0)
+    labels = np.asarray(labels)
+    if labels.shape != period.shape or pd.isna(labels).any():
+        raise ValueError("season must have one label in every row")
+    return pd.factorize(labels, sort=labels.dtype.kind in "iufM")[0]
 
 
 def _offers(problem: Problem, prices: np.ndarray) -> Int[np.ndarray, " N"]:

@@ -12,7 +12,7 @@ from numpyro import handlers
 
 from jaxrm import likelihoods, priors
 from jaxrm._core import checks
-from jaxrm._core.problem import Problem
+from jaxrm._core.problem import Problem, Setting
 from jaxrm._model.covariates import named_by
 from jaxrm._model.history import History
 from jaxrm._model.likelihood import Likelihood
@@ -89,6 +89,13 @@ class DemandModel:
             usual if self.drift is None else self.drift,
         )
 
+    def needs_rows(self, setting: Setting, past: History | None) -> bool:
+        """Whether seasons differ to this model, so that statistics for each cell are not enough."""
+        if self.is_default and setting.problem.ladders == "own":  # that default is stationary
+            return bool(self.level or self.drift)
+        covariates = past.covariates if past else setting.covariate_samples
+        return any(self.level_and_drift(setting.seasons_differ) + self.covariates_used(covariates))
+
     def covariates_used(self, available: Collection[str]) -> tuple[str, ...]:
         if isinstance(self.prior, Prior):
             return tuple(sorted(available)) if self.is_default else ()
@@ -123,6 +130,7 @@ class DemandModel:
             ) from None
 
     def _prior_draws(self, problem: Problem, count: int) -> Float[np.ndarray, "count T K *M"]:
+        """With no level. Those covariates that the prior names must be in the problem."""
         program = self.bind(problem)
         draw = jax.jit(
             lambda keys: jax.lax.map(lambda k: handlers.seed(program, k)(problem).mean, keys)

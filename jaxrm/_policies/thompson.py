@@ -4,9 +4,10 @@ from typing import Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
-from jaxrm._core import checks
+from jaxrm._core import checks, rng
+from jaxrm._core.batching import batch_max
 from jaxrm._core.compiling import jit_when_eager
 from jaxrm._core.forecast import Forecast
 from jaxrm._core.market import Market
@@ -19,12 +20,14 @@ from jaxrm._core.problem import (
     offer_shape,
     true_demand,
 )
+from jaxrm._core.pytrees import select
 from jaxrm._inference.belief import Belief, BeliefState
 from jaxrm._model.forecast import forecast_of
 from jaxrm._policies.planner import Decision, Period, Planner, Stock
 from jaxrm._policies.policy import Policy
 
 _UPDATE_EVERY = 32  # periods between full fits, when a long season redraws every period
+_PLANS_A_SEASON = 8  # where a season has a level, which its sales reveal
 
 Knowledge = TypeVar("Knowledge")  # what a policy makes its forecasts from
 
@@ -34,10 +37,16 @@ class KeptPlan(NamedTuple):
     finite: Bool[Array, ""]  # whether its forecast was
 
 
+class Replanning(NamedTuple):
+    key: UInt32[Array, " 2"]  # of the season's draw, as plain numbers, which a checkpoint can hold
+    period: Int[Array, ""]  # in which the next plan is due
+
+
 class PlanningState(NamedTuple, Generic[Knowledge]):
     belief: Knowledge
     kept: KeptPlan | None  # None if each period has a new plan
     last_offer: Int[Array, "*M"] | None  # None without price rules
+    replanning: Replanning | None = None  # None unless one draw is planned on several times
 
 
 class PlanningPolicy(Policy[PlanningState[Knowledge]]):
@@ -170,7 +179,10 @@ class Oracle(PlanningPolicy[tuple[()]]):
 
 
 class Thompson(PlanningPolicy[BeliefState]):
-    """Plans against draws from a posterior, which keep the share `exploration` of its spread."""
+    """Plans against draws from a posterior, which keep the share `exploration` of its spread.
+
+    With a level and one draw a season, it plans a few times a season as the level becomes known.
+    """
 
     def __init__(
         self, name: str, belief: Belief, planner: Planner, redraw: str, exploration: float
@@ -184,12 +196,57 @@ class Thompson(PlanningPolicy[BeliefState]):
         return self.belief.init(problem, key)
 
     @jit_when_eager
+    def init(self, problem: Problem, key: PRNGKeyArray) -> PlanningState[BeliefState]:
+        return super().init(problem, key)._replace(replanning=self._replanning(key))
+
+    @jit_when_eager
     def start_season(
         self, problem: Problem, state: PlanningState[BeliefState], key: PRNGKeyArray
     ) -> PlanningState[BeliefState]:
+        state = state._replace(belief=self.belief.start_season(problem, state.belief))
         if not self._updates_within_season(problem):
             state = state._replace(belief=self.belief.update(problem, state.belief))
-        return super().start_season(problem, state, key)
+        if state.replanning is None:
+            return super().start_season(problem, state, key)
+        return state._replace(last_offer=_no_offer_yet(problem), replanning=self._replanning(key))
+
+    @jit_when_eager
+    def act(
+        self,
+        problem: Problem,
+        state: PlanningState[BeliefState],
+        period: Period,
+        stock: Stock,
+        key: PRNGKeyArray,
+    ) -> tuple[PlanningState[BeliefState], Float[Array, "*M K"]]:
+        if state.replanning is not None:
+            state = self._follow_level(problem, state, period, stock)
+        return super().act(problem, state, period, stock, key)
+
+    def _replanning(self, key: PRNGKeyArray) -> Replanning | None:
+        if self.redraw == "period" or not self.belief.has_level:
+            return None
+        return Replanning(jax.random.key_data(rng.subkey(key, 0)), jnp.ones((), int))
+
+    def _follow_level(
+        self, problem: Problem, state: PlanningState[BeliefState], period: Period, stock: Stock
+    ) -> PlanningState[BeliefState]:
+        """Plan again, if it is time to. The key stays, so the draw moves only with the data."""
+        assert state.replanning is not None
+        (words, due_in), every = state.replanning, -(-problem.periods // _PLANS_A_SEASON)
+        due, old = period >= due_in, (state.belief.diagnostics, state.kept)
+
+        def planned() -> tuple:
+            key = jax.random.wrap_key_data(words, impl="threefry2x32")
+            belief, kept = self._plan(problem, state.belief, (period, stock), key)
+            return select(due, (belief.diagnostics, kept), old)
+
+        diagnostics, kept = jax.lax.cond(batch_max(due), planned, lambda: old)
+        return state._replace(
+            belief=state.belief._replace(diagnostics=diagnostics),
+            kept=kept,
+            replanning=Replanning(words, jnp.where(due, period + every, due_in)),
+        )
 
     def forecast(
         self, problem: Problem, belief: BeliefState, period: Period, key: PRNGKeyArray

@@ -1,15 +1,14 @@
-"""Between refits: take in one row at a time, and draw demand."""
+"""Between refits: take in one row at a time."""
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 
-from jaxrm._core import rng
 from jaxrm._data.rows import EMPTY, Cells, Covariates
 from jaxrm._inference.seasons.derivatives import Censored, Column, derivatives
 from jaxrm._inference.seasons.state import LEVEL, Level, Shared
 from jaxrm._model.predictor import Predictor, Unconstrained
-from jaxrm._model.program import Latents, Outputs
+from jaxrm._model.program import Latents
 
 Scalar = Float[Array, ""]
 
@@ -97,58 +96,3 @@ def _scalar_fit(
         unfinished, newton, (zero,) * 3 + (zero + 1, zero)
     )
     return mode + to_mean, weight
-
-
-def deviation(shared: Shared, key: PRNGKeyArray | None) -> Latents:
-    """A draw of the latents less their mean. With no key it is zero."""
-    if key is None:
-        return jnp.zeros_like(shared.offset)
-    if shared.draws is None:
-        return shared.factor @ rng.normal(key, shared.offset.shape)
-    chosen = rng.bits(key, 0, 0)[0] % len(shared.draws)
-    return shared.factor @ shared.draws[chosen]
-
-
-def spread(shared: Shared) -> Float[Array, "D N"]:
-    """A square root of the latents' covariance, that of the draws if there are any."""
-    if shared.draws is None:
-        return shared.factor
-    return shared.factor @ shared.draws.T / len(shared.draws) ** 0.5
-
-
-def outputs_at(
-    predictor: Predictor,
-    shared: Shared,
-    level: Level,
-    covariates: Covariates,
-    move: Latents,
-    level_noise: ArrayLike = 0.0,
-) -> Outputs:
-    """A season's outputs with the latents `move` from their mean, and the level given them.
-
-    A Gaussian fit is that of the prior linearised at the centre, so its draws are linearised too:
-    through the prior itself they would leave any curved ridge that the data have made.
-    """
-    move += shared.offset
-    if predictor.linear or shared.draws is not None:
-        outputs = predictor.outputs(shared.centre + move, covariates)
-    else:
-        outputs = jnp.add(
-            *jax.jvp(lambda at: predictor.outputs(at, covariates), (shared.centre,), (move,))
-        )
-    added = level.mean[LEVEL] + level.slope[LEVEL] @ move + level_noise * level.variance**0.5
-    return outputs.at[: predictor.program.layout.cells].add(added)
-
-
-def moments(
-    predictor: Predictor, shared: Shared, level: Level, covariates: Covariates
-) -> tuple[Outputs, Float[Array, "C N"]]:
-    """The outputs' mean, and a square root of their covariance with the level at its mean."""
-
-    def along(column: Latents) -> tuple[Outputs, Outputs]:
-        def outputs(move: Latents) -> Outputs:
-            return outputs_at(predictor, shared, level, covariates, move)
-
-        return jax.jvp(outputs, (jnp.zeros_like(column),), (column,))
-
-    return jax.vmap(along, in_axes=1, out_axes=(None, 1))(spread(shared))

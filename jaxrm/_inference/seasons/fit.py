@@ -1,6 +1,6 @@
 """Fit a history of seasons on the host, and go on from any season of it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import jax
@@ -11,23 +11,25 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxrm._core import pytrees, rng
 from jaxrm._core.problem import Problem
-from jaxrm._data.rows import Cells, Covariates, Rows, Sales, block_width, pack
+from jaxrm._data.rows import Covariates, Rows, Sales, block_width, pack
 from jaxrm._inference.base import Diagnostics, Inference
-from jaxrm._inference.seasons import filtering, reports
+from jaxrm._inference.seasons import draws, filtering, reports
 from jaxrm._inference.seasons.hierarchy import FixedElasticity, GaussianPenalty, Hierarchy, bind
 from jaxrm._inference.seasons.host import MANY_ROWS, call
 from jaxrm._inference.seasons.refit import refit
+from jaxrm._inference.seasons.sampling import Sampler, refine, sampler_of
 from jaxrm._inference.seasons.scales import ScalePosterior
 from jaxrm._inference.seasons.state import LEVEL, Level, Shared
 from jaxrm._model.covariates import checked_samples, of_season
 from jaxrm._model.forecast import ModelForecast
 from jaxrm._model.likelihood import Likelihood, Parameters
 from jaxrm._model.model import DemandModel
+from jaxrm._model.program import Latents, Outputs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_TOLERANCE, _MOST_STEPS = 0.02, 200
+_TOLERANCE, _MOST_STEPS, _DRAWS = 0.02, 300, 400
 
 Given = Mapping[str, ArrayLike] | None
 Grid = Float[Array, "T K"]
@@ -116,23 +118,18 @@ class SeasonFit(pytrees.Node):
         The level is at its mean given the drawn latents, unless `vary_level`. `exploration`
         multiplies the draw's distance from the centre. `prices` default to the grid's.
         """
-        move = exploration * filtering.deviation(self.shared, key)
-        drawn = vary_level and key is not None
-        noise = exploration * rng.normal(rng.subkey(key, 1), ()) if drawn else 0.0
-        predictor, cells = self.model.predictor, self._grid(prices)
-        outputs = filtering.outputs_at(
-            predictor, self.shared, level, self._known(covariates), move, noise
-        )
-        parameters = predictor.program.decode(outputs).parameters
-        mean = self.likelihood.inverse_link(cells.shifted(cells.take(outputs)))
-        return ModelForecast(mean, parameters, self.likelihood)
+        outputs = draws.draw(self._outputs(level, covariates), self.shared, key, exploration)
+        if vary_level and key is not None:
+            noise = exploration * level.variance**0.5 * rng.normal(rng.subkey(key, 1), ())
+            outputs = outputs.at[: self.model.predictor.program.layout.cells].add(noise)
+        return self.model.forecast(outputs, prices)
 
     def moments(
         self, level: Level, covariates: Given = None, prices: Float[ArrayLike, "*T K"] | None = None
     ) -> tuple[Grid, Grid]:
         """The mean and the standard deviation of one season's linked mean, its level included."""
-        cells, known = self._grid(prices), self._known(covariates)
-        mean, root = filtering.moments(self.model.predictor, self.shared, level, known)
+        cells = self.model.ladder(prices)
+        mean, root = draws.moments(self._outputs(level, covariates), self.shared)
         variance = (cells.take(root) ** 2).sum(axis=-1) + level.variance
         return cells.shifted(cells.take(mean)), jnp.sqrt(variance)
 
@@ -205,9 +202,8 @@ class SeasonFit(pytrees.Node):
     def _known(self, covariates: Given) -> Covariates:
         return of_season(covariates or {}, self.problem.covariates, required=False)
 
-    def _grid(self, prices: Float[ArrayLike, "*T K"] | None) -> Cells:
-        prices = jnp.asarray(self.problem.prices if prices is None else prices, float)
-        return self.model.cells(jnp.arange(1, self.problem.periods + 1)[:, None], prices)
+    def _outputs(self, level: Level, covariates: Given) -> Callable[[Latents], Outputs]:
+        return draws.outputs_of(self.model.predictor, self.shared, level, self._known(covariates))
 
 
 def fit_seasons(
@@ -231,7 +227,7 @@ def fit_seasons(
         fixed_elasticity: An elasticity that is obeyed exactly, whatever the prior and data say.
         seed: Decides the draws of NUTS and SVI.
     """
-    model = DemandModel() if model is None else model
+    model, sampler = DemandModel() if model is None else model, sampler_of(inference)
     if problem.usage is not None or (np.diff(problem.prices) <= 0).any():
         raise ValueError("sales are fitted on the rising prices of one product")
     model.likelihood.check_possible(np.max(sales.count, initial=0))
@@ -244,17 +240,22 @@ def fit_seasons(
     level, drift = model.level is not False, model.level_and_drift(seasons_differ=True)[1]
     hierarchy = Hierarchy(predictor, level, drift, penalty, fixed)
     rows, _, time = _rows(hierarchy, sales)
-    return fit_rows(hierarchy, rows, time, inference, seed).replace(doubt=doubt)
+    fit = fit_rows(hierarchy, rows, time, sampler, _DRAWS, seed)
+    return fit.replace(doubt=None if sampler else doubt)
 
 
 def fit_rows(
     model: Hierarchy,
     rows: Rows,
     time: Float[np.ndarray, " S"],
-    inference: Inference | None,
+    sampler: Sampler,
+    count: int,
     seed: int,
 ) -> SeasonFit:
-    found = call(_refit, model, rows, optimise=bool(rows.used * rows.count.shape[1] > MANY_ROWS))
+    """`count` is the number of draws to keep, if there is a sampler."""
+    optimise = sampler is not None or bool(rows.used * rows.count.shape[1] > MANY_ROWS)
+    sampling = sampler and (count, rng.seed_key(seed))
+    found = call(_refit, model, rows, sampler, sampling, optimise=optimise)
     fit = SeasonFit().replace(model=model, seasons=np.int32(len(time)), doubt=None, **found)
     return fit.replace(time=np.pad(time, (0, len(rows.gap) - len(time)), "edge"))
 
@@ -289,35 +290,36 @@ def _rows(
     return *pack(season, model.cells(period, price), count, censored, covariates, gap, width), time
 
 
-def _refit(model: Hierarchy, rows: Rows) -> dict[str, object]:
+def _refit(
+    model: Hierarchy, rows: Rows, sampler: Sampler, sampling: tuple[int, PRNGKeyArray] | None
+) -> dict[str, object]:
     start = model.prior_state(), jnp.zeros(len(rows.gap))
     found = refit(model, rows, *start, _TOLERANCE, _MOST_STEPS)
+    found, diagnostics = refine(sampler, model, rows, found, *sampling or (0, None))
     return {
         "shared": found.shared,
         "season_levels": found.level(jnp.arange(len(rows.gap))),
         "scale_posterior": found.scale_posterior,
         "unconstrained": model.predictor.prior(found.shared.centre)[1],
-        "diagnostics": Diagnostics.zeros().plus(Diagnostics(unconverged=~found.converged)),
+        "diagnostics": diagnostics,
         "steps": found.steps,
     }
 
 
 def _contrast(fit: SeasonFit, weights: Grid, covariates: Covariates) -> tuple[Array, Array]:
-    def total(offset: Float[Array, " D"]) -> Float[Array, ""]:
-        moved = fit.replace(shared=fit.shared._replace(offset=offset))
-        return (weights * jnp.log(moved.forecast(fit.open(), covariates).mean)).sum()
+    known = of_season(covariates, fit.problem.covariates, required=False)
+    outputs = draws.outputs_of(fit.model.predictor, fit.shared, fit.open(), known)
 
-    mean, slope = jax.value_and_grad(total)(fit.shared.offset)
-    return mean, jnp.linalg.norm(slope @ filtering.spread(fit.shared))
+    def total(latents: Latents) -> Float[Array, ""]:
+        return (weights * jnp.log(fit.model.forecast(outputs(latents), None).mean)).sum()
+
+    mean, root = draws.moments(total, fit.shared)
+    return mean, jnp.linalg.norm(root)
 
 
 def _site(fit: SeasonFit, name: str) -> tuple[Array, Array]:
-    def along(column: Float[Array, " D"]) -> tuple[Array, Array]:
-        centre = fit.shared.centre + fit.shared.offset
-        return jax.jvp(lambda at: fit.model.predictor.sites(at)[name], (centre,), (column,))
-
-    mean, root = jax.vmap(along, in_axes=1, out_axes=(None, 0))(filtering.spread(fit.shared))
-    return mean, jnp.sqrt((root**2).sum(axis=0))
+    mean, root = draws.moments(lambda at: fit.model.predictor.sites(at)[name], fit.shared)
+    return mean, jnp.linalg.norm(root, axis=-1)
 
 
 def _fitted(fit: SeasonFit, rows: Rows) -> Float[Array, "B L"]:

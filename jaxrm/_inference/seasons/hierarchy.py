@@ -17,11 +17,13 @@ from jaxrm._inference.seasons.state import Shared
 from jaxrm._model import probe
 from jaxrm._model.covariates import Samples
 from jaxrm._model.families import Binomial
+from jaxrm._model.forecast import ModelForecast
 from jaxrm._model.model import DemandModel
 from jaxrm._model.predictor import LinearPredictor, Predictor
-from jaxrm._model.program import Latents, Program
+from jaxrm._model.program import Latents, Outputs, Program
 from jaxrm.priors._seasonal import LinearPrior
 
+_LATENTS_A_PRODUCT = 40  # about the fewest, to refuse a large problem before making its matrix
 _ELASTICITY_SCALE = 1.0
 _STATED_ELASTICITY_SCALE = (
     10.0  # a statement replaces the prior's belief, so the slope must be free
@@ -103,6 +105,19 @@ class Hierarchy(Node):
         shift = elasticity * xp.log(xp.maximum(price, 1e-30) / usual)
         return cells._replace(shift=shift + 0 * cells.share)
 
+    def ladder(self, prices: Float[ArrayLike, "*T K"] | None) -> Cells:
+        """Where a ladder of one product lies in each period. None is the grid itself."""
+        problem, layout = self.predictor.problem, self.predictor.program.layout
+        if problem.usage is not None:
+            return Cells(jnp.arange(layout.cells).reshape(layout.shape))
+        prices = jnp.asarray(problem.prices if prices is None else prices, float)
+        return self.cells(jnp.arange(1, problem.periods + 1)[:, None], prices)
+
+    def forecast(self, outputs: Outputs, prices: Float[ArrayLike, "*T K"] | None) -> ModelForecast:
+        program, cells = self.predictor.program, self.ladder(prices)
+        mean = program.likelihood.inverse_link(cells.shifted(cells.take(outputs)))
+        return ModelForecast(mean, program.decode(outputs).parameters, program.likelihood)
+
     def prior_state(self) -> Shared:
         size = self.predictor.size
         scales = self.scale_priors * self.learnt * scale_fit.HALF_NORMAL_MEAN
@@ -137,6 +152,7 @@ def bind(
     bounded = isinstance(model.likelihood, Binomial)
     shift = -math.log(model.likelihood.largest_count) if bounded else 0.0
     scale = _STATED_ELASTICITY_SCALE if stated_elasticity else _ELASTICITY_SCALE
+    check_size(_LATENTS_A_PRODUCT * problem.prices[0].size, math.prod(problem.shape))
     prior = LinearPrior(problem, samples, shift, scale)
     check_size(prior.size, len(prior.offset))
     return LinearPredictor(Program(prior, model.likelihood, problem, None), problem), None

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from jaxrm._inference.seasons.filtering import spread
 from jaxrm._inference.seasons.hierarchy import Hierarchy
 from jaxrm._inference.seasons.scales import ScalePosterior
 from jaxrm._inference.seasons.state import DRIFT, LEVEL, Level, Shared
@@ -13,9 +12,10 @@ from jaxrm._model.predictor import LinearPredictor, Predictor
 def levels(shared: Shared, seasons: Level) -> pd.DataFrame:
     """Against the average season: the data cannot tell a common level from the prior's own."""
     slope = np.asarray(seasons.slope, float)
-    mean = seasons.mean + slope @ shared.offset
+    offset, root = _moments(shared)
+    mean = seasons.mean + slope @ offset
     mean, slope = mean - mean[:, LEVEL].mean(), slope - slope[:, LEVEL].mean(axis=0)
-    variance = ((slope @ np.asarray(spread(shared))) ** 2).sum(axis=-1)
+    variance = ((slope @ root) ** 2).sum(axis=-1)
     variance[:, LEVEL] += seasons.variance
     variance[:, DRIFT] += seasons.drift_share**2 * seasons.variance + seasons.drift_variance
     columns = {}
@@ -36,9 +36,9 @@ def scales(model: Hierarchy, posterior: ScalePosterior) -> pd.DataFrame:
 
 
 def effects(predictor: Predictor, shared: Shared) -> pd.DataFrame:
-    """ "price" is the effect at the top of the ladder less that at the bottom."""
-    mean, root = np.asarray(shared.centre + shared.offset), np.asarray(spread(shared))
-    rows = []
+    """An effect on "price" is that at the top of the ladder less that at the bottom."""
+    offset, root = _moments(shared)
+    mean, rows = np.asarray(shared.centre) + offset, []
     for effect in predictor.matrix.effects() if isinstance(predictor, LinearPredictor) else []:
         values, roots = (
             each[effect.latents].reshape(len(effect.scale), -1) * effect.scale[:, None]
@@ -52,3 +52,13 @@ def effects(predictor: Predictor, shared: Shared) -> pd.DataFrame:
             for column in range(len(values))
         ]
     return pd.DataFrame(rows, columns=["covariate", "column", "on", "mean", "deviation"])
+
+
+def _moments(shared: Shared) -> tuple[np.ndarray, np.ndarray]:
+    """The latents' mean less the centre, and a square root of their covariance."""
+    offset, factor = np.asarray(shared.offset), np.asarray(shared.factor)
+    if shared.draws is None:
+        return offset, factor
+    moves = factor @ np.asarray(shared.draws).T
+    mean = moves.mean(axis=1)
+    return offset + mean, (moves - mean[:, None]) / moves.shape[1] ** 0.5
