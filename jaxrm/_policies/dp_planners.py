@@ -13,6 +13,7 @@ from jaxrm._policies.lagrangian_planner import Lagrangian
 from jaxrm._policies.planner import Decision, Period, Planner, Replanner, Stock
 
 _MAX_EXACT_UNITS = 3000
+_PADDING = 16
 _MAX_NETWORK_WORK = 2 * 10**7
 
 
@@ -39,8 +40,10 @@ class DynamicProgramme(Replanner[Array]):
     def for_setting(self, setting: Setting) -> Planner:
         if setting.problem.usage is not None:
             return _network_planner(setting)
-        # All stocks that are counted in lots share compiled code.
-        return self.replace(_largest_stock=min(int(setting.largest_stock), self.exact_units + 1))
+        # Similar stocks share compiled code, and so do all that are counted in lots.
+        units, exact = int(setting.largest_stock), self.exact_units
+        padded = min(-(-max(units, 1) // _PADDING) * _PADDING, exact)
+        return self.replace(_largest_stock=padded if units <= exact else exact + 1)
 
     def replan(
         self, problem: Problem, forecast: Forecast, period: Period, stock: Stock

@@ -11,7 +11,7 @@ import optax
 from jaxtyping import Array, Float
 from scipy.interpolate import PchipInterpolator
 
-from jaxrm._core import checks
+from jaxrm._core import checks, terms
 from jaxrm._core.problem import MAX_STOCK, Problem
 from jaxrm._inference.posterior import Posterior
 from jaxrm._planning.lp import solve_lp
@@ -59,6 +59,8 @@ def design(
     fitted = checks.instance("posterior", posterior, Posterior, "made by jaxrm.fit").problem
     if fitted.usage is not None:
         raise ValueError("design takes one product; on a network, differentiate solve_lp yourself")
+    advice = "fit a problem without terms; design's own unit_cost is the cost of buying stock"
+    terms.refuse(fitted.terms, tuple(terms.DEFAULTS), "design", advice)
     if offers is not None:
         offers = checks.whole_number("offers", offers, most=_MAX_OFFERS)
         if np.ptp(fitted.prices) == 0:
