@@ -1,32 +1,35 @@
 """Measure pricing from sales files against its targets.
 
-python benchmarks/sales_files.py plan elasticity formats scaling limit
-python benchmarks/sales_files.py scores speed --airline FOLDER
+python benchmarks/sales_files.py plan elasticity agreement formats scaling limit
+python benchmarks/sales_files.py scores speed --airline FOLDER [--old CHECKOUT]
 
 FOLDER holds one CSV a route, such as BOS_JAX.csv, made from the data of Williams (2022), "The
-Welfare Effects of Dynamic Pricing". `speed` waits for NUTS, for at most --patience seconds.
+Welfare Effects of Dynamic Pricing".
 """
 
 import argparse
+import itertools
 import os
 import subprocess
 import sys
 import tempfile
 import time
-import tracemalloc
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 from synthetic import Truth, history
 
 import jaxrm
 from jaxrm._files import limits
-from jaxrm._files.reader import read_sales
-from jaxrm._pricing import backtest, grid
+from jaxrm._pricing.advisor import Advisor
+from jaxrm._pricing.question import Question
 
 # Of a negative-binomial regression with a level per season, on the same split.
 REGRESSION_SCORES = {"BOS_SAN": -1.341, "BOS_JAX": -1.185, "SEA_SUN": -0.962}
+RELEASED_SCORES = {"BOS_SAN": -1.3394, "BOS_JAX": -1.1850, "SEA_SUN": -0.9582}  # of commit 5526486
+DAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 
 
 class Threshold(Truth):
@@ -53,15 +56,22 @@ MARKETS = {
     "late buyers pay more": LateBuyersPayMore(),
 }
 RECOMMEND = [sys.executable, "-m", "jaxrm", "recommend", "--no-explore", "--json"]
+PEAK = """
+import pathlib, sys, jaxrm
+jaxrm.Pricer(sys.argv[1]).recommend(explore=False)
+status = pathlib.Path("/proc/self/status").read_text()
+print(int(status.split("VmHWM:")[1].split()[0]) // 1000, "MB in a new process")
+"""
 
 
 def scores(args: argparse.Namespace) -> None:
-    """Held-out log score. Target: at most 0.005 below the regression's."""
+    """Held-out log score. Target: above the regression's and the first release's."""
     for path in sorted(args.airline.glob("*.csv")):
-        sales = read_sales(path)
-        table = backtest.score(*backtest.hold_out(sales.rows), sales.periods, None).scores
-        print(f"{path.stem}: the regression has {REGRESSION_SCORES.get(path.stem, 'no figure')}")
-        print(backtest.score_table(table).to_string(index=False))
+        known = REGRESSION_SCORES.get(path.stem), RELEASED_SCORES.get(path.stem)
+        print("{}: the regression has {}, and the first release {}".format(path.stem, *known))
+        for covariates in ([], ["departure_weekday"]):
+            found = jaxrm.backtest(path, covariates=covariates, simulation=False)
+            print(f"covariates {covariates}", found)
 
 
 def plan(args: argparse.Namespace) -> None:
@@ -112,13 +122,12 @@ def scaling(args: argparse.Namespace) -> None:
     for seasons in (100, 1000, 10_000):
         rows = history(Truth(level_spread=0.3), seasons)
         rows.to_csv(path, index=False)
-        tracemalloc.start()  # counts NumPy's arrays; nothing that JAX holds depends on the rows
+        jaxrm.Pricer(path).recommend(explore=False)  # compiles, and fills the cache
+        start = time.process_time()
         jaxrm.Pricer(path).recommend(explore=False)
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        start = time.perf_counter()
-        jaxrm.Pricer(path).recommend(explore=False)
-        print(f"{len(rows):,} rows: {time.perf_counter() - start:.2f} s, peak {peak / 1e6:.0f} MB")
+        seconds = time.process_time() - start
+        done = subprocess.run([sys.executable, "-c", PEAK, path], capture_output=True, check=True)
+        print(f"{len(rows):,} rows: {seconds:.2f} CPU-seconds, peak {done.stdout.decode()}", end="")
 
 
 def limit(args: argparse.Namespace) -> None:
@@ -132,77 +141,81 @@ def limit(args: argparse.Namespace) -> None:
 
 
 def speed(args: argparse.Namespace) -> None:
-    """BOS_JAX, whole process. Target: a fifth of plain NUTS on the same model."""
-    path = args.airline / "BOS_JAX.csv"
+    """BOS_JAX, whole process, beside an older checkout. Target: half its time when repeated."""
+    command = [*RECOMMEND, args.airline / "BOS_JAX.csv", "--period", "30", "--stock", "25"]
+    versions = {"this version": Path(jaxrm.__file__).parents[1]} | (
+        {"older": args.old} if args.old else {}
+    )
 
-    def seconds(command: list, cache: str) -> float:
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(args.scratch / cache)}
+    def seconds(name: str) -> float:
+        paths = {"PYTHONPATH": versions[name], "XDG_CACHE_HOME": args.scratch / name}
+        kept = {key: value for key, value in os.environ.items() if not key.endswith("CACHE_DIR")}
         start = time.perf_counter()
-        subprocess.run(
-            command, env=environment, capture_output=True, check=True, timeout=args.patience
-        )
+        subprocess.run(command, env=kept | paths, cwd=args.scratch, capture_output=True, check=True)
         return time.perf_counter() - start
 
-    command = [*RECOMMEND, path, "--period", "30", "--stock", "25"]
-    cold, warm = seconds(command, "ours"), seconds(command, "ours")
-    print(f"recommend: {cold:.1f} s with an empty compilation cache, then {warm:.1f} s", flush=True)
-    try:
-        slow = seconds([sys.executable, __file__, "nuts", "--airline", args.airline], "nuts")
-        print(f"NUTS: {slow:.0f} s, which is {slow / cold:.1f} times the first")
-    except subprocess.TimeoutExpired:
-        print(f"NUTS: unfinished after {args.patience / cold:.1f} times the first")
+    times = np.array([[seconds(name) for name in versions] for _ in range(4)])
+    for name, (first, *later) in zip(versions, times.T, strict=True):
+        print(f"{name}: {first:.1f} s with an empty cache, then {np.median(later):.2f} s")
 
 
-def nuts(args: argparse.Namespace) -> None:
-    """The same model on BOS_JAX's raw rows: one chain, 500 warm-up steps and 500 draws."""
-    import jax
-    import jax.numpy as jnp
-    import numpyro
-    import numpyro.distributions as dist
-
-    from jaxrm._pricing import newton, prior
-
-    sales = read_sales(args.airline / "BOS_JAX.csv")
-    rows, problem = sales.rows, grid.fitting_problem(sales.rows, sales.periods)
-    season, names = pd.factorize(rows["season"])
-    offer = np.searchsorted(problem.prices, rows["price"])  # each of its fares is on the grid
-    cell = (rows["period"].to_numpy() - 1) * len(problem.prices) + offer
-    count, sold_out = rows["sales"].to_numpy(), rows["sold_out"].to_numpy()
-    terms = prior.added_terms(problem, believed=False)
-    default = prior.FilePrior(None, problem, believed=False, levels=True)
-    program, parts = default.program, [part[:-1] for part in default.parts]
-
-    def model() -> None:
-        standard = numpyro.sample("latents", dist.Normal().expand((len(default.start) - 1,)))
-        sizes = numpyro.sample("sizes", dist.HalfNormal(newton.SIZE_SCALE).expand((len(parts),)))
-        scaled = standard + sum(
-            (sizes[i] - 1) * (part @ (standard @ part)) for i, part in enumerate(parts)
+def agreement(args: argparse.Namespace) -> None:
+    """A simulated ts_dp's history, read as a file. Target: its posterior and its decisions."""
+    market, seasons = jaxrm.markets.named("weekdays"), 64
+    env = jaxrm.Environment(market, censored=True)
+    greedy = jaxrm.ts_dp(exploration=0)
+    policy = greedy.prepare(market.problem, seasons=seasons, censored=True, market=market)
+    exploring = jaxrm.ts_dp().prepare(market.problem, seasons=seasons, censored=True, market=market)
+    prices, gaps, widths, steps = market.problem.prices, [], [], []
+    moments = jax.jit(lambda *arguments: policy.belief.moments(*arguments)[1])
+    for seed in range(args.seeds):
+        keys, rows = iter(jax.random.split(jax.random.key(seed), 3 * 31 * seasons)), []
+        world = env.reset(next(keys))[1]
+        state = exploring.init(market.problem, next(keys))
+        for season, period in itertools.product(range(seasons), range(1, 31)):
+            problem, stock = world.problem, int(world.stock)
+            known = {"weekday": DAYS[season % 7], "event": float(problem.covariates["event"])}
+            if period == 1:
+                state = exploring.start_season(problem, state, next(keys))
+            if season >= 30 and season % 3 == 0 and period in (1, 17) and stock:
+                advisor = Advisor.of_source(pd.DataFrame(rows), prices, 30, list(known), {})
+                fit, key = advisor.fit(), jax.random.key(0)
+                level, coded = fit.level(str(season)), fit.coding.encode_one(known, None)
+                read, simulated = (
+                    fit.outlook(level, coded, prices),
+                    moments(problem, state.belief, key),
+                )
+                deviation = np.reshape(simulated[2], problem.shape)
+                gaps.append(
+                    np.abs(read.linked[0] - np.reshape(simulated[1], problem.shape)) / deviation
+                )
+                widths.append(read.deviation[0] / deviation)
+                offers = policy.act(problem, state, period, stock, key)[1]
+                question = Question(period, stock, season, covariates=known, explore=False)
+                steps.append(
+                    abs(list(prices).index(advisor.recommend(question).price) - np.argmax(offers))
+                )
+            state, offers = exploring.act(problem, state, period, stock, next(keys))
+            action = int(np.argmax(np.append(offers, 1 - offers.sum())))
+            _, world, *_, info = env.step(next(keys), world, action)
+            state = exploring.observe(problem, state, info["seen"])
+            if stock and action < len(prices):
+                sold = {"price": prices[action], "sales": int(info["sales"]), "stock": stock}
+                rows.append({"season": season, "period": period} | sold | known)
+    worst = np.max(gaps, axis=(1, 2))
+    print(f"means apart, in deviations: {np.mean(gaps):.3f} on average, {worst.max():.2f} at most")
+    print(
+        "ratio of deviations, 5% to 95%: {:.2f} to {:.2f}".format(
+            *np.quantile(widths, (0.05, 0.95))
         )
-        latents, weights = jnp.split(scaled, [program.layout.size])
-        demand = program.run(problem, latents).result
-        spread = numpyro.sample("spread", dist.HalfNormal(prior.SPREAD_SCALE))
-        level = spread * numpyro.sample("season_level", dist.Normal().expand(names.shape))
-        cells = jnp.log(demand.mean).ravel() + terms @ weights
-        mean, dispersion = jnp.exp(cells[cell] + level[season]), demand.parameters["dispersion"]
-        numpyro.sample(
-            "sales", dist.NegativeBinomial2(mean[~sold_out], dispersion), obs=count[~sold_out]
-        )
-        tails = program.likelihood.log_tail(
-            count[sold_out] * 1.0, mean[sold_out], dispersion=dispersion
-        )
-        numpyro.factor("sell_outs", tails.sum())
-
-    chain = numpyro.infer.MCMC(
-        numpyro.infer.NUTS(model), num_warmup=500, num_samples=500, progress_bar=False
     )
-    chain.run(jax.random.key(0))
-    print(f"spread of season levels: {chain.get_samples()['spread'].mean():.3f}")
+    print(f"of {len(steps)} decisions, steps of the ladder apart: {np.bincount(steps).tolist()}")
 
 
 def main() -> None:
     parts = {
         each.__name__: each
-        for each in (scores, plan, elasticity, formats, scaling, limit, speed, nuts)
+        for each in (scores, plan, elasticity, formats, scaling, limit, speed, agreement)
     }
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
@@ -210,12 +223,10 @@ def main() -> None:
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--airline", type=Path, metavar="FOLDER")
     parser.add_argument("--seeds", type=int, default=10, help="histories for each synthetic market")
-    parser.add_argument("--patience", type=float, default=200, help="seconds to wait for NUTS")
+    parser.add_argument("--old", type=Path, metavar="FOLDER", help="a checkout to time beside")
     args = parser.parse_args()
-    if {"scores", "speed", "nuts"} & set(args.parts) and not (
-        args.airline and args.airline.is_dir()
-    ):
-        parser.error("scores, speed and nuts need the folder of airline files: --airline FOLDER")
+    if {"scores", "speed"} & set(args.parts) and not (args.airline and args.airline.is_dir()):
+        parser.error("scores and speed need the folder of airline files: --airline FOLDER")
     with tempfile.TemporaryDirectory() as scratch:
         args.scratch = Path(scratch)
         for name in args.parts:

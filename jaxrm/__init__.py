@@ -33,6 +33,7 @@ if TYPE_CHECKING:
         ts_fixed,
         ts_update,
     )
+    from jaxrm._pricing.backtest import backtest
     from jaxrm._pricing.design import design
     from jaxrm._pricing.pricer import Pricer
     from jaxrm._simulation.result import Result, load
@@ -71,6 +72,7 @@ _HOMES = {
     "fit": "_inference.posterior",
     "Posterior": "_inference.posterior",
     "Pricer": "_pricing.pricer",
+    "backtest": "_pricing.backtest",
     "Policy": "_policies.policy",
     "ts_episodic": "_policies.recipes",
     "ts_dynamic": "_policies.recipes",
@@ -105,6 +107,7 @@ __all__ = [
     "Setting",
     "Target",
     "Terms",
+    "backtest",
     "baselines",
     "design",
     "fit",

@@ -1,7 +1,9 @@
-"""`Pricer`: recommending, observing, saving and loading."""
+"""`Pricer`: recommending and observing."""
 
-import json
+import math
+import pickle
 import runpy
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -13,10 +15,12 @@ import pytest
 
 import jaxrm
 from jaxrm._files.flags import EXAMPLE
+from jaxrm._files.reader import read_sales
+from jaxrm._pricing.advisor import Advisor
+from jaxrm._pricing.question import Question
 
 synthetic = runpy.run_path(str(Path(__file__).parents[1] / "benchmarks" / "synthetic.py"))
 Truth, history = synthetic["Truth"], synthetic["history"]
-SAVED = Path(__file__).parent / "fixtures" / "pricer-v1.json"
 
 
 @pytest.fixture(scope="module")
@@ -139,15 +143,32 @@ def test_open_seasons_keep_their_own_levels():
     assert busy.price > slow.price
 
 
-def test_observing_in_any_order_equals_one_fit(pricer):
+def test_observing_is_a_filter_step_that_agrees_with_one_fit(pricer, monkeypatch):
     rows = pd.read_csv(EXAMPLE)
-    told = jaxrm.Pricer(rows[rows["season"] > 2])
+    later = (rows["season"] > 36) | ((rows["season"] == 35) & (rows["period"] > 5))
+    told = jaxrm.Pricer(rows[~later])
+    before = told.recommend(10, 30, explore=False)
+    for row in rows[later].sort_values(["period", "season"]).to_dict("records"):
+        told.observe(**row)
+    with monkeypatch.context() as patch:
+        patch.setattr("jaxrm._pricing.fit.fit_seasons", pytest.fail)
+        found = [told.recommend(10, 30, season=name, explore=False) for name in (35, 40)]
+    for answer in found:
+        expected = pricer.recommend(10, 30, season=answer.season, explore=False)
+        assert answer.bid_price == pytest.approx(expected.bid_price, rel=0.05)
+    width = np.ptp(expected.elasticity_interval)
+    assert answer.elasticity == pytest.approx(expected.elasticity, abs=width / 10)
+    assert np.ptp(answer.elasticity_interval) < np.ptp(before.elasticity_interval)
+
+
+def test_once_the_rows_have_grown_by_a_quarter_their_order_cannot_matter(pricer):
+    rows = pd.read_csv(EXAMPLE)
+    told = jaxrm.Pricer(rows[rows["season"] > 12])
     told.recommend(10, 30)
-    for row in rows[rows["season"] <= 2].sample(frac=1, random_state=0).to_dict("records"):
+    for row in rows[rows["season"] <= 12].sample(frac=1, random_state=0).to_dict("records"):
         told.observe(**row)
     found, expected = (each.recommend(10, 30, explore=False) for each in (told, pricer))
-    assert found.bid_price == pytest.approx(expected.bid_price, rel=1e-4)
-    assert found.elasticity == pytest.approx(expected.elasticity, rel=1e-4)
+    assert (found.bid_price, found.elasticity) == (expected.bid_price, expected.elasticity)
 
 
 @pytest.mark.parametrize(
@@ -197,7 +218,7 @@ def test_a_step_that_looks_like_a_share_is_refused(pricer):
 
 
 def test_an_unknown_reading_option_lists_the_known_ones():
-    with pytest.raises(ValueError, match=r"decimals.*columns, sheet"):
+    with pytest.raises(ValueError, match=r"decimals.*columns, .*sheet"):
         jaxrm.Pricer(EXAMPLE, decimals=",")
 
 
@@ -247,51 +268,51 @@ def test_the_last_unit_of_a_busy_season_gets_the_top_price_and_is_not_closed():
     assert (answer.price, answer.chance_close) == (175, 0)
 
 
-def test_a_fit_that_stops_short_warns(monkeypatch):
-    monkeypatch.setattr("jaxrm._pricing.newton._STEPS", 1)
-    assert warned(jaxrm.Pricer(EXAMPLE).recommend(10, 30), "failed to converge")
+def test_a_fit_that_stops_short_warns():
+    advisor = Advisor.of_history(read_sales(EXAMPLE), None, None)
+    fit = advisor.fit()
+    fit.posterior = fit.posterior.replace(
+        diagnostics=fit.posterior.diagnostics._replace(unconverged=np.int32(1))
+    )
+    assert warned(advisor.recommend(Question(10, 30)), "failed to converge")
 
 
-def test_a_saved_pricer_gives_the_same_answers(tmp_path):
-    pricer = jaxrm.Pricer(EXAMPLE, prices=Truth.prices[::-1], elasticity=(-1.5, 0.3))
-    pricer.observe(season="=été", period=1, price=90, sales=5)
-    pricer.save(tmp_path / "pricer.json")
-    loaded = jaxrm.Pricer.load(tmp_path / "pricer.json")
-    before, after = (each.recommend(stock=30, season="=été", seed=3) for each in (pricer, loaded))
-    assert after.plan.equals(before.plan)
-    assert (after.bid_price, after.notes) == (before.bid_price, before.notes)
+def test_a_season_is_the_same_in_any_letter_case():
+    pricer = jaxrm.Pricer(EXAMPLE)
+    pricer.observe(season="June", period=1, price=90, sales=2, stock=50)
+    pricer.observe(season="june", period=2, price=90, sales=3, stock=48)
+    answer = pricer.recommend(season=" JUNE")
+    assert (answer.season, answer.period, answer.stock) == ("June", 3, 45)
+    assert "41 seasons" in repr(pricer)
 
 
-def test_a_failed_save_keeps_the_old_file(pricer, tmp_path, monkeypatch):
-    def full_disk(_):
-        raise OSError(28, "No space left on device")
-
-    (tmp_path / "pricer.json").write_text("old")
-    monkeypatch.setattr("os.fsync", full_disk)
-    with pytest.raises(OSError, match="No space"):
-        pricer.save(tmp_path / "pricer.json")
-    assert [each.read_text() for each in tmp_path.iterdir()] == ["old"]
+def test_threads_share_a_pricer_and_it_pickles(pricer):
+    pricers = [pricer, pricer, jaxrm.Pricer(EXAMPLE), pickle.loads(pickle.dumps(pricer))]
+    with ThreadPoolExecutor(4) as pool:
+        answers = list(pool.map(lambda each: each.recommend(10, 30, seed=1), pricers))
+    assert len({(answer.price, answer.bid_price) for answer in answers}) == 1
 
 
-def test_version_1_loads_and_is_written_back_unchanged(tmp_path):
-    jaxrm.Pricer.load(SAVED).save(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(SAVED.read_text())
+def test_with_no_stock_limit_each_period_earns_its_most(pricer):
+    answer = pricer.recommend(30, math.inf, explore=False)
+    earned = answer.ladder["expected_sales"] * answer.ladder.index
+    assert (answer.price, answer.plan.columns.tolist()) == (earned.idxmax(), [math.inf])
+    assert answer.expected_revenue == pytest.approx(earned.max(), rel=1e-3)
 
 
-@pytest.mark.parametrize(
-    ("old", "new", "cause"),
-    [
-        ('"version": 1', '"version": 2', "version 2"),
-        ('"jaxrm-pricer",', "", "not a file that Pricer.save wrote"),
-        ('"rows"', '"lines"', "lacks 'rows'"),
-        ('"sales": [3', '"sales": [-3', "damaged: sales"),
-        ('"model": null', '"model": "DemandModel(mine)"', "pass that model"),
-    ],
-)
-def test_a_file_that_cannot_be_loaded_says_why(tmp_path, old, new, cause):
-    (tmp_path / "bad.json").write_text(SAVED.read_text().replace(old, new))
-    with pytest.raises(ValueError, match=cause):
-        jaxrm.Pricer.load(tmp_path / "bad.json")
+def test_terms_are_planned_for_as_by_the_exact_dp():
+    truth = Truth(stock=10**6, dispersion=20)
+    stated = {"unit_cost": 10, "show": 0.8, "cancel": 0.01, "bump_cost": 200, "max_rise": 0.2}
+    pricer = jaxrm.Pricer(history(truth, 200), terms=stated)
+    answer = pricer.recommend(1, 25, booked=0, explore=False)
+    terms = jaxrm.Terms(**answer.terms)
+    problem = jaxrm.Problem(prices=truth.prices, periods=30, stock=25, terms=terms)
+    exact = jaxrm.solve_dp(jaxrm.Market(problem, dist.NegativeBinomial2(truth.mean_demand(), 20)))
+    assert answer.expected_revenue == pytest.approx(exact.value, rel=0.03)
+    assert 0 < pricer.recommend(30, 5, booked=20).overbook < terms.overbook
+    assert pricer.recommend(30, -2, booked=27).plan.columns[-1] == -2
+    limited = pricer.recommend(1, 25, booked=0, last_price=70)
+    assert limited.ladder.query("allowed or chance_best > 0").index.max() == 80
 
 
 def constant_elasticity(problem):

@@ -96,7 +96,7 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(run, tmp_path):
     run("recommend", tmp_path / "<i>.csv", "--season", name, "--report", tmp_path / "page.html")
     page = Page(tmp_path / "page.html")
     assert not page.tags & {"script", "b", "i", "link"}
-    assert [link[:11] for link in page.links] == ["data:image/"] * 2
+    assert [link[:11] for link in page.links] == ["data:image/"] * 3
     for text in (name, column, "<i>.csv", "in period 10", "Price by period and stock"):
         assert text in page.text
 

@@ -6,11 +6,18 @@ import sys
 import textwrap
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import jaxrm
+from jaxrm._cli import names, terms
 from jaxrm._cli.output import to_json
 from jaxrm._core import writing
 from jaxrm._files import flags
+
+if TYPE_CHECKING:
+    from jaxrm._pricing.advisor import Advisor
+
+_MAX_PRODUCTS = 50
 
 
 def add_parser(subparsers: Any) -> None:
@@ -24,21 +31,31 @@ def add_parser(subparsers: Any) -> None:
     add = parser.add_argument_group("what to price").add_argument
     add("--period", type=int, metavar="N", help="from 1 (default: the season's next, or 1)")
     add("--days-to-go", type=int, metavar="N", help="in place of --period, if the file has days")
-    add("--stock", type=int, metavar="N", help="units left (default: the season's, or the usual)")
+    left = "units left, or unlimited (default: the season's, or the usual)"
+    add("--stock", type=terms.stock, metavar="N", help=left)
+    held = "bookings held, if they may cancel (default: the opening stock less --stock)"
+    add("--booked", type=int, metavar="N", help=held)
     add("--season", metavar="ID", help="an open season in the file, whose sales inform its level")
+    value = "this season's value of a --covariate, such as event=1. May be repeated"
+    add("--set", type=_pair, action="append", default=[], metavar="NAME=VALUE", help=value)
     add("--no-explore", action="store_true", help="give the best price on average, on every run")
     add("--seed", type=int, metavar="N", help="repeat an exploring run (default: fresh entropy)")
     add = parser.add_argument_group("guardrails").add_argument
     add("--floor", type=float, metavar="PRICE", help="the lowest price allowed")
     add("--ceiling", type=float, metavar="PRICE", help="the highest price allowed")
-    add("--last-price", type=float, metavar="PRICE", help="the price that --max-step counts from")
+    add(
+        "--last-price",
+        type=float,
+        metavar="PRICE",
+        help="what --max-step, --max-rise and --max-fall count from",
+    )
     add("--max-step", metavar="STEP", help="the largest change now: an amount, or such as 10%%")
     add_shared_flags(parser)
 
 
 def add_shared_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "file", nargs="?", type=Path, help="CSV, TSV or xlsx (default: a synthetic example)"
+        "file", nargs="?", type=Path, help="past sales (default: a synthetic example)"
     )
     add = parser.add_argument_group("what the file does not say").add_argument
     add(
@@ -49,12 +66,24 @@ def add_shared_flags(parser: argparse.ArgumentParser) -> None:
         help="the ladder, such as 90 100 120 or 90,100,120 (default: from the past prices)",
     )
     add("--periods", type=int, metavar="N", help="in a season (default: the file's last period)")
-    add("--elasticity", type=float, metavar="E", help="your belief, such as -1.5")
-    add("--elasticity-sd", type=float, metavar="SD", help="how unsure it is (default: 0.25)")
+    add("--elasticity", type=float, metavar="E", help="such as -1.5, in place of the file's")
+    add("--elasticity-sd", type=float, metavar="SD", help="how unsure it is: the sales refine it")
+    add = parser.add_argument_group("model").add_argument
+    own = "FILE.py:NAME, a numpyro prior or a DemandModel of your own; or gp, gamma or default"
+    add("--prior", default="default", metavar="PRIOR", help=own)
+    add("--inference", choices=names.INFERENCES, help="how to fit it (default: laplace)")
+    terms.add_flags(parser, from_file=True)
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object")
     add("--report", type=Path, metavar="FILE.html", help="also write a self-contained page")
     flags.add_reader_flags(parser)
+
+
+def _pair(text: str) -> tuple[str, str]:
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not (name and equals and value):
+        raise argparse.ArgumentTypeError(f"takes NAME=VALUE, such as event=1, not {text!r}")
+    return name, value
 
 
 def _prices(text: str) -> list[float]:
@@ -70,7 +99,7 @@ def _prices(text: str) -> list[float]:
     return prices
 
 
-def open_pricer(args: argparse.Namespace, season: str | None = None) -> Any:
+def open_advisor(args: argparse.Namespace, season: str | None = None) -> "Advisor":
     """The file is read first, so that a bad one is refused before JAX loads."""
     if args.elasticity_sd is not None and args.elasticity is None:
         raise ValueError("--elasticity-sd needs --elasticity")
@@ -79,22 +108,24 @@ def open_pricer(args: argparse.Namespace, season: str | None = None) -> Any:
         if args.report.resolve() in [each.resolve() for each in inputs if each]:
             raise ValueError(f"--report would overwrite the sales file {args.report}")
         writing.check_writable(args.report)
-    if "numpy" not in sys.modules:  # the fit's matrices are small, and idle BLAS threads spin
+    if "numpy" not in sys.modules:  # the host's matrices are small, and idle BLAS threads spin
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from jaxrm._files.reader import read_sales
     from jaxrm._files.spans import Today
 
     today = None if season is None else Today(season, args.period, args.days_to_go)
     history = read_sales(args.file or flags.EXAMPLE, today=today, **flags.reader_options(args))
-    from jaxrm._pricing.inputs import lengthened
-    from jaxrm._pricing.pricer import Pricer
+    from jaxrm._pricing.advisor import Advisor
 
-    return Pricer._of(
-        lengthened(history, args.periods),
+    elasticity = args.elasticity
+    return Advisor.of_history(
+        history,
         prices=args.prices and [price for group in args.prices for price in group],
-        elasticity=args.elasticity
-        if args.elasticity_sd is None
-        else (args.elasticity, args.elasticity_sd),
+        periods=args.periods,
+        model=None if args.prior == "default" else names.model("", args.prior, {}),
+        inference=args.inference and getattr(jaxrm, names.INFERENCES[args.inference])(),
+        elasticity=elasticity if args.elasticity_sd is None else (elasticity, args.elasticity_sd),
+        terms=terms.stated(args),
     )
 
 
@@ -121,32 +152,68 @@ def finish(args: argparse.Namespace, content: dict[str, Any], sections: Iterable
 
 
 def run(args: argparse.Namespace) -> None:
-    pricer = open_pricer(args, args.season)
+    from jaxrm._files.products import SeveralProducts
+
+    if len(dict(args.set)) < len(args.set):
+        raise ValueError("--set names a covariate twice")
+    try:
+        finish(args, *_answer(args))
+    except SeveralProducts as several:
+        if len(several.values) > _MAX_PRODUCTS or args.report is not None:
+            raise
+        finish(args, *_answer_each(args, several.column, several.values))
+
+
+def _answer(args: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
+    """For a program, and for a person."""
+    advisor = open_advisor(args, args.season)
     from jaxrm._pricing import recommendation
+    from jaxrm._pricing.question import Question
     from jaxrm._pricing.wording import money
 
-    answer = pricer.recommend(
-        args.period,
-        args.stock,
-        season=args.season,
-        days_to_go=args.days_to_go,
-        explore=not args.no_explore,
-        seed=args.seed,
-        floor=args.floor,
-        ceiling=args.ceiling,
-        last_price=args.last_price,
-        max_step=args.max_step,
+    given = {name: value for name, value in vars(args).items() if name in Question._fields}
+    answer = advisor.recommend(
+        Question(**given | {"explore": not args.no_explore, "covariates": dict(args.set)})
     )
     if args.report is not None:
         from jaxrm._pricing import report
 
-        writing.write_text(args.report, report.page(source_name(args), pricer._fit(), answer))
-    facts = [f"  {name:<34}{value}" for name, value in recommendation.facts(answer).items()]
+        writing.write_text(args.report, report.page(source_name(args), advisor.fit(), answer))
+    facts = [f"  {name:<35}{value}" for name, value in recommendation.facts(answer).items()]
     sections = [
         "\n".join([recommendation.headline(answer), *facts]),
         recommendation.ladder_table(answer).to_string(index=False),
     ]
-    if answer.stock:
+    if not answer.plan.empty:
         plan = recommendation.thinned(answer.plan, 10, 8).map(money)
         sections.append(f"Plan: the price by period and stock left\n{plan.to_string()}")
-    finish(args, recommendation.as_dict(answer), sections)
+    return recommendation.as_dict(answer), sections
+
+
+def _answer_each(
+    args: argparse.Namespace, column: str, values: Iterable[str]
+) -> tuple[dict[str, Any], list[str]]:
+    """Each product is fitted alone. One that cannot be priced does not stop the rest."""
+    from jaxrm._files.cells import quote
+
+    products, sections, failures = {}, [], []
+    for value in values:
+        chosen = vars(args) | {"where": [*(args.where or ()), f"{column}={value}"]}
+        try:
+            products[value], shown = _answer(argparse.Namespace(**chosen))
+        except ValueError as error:
+            failures.append(f"{quote(value)} was not priced: {error}")
+        else:
+            sections += [f"== {column} {quote(value)}", *shown]
+    if not products:
+        raise ValueError(f"column {quote(column)} holds several products, and {failures[0]}")
+
+    def gathered(kind: str) -> list[str]:
+        """What is said of every product is said once."""
+        shared = set.intersection(*(set(each[kind]) for each in products.values()))
+        said = ((value, text) for value, each in products.items() for text in each[kind])
+        return list(dict.fromkeys(t if t in shared else f"{quote(v)}: {t}" for v, t in said))
+
+    note = f"Each value of column {quote(column)} is priced alone; --where chooses one."
+    remarks = {"warnings": failures + gathered("warnings"), "notes": [note, *gathered("notes")]}
+    return {"product_column": column, "products": products, **remarks}, sections

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from jaxrm._files.cells import plural, quote
-from jaxrm._pricing.fit import FileFit
+from jaxrm._files.cells import listing, plural, quote
+from jaxrm._pricing.fit import SalesFit
 from jaxrm._pricing.grid import Prices, strays
+from jaxrm._pricing.settings import Estimate
 from jaxrm._pricing.wording import money
 
 NOT_RANDOMISED = (
@@ -16,15 +17,29 @@ NOT_RANDOMISED = (
 _FEW_SEASONS, _FEW_ROWS, _FEW_SALES = 5, 100, 100
 _RARE_SHARE, _RARE_ROWS = 0.02, 3
 _STRAY_SALES = 50  # times what nearly all other rows sold
+_NOTABLE_LEVEL = 0.05  # in log demand
 _SAME_PRICE = 0.05  # in log price
 
 
-def about_fit(fit: FileFit, believed: bool) -> list[str]:
-    rows, found = fit.rows, []
-    if not fit.converged:
+def about_fit(fit: SalesFit, rows: pd.DataFrame, elasticity: Estimate) -> list[str]:
+    found, posterior = [], fit.posterior
+    if not posterior.converged:
         found.append("The fit failed to converge. Do not rely on this answer.")
-    if fit.doubt:
-        found.append(f"The fit may have failed on this prior: {fit.doubt}.")
+    elif advice := posterior.diagnostics.advice():
+        found.append(f"The fit had trouble: {advice}.")
+    if posterior.doubt:
+        found.append(
+            f"The fit may have failed on this prior: {posterior.doubt}. Try --inference nuts (in "
+            "Python, inference=jaxrm.NUTS())."
+        )
+    if fit.stated is not None and fit.conflict is not None:
+        found.append(
+            f"The stated elasticity of {fit.stated.mean:g} conflicts with the sales, which give "
+            "{:.2f} (90% interval {:.2f} to {:.2f}). ".format(
+                fit.conflict.mean, *fit.conflict.interval()
+            )
+            + "The stated one is used. Past prices that followed demand make the sales' too weak."
+        )
     seasons, sold = rows["season"].nunique(), int(rows["sales"].sum())
     if seasons < _FEW_SEASONS or len(rows) < _FEW_ROWS or sold < _FEW_SALES:
         found.append(
@@ -33,7 +48,7 @@ def about_fit(fit: FileFit, believed: bool) -> list[str]:
         )
     source = (
         "It comes from your stated belief."
-        if believed
+        if fit.stated
         else "State a belief with --elasticity (in Python, elasticity=), or try other prices."
     )
     if rows["price"].nunique() == 1:
@@ -46,15 +61,28 @@ def about_fit(fit: FileFit, believed: bool) -> list[str]:
             "The price never varied between seasons in any period, so the sales cannot tell the "
             f"price effect from the time of the season. {source}"
         )
-    low, high = fit.elasticity.interval()
+    low, high = elasticity.interval()
     if high > -1:
+        span = f"90% interval {low:.2f} to {high:.2f}" if low < high else f"{high:g} was stated"
         found.append(
-            f"The elasticity may be weaker than -1 (90% interval {low:.2f} to {high:.2f}). Revenue "
-            "then rises with price, which always points to the top price. Test a rise first."
+            f"The elasticity may be weaker than -1 ({span}). Revenue then rises with price, which "
+            "always points to the top price. Test a rise first."
         )
     if len(rows) and rows["sold_out"].mean() > 0.5:
         found.append("Most rows are sell-outs, which give only a lower bound on demand.")
     return found + _stray_values(rows)
+
+
+def about_level(multiple: float, has_rows: bool) -> list[str]:
+    if abs(np.log(multiple)) < _NOTABLE_LEVEL:
+        return []
+    gap = f"{abs(multiple - 1):.0%} {'above' if multiple > 1 else 'below'} a typical season's"
+    if has_rows:
+        return [f"This season's demand is estimated at {gap}."]
+    return [
+        f"Demand drifts, and is taken to stand at {gap}, as in the nearest or latest seasons. "
+        "Seasons that have no dates are taken in the order of their names."
+    ]
 
 
 def _stray_values(rows: pd.DataFrame) -> list[str]:
@@ -85,7 +113,7 @@ def about_price(
     if rows.empty:
         return found
     low, high = rows["price"].min(), rows["price"].max()
-    offered = int((np.abs(np.log(near / price)) <= _SAME_PRICE).sum())
+    offered = int(times_offered(near, np.array([price]))[0])
     if not low <= price <= high:
         found.append(
             f"The price {money(price)} was never offered: past prices run from {money(low)} to "
@@ -97,6 +125,26 @@ def about_price(
             f"{plural(len(near), 'row')}), so their demand rests on the model."
         )
     return found
+
+
+def about_plan(plan: pd.DataFrame, ladder: Prices, offered: np.ndarray, rows: int) -> list[str]:
+    """`offered` counts the past rows at each price of the ladder."""
+    least = max(_RARE_ROWS, rows * min(_RARE_SHARE, 1 / (3 * len(ladder))))
+    rare = np.isin(ladder, plan.to_numpy()) & (offered < least)
+    if rows < _FEW_ROWS or not rare.any():
+        return []
+    pairs = sorted(zip(ladder[rare], offered[rare], strict=True))
+    shown = listing((f"{money(price)} (in {count:,})" for price, count in pairs), 5)
+    return [
+        f"The plan uses prices that were hardly ever offered in the {rows:,} past rows: {shown}. "
+        "Their demand rests on the model. --floor and --ceiling keep them out."
+    ]
+
+
+def times_offered(past: pd.Series, prices: Prices) -> np.ndarray:
+    """How many past prices are close to each of these."""
+    ordered, gap = np.sort(past.to_numpy(float)), np.exp(_SAME_PRICE)
+    return np.searchsorted(ordered, prices * gap, "right") - np.searchsorted(ordered, prices / gap)
 
 
 def prices_near(rows: pd.DataFrame, period: int, periods: int) -> pd.Series:

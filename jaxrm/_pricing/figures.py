@@ -1,4 +1,4 @@
-"""The report's figures, as SVG. None of them shows text from the file."""
+"""The report's figures, as SVG."""
 
 import io
 from collections.abc import Iterator
@@ -10,30 +10,32 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxrm._plots import BLUE, VERMILION
+from jaxrm._plots.style import BLUE, VERMILION
 from jaxrm._pricing import scoring
-from jaxrm._pricing.fit import FileFit
+from jaxrm._pricing.fit import SalesFit
 from jaxrm._pricing.grid import MOST_EXACT_PRICES, Prices
 
-_DRAWS, _PRICE_BINS, _PERIOD_BINS = 200, 12, 100
+_PRICE_BINS, _PERIOD_BINS = 12, 100
 
 
-def fitted_rows(fit: FileFit) -> pd.DataFrame:
+def fitted_rows(fit: SalesFit) -> pd.DataFrame:
     """The rows, with the sales that the fit expects of each."""
     return fit.rows.assign(expected=scoring.fitted_sales(fit))
 
 
-def demand_curves(fit: FileFit, rows: pd.DataFrame, ladder: Prices) -> str:
+def demand_curves(fit: SalesFit, rows: pd.DataFrame, ladder: Prices) -> str:
     """Mean demand against price in each third of the season, over the data."""
     shown = np.concatenate([ladder, rows["price"]])
     low, high = shown.min(), shown.max()
     prices = np.geomspace(*((low, high) if low < high else (low / 1.3, high * 1.3)), 25)
-    count = int(np.clip(2 * 10**5 // fit.problem.periods, 20, _DRAWS))
-    draws = np.asarray(fit.demand(prices, fit.noise(count, 0), None, vary=False).mean)
+    outlook = fit.outlook(fit.typical_level(), {}, prices)
+    assert outlook.deviation is not None
+    band = np.multiply.outer((-1.645, 0, 1.645), outlook.deviation[fit.AVERAGE])
+    demand = np.asarray(outlook.likelihood.inverse_link(outlook.linked[fit.AVERAGE] + band))
     thirds = np.array_split(np.arange(fit.problem.periods), min(3, fit.problem.periods))
     figure = Figure(figsize=(9.6, 3.5), layout="constrained")
     for ax, third in zip(_panels(figure, len(thirds), share=True), thirds, strict=True):
-        lower, middle, upper = np.quantile(draws[:, third].mean(axis=1), (0.05, 0.5, 0.95), axis=0)
+        lower, middle, upper = demand[:, third].mean(axis=1)
         ax.plot(prices, middle, color=BLUE, label="fitted demand")
         ax.fill_between(prices, lower, upper, color=BLUE, alpha=0.2, lw=0, label="90% band")
         points = _by_price(rows[rows["period"].isin(third + 1)])
@@ -59,7 +61,7 @@ def demand_curves(fit: FileFit, rows: pd.DataFrame, ladder: Prices) -> str:
     return _svg(figure)
 
 
-def checks(fit: FileFit, rows: pd.DataFrame) -> str:
+def checks(fit: SalesFit, rows: pd.DataFrame) -> str:
     """Sales against the fit over the season, and the seasons' levels."""
     figure = Figure(figsize=(9.6, 3.2), layout="constrained")
     time, levels = _panels(figure, 2, share=False)
@@ -76,12 +78,18 @@ def checks(fit: FileFit, rows: pd.DataFrame) -> str:
     time.set(title="Mean sales by period", xlabel="period", ylabel="units", ylim=(0, None))
     time.xaxis.set_major_locator(MaxNLocator(integer=True))
     time.legend(frameon=False)
-    factors = np.exp(fit.row_levels[~rows["season"].duplicated()])
+    factors = np.exp(fit.posterior.levels()["level"])
     span = min(factors.min(), 0.8), max(factors.max(), 1.25)
     levels.hist(factors, bins=25, range=span, color=BLUE, alpha=0.7)
     levels.set(title="Season levels", xlabel="demand against a typical season", ylabel="seasons")
     levels.yaxis.set_major_locator(MaxNLocator(integer=True))
     return _svg(figure)
+
+
+def learning(fit: SalesFit) -> str:
+    """The covariates' effects, and the level from season to season."""
+    dates = fit.seasons.dates
+    return _svg(fit.posterior.plot(dates if dates and all(dates) else None, fit.coding.labels()))
 
 
 def _by_price(rows: pd.DataFrame) -> pd.DataFrame:

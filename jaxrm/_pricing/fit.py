@@ -1,118 +1,240 @@
-"""The posterior of a demand model given a file's rows."""
+"""A ledger's posterior: the simulator's fit and filter, addressed by seasons' names and dates."""
 
+import datetime
+import functools
+import inspect
+import math
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
-from scipy import sparse, special
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, UInt32
 
+from jaxrm._core import rng
 from jaxrm._core.problem import Problem
-from jaxrm._model.forecast import ModelForecast
-from jaxrm._model.model import DemandModel
-from jaxrm._pricing import grid, newton
-from jaxrm._pricing.counts import Counts
-from jaxrm._pricing.levels import SeasonLikelihood
-from jaxrm._pricing.prior import FilePrior
+from jaxrm._data.rows import Sales
+from jaxrm._files.axis import PeriodAxis
+from jaxrm._inference.seasons import GaussianPenalty, Level, SeasonFit, fit_seasons, host
+from jaxrm._inference.seasons.state import LEVEL, Shared
+from jaxrm._policies.recipes import ts_dp
+from jaxrm._pricing import grid
+from jaxrm._pricing.covariates import Coding
+from jaxrm._pricing.ledger import Ledger, Row, Seasons
+from jaxrm._pricing.planning import Outlook
+from jaxrm._pricing.settings import Estimate, Settings
 
-Noise = Float[np.ndarray, "R D"]  # standard normal draws of the latents
+_EXPLORATION = inspect.signature(ts_dp).parameters["exploration"].default
+_REFIT_GROWTH = 1.25  # of the rows, as in a simulation
+_MOST_SAMPLES, _FEWEST_SAMPLES, _SAMPLED_CELLS = 62, 14, 200_000  # samples × periods × prices
+_CONFLICT, _LEAST_DOUBT = 2, 0.1  # in standard deviations; and the least that a statement has
+
+Covariates = dict[str, np.ndarray]  # of one season
 
 
-class Estimate(NamedTuple):
-    mean: float
-    deviation: float
+class _Timeline(NamedTuple):
+    """Seasons in time order. Drift takes one step in a usual gap between them."""
 
-    def interval(self) -> tuple[float, float]:
-        """The central 90%."""
-        return self.mean - 1.645 * self.deviation, self.mean + 1.645 * self.deviation
+    names: list[str]
+    times: list[float]  # days if seasons are dates, and otherwise their number
+    usual_gap: float
+    dated: bool
+
+    @classmethod
+    def of(cls, seasons: Seasons) -> "_Timeline":
+        days = [float(date.toordinal()) for date in seasons.dates or () if date]
+        gaps = np.diff(np.unique(days))
+        usual_gap = float(np.median(gaps)) if len(gaps) else 1.0
+        undated = usual_gap * np.arange(1, len(seasons.names) - len(days) + 1)
+        return cls(seasons.names, [*days, *(undated + max(days, default=0))], usual_gap, bool(days))
+
+    def time_of_new(self, date: datetime.date | None) -> float:
+        if self.dated and date is not None:
+            return float(date.toordinal())
+        return max(self.times, default=0) + self.usual_gap
 
 
-class FileFit:
-    """A Gaussian over the linked mean of each cell, the learnt parameters and the log spread.
+class SalesFit:
+    """The posterior given some rows.
 
     Args:
         rows: As `read_sales` gives them.
+        seasons: In time order. They may include some that have no rows.
+        axis: The periods.
         problem: The grid to fit on, with rising prices.
-        model: None is the default model, with the terms that `FilePrior` adds.
-        belief: A stated elasticity.
-        levels: Whether seasons have levels of their own.
+        settings: The model, the inference and any stated elasticity.
+
+    Attributes:
+        conflict: The elasticity that the rows alone give, if the stated one is far from it.
     """
+
+    AVERAGE, DRAWN, SAMPLES = 0, 1, slice(2, None)  # the entries of an `outlook`
 
     def __init__(
         self,
         rows: pd.DataFrame,
+        seasons: Seasons,
+        axis: PeriodAxis,
         problem: Problem,
-        model: DemandModel | None = None,
-        belief: Estimate | None = None,
-        levels: bool = True,
+        settings: Settings,
     ) -> None:
-        prior = FilePrior(model, problem, believed=belief is not None, levels=levels)
-        prior.program.likelihood.check_possible(np.max(rows["sales"].to_numpy(), initial=0))
-        self.rows, self.problem, self.doubt = rows, problem, prior.doubt
-        self.counts = Counts(prior.program.likelihood)
-        likelihood = SeasonLikelihood(rows, problem, self.counts)
-        self._cells, self._seasons = likelihood.cells, likelihood.names
-        usage = likelihood.to_rows.sum(axis=0).reshape(problem.shape)
-        slopes = grid.slope_weights(problem.prices, usage).ravel()
-        padded = np.pad(slopes, (0, len(self.counts.likelihood.learnt) + 1))
-        with np.errstate(all="ignore"):  # a step too far is refused by its height
-            top = newton.climb(prior, likelihood, newton.Opinion(padded, *belief or (0, np.inf)))
-        self._top, self.converged = top, top.converged
-        self.row_levels = top.data.level[likelihood.season]
-        self.free, self.spread = top.outputs[self._cells : -1], float(np.exp(top.outputs[-1]))
+        model, self.stated = settings.model, settings.elasticity
+        default_prior = model is None or model.is_default
+        seen = seasons.only(rows["season"].unique())
+        self.coding = Coding.of(seen, rows, axis, default_prior=default_prior)
+        self.rows, self.seasons, self.problem = rows, seasons, problem
+        self._timeline, self._filtered = _Timeline.of(seasons), 0
+        self._index = pd.Index(seasons.names)
+        self._levels: dict[str, Level] = {}  # of the seasons that the filter has touched
+        self._covariates = self.coding.encode(seasons)
+        if default_prior:  # it can learn nothing from a constant
+            self._covariates = {n: x for n, x in self._covariates.items() if (x != x[:1]).any()}
+        elif not seasons.names:  # a user's prior needs each covariate's shape
+            self._covariates = {n: np.zeros((1, *x.shape[1:])) for n, x in self._covariates.items()}
+        self.slope_weights = grid.slope_weights(problem.prices, grid.usage(problem, rows))
 
-        # The doubt that all cells share, which a season's own sales soon settle.
-        self._shared = usage.ravel() @ top.root[: self._cells] / max(len(rows), 1)
-        self.new_level_variance = self.spread**2 + float(self._shared @ self._shared)
+        fit = functools.partial(fit_seasons, model, problem, self.sales(rows))
+        self.conflict, self._is_fixed = None, False
+        if self.stated is None:
+            self.posterior = fit(settings.inference)
+            return
+        if rows["price"].nunique() > 1:
+            alone = Estimate(*fit().contrast(self.slope_weights))
+            doubt = math.hypot(alone.deviation, max(self.stated.deviation, _LEAST_DOUBT))
+            self.conflict = (
+                alone if abs(alone.mean - self.stated.mean) > _CONFLICT * doubt else None
+            )
+        self._is_fixed = not self.stated.deviation or self.conflict is not None
+        if self._is_fixed:
+            self.posterior = fit(settings.inference, fixed_elasticity=self.stated.mean)
+        else:
+            penalty = GaussianPenalty(self.slope_weights, *self.stated)
+            self.posterior = fit(settings.inference, penalty=penalty)
 
-        linked = top.outputs[: self._cells]
-        log_mean, nudged = (np.log(self.counts.mean(linked + step)) for step in (0, 1e-4))
-        scatter = (slopes * (nudged - log_mean) / 1e-4) @ top.root[: self._cells]
-        self.elasticity = Estimate(float(slopes @ log_mean), float(np.linalg.norm(scatter)))
+    def sales(self, rows: pd.DataFrame) -> Sales:
+        """Some rows of the fit's seasons, as inference takes them."""
+        times = np.array(self._timeline.times[: len(self._index)])
+        return Sales(
+            self._index.get_indexer(rows["season"]),
+            rows["period"].to_numpy(int),
+            rows["price"].to_numpy(float),
+            rows["sales"].to_numpy(float),
+            rows["sold_out"].to_numpy(bool),
+            self._covariates,
+            (times - times[0]) / self._timeline.usual_gap if len(times) else None,
+        )
 
-    def linked(self, period: np.ndarray, price: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Linked mean demand at level 0, and the variance that `new_level_variance` leaves out."""
-        matrix, root = self._to(period, price), self._top.root[: self._cells] - self._shared
-        variance = [
-            ((matrix[first : first + 8192] @ root) ** 2).sum(axis=1)
-            for first in range(0, len(period), 8192)
-        ]
-        return matrix @ self._top.outputs[: self._cells], np.concatenate(variance)
+    def filter(self, new: list[Row], ledger: Ledger) -> bool:
+        """Take in rows by a step each. False, with nothing done, if they call for a new fit."""
+        history, (low, high) = ledger.history(), self.problem.prices[[0, -1]]
+        values = {season: ledger.recorded_values(season) for season in {row.season for row in new}}
+        if (
+            len(self.rows) + self._filtered + len(new) > _REFIT_GROWTH * len(self.rows)
+            or any(map(self.coding.new_categories, values.values()))
+            or (ledger.problem is None and not all(low <= row.price <= high for row in new))
+        ):
+            return False
+        for row in new:
+            date = history.date_of(row.season)
+            level = self.level(row.season, date)
+            if row.season not in self._levels and row.season not in self._index:
+                self._add_season(row.season, date)
+            covariates = self.coding.encode_one(values[row.season], date)
+            seen = map(np.asarray, (row.period, row.price, row.sales, row.sales == row.stock))
+            shared, level = host.call(
+                _observe, self.posterior, level, self._complete(covariates), *seen
+            )
+            self.posterior, self._levels[row.season] = self.posterior.replace(shared=shared), level
+        self._filtered += len(new)
+        return True
 
-    def level(self, season: str | None) -> Estimate:
-        """A season's level. One without rows has the level of any season."""
-        if season not in self._seasons:
-            return Estimate(0.0, self.spread)
-        index, data = self._seasons.get_loc(season), self._top.data
-        return Estimate(float(data.level[index]), float(np.sqrt(data.variance[index])))
+    def _add_season(self, season: str, date: datetime.date | None) -> None:
+        time = self._timeline.time_of_new(date)
+        self._timeline.names.append(season)
+        self._timeline.times.append(time)
 
-    def noise(self, count: int, seed: int) -> Noise:
-        """Draws in opposite pairs, so that their mean has no error."""
-        shape = (count + 1) // 2, self._top.root.shape[1]
-        half = np.random.default_rng(seed).standard_normal(shape)
-        return np.stack([half, -half], axis=1).reshape(-1, shape[1])[:count]
+    def level(self, season: str | None, date: datetime.date | None = None) -> Level:
+        """A season's level. One without rows drifts on from the season nearest in time."""
+        if season in self._levels:
+            return self._levels[season]
+        if season in self._index:
+            return self.posterior.level(self._index.get_loc(season))
+        names, times, usual_gap, _ = self._timeline
+        if not names:
+            return self.posterior.open()
+        gaps = np.abs(np.array(times) - self._timeline.time_of_new(date)) / usual_gap
+        nearest = len(gaps) - 1 - int(gaps[::-1].argmin())
+        return self.posterior.open(self.level(names[nearest]), gaps[nearest])
 
-    def demand(
-        self, prices: grid.Prices, noise: Noise, season: str | None, vary: bool = True
-    ) -> ModelForecast:
-        """A demand on a ladder for each row of noise. With `vary`, the level varies too."""
-        moves = self._top.root @ noise.T
-        outputs = self._top.outputs[:, None] + moves
-        level = self.level(season)
-        quantiles = special.ndtri((np.arange(len(noise)) + 0.5) / len(noise))
-        levels = level.mean + vary * level.deviation * quantiles / (quantiles.std() or 1)
-        if season in self._seasons:  # its sales pin the sum of its level and the cells
-            coupling = self._top.data.coupling[[self._seasons.get_loc(season)]]
-            levels -= level.deviation**2 * (coupling @ moves[: self._cells])[0]
-        periods = self.problem.periods
-        period = np.repeat(np.arange(1, periods + 1), len(prices))
-        linked = self._to(period, np.tile(prices, periods)) @ outputs[: self._cells] + levels
-        parameters = {
-            name: np.broadcast_to(value, len(noise))
-            for name, value in self.counts.parameters(outputs[self._cells : -1].T).items()
+    def typical_level(self) -> Level:
+        """The average of the fitted seasons' levels, with no spread of its own."""
+        levels = self.posterior.level(np.arange(max(len(self._index), 1)))
+        average = Level(*(np.asarray(each).mean(axis=0) for each in levels))
+        return average._replace(variance=average.variance * 0)
+
+    def against_typical(self, level: Level) -> float:
+        """A season's demand as a multiple of a typical season's, covariates aside."""
+        both = level, self.typical_level()
+        own, typical = (x.mean[LEVEL] + x.slope[LEVEL] @ self.posterior.shared.offset for x in both)
+        return float(np.exp(own - typical))
+
+    def _complete(self, covariates: Covariates) -> Covariates:
+        """With the past average for those left out, so that all seasons share compiled code."""
+        usual = self.posterior.problem.covariates
+        return {
+            name: np.asarray(covariates.get(name, each), np.float32) for name, each in usual.items()
         }
-        mean = self.counts.mean(linked.T).reshape(len(noise), periods, len(prices))
-        return ModelForecast(mean, parameters, self.counts.likelihood)  # type: ignore[arg-type]
 
-    def _to(self, period: np.ndarray, price: np.ndarray) -> sparse.csr_array:
-        return grid.interpolation(self.problem.prices, self.problem.periods, period, price)
+    def elasticity(self, covariates: Covariates | None = None) -> Estimate:
+        """The slope of log demand in log price, averaged over the rows' periods and prices."""
+        if self._is_fixed and self.stated is not None:
+            return Estimate(self.stated.mean, 0.0)
+        found = self.posterior.contrast(self.slope_weights, self._complete(covariates or {}))
+        return Estimate(*map(float, found))
+
+    def outlook(
+        self, level: Level, covariates: Covariates, prices: grid.Prices, seed: int = 0
+    ) -> Outlook:
+        """A season's demand: the posterior's average, the draw of `ts_dp`, and samples.
+
+        The samples vary the level too, come in opposite pairs, and are the same for every seed.
+        """
+        pairs = _SAMPLED_CELLS // (2 * self.problem.periods * len(prices))
+        samples = int(np.clip(2 * pairs, _FEWEST_SAMPLES, _MOST_SAMPLES))
+        given = self.posterior, level, self._complete(covariates), prices.astype(np.float32)
+        found = host.call(_outlook, *given, np.array(divmod(seed, 2**32), np.uint32), samples)
+        return Outlook(*found, self.posterior.likelihood)
+
+
+def _observe(
+    posterior: SeasonFit, level: Level, covariates: Covariates, *row: Array
+) -> tuple[Shared, Level]:
+    posterior, level = posterior.observe(level, covariates, *row)
+    return posterior.shared, level
+
+
+def _outlook(
+    posterior: SeasonFit,
+    level: Level,
+    covariates: Covariates,
+    prices: Float[Array, " K"],
+    seed: UInt32[Array, " 2"],
+    samples: int,
+) -> tuple[Float[Array, "B T K"], Float[Array, "B T K"], dict[str, Float[Array, " B"]]]:
+    def draw(key: PRNGKeyArray, exploration: ArrayLike, vary_level: bool) -> PyTree[Array]:
+        options = {"exploration": exploration, "vary_level": vary_level, "prices": prices}
+        forecast = posterior.forecast(level, covariates, key, **options)
+        return posterior.likelihood.link(forecast.mean), forecast.parameters
+
+    def sample(index: Int[Array, ""]) -> PyTree[Array]:
+        return draw(rng.subkey(rng.seed_key(0), 0, index // 2), 1 - 2 * (index % 2), True)
+
+    mean, deviation = posterior.moments(level, covariates, prices)
+    linked, parameters = jax.tree.map(
+        lambda average, drawn, sampled: jnp.concatenate([jnp.stack([average, drawn]), sampled]),
+        (mean, dict(posterior.parameters)),
+        draw(jax.random.wrap_key_data(seed, impl="threefry2x32"), _EXPLORATION, False),
+        jax.vmap(sample)(jnp.arange(samples)),
+    )
+    return linked, jnp.zeros_like(linked).at[SalesFit.AVERAGE].set(deviation), parameters

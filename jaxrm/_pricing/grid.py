@@ -1,11 +1,10 @@
-"""The grid that a file is fitted on, the ladder it suggests, and interpolation between prices."""
+"""The grid that a file is fitted on, the ladder that it suggests, and where its rows lie."""
 
 import math
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
-from scipy import sparse
 
 from jaxrm._core.problem import MAX_STOCK, Problem
 
@@ -14,12 +13,16 @@ _KNOTS, _RUNGS = 12, 15
 _LEAST_GAP = 1.025  # nearer knots would let noise pass for a steep slope
 _STRAY = 5  # times above or below nearly all other prices
 _LEAST_SPAN = 2.5  # priors scale to the grid, and a narrow one would imply a huge elasticity
+_STOCK_RATIO = 4  # an opening stock further than this from the sales says nothing of demand
 
 Prices = Float[np.ndarray, " K"]
 
 
 def fitting_problem(rows: pd.DataFrame, periods: int) -> Problem:
-    """A grid that spans the past prices, with the stock that an average season sold."""
+    """A grid that spans the past prices.
+
+    Priors are centred on its stock: the usual opening one, or else an average season's sales.
+    """
     knots = np.unique(rows["price"])
     if len(knots) > MOST_EXACT_PRICES:
         # Half-way between even and quantile spacing: fine where rows are, and no wide gaps.
@@ -29,8 +32,14 @@ def fitting_problem(rows: pd.DataFrame, periods: int) -> Problem:
     knots = _spaced(knots)
     if (widening := math.sqrt(_LEAST_SPAN * knots[0] / knots[-1])) > 1.05:
         knots = np.concatenate([knots[:1] / widening, knots, knots[-1:] * widening])
-    stock = min(max(round(rows["sales"].mean() * periods), 1), MAX_STOCK)
-    return Problem(prices=knots, periods=periods, stock=stock)
+    sold, opening = rows["sales"].mean() * periods, usual_stock(rows, 1)
+    stock = opening if sold / _STOCK_RATIO <= opening <= sold * _STOCK_RATIO else sold
+    return Problem(prices=knots, periods=periods, stock=min(max(round(stock), 1), MAX_STOCK))
+
+
+def usual_stock(rows: pd.DataFrame, period: int) -> float:
+    """NaN if no row of that period has a stock."""
+    return float(rows["stock"][rows["period"] == period].quantile(0.5, interpolation="lower"))
 
 
 def _spaced(prices: Prices) -> Prices:
@@ -65,34 +74,23 @@ def past_ladder(rows: pd.DataFrame) -> Prices:
     return np.unique(rounded[inside])
 
 
-def interpolation(
-    knots: Prices, periods: int, period: np.ndarray, price: np.ndarray
-) -> sparse.csr_array:
-    """The matrix that takes values on the flattened grid to pairs of period and price.
-
-    Values are linear in log price between knots. Beyond the ends they follow the line through the
-    first and last knots, which is steadier than the last short segment.
-    """
-    x, at = np.log(knots), np.log(price)
-    outside = (at < x[0]) | (at > x[-1])
-    right = np.where(
-        outside, len(x) - 1, np.searchsorted(x, at).clip(min(1, len(x) - 1), len(x) - 1)
-    )
-    left = np.where(outside, 0, np.maximum(right - 1, 0))
-    share = (at - x[left]) / np.where(right > left, x[right] - x[left], np.inf)
-    columns = (period[:, None] - 1) * len(x) + np.stack([left, right], axis=1)
-    weights = np.stack([1 - share, share], axis=1)
-    entries = weights.ravel(), columns.ravel(), np.arange(0, 2 * len(at) + 1, 2)
-    return sparse.csr_array(entries, shape=(len(at), periods * len(x)))
+def usage(problem: Problem, rows: pd.DataFrame) -> Float[np.ndarray, "T K"]:
+    """The rows in each cell. A row between two prices is shared between them."""
+    knots = np.log(problem.prices)
+    place = np.interp(np.log(rows["price"].to_numpy(float)), knots, np.arange(len(knots)))
+    period, counts = rows["period"].to_numpy(int) - 1, np.zeros(problem.shape)
+    np.add.at(counts, (period, np.floor(place).astype(int)), 1 - place % 1)
+    np.add.at(counts, (period, np.ceil(place).astype(int)), place % 1)
+    return counts
 
 
-def slope_weights(knots: Prices, usage: Float[np.ndarray, "T K"]) -> Float[np.ndarray, "T K"]:
-    """Weights on the grid whose sum is the slope in log price, averaged by each cell's usage."""
+def slope_weights(knots: Prices, counts: Float[np.ndarray, "T K"]) -> Float[np.ndarray, "T K"]:
+    """Weights on the grid whose sum is the slope in log price, averaged over the rows."""
     if len(knots) == 1:
-        return np.zeros_like(usage)
-    usage = usage.clip(0) if usage.any() else np.ones_like(usage)
-    used = np.flatnonzero(usage.sum(axis=0) > 1e-9)
+        return np.zeros_like(counts)
+    counts = counts if counts.any() else np.ones_like(counts)
+    used = np.flatnonzero(counts.sum(axis=0) > 1e-9)
     span = slice(used[0], used[-1] + 1) if len(used) > 1 else slice(None)
-    x, weights = np.log(knots[span]), np.zeros_like(usage)
-    weights[:, span] = usage[:, span] @ np.gradient(np.eye(len(x)), x, axis=0)
-    return weights / usage.sum()
+    x, weights = np.log(knots[span]), np.zeros_like(counts)
+    weights[:, span] = counts[:, span] @ np.gradient(np.eye(len(x)), x, axis=0)
+    return weights / counts.sum()

@@ -1,13 +1,14 @@
 """What `Pricer.recommend` returns."""
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxrm._files.cells import plural
-from jaxrm._pricing.wording import money, rounded
+from jaxrm._pricing.wording import money, rounded, shown
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -22,20 +23,25 @@ class Recommendation:
         bid_price: V[t + 1, n] - V[t + 1, n - 1]: the later revenue that a sale now gives up.
         expected_sales: In this period, at `price`.
         best_price: The price without exploring.
-        expected_revenue: Of the rest of the season, without exploring.
+        expected_revenue: Of the rest of the season, without exploring. With terms, the profit.
         usual_price: The median past price near this period, or None.
         elasticity: The slope of log demand in log price, averaged over past rows.
         elasticity_interval: Its central 90%.
-        ladder: By price: `expected_sales`, `chance_best`, and whether it is `allowed`.
+        ladder: By price: `expected_sales`, `chance_best`, whether it is `allowed`, and the
+            `past_rows` within 5% of it.
         chance_close: The chance that closing is best.
         plan: The price for each period left (rows) and stock (columns). NaN is "close".
         seed: Repeats this draw. None without exploring.
         warnings: What may make the answer wrong.
         notes: What was inferred or assumed.
+        period_elasticity: The slope across the ladder in this period, which its table follows.
+        covariates: The season's, as far as they were given or recorded.
+        terms: Those planned for, by name. A learnt `cancel` comes with its 90% `cancel_interval`.
+        overbook: The most bookings beyond capacity that the plan would take in this period.
     """
 
     period: int
-    stock: int
+    stock: float  # whole, or infinite
     season: str | None
     price: float | None
     bid_price: float
@@ -51,6 +57,10 @@ class Recommendation:
     seed: int | None
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
+    period_elasticity: float
+    covariates: dict[str, float | str]
+    terms: dict[str, Any]
+    overbook: int
 
     def __repr__(self) -> str:
         return (
@@ -70,20 +80,29 @@ def as_dict(answer: Recommendation) -> dict[str, Any]:
 
 def headline(answer: Recommendation) -> str:
     action = "Close" if answer.price is None else f"Offer {money(answer.price)}"
-    return f"{action} in period {answer.period}, with {plural(answer.stock, 'unit')} left"
+    left = "no stock limit" if math.isinf(answer.stock) else f"{plural(answer.stock, 'unit')} left"
+    return f"{action} in period {answer.period}, with {left}"
 
 
 def facts(answer: Recommendation) -> dict[str, str]:
     low, high = answer.elasticity_interval
+    earnings = "profit" if answer.terms else "revenue"
+    doubt = f"90%: {low:.2f} to {high:.2f}" if low < high else "as stated"
     found = {
         "usual past price": "none" if answer.usual_price is None else money(answer.usual_price),
         "bid price": rounded(answer.bid_price),
         "expected sales this period": rounded(answer.expected_sales),
-        "revenue to come (model estimate)": rounded(answer.expected_revenue),
-        "elasticity": f"{answer.elasticity:.2f} (90%: {low:.2f} to {high:.2f})",
+        f"{earnings} to come (model estimate)": rounded(answer.expected_revenue),
+        "elasticity": f"{answer.elasticity:.2f} ({doubt})",
+        "elasticity in this period's table": f"{answer.period_elasticity:.2f}",
     }
-    if not answer.stock:
+    if answer.plan.empty or math.isinf(answer.stock):
         del found["bid price"]
+    if answer.terms.get("overbook"):
+        found["overbook by at most"] = f"{answer.overbook:,}"
+    if answer.covariates:
+        pairs = answer.covariates.items()
+        found["covariates"] = ", ".join(f"{name} = {shown(value)}" for name, value in pairs)
     if answer.seed is not None:
         found["price without exploring"] = money(answer.best_price)
         found["exploring with seed"] = str(answer.seed)
@@ -92,12 +111,14 @@ def facts(answer: Recommendation) -> dict[str, str]:
 
 def ladder_table(answer: Recommendation) -> pd.DataFrame:
     rows = [
-        (money(price), rounded(sales), f"{chance:.0%}" if allowed else "not allowed")
-        for price, sales, chance, allowed in answer.ladder.itertuples()
+        (money(price), rounded(sales), f"{chance:.0%}" if allowed else "not allowed", f"{past:,}")
+        for price, sales, chance, allowed, past in answer.ladder.itertuples()
     ]
     if answer.chance_close:
-        rows.append(("close", "0", f"{answer.chance_close:.0%}"))
-    return pd.DataFrame(rows, columns=["price", "expected sales", "chance of being best"])
+        rows.append(("close", "0", f"{answer.chance_close:.0%}", ""))
+    return pd.DataFrame(
+        rows, columns=["price", "expected sales", "chance of being best", "past rows"]
+    )
 
 
 def thinned(plan: pd.DataFrame, periods: int, stocks: int) -> pd.DataFrame:
@@ -106,4 +127,5 @@ def thinned(plan: pd.DataFrame, periods: int, stocks: int) -> pd.DataFrame:
     def spaced(size: int, most: int) -> np.ndarray:
         return np.linspace(0, size - 1, min(size, most)).round().astype(int)
 
-    return plan.iloc[spaced(len(plan), periods), spaced(plan.shape[1], stocks)]
+    some = plan.iloc[spaced(len(plan), periods), spaced(plan.shape[1], stocks)]
+    return some.rename(columns=lambda stock: "any" if math.isinf(stock) else f"{stock:,}")

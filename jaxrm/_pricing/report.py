@@ -10,7 +10,7 @@ import pandas as pd
 import jaxrm
 from jaxrm._files.cells import plural
 from jaxrm._pricing import figures, recommendation, scoring
-from jaxrm._pricing.fit import FileFit
+from jaxrm._pricing.fit import SalesFit
 from jaxrm._pricing.recommendation import Recommendation
 from jaxrm._pricing.wording import money, rounded
 
@@ -35,7 +35,7 @@ tr > :first-child { text-align: left }
 
 def page(
     source: str,
-    fit: FileFit,
+    fit: SalesFit,
     answer: Recommendation,
     backtest: Mapping[str, pd.DataFrame] | None = None,
 ) -> str:
@@ -62,6 +62,9 @@ def page(
             figures.demand_curves(fit, rows, answer.ladder.index.to_numpy()),
             "Demand curves over the data",
         ),
+        _tag("h2", "What sets seasons apart"),
+        _tag("p", "Effects on log demand, with 90% intervals. Seasons are in time order."),
+        _image(figures.learning(fit), "Effects of covariates, and the level of each season"),
         _tag("h2", "Checks of the fit"),
         _image(figures.checks(fit, rows), "Fitted and actual sales by period, and season levels"),
         _pairs(_checks(fit, rows)),
@@ -84,11 +87,11 @@ def page(
     return "\n".join([head, *body, "</body>\n</html>\n"]).encode(errors="replace").decode()
 
 
-def _checks(fit: FileFit, rows: pd.DataFrame) -> dict[str, str]:
-    summary = scoring.forecast(fit, fit.rows).summary()
+def _checks(fit: SalesFit, rows: pd.DataFrame) -> dict[str, str]:
+    summary = scoring.predict(fit, fit.rows, held_out=False).summary(fit.rows)
     sold, expected = rows["sales"].sum(), rows["expected"].sum()
     found = {
-        "the fit converged": "yes" if fit.converged else "no",
+        "the fit converged": "yes" if fit.posterior.converged else "no",
         "units sold, actual and fitted": f"{sold:,} and {rounded(expected)}",
         "rows that sold out": f"{rows['sold_out'].sum():,}",
     }
@@ -96,14 +99,17 @@ def _checks(fit: FileFit, rows: pd.DataFrame) -> dict[str, str]:
         found[f"rows inside their {share:.0%} interval"] = (
             f"{summary[f'coverage_{100 * share:.0f}']:.1%}"
         )
-    found["spread of log demand between seasons"] = f"{fit.spread:.2f}"
-    for name, value in fit.counts.parameters(fit.free).items():
+    scales = fit.posterior.scales()["estimate"]
+    for name, words in (("level", "spread"), ("drift", "drift")):
+        if name in scales:
+            found[f"{words} of log demand between seasons"] = f"{scales[name]:.2g}"
+    for name, value in fit.posterior.parameters.items():
         found[name] = rounded(float(value))
     return found
 
 
 def _plan(answer: Recommendation) -> list[str]:
-    if not answer.stock:
+    if answer.plan.empty:
         return []
     plan, ladder = recommendation.thinned(answer.plan, 20, 16), np.sort(answer.ladder.index)
 
@@ -113,7 +119,7 @@ def _plan(answer: Recommendation) -> list[str]:
         return f'<td style="background:{colour}">{money(price)}</td>'
 
     lines = [f'<tr><th rowspan="2">period</th><th colspan="{plan.shape[1]}">units left</th></tr>']
-    lines.append(_row("th", (f"{stock:,}" for stock in plan.columns)))
+    lines.append(_row("th", plan.columns))
     lines += [
         f"<tr><th>{period}</th>{''.join(map(cell, prices))}</tr>"
         for period, *prices in plan.itertuples()

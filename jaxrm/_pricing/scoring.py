@@ -1,104 +1,118 @@
-"""Predict each row from its period, its price and its season's earlier rows."""
+"""Score predictions of rows: their log probability, and the coverage of their intervals."""
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from scipy import special
+from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
-from jaxrm._pricing import levels
-from jaxrm._pricing.counts import Column, Counts, Free, Table
-from jaxrm._pricing.fit import FileFit
+from jaxrm._core.compiling import cached_jit
+from jaxrm._inference.seasons.state import LEVEL
+from jaxrm._model.likelihood import Likelihood
+from jaxrm._pricing.fit import SalesFit
 
 INTERVALS = (0.5, 0.8, 0.95)
 
 _STRATA = (np.arange(32) + 0.5) / 32
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
+_BATCH = 2048  # rows a call, so that one compilation serves any number
+
+Column = Float[np.ndarray, " N"]
 
 
-class Forecast(NamedTuple):
-    """For each row, the log probability of its sales, and the chances of less and of no more."""
+class Prediction(NamedTuple):
+    """For each row, a likelihood whose linked mean is normal."""
 
-    log_prob: Column
-    below: Column
-    up_to: Column  # 1 on a sell-out
+    likelihood: Likelihood
+    linked: ArrayLike
+    variance: ArrayLike
+    parameters: dict[str, ArrayLike]
 
-    def summary(self) -> dict[str, float]:
+    def log_probabilities(self, count: Column) -> tuple[Column, Column]:
+        """log P(D = count) and log P(D >= count)."""
+
+        def batches(values: ArrayLike) -> np.ndarray:
+            column = np.broadcast_to(np.asarray(values, np.float32), count.shape)
+            return np.pad(column, (0, -len(count) % _BATCH), "edge").reshape(-1, _BATCH, 1)
+
+        columns = jax.tree.map(batches, (count, self.linked, self.variance, self.parameters))
+        parts = [
+            _mixture(self.likelihood, *jax.tree.map(lambda each, i=index: each[i], columns))
+            for index in range(len(columns[0]))
+        ]
+        log_pmf, log_tail = np.concatenate(parts, axis=1, dtype=float)[:, : len(count)]
+        return log_pmf, log_tail
+
+    def summary(self, rows: pd.DataFrame) -> dict[str, float]:
         """The mean score, and the coverage of central intervals.
 
         A count that straddles an interval's end counts by the share of its probability inside. Else
         every interval of small counts would seem too wide.
         """
-        found = {"log_score": float(self.log_prob.mean())}
-        width = self.up_to - self.below
+        log_pmf, log_tail = self.log_probabilities(rows["sales"].to_numpy(float))
+        sold_out, below = rows["sold_out"].to_numpy(), -np.expm1(log_tail)
+        up_to = np.where(sold_out, 1, below + np.exp(log_pmf))
+        found, width = (
+            {"log_score": float(np.where(sold_out, log_tail, log_pmf).mean())},
+            up_to - below,
+        )
         for share in INTERVALS:
             low, high = (1 - share) / 2, (1 + share) / 2
-            inside = self.up_to.clip(low, high) - self.below.clip(low, high)
-            whole = (low <= self.below) & (self.below <= high)
+            inside = up_to.clip(low, high) - below.clip(low, high)
+            whole = (low <= below) & (below <= high)
             covered = np.where(width > 1e-12, inside / np.maximum(width, 1e-12), whole)
             found[f"coverage_{100 * share:.0f}"] = float(covered.mean())
         return found
 
 
-def forecast(fit: FileFit, rows: pd.DataFrame) -> Forecast:
-    """`rows` are sorted by season and period. Each season starts as a new one."""
-    linked, variance = fit.linked(rows["period"].to_numpy(), rows["price"].to_numpy())
-    level, level_variance = _levels_so_far(fit, rows, linked)
-    nodes = (linked + level)[:, None] + np.sqrt(variance + level_variance)[:, None] * _NODES
-    return mixture(fit.counts, rows, nodes, fit.free, _WEIGHTS / _WEIGHTS.sum())
+@cached_jit
+def _mixture(
+    likelihood: Likelihood,
+    count: Float[Array, "N 1"],
+    linked: Float[Array, "N 1"],
+    variance: Float[Array, "N 1"],
+    parameters: dict[str, Float[Array, "N 1"]],
+) -> Float[Array, "2 N"]:
+    mean = likelihood.inverse_link(linked + jnp.sqrt(variance) * _NODES)
+    count, parameters = jax.tree.map(lambda x: jnp.broadcast_to(x, mean.shape), (count, parameters))
+    tail = likelihood.log_tail(jnp.clip(count, 1, likelihood.largest_count), mean, **parameters)
+    tail = jnp.where(count > likelihood.largest_count, -jnp.inf, jnp.where(count > 0, tail, 0))
+    both = jnp.stack([likelihood.log_pmf(count, mean, **parameters), tail])
+    return jax.nn.logsumexp(both, b=_WEIGHTS / _WEIGHTS.sum(), axis=-1)
 
 
-def mixture(
-    counts: Counts, rows: pd.DataFrame, linked: Table, free: Free, weights: np.ndarray
-) -> Forecast:
-    sales, sold_out = rows["sales"].to_numpy(float), rows["sold_out"].to_numpy()
-    log_pmf, log_tail = (
-        special.logsumexp(method(sales, linked, free), b=weights, axis=1)
-        for method in (counts.log_pmf, counts.log_tail)
-    )
-    return from_logs(log_pmf, log_tail, sold_out)
+def predict(fit: SalesFit, rows: pd.DataFrame, *, held_out: bool) -> Prediction:
+    """Each row, from its period, its price and its season's earlier rows.
+
+    A season that was `held_out` is one of the fit's, and starts from its neighbours' drift. Any
+    other starts as a season picked at random.
+    """
+    posterior, sales = fit.posterior, fit.sales(rows)
+    levels = posterior.level(np.arange(len(fit.seasons.names)))
+    if not held_out:
+        variance = levels.mean[:, LEVEL].var() + levels.variance.mean()
+        levels = jax.tree.map(lambda x: x[None], fit.typical_level()._replace(variance=variance))
+    linked, variance = posterior.predict(sales, levels=levels)
+    return Prediction(posterior.likelihood, linked, variance, dict(posterior.parameters))
 
 
-def from_logs(log_pmf: Column, log_tail: Column, sold_out: np.ndarray) -> Forecast:
-    below = -np.expm1(log_tail)
-    up_to = np.where(sold_out, 1, below + np.exp(log_pmf))
-    return Forecast(np.where(sold_out, log_tail, log_pmf), below, up_to)
-
-
-def _levels_so_far(fit: FileFit, rows: pd.DataFrame, linked: Column) -> tuple[Column, Column]:
-    """The mean and variance of each row's level, given its season's earlier rows."""
-    sales, sold_out = rows["sales"].to_numpy(float), rows["sold_out"].to_numpy()
-    season, names = pd.factorize(rows["season"])
-    mean, variance = np.zeros(len(names)), np.full(len(names), fit.new_level_variance)
-    before = np.zeros((2, len(rows)))
-
-    def take_in(some: np.ndarray) -> None:
-        whose = season[some]
-        before[:, some] = mean[whose], variance[whose]
-        centre = (linked[some] + mean[whose])[:, None]
-        shift, variance[whose] = levels.updated(
-            lambda at: fit.counts.log_prob(sales[some], sold_out[some], centre + at, fit.free),
-            variance[whose].clip(1e-12),
-        )
-        mean[whose] += shift
-
-    by_position = rows.groupby(rows.groupby("season").cumcount().to_numpy()).indices
-    for position in range(len(by_position)):  # every season's first row, then its second, ...
-        take_in(by_position[position])
-    return before[0], before[1]
-
-
-def fitted_sales(fit: FileFit) -> Column:
+def fitted_sales(fit: SalesFit) -> Column:
     """Each fitted row's expected sales at its season's level, allowing for the stock."""
-    rows = fit.rows
-    linked = fit.linked(rows["period"].to_numpy(), rows["price"].to_numpy())[0] + fit.row_levels
-    expected, stock = fit.counts.mean(linked), rows["stock"].to_numpy()
+    posterior, stock = fit.posterior, fit.rows["stock"].to_numpy()
+    linked = np.asarray(posterior.fitted(fit.sales(fit.rows)))
+    expected = np.array(posterior.likelihood.inverse_link(linked), float)
+
+    def log_tail(some: np.ndarray, count: Column) -> Column:
+        at = Prediction(posterior.likelihood, linked[some], 0, dict(posterior.parameters))
+        return at.log_probabilities(count)[1]
+
     short = np.flatnonzero(np.isfinite(stock))
-    short = short[fit.counts.log_tail(stock[short], linked[short, None], fit.free)[:, 0] > -7]
-    # E min(D, n) is the sum of P(D >= j) up to n, taken over equal strata of j.
-    tails = [
-        fit.counts.log_tail(np.ceil(stock[short] * stratum), linked[short, None], fit.free)[:, 0]
-        for stratum in _STRATA
-    ]
-    expected[short] = stock[short] * np.exp(tails).mean(axis=0)
+    if short.size and (short := short[log_tail(short, stock[short]) > -7]).size:
+        # E min(D, n) is the sum of P(D >= j) up to n, taken over equal strata of j.
+        counts = np.ceil(stock[short, None] * _STRATA)
+        tails = log_tail(short.repeat(len(_STRATA)), counts.ravel()).reshape(counts.shape)
+        expected[short] = stock[short] * np.exp(tails).mean(axis=1)
     return expected

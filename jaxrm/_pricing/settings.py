@@ -1,0 +1,121 @@
+"""What a seller states beside the sales, checked."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from jaxrm._core import checks
+from jaxrm._files import limits
+from jaxrm._files.cells import plural
+from jaxrm._files.history import SalesHistory
+from jaxrm._inference.base import Inference
+from jaxrm._model.model import DemandModel
+from jaxrm._pricing import grid
+from jaxrm._pricing.terms import as_stated
+from jaxrm._pricing.wording import money
+
+_MAX_RUNGS, _MAX_CELLS = 200, 250_000  # the ladder's prices, and those × periods
+
+
+class Estimate(NamedTuple):
+    mean: float
+    deviation: float
+
+    def interval(self) -> tuple[float, float]:
+        """The central 90%."""
+        return self.mean - 1.645 * self.deviation, self.mean + 1.645 * self.deviation
+
+
+class Settings(NamedTuple):
+    ladder: grid.Prices
+    model: DemandModel | None
+    inference: Inference | None
+    elasticity: Estimate | None  # with a deviation of 0 if it is to be obeyed exactly
+    terms: dict[str, Any]
+
+    @classmethod
+    def checked(
+        cls,
+        periods: int,
+        prices: object,
+        model: object = None,
+        inference: object = None,
+        elasticity: object = None,
+        terms: Any = None,
+    ) -> "Settings":
+        methods = "jaxrm.Laplace(), NUTS() or SVI()"
+        return cls(
+            checked_ladder(prices, periods),
+            checks.instance("model", model, DemandModel | None, "a jaxrm.DemandModel"),
+            checks.instance("inference", inference, Inference | None, methods),
+            _elasticity(elasticity),
+            as_stated(terms),
+        )
+
+    def as_json(self) -> dict[str, Any]:
+        """A model and an inference method are code, so they are only described."""
+        stated = self.elasticity
+        return {
+            "prices": self.ladder.tolist(),
+            "elasticity": stated.mean if stated and not stated.deviation else stated,
+            "model": self.model and repr(self.model),
+            "inference": self.inference and repr(self.inference),
+            "terms": self.terms,
+        }
+
+
+def lengthened(history: SalesHistory, periods: object) -> SalesHistory:
+    """A file ends with its last row, which is early if every season sold out or is still open."""
+    rows, last = history.rows, history.periods
+    if periods is not None:
+        length = checks.whole_number("periods", periods, least=last, most=limits.MAX_PERIODS)
+        return dataclasses.replace(history, axis=dataclasses.replace(history.axis, periods=length))
+    if rows["sold_out"][rows["period"] == rows["period"].max()].all():
+        warning = (
+            f"Every season that got as far sold out by period {last}, which is taken as the last. "
+            "If seasons are longer, give their length with --periods (in Python, periods=)."
+        )
+        return dataclasses.replace(history, warnings=(*history.warnings, warning))
+    return history
+
+
+def checked_ladder(prices: object, periods: int) -> grid.Prices:
+    rungs = checks.numeric_array("prices", prices)
+    if rungs.ndim != 1 or not rungs.size or not rungs.all():
+        raise ValueError("prices must be a list of one or more numbers above 0")
+    rungs = pd.unique(rungs)
+    if len(rungs) > _MAX_RUNGS or len(rungs) * periods > _MAX_CELLS:
+        raise ValueError(
+            f"the ladder is limited to {_MAX_RUNGS} prices and {_MAX_CELLS:,} prices × periods; "
+            f"this one has {len(rungs):,} × {periods:,}"
+        )
+    return rungs
+
+
+def ladder_note(rows: pd.DataFrame, rungs: grid.Prices) -> str:
+    span = f"from {money(rungs[0])} to {money(rungs[-1])}"
+    past = rows["price"][~grid.strays(rows["price"])].nunique()
+    if past <= grid.MOST_EXACT_PRICES:
+        found = f"The ladder is the file's {plural(past, 'price')}, {span}."
+    else:
+        found = f"The file has {past:,} prices, so the ladder is {len(rungs)} round ones, {span}."
+    return f"{found} --prices (in Python, prices=) sets another."
+
+
+def _elasticity(given: object) -> Estimate | None:
+    if given is None:
+        return None
+    centre, deviation = given, 0.0
+    if isinstance(given, tuple | list):
+        if len(given) != 2:
+            raise ValueError(
+                f"elasticity must be a number, or that and its deviation, not {given!r}"
+            )
+        centre = given[0]
+        deviation = float(checks.number("the elasticity's deviation", given[1], 1e-3, 100))
+    if (mean := float(checks.number("elasticity", centre, -20, 20))) > 0:
+        raise ValueError(
+            f"an elasticity of {mean:g} has demand rising with price; write it as {-mean:g}"
+        )
+    return Estimate(mean, deviation)
