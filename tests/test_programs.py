@@ -115,7 +115,7 @@ def test_the_catalogue_is_sound_on_a_network(name):
     assert program.layout.shape == (1 if name == "pooled" else 4, 3, 2)
     findings = probe.examine(program, NETWORK)
     assert findings.caveat is None
-    assert findings.linear == (name in ("gp", "constant_elasticity"))
+    assert bool(findings.linear) == (name in ("gp", "constant_elasticity"))
 
 
 def test_monotone_demand_never_rises_with_price():

@@ -1,6 +1,6 @@
 """The protocol of an inference method, and the counters through which it reports trouble."""
 
-from typing import Generic, NamedTuple, Self, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +16,16 @@ State = TypeVar("State")
 
 _MOMENT_DRAWS = 16
 _ADVICE = {
-    "unconverged": "fits did not converge (try NUTS(), or a smoother, tighter prior)",
-    "divergences": "NUTS transitions diverged, over 1% (raise target_acceptance, or tighten the "
+    "unconverged": "fits did not converge (use NUTS(), or raise Laplace's max_iterations, or "
+    "make the prior smoother and tighter)",
+    "divergences": "NUTS transitions diverged, over 0.1% (raise target_acceptance, or tighten the "
     "prior)",
     "nonfinite_draws": "draws of demand were not finite (tighten the prior)",
     "lost_observations": "observations did not fit the likelihood's tables and were left out "
     "(raise its largest count, or use fewer cells or less stock)",
     "failed_plans": "periods had no valid plan, and got a price at random",
 }
-_TOLERATED_DIVERGENCES = 0.01  # of transitions; fewer are counted in the summary without a warning
+_TOLERATED_DIVERGENCES = 0.001  # of transitions; fewer are counted in the summary without a warning
 
 
 class Diagnostics(NamedTuple):
@@ -100,7 +101,7 @@ class Inference(Node, Generic[State]):
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
 
-    def prepare(self, program: Program, setting: Setting) -> Self:
+    def prepare(self, program: Program, setting: Setting) -> "Inference":
         """On the host, once: refuse what cannot work, or return a copy that suits this model."""
         return self
 

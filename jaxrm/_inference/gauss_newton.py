@@ -1,24 +1,21 @@
 """Fit a Laplace approximation: find the posterior's mode, then its Gauss-Newton curvature there.
 
 Both steps work in the coordinates that the previous fit whitens. There the posterior is nearly
-N(0, I), so a gradient step is nearly a Newton step, and float32 is enough for a Cholesky factor
-however much data has come.
+N(0, I), so float32 is enough for a Cholesky factor however much data has come.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from jaxrm._core.pytrees import select
-from jaxrm._model.program import Latents, Outputs, Target
+from jaxrm._inference.line_search import LineSearchState, Matrix, Scalar, maximise
+from jaxrm._model.program import Jacobian, Latents, Outputs, Target
 
-_LINE_SEARCH_STEPS = 12
 _LEAST_PRIOR_CURVATURE = 0.05
-
-Scalar = Float[Array, ""]
-Matrix = Float[Array, "D D"]
+_SMALL_CHANGE = 0.3  # standard deviations; damping smaller changes makes a learnt scale overshoot
 
 
 class LaplaceState(NamedTuple):
@@ -38,122 +35,89 @@ class LaplaceState(NamedTuple):
     output_curvature: Outputs
     log_volume_grad: Latents
 
+    @property
+    def log_volume(self) -> Scalar:
+        """½ log det(covariance)."""
+        return jnp.linalg.slogdet(self.covariance_factor)[1]
 
-class LineSearchState(NamedTuple):
-    position: Latents
-    log_density: Scalar
-    grad: Latents  # in whitened coordinates
-    step_size: Scalar
-    steps: Int[Array, ""]
+
+class _Iteration(NamedTuple):
+    fit: LaplaceState
+    decrement: Scalar
+    count: Int[Array, ""]
+    damping: Scalar  # the share of its change that the log volume's gradient takes
+    last_change: Latents  # in that gradient, before damping
 
 
 def fit(
-    target: Target, start: LaplaceState, linear: bool, tolerance: float, iterations: int
+    target: Target, start: LaplaceState, tolerance: float, iterations: int
 ) -> tuple[LaplaceState, Scalar]:
     """The new fit, and its Newton decrement: the last step's length in standard deviations."""
-    Carry = tuple[LaplaceState, Scalar, Int[Array, ""]]
 
-    def iterate(carry: Carry) -> Carry:
-        old, _, done = carry
-        best = _maximise(target, old, linear, tolerance / 3)
-        new, decrement = _linearise(target, old, best, linear)
-        kept = old._replace(mean_offset=jnp.zeros_like(old.mean_offset))
-        return select(jnp.isfinite(decrement), new, kept), decrement, done + 1
+    def iterate(last: _Iteration) -> _Iteration:
+        new = _refit(target, last, _find_mode(target, last.fit, tolerance / 3))
+        kept = last.fit._replace(mean_offset=jnp.zeros_like(start.mean_offset))
+        failed = last._replace(fit=kept, decrement=new.decrement, count=new.count)
+        return select(jnp.isfinite(new.decrement), new, failed)
 
-    def unfinished(carry: Carry) -> Bool[Array, ""]:
-        return ~(carry[1] < tolerance) & (carry[2] < iterations)
+    def unfinished(last: _Iteration) -> Bool[Array, ""]:
+        return ~(last.decrement < tolerance) & (last.count < iterations)
 
-    return jax.lax.while_loop(unfinished, iterate, (start, jnp.array(jnp.inf), 0))[:2]
+    one = jnp.ones(())
+    first = _Iteration(start, jnp.inf * one, jnp.zeros((), int), one, jnp.zeros_like(start.mode))
+    return jax.lax.while_loop(unfinished, iterate, first)[:2]
 
 
-def _maximise(target: Target, old: LaplaceState, linear: bool, tolerance: float) -> LineSearchState:
-    """Whitened gradient ascent, with secant step sizes and backtracking."""
-    factor = old.covariance_factor
-
+def _find_mode(target: Target, old: LaplaceState, tolerance: float) -> LineSearchState:
     def objective(position: Latents) -> Scalar:
         # The log volume as a quadratic. With less than twice its curvature, a small scale cycles.
         move, slope = position - old.mode, old.log_volume_grad
         return target.log_density(position) + (slope - scale_curvature(slope) * move) @ move
 
-    def step(last: LineSearchState) -> LineSearchState:
-        # The first step only evaluates the start, so that the density is compiled once.
-        first = last.steps == 0
-        whitened = last.step_size * last.grad
-        move = jnp.where(first, old.mean_offset, factor @ whitened)
-        position = last.position + (move if linear else _geodesic(target, old, last.position, move))
-        log_density, grad = jax.value_and_grad(objective)(position)
-        grad = grad @ factor
-        slope_before, slope_after = last.grad @ whitened, grad @ whitened
-        gain, noise = log_density - last.log_density, 1e-3 + 1e-5 * jnp.abs(log_density)
-        # Where rounding hides the gain, the slopes at both ends still give its sign.
-        better = jnp.where(jnp.abs(gain) < noise, slope_before + slope_after > 0, gain > 0)
-        finite = jnp.isfinite(log_density) & jnp.isfinite(grad @ grad)
-        accepted = finite & (better | ~jnp.isfinite(last.log_density))
-        secant = slope_before / jnp.maximum(slope_before - slope_after, slope_before / 4)
-        backtrack = jnp.clip(slope_before / (slope_before - gain) / 2, 0.05, 0.5)
-        backtrack = jnp.where(finite, backtrack, 0.05)
-        size = last.step_size * jnp.where(accepted, jnp.maximum(secant, 0.2), backtrack)
-        size = jnp.where(slope_before > 0, size, jnp.minimum(1, 30 / jnp.linalg.norm(grad)))
-        moved = last._replace(position=position, log_density=log_density, grad=grad)
-        return select(accepted, moved, last)._replace(
-            step_size=jnp.nan_to_num(size, nan=1), steps=last.steps + 1
-        )
-
-    def unfinished(last: LineSearchState) -> Bool[Array, ""]:
-        converged = jnp.isfinite(last.log_density) & (last.grad @ last.grad < tolerance**2)
-        return ~converged & (last.steps < _LINE_SEARCH_STEPS)
-
-    zeros, one = jnp.zeros_like(old.mode), jnp.ones(())
-    start = LineSearchState(old.mode, -jnp.inf * one, zeros, one, jnp.zeros((), int))
-    return jax.lax.while_loop(unfinished, step, start)
+    return maximise(
+        objective if _has_volume_term(target) else target.log_density,
+        old.mode,
+        old.mean_offset,
+        old.covariance_factor,
+        tolerance,
+        bfgs=target.linear is None,
+    )
 
 
-def correction(target: Target, fitted: LaplaceState, position: Latents, error: Outputs) -> Latents:
-    """The weighted least-squares move of the latents that cancels an error in the outputs."""
-    weighted = fitted.output_curvature * jnp.clip(error, -3, 3)
-    grad = jax.vjp(target.outputs, position)[1](weighted)[0]
-    return -fitted.covariance_factor @ (grad @ fitted.covariance_factor)
+def _has_volume_term(target: Target) -> bool:
+    return target.linear is None or bool(target.program.likelihood.learnt)
 
 
-def _geodesic(target: Target, old: LaplaceState, position: Latents, move: Latents) -> Latents:
-    """A move with a second-order correction, to stay on a curved ridge such as scale · weight."""
-    outputs, change = jax.jvp(target.outputs, (position,), (move,))
-    error = target.outputs(position + move) - outputs - change
-    return move + correction(target, old, position, error)
-
-
-def jacobian_times(target: Target, position: Latents, factor: Matrix) -> Float[Array, "D C"]:
-    """(J · factor)ᵀ, where J is the Jacobian of the outputs."""
-
-    def along(direction: Latents) -> Outputs:
-        return jax.jvp(target.outputs, (position,), (direction,))[1]
-
-    return jax.vmap(along, in_axes=1)(factor)
-
-
-def _linearise(
-    target: Target, old: LaplaceState, best: LineSearchState, linear: bool
-) -> tuple[LaplaceState, Scalar]:
-    """The Gauss-Newton approximation at the best point found, and its Newton decrement."""
-    mode, whitening, volume_grad = best.position, old.covariance_factor, old.log_volume_grad
-    curvature = target.curvature(target.outputs(mode))
-    scaled = jacobian_times(target, mode, whitening) * jnp.sqrt(curvature)
+def _refit(target: Target, last: _Iteration, best: LineSearchState) -> _Iteration:
+    """The Gauss-Newton approximation at the best point found."""
+    old, mode = last.fit, best.position
+    whitening, volume_grad = old.covariance_factor, old.log_volume_grad
+    (outputs, jacobian), vjp = jax.vjp(target.outputs_and_jacobian, mode)
+    curvature = target.curvature(outputs)
+    scaled = whitening.T @ jacobian * jnp.sqrt(curvature)
     data_precision = scaled @ scaled.T
-    if not linear:
+    if target.linear is None:
         data_precision += whitening.T * scale_curvature(volume_grad) @ whitening
     cholesky = _precision_cholesky(target, mode, whitening, data_precision)
-    solved = jax.scipy.linalg.solve_triangular(
-        cholesky, jnp.concatenate([whitening.T, best.grad[:, None]], axis=1), lower=True
-    )
-    factor, grad = solved[:, :-1].T, solved[:, -1]
-    if not linear or target.program.likelihood.learnt:
-        assumed = volume_grad - 2 * scale_curvature(volume_grad) * (mode - old.mode)
-        volume_grad = _log_volume_grad(target, mode, factor, curvature, linear)
-        grad += (volume_grad - assumed) @ factor
+    factor = jax.lax.linalg.triangular_solve(cholesky, whitening, lower=True, transpose_a=True)
+    grad = jax.scipy.linalg.solve_triangular(cholesky, best.grad, lower=True)
+
+    damping, change = last.damping, last.last_change
+    if _has_volume_term(target):
+        change = vjp(_log_volume_cotangents(target, outputs, jacobian, factor, curvature))[0]
+        change -= volume_grad
+        # Kesten's rule: damp a fixed-point iteration only while it oscillates.
+        now, before = change @ factor, last.last_change @ factor
+        lengths = jnp.linalg.norm(jnp.stack([now, before]), axis=1)
+        turning = (now @ before < 0.3 * lengths.prod()) & (lengths.min() > _SMALL_CHANGE)
+        damping = jnp.where(turning, damping / 2, jnp.minimum(1.5 * damping, 1))
+        grad += (damping * change + 2 * scale_curvature(volume_grad) * (mode - old.mode)) @ factor
+        volume_grad += damping * change
     # The term that is multiplied by zero makes the decrement NaN if anything failed.
-    decrement = jnp.linalg.norm(grad) + 0 * (factor.sum() + best.log_density)
+    decrement = jnp.linalg.norm(grad) + 0 * best.log_density
     offset = factor @ grad / jnp.maximum(decrement, 1)
-    return LaplaceState(mode, offset, factor, curvature, volume_grad), decrement
+    new = LaplaceState(mode, offset, factor, curvature, volume_grad)
+    return _Iteration(new, decrement + 0 * offset.sum(), last.count + 1, damping, change)
 
 
 def _precision_cholesky(
@@ -182,32 +146,28 @@ def _precision_cholesky(
     return jax.lax.while_loop(failed, attempt, (0, jnp.full_like(whitening, jnp.nan)))[1]
 
 
-def _log_volume_grad(
-    target: Target, mode: Latents, factor: Matrix, curvature: Outputs, linear: bool
-) -> Latents:
-    """The gradient of ½ log det(covariance).
+def _log_volume_cotangents(
+    target: Target, outputs: Outputs, jacobian: Jacobian, factor: Matrix, curvature: Outputs
+) -> tuple[Outputs, Jacobian]:
+    """The derivatives of ½ log det(covariance) in the outputs and in their Jacobian.
 
     The joint mode misjudges a learnt scale, because it ignores how wide the other latents'
-    posterior is at each value of it. Adding this gradient to the density's integrates them out,
-    to second order, with no need to know which latents are the scales.
+    posterior is at each value of it. Adding this term's gradient to the density's integrates them
+    out, to second order, with no need to know which latents are the scales.
     """
-    program = target.program
+    program, whitened = target.program, factor.T @ jacobian
+    leverage = curvature * (whitened**2).sum(axis=0)
 
-    def curvature_at(position: Latents) -> Outputs:
-        """The curvature as a function of the likelihood's parameters alone."""
-        demand = program.decode(target.outputs(position))
+    def through_parameters(outputs: Outputs) -> Scalar:
+        """The likelihood's parameters, such as a dispersion, scale each cell's curvature."""
+        demand = program.decode(outputs)
         mean = jax.lax.stop_gradient(demand.mean)
         information = program.likelihood.information(mean, **demand.parameters)
         if information is None:
-            return curvature
-        ratio = (information / jax.lax.stop_gradient(information)).ravel()
-        return curvature * jnp.pad(ratio, (0, len(curvature) - len(ratio)), constant_values=1)
+            return jnp.zeros(())
+        return -(leverage[: mean.size] * jnp.log(information).ravel()).sum() / 2
 
-    def log_volume(position: Latents) -> Scalar:
-        variances = (jacobian_times(target, mode if linear else position, factor) ** 2).sum(axis=0)
-        return -(curvature_at(position) * variances).sum() / 2
-
-    return jax.grad(log_volume)(mode)
+    return jax.grad(through_parameters)(outputs), -factor @ (whitened * curvature)
 
 
 def scale_curvature(log_volume_grad: Latents) -> Latents:

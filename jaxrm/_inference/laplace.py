@@ -1,5 +1,6 @@
 """The Laplace approximation, for any program."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Self
@@ -8,50 +9,69 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxrm._core import rng
+from jaxrm._core import checks, rng
 from jaxrm._core.problem import Observation, Setting
 from jaxrm._inference import gauss_newton
 from jaxrm._inference.base import Diagnostics, Inference
 from jaxrm._inference.block_laplace import BlockLaplace
+from jaxrm._inference.enumeration import Enumerable
 from jaxrm._inference.gauss_newton import LaplaceState
 from jaxrm._model import probe
 from jaxrm._model.forecast import ModelForecast
 from jaxrm._model.hierarchy import ProductHierarchy
 from jaxrm._model.likelihood import flat_cells
-from jaxrm._model.program import Latents, Outputs, Program, Target
+from jaxrm._model.program import Latents, LinearOutputs, Outputs, Program, Target
 
 MAX_LATENTS = 3000
 MAX_JACOBIAN = 10**8  # latents × cells
-# On the Newton decrement, in standard deviations. The last Newton step is taken too, so the error
-# that is left is much smaller.
-_TOLERANCE = 0.4
 
 
-class Laplace(Inference[LaplaceState]):
+class Laplace(Enumerable[LaplaceState]):
     """A Gaussian approximation at the posterior's mode. Fast, and the default where none is exact.
 
-    Learnt scales are fitted with the other latents integrated out. Draws follow curved ridges, so
-    they tighten wherever there is data. It assumes one smooth mode, and warns if the prior shows
-    signs of breaking that. It takes up to 3,000 latents.
+    Learnt scales are fitted with the other latents integrated out, and discrete latents are
+    enumerated. Draws follow curved ridges, so they tighten wherever there is data. It assumes one
+    smooth mode, and warns if the prior shows signs of breaking that. It takes up to 3,000 latents.
+
+    Args:
+        max_iterations: The most Gauss-Newton iterations in one update. `fit` allows four times as
+            many. An update that needs more is counted as unconverged.
+        tolerance: An update has converged once its next step is shorter than this many posterior
+            standard deviations. That step is taken too, so the error left is much smaller.
     """
 
     start: Latents
-    linear: bool
+    linear: LinearOutputs | None
 
-    def prepare(self, program: Program, setting: Setting) -> Self:
+    def __init__(self, *, max_iterations: int = 30, tolerance: float = 0.4) -> None:
+        self.max_iterations = checks.whole_number("max_iterations", max_iterations, most=10**6)
+        self.tolerance = float(checks.positive("tolerance", tolerance))
+
+    def __repr__(self) -> str:
+        changed = (
+            f"{n}={getattr(self, n):g}" for n, x in vars(Laplace()).items() if getattr(self, n) != x
+        )
+        return f"Laplace({', '.join(changed)})"
+
+    def prepare(self, program: Program, setting: Setting) -> Inference:
         if isinstance(program.prior, ProductHierarchy):
             return BlockLaplace()
         prepared, caveat = self.examine(program, setting)
         if caveat:
             message = f"Laplace cannot be trusted on this prior: {caveat}. Use NUTS()."
             warnings.warn(message, stacklevel=2)
-        return prepared
+        return prepared.enumerating(program)
 
     def examine(self, program: Program, setting: Setting) -> tuple[Self, str | None]:
         """A copy prepared for this program, and why it may mislead, if it may."""
-        check_size(program.layout.size, program.layout.cells)
+        layout = program.layout
+        check_size(layout.size, layout.cells * len(layout.combinations))
         start, linear, caveat = probe.examine(program, setting.problem)
-        return self.replace(start=start, linear=bool(linear)), caveat
+        return self.replace(start=start, linear=linear), caveat
+
+    def simplified(self, target: Target) -> Target:
+        """The target, with a matrix in place of the prior's program if that is linear."""
+        return dataclasses.replace(target, linear=self.linear)
 
     def init(self, target: Target, key: PRNGKeyArray) -> LaplaceState:
         zero = jnp.zeros(len(self.start))
@@ -59,28 +79,33 @@ class Laplace(Inference[LaplaceState]):
         return LaplaceState(zero + self.start, zero, jnp.eye(len(zero)), jnp.zeros(outputs), zero)
 
     def update(self, target: Target, state: LaplaceState) -> tuple[LaplaceState, Diagnostics]:
-        return self._fit(target, state, tolerance=_TOLERANCE, iterations=30)
+        return self._fit(target, state, self.tolerance, self.max_iterations)
 
     def converge(self, target: Target, state: LaplaceState) -> tuple[LaplaceState, Diagnostics]:
-        return self._fit(target, state, tolerance=0.005, iterations=100)
+        return self._fit(target, state, min(self.tolerance, 0.005), 4 * self.max_iterations)
 
     def _fit(
         self, target: Target, state: LaplaceState, tolerance: float, iterations: int
     ) -> tuple[LaplaceState, Diagnostics]:
-        state, decrement = gauss_newton.fit(target, state, self.linear, tolerance, iterations)
-        return state, Diagnostics(unconverged=~(decrement < _TOLERANCE))
+        state, decrement = gauss_newton.fit(self.simplified(target), state, tolerance, iterations)
+        return state, Diagnostics(unconverged=~(decrement < self.tolerance))
+
+    def log_weight(self, target: Target, state: LaplaceState) -> Float[Array, ""]:
+        """The Laplace approximation of the log evidence."""
+        centres = jnp.stack([state.mode, state.mode + state.mean_offset])
+        return jnp.nanmax(jax.vmap(target.log_density)(centres)) + state.log_volume
 
     def absorb(self, target: Target, state: LaplaceState, seen: Observation) -> LaplaceState:
         # A rank-one update for each count: D² work, where a new fit takes D³.
-        program = target.program
+        program, target = target.program, self.simplified(target)
         outputs, vjp = jax.vjp(target.outputs, state.mode)
         parameters = program.decode(outputs).parameters
         likelihood, censoring = program.likelihood, target.statistics.sell_outs is not None
 
         def one(
-            state: LaplaceState, entry: tuple[Array, Array, Array]
+            state: LaplaceState, entry: tuple[Array, Array, Array, Array]
         ) -> tuple[LaplaceState, None]:
-            cell, count, censored = entry
+            cell, offer, count, censored = entry
 
             def log_prob(linked: Float[Array, ""]) -> Float[Array, ""]:
                 mean = likelihood.inverse_link(linked)
@@ -91,11 +116,15 @@ class Laplace(Inference[LaplaceState]):
                 return jnp.where(censored, tail, uncensored)
 
             one_hot = (jnp.arange(len(outputs)) == cell).astype(float)
-            row = vjp(one_hot)[0]
+            row = (
+                vjp(one_hot)[0]
+                if self.linear is None
+                else jnp.asarray(self.linear.jacobian).T[cell]
+            )
             whitened = row @ state.covariance_factor
             variance = whitened @ whitened + 1e-20
             move, weight = _scalar_fit(log_prob, outputs[cell] + row @ state.mean_offset, variance)
-            usable = (seen.offer >= 0) & ~(censored & (count == 0)) & jnp.isfinite(move + weight)
+            usable = (offer >= 0) & ~(censored & (count == 0)) & jnp.isfinite(move + weight)
             move, weight = jnp.where(usable, move, 0), jnp.where(usable, weight, 0)
             # Potter's square-root form keeps the covariance positive in float32.
             gain, growth = state.covariance_factor @ whitened, jnp.sqrt(1 + weight * variance)
@@ -107,7 +136,8 @@ class Laplace(Inference[LaplaceState]):
             ), None
 
         cells = flat_cells(program.layout.shape, seen)
-        entries = cells, seen.demand.ravel().astype(float), seen.censored.ravel()
+        offers = jnp.broadcast_to(seen.offer, seen.demand.shape).ravel()
+        entries = cells, offers, seen.demand.ravel().astype(float), seen.censored.ravel()
         return jax.lax.scan(one, state, entries)[0]
 
     def _draw_offset(self, state: LaplaceState, key: PRNGKeyArray) -> Latents:
@@ -117,17 +147,15 @@ class Laplace(Inference[LaplaceState]):
         self, target: Target, state: LaplaceState, key: PRNGKeyArray
     ) -> tuple[LaplaceState, ModelForecast, Diagnostics]:
         move = self._draw_offset(state, key)
-        outputs = target.outputs(state.mode + move)
-        if not self.linear:
+        outputs = self.simplified(target).outputs(state.mode + move)
+        if self.linear is None:
             # Keep the program's nonlinear part where data are few, and project it out elsewhere.
             centre, jvp = jax.linearize(target.outputs, state.mode)
             linearised = centre + jvp(move)
             nonlinear = jnp.clip(jnp.nan_to_num(outputs - linearised), -3, 3)
-            outputs = (
-                linearised
-                + nonlinear
-                + jvp(gauss_newton.correction(target, state, state.mode, nonlinear))
-            )
+            (grad,) = jax.linear_transpose(jvp, move)(state.output_curvature * nonlinear)
+            correction = state.covariance_factor @ (grad @ state.covariance_factor)
+            outputs = linearised + nonlinear - jvp(correction)
         return state, target.program.decode(outputs), Diagnostics()
 
     def sites(self, target: Target, state: LaplaceState, key: PRNGKeyArray) -> dict[str, Array]:
@@ -136,9 +164,10 @@ class Laplace(Inference[LaplaceState]):
     def moments(
         self, target: Target, state: LaplaceState, key: PRNGKeyArray
     ) -> tuple[LaplaceState, Outputs, Outputs, Diagnostics]:
+        target = self.simplified(target)
         centre = jnp.add(*jax.jvp(target.outputs, (state.mode,), (state.mean_offset,)))
-        scaled = gauss_newton.jacobian_times(target, state.mode, state.covariance_factor)
-        return state, centre, jnp.linalg.norm(scaled, axis=0), Diagnostics()
+        whitened = state.covariance_factor.T @ target.outputs_and_jacobian(state.mode)[1]
+        return state, centre, jnp.linalg.norm(whitened, axis=0), Diagnostics()
 
 
 def check_size(latents: int, cells: int) -> None:

@@ -5,14 +5,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from numpyro.infer.hmc import hmc
 
 from jaxrm._core import checks, rng
-from jaxrm._inference.base import Diagnostics
+from jaxrm._core.setting import Setting
+from jaxrm._inference.base import Diagnostics, Inference
 from jaxrm._inference.preconditioned import Preconditioned, PreconditionedState
 from jaxrm._model.forecast import ModelForecast
-from jaxrm._model.program import Target
+from jaxrm._model.program import Program, Target
+
+_DIVERGENCE_PENALTY = 0.25  # taken off the log step size
+_CURVED_REJECTION = 0.25  # the share of the allowed rejections that a curved posterior keeps
 
 
 class ChainState(NamedTuple):
@@ -34,6 +38,8 @@ class NUTS(Preconditioned[ChainState]):
         transitions: NUTS transitions before each draw.
         warmup: Extra transitions before the first draw.
         target_acceptance: What the step size adapts toward. Raise it if transitions diverge.
+            Unless log demand is linear in normal latents, the target is three quarters of the
+            way from this to 1. A divergence also shortens the step.
         max_tree_depth: A transition takes fewer than 2^max_tree_depth steps.
     """
 
@@ -55,6 +61,13 @@ class NUTS(Preconditioned[ChainState]):
             f"NUTS(transitions={self.transitions}, warmup={self.warmup}, "
             f"target_acceptance={self.target_acceptance:g}, max_tree_depth={self.max_tree_depth})"
         )
+
+    def prepare(self, program: Program, setting: Setting) -> Inference:
+        prepared = self.preconditioned(program, setting)
+        if prepared.laplace.linear is None or not program.layout.gaussian:
+            acceptance = 1 - _CURVED_REJECTION * (1 - self.target_acceptance)
+            prepared = prepared.replace(target_acceptance=acceptance)
+        return prepared.enumerating(program)
 
     def init_inner(self, size: int, key: PRNGKeyArray) -> ChainState:
         return ChainState(
@@ -118,7 +131,9 @@ class NUTS(Preconditioned[ChainState]):
             adapted = kernel.adapt_state._replace(step_size=jnp.exp(log_step_size))
             kernel = sample_kernel(kernel._replace(adapt_state=adapted))
             acceptance, kept = jnp.nan_to_num(kernel.accept_prob), index >= warmup
-            log_step_size += jnp.where(kept, 0, self._adaptation(acceptance, index))
+            log_step_size += jnp.where(
+                kept, 0, self._adaptation(acceptance, kernel.diverging, index)
+            )
             step = Diagnostics(
                 transitions=kept, divergences=kept & kernel.diverging, accepted=kept * acceptance
             )
@@ -130,12 +145,26 @@ class NUTS(Preconditioned[ChainState]):
         )
         # The step changes only between draws, so each draw's transitions keep the posterior exact.
         done = chain.transitions + self.transitions
-        log_step_size += self._adaptation(counts.accepted / self.transitions, done)
+        log_step_size += self._adaptation(
+            counts.accepted / self.transitions, counts.divergences > 0, done
+        )
         return ChainState(kernel.z, log_step_size, done), counts
 
-    def _adaptation(self, acceptance: Float[Array, ""], age: Array) -> Float[Array, ""]:
+    def _adaptation(
+        self, acceptance: Float[Array, ""], diverged: Bool[Array, ""], age: Array
+    ) -> Float[Array, ""]:
         """A Robbins-Monro step of the log step size. Its gain has a floor, as the target moves."""
-        return (acceptance - self.target_acceptance) / jnp.sqrt(1 + jnp.minimum(age / 10, 400))
+        gain = 1 / jnp.sqrt(1 + jnp.minimum(age / 10, 400))
+        return gain * (acceptance - self.target_acceptance) - _DIVERGENCE_PENALTY * diverged
+
+    def log_weight(self, target: Target, state: _State) -> Float[Array, ""]:
+        """All combinations share one whitened position, so choosing one is an exact Gibbs step."""
+        density = target.log_density(*state.unwhiten(target, state.inner.position))
+        return density + state.laplace.log_volume
+
+    def share(self, states: _State, index: Int[Array, ""], drawn: _State) -> _State:
+        chains = jax.tree.map(lambda old, new: jnp.full_like(old, new), states.inner, drawn.inner)
+        return states._replace(inner=chains)
 
     def sites(self, target: Target, state: _State, key: PRNGKeyArray) -> dict[str, Array]:
         return target.run(*state.unwhiten(target, state.inner.position)).sites

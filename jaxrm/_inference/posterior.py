@@ -2,8 +2,9 @@
 
 import functools
 import html
+import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -113,19 +114,26 @@ class Posterior(Fitted):
         return self._seasons.plot()
 
     def to_arviz(self) -> Any:
-        """The draws, as one chain, for ArviZ. It needs `pip install 'jaxrm[arviz]'`."""
+        """The draws, as one chain, for ArviZ. It needs `pip install 'jaxrm[arviz]'`.
+
+        A site named "chain", "draw" or "mean_demand" gains an underscore. So does the dimension
+        "period", "offer" or "product" if a site has its name.
+        """
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", FutureWarning)  # its notice of a coming rewrite
                 import arviz
         except ImportError:
             raise ImportError("to_arviz needs ArviZ: pip install 'jaxrm[arviz]'") from None
-        chain = {
-            name: draws[None] for name, draws in (self.sites | {"mean_demand": self.demand}).items()
-        }
+        # xarray drops a variable that has the name of a dimension, so one of the two is renamed.
+        chain = {"mean_demand": self.demand[None]}
+        for name, draws in self.sites.items():
+            reserved = name in ("chain", "draw", "mean_demand") or re.search(r"_dim_\d+$", name)
+            chain[_unused(name, {name, *self.sites}) if reserved else name] = draws[None]
+        dims = [_unused(name, chain) for name in ("period", "offer", "product")]
         labels: dict[str, Any] = {
-            "coords": {"period": np.arange(1, self.problem.periods + 1)},
-            "dims": {"mean_demand": ["period", "offer", "product"][: self.demand.ndim - 1]},
+            "coords": {dims[0]: np.arange(1, self.problem.periods + 1)},
+            "dims": {"mean_demand": dims[: self.demand.ndim - 1]},
         }
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(posterior=chain, **labels)
@@ -137,6 +145,10 @@ class Posterior(Fitted):
     def _repr_html_(self) -> str:
         table = self.summary().to_html(float_format="{:.3g}".format)
         return f"<p>{html.escape(repr(self))}</p>{table}"
+
+
+def _unused(name: str, taken: Collection[str]) -> str:
+    return _unused(name + "_", taken) if name in taken else name
 
 
 def fit(

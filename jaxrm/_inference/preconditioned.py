@@ -8,10 +8,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrm._core.problem import Observation, Setting
 from jaxrm._inference.base import Diagnostics, Inference
-from jaxrm._inference.gauss_newton import LaplaceState, jacobian_times
+from jaxrm._inference.enumeration import Enumerable
+from jaxrm._inference.gauss_newton import LaplaceState
 from jaxrm._inference.laplace import Laplace
-from jaxrm._model.latents import PartialCentring
 from jaxrm._model.program import Latents, Program, Target
+from jaxrm._model.standardise import PartialCentring
 
 Inner = TypeVar("Inner")
 
@@ -42,12 +43,15 @@ class PreconditionedState(NamedTuple, Generic[Inner]):
         return mode + move, centring._replace(residual=move - linear_part)
 
 
-class Preconditioned(Inference[PreconditionedState[Inner]]):
+class Preconditioned(Enumerable[PreconditionedState[Inner]]):
     """Keeps a Laplace fit up to date. A subclass adds its own state, from `init_inner`."""
 
     laplace: Laplace
 
-    def prepare(self, program: Program, setting: Setting) -> Self:
+    def prepare(self, program: Program, setting: Setting) -> Inference:
+        return self.preconditioned(program, setting).enumerating(program)
+
+    def preconditioned(self, program: Program, setting: Setting) -> Self:
         return self.replace(laplace=Laplace().examine(program, setting)[0])
 
     def init(self, target: Target, key: PRNGKeyArray) -> PreconditionedState[Inner]:
@@ -57,6 +61,9 @@ class Preconditioned(Inference[PreconditionedState[Inner]]):
 
     def init_inner(self, size: int, key: PRNGKeyArray) -> Inner:
         raise NotImplementedError
+
+    def log_weight(self, target: Target, state: PreconditionedState[Inner]) -> Float[Array, ""]:
+        return self.laplace.log_weight(target, state.laplace)
 
     def absorb(
         self, target: Target, state: PreconditionedState[Inner], seen: Observation
@@ -68,7 +75,7 @@ class Preconditioned(Inference[PreconditionedState[Inner]]):
     ) -> tuple[PreconditionedState[Inner], Diagnostics]:
         laplace, diagnostics = self.laplace.update(target, state.laplace)
         if state.data_precision is not None:
-            jacobian = jacobian_times(target, laplace.mode, jnp.eye(target.size))
+            jacobian = target.outputs_and_jacobian(laplace.mode)[1]
             precision = jacobian**2 @ laplace.output_curvature
             state = state._replace(data_precision=jnp.nan_to_num(precision, posinf=0))
         return state._replace(laplace=laplace), diagnostics

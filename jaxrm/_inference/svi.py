@@ -17,8 +17,6 @@ from jaxrm._model.forecast import ModelForecast
 from jaxrm._model.latents import ProgramRun
 from jaxrm._model.program import Target
 
-# With so large an epsilon, steps shrink with the gradient, and a good fit stays put.
-_OPTIMISER = optax.adam(0.05, b1=0.5, eps=1.0)
 _CONVERGE_FACTOR = 50  # times as many steps, outside a simulation
 
 
@@ -53,6 +51,32 @@ def _unpickle_optimiser(data: bytes) -> _Optimiser:
     return _Optimiser(*cloudpickle.loads(data))
 
 
+# With so large an epsilon, steps shrink with the gradient, and a good fit stays put.
+_OPTIMISER = _Optimiser(*optax.adam(0.05, b1=0.5, eps=1.0))
+
+
+def _checked(optimiser: optax.GradientTransformation | optax.MultiSteps) -> _Optimiser:
+    """The optimiser, if it can take a step from a gradient alone."""
+    if isinstance(optimiser, optax.MultiSteps):
+        optimiser = optimiser.gradient_transformation()
+    example = "an optax optimiser, like optax.adam(0.01)"
+    checks.instance("optimiser", optimiser, optax.GradientTransformation, example)
+
+    def one_step() -> _Guide:
+        guide = _Guide(jnp.zeros(2), jnp.zeros((2, 2)))
+        return optax.apply_updates(guide, optimiser.update(guide, optimiser.init(guide), guide)[0])
+
+    try:
+        jax.eval_shape(one_step)
+    except (TypeError, AttributeError, ValueError) as error:
+        raise ValueError(
+            "SVI gives its optimiser only a noisy gradient and plain parameters; this one needs "
+            "more: the loss, as lbfgs and polyak_sgd do, or parameters of its own kind, as "
+            f"lookahead does. Use one like optax.adam(0.01). It raised: {error}"
+        ) from None
+    return _Optimiser(*optimiser)
+
+
 class SVI(Preconditioned[SVIState]):
     """A full-covariance Gaussian that maximises the evidence lower bound.
 
@@ -60,25 +84,20 @@ class SVI(Preconditioned[SVIState]):
     posteriors better than Laplace does, but misses long tails.
 
     Args:
-        optimiser: Any optax optimiser. It works on latents of about unit scale. Default: Adam.
+        optimiser: An optax optimiser that needs only gradients. It works on latents of about unit
+            scale. Default: Adam.
         steps: Optimiser steps in each update.
         particles: Draws that estimate each gradient.
     """
 
     def __init__(
         self,
-        optimiser: optax.GradientTransformation | None = None,
+        optimiser: optax.GradientTransformation | optax.MultiSteps | None = None,
         *,
         steps: int = 20,
         particles: int = 8,
     ) -> None:
-        chosen = checks.instance(
-            "optimiser",
-            _OPTIMISER if optimiser is None else optimiser,
-            optax.GradientTransformation,
-            "an optax optimiser, like optax.adam(0.01)",
-        )
-        self.optimiser = _Optimiser(*chosen)
+        self.optimiser = _OPTIMISER if optimiser is None else _checked(optimiser)
         self.steps = checks.whole_number("steps", steps)
         self.particles = checks.whole_number("particles", particles)
 

@@ -1,244 +1,267 @@
-"""Run any numpyro program from one flat vector of standard latents.
+"""Run any numpyro program from one flat vector of standard latents, and one of discrete choices."""
 
-Each site is shifted and scaled by its own prior, given its parents, so the vector is near N(0, I)
-before any data, whatever the program's units. That also makes a centred hierarchy non-centred, so
-the two ways to write it give one posterior approximation.
-"""
-
+import collections
+import dataclasses
 import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Bool, Float, Int
 from numpyro import handlers
-from numpyro.distributions.transforms import (
-    AffineTransform,
-    ComposeTransform,
-    SoftplusTransform,
-    Transform,
-    biject_to,
-)
+from numpyro.distributions import constraints
+from numpyro.distributions.transforms import biject_to
+from numpyro.primitives import Messenger
 
 from jaxrm._compat.handlers import Site, isolated, scan_steps
+from jaxrm._model import mistakes, standardise
+from jaxrm._model.forecast import ModelForecast
+from jaxrm._model.mistakes import PriorError
+from jaxrm._model.standardise import PartialCentring, SiteValue
 
-Shapes = dict[str, tuple[int, ...]]
-Result = TypeVar("Result")
+MAX_COMBINATIONS = 1024  # of the values of all discrete latents
+
+Shape = tuple[int, ...]
+Choices = Int[Array, " N"]  # for each discrete latent, the index of its value
 
 # Suffixes of the sites that are added beside each latent site.
-_DENSITY, _LOC_SCALE = "__log_density", "__loc_scale"
+_DENSITY, _LOC_SCALE, _VALID = _SUFFIXES = "__log_density", "__loc_scale", "__valid"
 
 
-class ProgramRun(NamedTuple, Generic[Result]):
+@dataclasses.dataclass(frozen=True)
+class LatentLayout:
+    """How a program's latent sites lie in flat vectors, and the shape of what it returns.
+
+    Attributes:
+        shape: The shape of mean demand.
+        sites: The name and unconstrained shape of each continuous site.
+        discrete: The name, shape and number of values of each discrete site. A scalar mixture is
+            listed here for its component, and under `sites` for its value.
+        scanned: The sites inside a scan. Their first axis is the step.
+        gaussian: Whether the latents are exactly N(0, I) before any data.
+        lines: Where each latent site is in the user's code, in the order of the program.
+    """
+
+    shape: Shape
+    sites: tuple[tuple[str, Shape], ...]
+    discrete: tuple[tuple[str, Shape, int], ...]
+    scanned: frozenset[str]
+    gaussian: bool
+    lines: dict[str, str] = dataclasses.field(compare=False, repr=False)
+
+    @property
+    def size(self) -> int:
+        """The number of continuous latents. A program with none gets one that it ignores."""
+        return max(sum(math.prod(shape) for _, shape in self.sites), 1)
+
+    @property
+    def cells(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def combinations(self) -> Int[np.ndarray, "combinations N"]:
+        """Every value that the vector of choices can take."""
+        ranges = [range(n) for _, shape, n in self.discrete for _ in range(math.prod(shape))]
+        return np.array(list(itertools.product(*ranges)), np.int32)
+
+
+class ProgramRun(NamedTuple):
     """One run of a program. A site's unconstrained value is loc + scale · latent."""
 
-    result: Result
-    log_density: Float[Array, ""]  # of the latents, under the prior
+    result: ModelForecast
+    log_density: Float[Array, ""]  # of the latents and the choices, under the prior
     sites: dict[str, Array]
     loc: Float[Array, " D"]
     scale: Float[Array, " D"]
+    valid: Bool[Array, " sites"]  # whether each latent site's distribution had valid arguments
 
 
-class PartialCentring(NamedTuple):
-    """An exact change of variables between a hierarchy's centred and non-centred forms.
+def discover(program: Callable[[], ModelForecast]) -> LatentLayout:
+    """Trace a program once, to find its latents and to refuse what cannot work."""
+    shapes: dict[str, Shape] = {}
+    discrete: dict[str, tuple[Shape, int]] = {}
+    lines: dict[str, str] = {}
+    gaussian = []
 
-    As its parents move, a latent's conditional posterior shifts and narrows: much if the data
-    determine its site, and not at all if they do not. Standardising the latent by a Gaussian model
-    of that conditional removes the funnel for NUTS. All fields but `residual` are at the mode.
-    """
-
-    latent: Float[Array, " D"]
-    loc: Float[Array, " D"]
-    scale: Float[Array, " D"]
-    data_precision: Float[Array, " D"]  # what the data add to the latent's prior precision of 1
-    residual: Float[Array, " D"]  # the latent less its conditional mean
-
-    def conditional(self, loc: ArrayLike, scale: ArrayLike) -> tuple[Array, Array]:
-        """The latent's mean given other parents, and its variance as a multiple of the mode's."""
-        ratio, precision = scale / self.scale, self.data_precision
-        variance = (1 + precision) / (1 + precision * ratio**2)
-        shift = precision / (1 + precision) * (self.loc - loc) / self.scale
-        return variance * ratio * (self.latent + shift), variance
-
-
-def discover(program: Callable[[], Result]) -> tuple[Result, Shapes, frozenset[str], bool]:
-    """A program's result, its latents' shapes, those in scans, and whether all are N(0, I)."""
-    shapes: Shapes = {}
-    exact = []
-
-    def zeros(site: Site) -> tuple[Array, None]:
-        distribution = site["fn"]
+    def at_zero(site: Site) -> SiteValue:
+        name, shape = site["name"], standardise.sample_shape(site)
+        distribution = standardise.unwrapped(site["fn"])
+        lines[name] = mistakes.users_line()
+        gaussian.append(standardise.is_gaussian(site))
+        for argument, valid in mistakes.valid_arguments(distribution).items():
+            if not isinstance(valid, jax.core.Tracer) and not valid:
+                raise PriorError(
+                    f"the prior gives {name!r} a {type(distribution).__name__} distribution with "
+                    f"invalid {argument}"
+                )
         if distribution.support.is_discrete:
-            raise ValueError(
-                f"the prior's latent {site['name']!r} is discrete, and inference needs gradients; "
-                "sum it out or use a continuous latent"
-            )
-        shape = biject_to(distribution.support).inverse_shape(
-            distribution.shape(_sample_shape(site))
+            discrete[name] = shape, _discrete_range(site)[1]
+            return _discrete_value(site, jnp.zeros(shape, int))
+        if isinstance(site["fn"], dist.MixtureSameFamily | dist.MixtureGeneral) and not shape:
+            discrete[name] = (), distribution.mixture_size
+        shapes[name] = tuple(biject_to(site["fn"].support).inverse_shape(shape))
+        return standardise.site_value(site, jnp.zeros(shapes[name]))
+
+    with mistakes.explained():
+        result, trace = _trace(program, at_zero, _SiteChecks())
+    # A site in a scan has a density for each step.
+    steps = dict(zip(lines, (each.shape for each in _added(trace, _DENSITY)), strict=True))
+    combinations = math.prod(
+        count ** math.prod(steps[name] + shape) for name, (shape, count) in discrete.items()
+    )
+    if combinations > MAX_COMBINATIONS:
+        raise ValueError(
+            f"discrete latents are enumerated, up to {MAX_COMBINATIONS:,} combinations of values, "
+            f"and {', '.join(map(repr, discrete))} have more; use fewer, or a continuous weight "
+            f"such as a Beta{lines[list(discrete)[-1]]}"
         )
-        shapes[site["name"]] = tuple(shape)
-        exact.append(_is_gaussian(site))
-        return jnp.zeros(shape), None
-
-    result, trace = _trace(program, zeros)
-    densities = {name: site["value"] for name, site in trace.items() if name.endswith(_DENSITY)}
-    if len(densities) != len(shapes):
-        raise ValueError("the prior's scans reuse a site name; give each site a name of its own")
-    for name, density in zip(list(shapes), densities.values(), strict=True):
-        shapes[name] = (*density.shape, *shapes[name])  # a site in a scan has a density per step
-    observed = _observed(trace)
-    for site in observed:
-        if not isinstance(_unwrapped(site["fn"]), dist.Unit | dist.Delta):
-            raise ValueError(
-                f"the prior observes data at {site['name']!r} (obs=); a prior only returns mean "
-                "demand, and jaxrm adds the observations"
-            )
-    scanned = frozenset(n for n, each in zip(shapes, densities.values(), strict=True) if each.ndim)
-    return result, shapes, scanned, all(exact) and not observed
-
-
-def run(
-    program: Callable[[], Result],
-    shapes: Shapes,
-    scanned: frozenset[str],
-    latents: Float[Array, " D"],
-    centring: PartialCentring | None = None,
-) -> ProgramRun[Result]:
-    """Run a program with its latent sites set from a flat vector."""
-    ends = dict(zip(shapes, itertools.accumulate(map(math.prod, shapes.values())), strict=True))
-
-    def latents_of(site: Site) -> tuple[Array, PartialCentring | None]:
-        shape, end = shapes[site["name"]], ends[site["name"]]
-        step = step_of(site)
-        return jax.tree.map(
-            lambda flat: flat[end - math.prod(shape) : end].reshape(shape)[step],
-            (latents, centring),
-        )
-
-    with scan_steps(scanned) as step_of:
-        result, trace = _trace(program, latents_of)
-    terms = [site["value"].sum() for name, site in trace.items() if name.endswith(_DENSITY)]
-    terms += [_log_prob(site, site["value"]) for site in _observed(trace)]
-    loc_scales = [
-        site["value"].reshape(-1, 2) for name, site in trace.items() if name.endswith(_LOC_SCALE)
-    ]
-    sites = {
-        name: site["value"]
-        for name, site in trace.items()
-        if site["type"] in ("sample", "deterministic")
-        and not (site.get("is_observed") or name.endswith((_DENSITY, _LOC_SCALE)))
-    }
-    return ProgramRun(
-        result, functools.reduce(jnp.add, terms), sites, *jnp.concatenate(loc_scales).T
+    return LatentLayout(
+        shape=result.mean.shape,
+        sites=tuple((name, steps[name] + shape) for name, shape in shapes.items()),
+        discrete=tuple((name, steps[name] + shape, n) for name, (shape, n) in discrete.items()),
+        scanned=frozenset(name for name in lines if steps[name]),
+        gaussian=all(gaussian) and not _observed(trace),
+        lines=lines,
     )
 
 
+class _SiteChecks(Messenger):
+    """Refuses a site when the program reaches it, so that the traceback holds the user's line."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.names: set[str] = set()
+
+    def process_message(self, msg: Site) -> None:
+        name = msg.get("name") or ""
+        # numpyro's wrappers of neural networks keep their weights' shapes in a "$params" site.
+        if msg["type"] == "param" and not name.endswith("$params"):
+            raise PriorError(
+                f"the prior has numpyro.param({name!r}), which would stay at its initial value; to "
+                f"learn it, give it a distribution with numpyro.sample({name!r}, ...)"
+            )
+        if msg["type"] not in ("sample", "deterministic"):
+            return
+        if name in self.names:
+            name = functools.reduce(str.removesuffix, _SUFFIXES, name)
+            raise PriorError(f"the prior has two sites named {name!r}; give each its own name")
+        self.names.add(name)
+        is_data = msg["type"] == "sample" and msg["is_observed"]
+        if is_data and not isinstance(standardise.unwrapped(msg["fn"]), dist.Unit | dist.Delta):
+            raise PriorError(
+                f"the prior observes data at {name!r} (obs=); a prior only returns mean demand, "
+                "and jaxrm adds the observations"
+            )
+
+
+def run(
+    program: Callable[[], ModelForecast],
+    layout: LatentLayout,
+    latents: Float[Array, " D"],
+    centring: PartialCentring | None = None,
+    choices: Choices | None = None,
+) -> ProgramRun:
+    """Run a program with its latent sites set from flat vectors."""
+    continuous = _slices(dict(layout.sites))
+    discrete = _slices({name: shape for name, shape, _ in layout.discrete})
+
+    def value_of(site: Site) -> SiteValue:
+        name, step = site["name"], step_of(site)
+        index = discrete[name](choices)[step] if name in discrete else None
+        if name not in continuous:
+            return _discrete_value(site, index)
+        own = jax.tree.map(lambda flat: continuous[name](flat)[step], (latents, centring))
+        return standardise.site_value(site, *own, index)
+
+    with scan_steps(layout.scanned) as step_of:
+        result, trace = _trace(program, value_of, Messenger())
+    terms = [each.sum() for each in _added(trace, _DENSITY)]
+    terms += [standardise.log_prob(site, site["value"]) for site in _observed(trace)]
+    loc_scales = [each.reshape(-1, 2) for each in _added(trace, _LOC_SCALE)]
+    if not layout.sites:
+        terms.append(-(latents @ latents) / 2)
+        loc_scales.append(jnp.array([[0.0, 1.0]]))
+    sites = collections.OrderedDict(  # a plain dict would come out of jit sorted
+        (name, site["value"])
+        for name, site in trace.items()
+        if site["type"] in ("sample", "deterministic")
+        and not (site.get("is_observed") or name.endswith(_SUFFIXES))
+    )
+    loc, scale = jnp.concatenate(loc_scales).T
+    valid = jnp.stack([each.all() for each in _added(trace, _VALID)])
+    return ProgramRun(result, functools.reduce(jnp.add, terms), sites, loc, scale, valid)
+
+
 def _trace(
-    program: Callable[[], Result],
-    latents_of: Callable[[Site], tuple[Array, PartialCentring | None]],
-) -> tuple[Result, dict[str, Site]]:
+    program: Callable[[], ModelForecast], value_of: Callable[[Site], SiteValue], checks: Messenger
+) -> tuple[ModelForecast, dict[str, Site]]:
     def substitute(site: Site) -> Array | None:
         if site["type"] != "sample" or site["is_observed"]:
             return None
-        value, log_density, loc_scale = _site_value(site, *latents_of(site))
+        distribution = standardise.unwrapped(site["fn"])
+        if isinstance(distribution, dist.Delta):
+            return jnp.broadcast_to(distribution.v, standardise.sample_shape(site))
+        if site["value"] is not None:  # fixed by the user's own `substitute` handler
+            return None
+        value, log_density, loc_scale = value_of(site)
+        valid = jnp.array([True, *mistakes.valid_arguments(distribution).values()])
         # As sites of their own, these are stacked by a scan along with the value.
-        numpyro.deterministic(site["name"] + _DENSITY, log_density)
-        numpyro.deterministic(site["name"] + _LOC_SCALE, loc_scale)
+        for suffix, each in zip(_SUFFIXES, (log_density, loc_scale, valid), strict=True):
+            numpyro.deterministic(site["name"] + suffix, each)
         return value
 
-    with isolated(), handlers.trace() as trace, handlers.substitute(substitute_fn=substitute):
+    with (
+        isolated(),
+        handlers.trace() as trace,
+        handlers.substitute(substitute_fn=substitute),
+        checks,
+    ):
         return program(), trace
+
+
+def _discrete_range(site: Site) -> tuple[int, int]:
+    """A discrete site's least value, and how many values it has."""
+    support = standardise.unwrapped(site["fn"]).support
+    if support is constraints.boolean:
+        return 0, 2
+    if not isinstance(support, constraints.integer_interval):
+        raise PriorError(
+            f"the prior's latent {site['name']!r} is discrete, and its values cannot be listed; "
+            "use Bernoulli, Categorical, Binomial or DiscreteUniform, or a continuous latent"
+        )
+    least, most = np.asarray(support.lower_bound).min(), np.asarray(support.upper_bound).max()
+    return int(least), int(most - least) + 1
+
+
+def _discrete_value(site: Site, index: Int[Array, "*shape"]) -> SiteValue:
+    value = _discrete_range(site)[0] + index
+    possible = site["fn"].support(value).all()
+    log_density = jnp.where(possible, standardise.log_prob(site, value), -jnp.inf)
+    return SiteValue(value, log_density, jnp.zeros((0, 2)))
+
+
+def _slices(shapes: dict[str, Shape]) -> dict[str, Callable[[Array], Array]]:
+    """For each site, the function that takes its part of a flat vector."""
+
+    def take(shape: Shape, end: int, flat: Array) -> Array:
+        return flat[end - math.prod(shape) : end].reshape(shape)
+
+    ends = itertools.accumulate(map(math.prod, shapes.values()))
+    return {
+        name: functools.partial(take, shape, end)
+        for (name, shape), end in zip(shapes.items(), ends, strict=True)
+    }
+
+
+def _added(trace: dict[str, Site], suffix: str) -> list[Array]:
+    return [site["value"] for name, site in trace.items() if name.endswith(suffix)]
 
 
 def _observed(trace: dict[str, Site]) -> list[Site]:
     return [site for site in trace.values() if site["type"] == "sample" and site["is_observed"]]
-
-
-def _sample_shape(site: Site) -> tuple[int, ...]:
-    return site["kwargs"].get("sample_shape", ())
-
-
-def _unwrapped(distribution: dist.Distribution, masks: bool = True) -> dist.Distribution:
-    wrappers = (dist.Independent, dist.ExpandedDistribution, *[dist.MaskedDistribution] * masks)
-    return (
-        _unwrapped(distribution.base_dist, masks)
-        if isinstance(distribution, wrappers)
-        else distribution
-    )
-
-
-def _is_gaussian(site: Site) -> bool:
-    kind = type(_unwrapped(site["fn"], masks=False))
-    return kind in (dist.Normal, dist.LogNormal, dist.MultivariateNormal) and site["scale"] is None
-
-
-def _log_prob(site: Site, value: Array) -> Float[Array, ""]:
-    return (site["fn"].log_prob(value) * (1 if site["scale"] is None else site["scale"])).sum()
-
-
-def _site_value(
-    site: Site, standard: Array, centring: PartialCentring | None
-) -> tuple[Array, Float[Array, ""], Float[Array, "... 2"]]:
-    """A site's value at its standard latents, their log density, and its `loc` and `scale`."""
-    distribution, transform = _unwrapped(site["fn"]), biject_to(site["fn"].support)
-    log_density = jnp.zeros(())
-    if _is_gaussian(site) and isinstance(distribution, dist.MultivariateNormal):
-        unconstrained = distribution.loc + jnp.einsum(
-            "...ij,...j->...i", distribution.scale_tril, standard
-        )
-        loc, scale = 0.0, 1.0  # constants, so that partial centring leaves it alone
-    else:
-        if type(distribution) is dist.HalfNormal:
-            # This makes the prior nearly normal. Through exp, a slope that data trade against a
-            # level would lie on a curved ridge, where NUTS mixes slowly and diverges.
-            scaled = ComposeTransform(
-                [SoftplusTransform(), AffineTransform(0, distribution.scale / 2)]
-            )
-            transform, loc, scale = scaled, 1.0, 1.2
-        else:
-            loc, scale = _loc_and_scale(distribution, transform)
-        if centring is not None:
-            mean, variance = centring.conditional(loc, scale)
-            standard = mean + centring.residual * jnp.sqrt(variance)
-            log_density = jnp.log(variance).sum() / 2
-        unconstrained = loc + scale * standard
-    value, loc_scale = (
-        transform(unconstrained),
-        jnp.stack(jnp.broadcast_arrays(loc, scale, unconstrained)[:2], -1),
-    )
-    if _is_gaussian(site):
-        return value, log_density - (standard**2).sum() / 2, loc_scale
-    log_jacobian = (
-        transform.log_abs_det_jacobian(unconstrained, value).sum()
-        + jnp.log(loc_scale[..., 1]).sum()
-    )
-    return value, log_density + _log_prob(site, value) + log_jacobian, loc_scale
-
-
-def _loc_and_scale(
-    distribution: dist.Distribution, transform: Transform
-) -> tuple[ArrayLike, ArrayLike]:
-    """Roughly the prior's mean and deviation on the unconstrained scale. Any choice is valid."""
-    if type(distribution) in (dist.Normal, dist.LogNormal, dist.StudentT, dist.Cauchy):
-        return distribution.loc, distribution.scale
-    if isinstance(distribution, dist.HalfCauchy):
-        return jnp.log(distribution.scale), 1.0
-    support = distribution.support
-    while isinstance(support, dist.constraints.independent):
-        support = support.base_constraint
-    if support.event_dim:
-        return 0.0, 1.0
-    try:
-        mean, deviation = jnp.broadcast_arrays(
-            distribution.mean * 1.0, jnp.sqrt(distribution.variance)
-        )
-    except (NotImplementedError, AttributeError):
-        return 0.0, 1.0
-    loc, scale = jax.jvp(biject_to(support).inv, (mean,), (deviation,))
-    usable = jnp.isfinite(loc) & jnp.isfinite(scale) & (scale != 0)
-    return jnp.where(usable, loc, 0), jnp.where(usable, jnp.abs(scale), 1)

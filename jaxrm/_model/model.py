@@ -1,6 +1,5 @@
 """`DemandModel`: a prior joined to a likelihood."""
 
-import traceback
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -8,7 +7,6 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Float
-from numpyro import handlers
 
 from jaxrm import likelihoods, priors
 from jaxrm._core import checks
@@ -16,15 +14,9 @@ from jaxrm._core.problem import Problem, Setting
 from jaxrm._model.covariates import named_by
 from jaxrm._model.history import History
 from jaxrm._model.likelihood import Likelihood
+from jaxrm._model.mistakes import NEEDS_NUMBERS
 from jaxrm._model.prior import Prior, UserPrior
 from jaxrm._model.program import Program
-
-_NEEDS_NUMBERS = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
-)
 
 
 class DemandModel:
@@ -107,34 +99,35 @@ class DemandModel:
             return Program(program, self.likelihood, problem, conjugate)
         names = self.covariates_used(problem.covariates)
         try:
-            try:
-                return Program(UserPrior(self.prior, names), self.likelihood, problem, None)
-            except _NEEDS_NUMBERS:  # it uses prices or stock in Python: compile for each problem
-                return Program(
-                    UserPrior(self.prior, names, problem), self.likelihood, problem, None
-                )
-        except (*_NEEDS_NUMBERS, TypeError, IndexError) as error:
-            if not names:
+            return self._bind_function(names, problem)
+        except ValueError as error:
+            cause = error.__cause__
+            if isinstance(cause, KeyError) and "covariates" in str(error):
+                raise ValueError(
+                    f"the prior reads the covariate {cause} from the problem; name it as an "
+                    f"argument instead: def prior(problem, {cause.args[0]})"
+                ) from None
+            if not (names and isinstance(cause, (*NEEDS_NUMBERS, TypeError, IndexError))):
                 raise
             shapes = ", ".join(f"{name!r} {np.shape(problem.covariates[name])}" for name in names)
             raise ValueError(
                 f"the prior failed on its covariates, which are traced arrays of floats with the "
-                f"shapes {shapes}: {str(error).splitlines()[0]}"
-            ) from error
-        except KeyError as error:
-            if "covariates" not in "".join(traceback.format_tb(error.__traceback__)[-1:]):
+                f"shapes {shapes}: {error}"
+            ) from cause
+
+    def _bind_function(self, names: tuple[str, ...], problem: Problem) -> Program:
+        try:
+            return Program(UserPrior(self.prior, names), self.likelihood, problem, None)
+        except ValueError as error:
+            if not isinstance(error.__cause__, NEEDS_NUMBERS):
                 raise
-            raise ValueError(
-                f"the prior reads the covariate {error} from the problem; name it as an argument "
-                f"instead: def prior(problem, {error.args[0]})"
-            ) from None
+        # It may use prices or stock in Python, and then it compiles for each problem.
+        return Program(UserPrior(self.prior, names, problem), self.likelihood, problem, None)
 
     def _prior_draws(self, problem: Problem, count: int) -> Float[np.ndarray, "count T K *M"]:
         """With no level. Those covariates that the prior names must be in the problem."""
         program = self.bind(problem)
-        draw = jax.jit(
-            lambda keys: jax.lax.map(lambda k: handlers.seed(program, k)(problem).mean, keys)
-        )
+        draw = jax.jit(lambda keys: jax.lax.map(lambda k: program.sample(problem, k).mean, keys))
         keys = jax.random.split(jax.random.key(0), count)
         return np.broadcast_to(draw(keys), (count, *problem.shape))
 

@@ -1,105 +1,146 @@
 """Try a prior at a few random latents, to refuse a bad one and to see what inference may assume."""
 
-import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Bool, Float
 
 from jaxrm._compat.lapack import one_matrix_at_a_time
-from jaxrm._core import pytrees
+from jaxrm._core.compiling import cached_jit
 from jaxrm._core.problem import Problem
+from jaxrm._model.latents import LatentLayout
 from jaxrm._model.likelihood import LARGEST_MEAN, SMALLEST_MEAN
-from jaxrm._model.program import Program
+from jaxrm._model.program import LinearOutputs, Program
 
 _MOST_POINTS = 64
+_FAR = 4  # linearity is also checked at this multiple of each point
+_TOLERATED_INVALID = 0.05  # of points, as from the far tail of a normal prior on a scale
+
+Points = Float[np.ndarray, "N D"]
 
 
 class ProbeResult(NamedTuple):
     start: Float[np.ndarray, " D"]  # latents with a finite density
-    linear: bool  # linked mean demand is linear in the latents
+    linear: LinearOutputs | None  # the program as a matrix, if linked demand is linear in it
     caveat: str | None  # why a Gaussian approximation may mislead
 
 
+class _Values(NamedTuple):
+    """A program at several points."""
+
+    mean: Float[np.ndarray, "N cells"]
+    log_prior: Float[np.ndarray, " N"]
+    valid: Bool[np.ndarray, "N sites"]
+    outputs: Float[np.ndarray, "N C"]
+    slopes: Float[np.ndarray, "N C"]  # of the outputs, along each point's direction
+
+
 def examine(program: Program, problem: Problem) -> ProbeResult:
-    layout = program.layout
+    layout, largest_count = program.layout, program.likelihood.largest_count
     count = int(np.clip(4e6 // layout.cells, 4, _MOST_POINTS))
     random = np.random.default_rng(0)
     points, directions = random.standard_normal((2, count, layout.size))
     points[0] /= 100  # near the centre, but off any saddle there
-    site_of = np.repeat(range(len(layout.sites)), [math.prod(shape) for _, shape in layout.sites])
-    moved_site = np.arange(count) % len(layout.sites)
-    directions *= site_of == moved_site[:, None]
     # Each point comes with a neighbour that differs in one site.
-    skeleton, arrays = pytrees.split((program, problem))
-    pairs = np.concatenate([points, points + directions]), np.tile(directions, (2, 1))
-    mean, log_prior, outputs, slopes = map(np.asarray, _evaluate(skeleton, arrays, *pairs))
-    _check_means(mean[:count], program.likelihood.largest_count)
-    allowed = np.isfinite(log_prior[:count])
+    sizes = [math.prod(shape) for _, shape in layout.sites] or [1]
+    moved_site = np.arange(count) % len(sizes)
+    directions *= np.repeat(range(len(sizes)), sizes) == moved_site[:, None]
+    choices = random.permutation(layout.combinations)[np.arange(count) % len(layout.combinations)]
+
+    def evaluate(points: Points, directions: Points) -> _Values:
+        return jax.device_get(_evaluate(program, problem, points, directions, choices))
+
+    here, there = evaluate(points, directions), evaluate(points + directions, directions)
+    _check_arguments(here.valid, layout)
+    _check_means(here.mean, largest_count)
+    allowed = np.isfinite(here.log_prior)
     if not allowed.any():
         raise ValueError("the prior's log density is not finite at any latents tried")
 
-    clipped = ((mean <= SMALLEST_MEAN) | (mean >= LARGEST_MEAN)).reshape(len(mean), -1)
-    clipped = np.pad(
-        clipped[:count] | clipped[count:], ((0, 0), (0, len(program.likelihood.learnt)))
-    )
-    change, slopes = (outputs[count:] - outputs[:count]) * ~clipped, slopes[:count] * ~clipped
-    linear = not clipped[0].any() and np.allclose(change, slopes, atol=2e-3, rtol=1e-3)
-    # Sites that multiply each other are linear one at a time, so a joint move is checked too.
-    linear = linear and _is_jointly_linear(
-        skeleton, arrays, points, directions, outputs[:count], clipped
-    )
+    def unclipped(values: _Values) -> Bool[np.ndarray, "N C"]:
+        inside = (values.mean > SMALLEST_MEAN) & (
+            values.mean < min(LARGEST_MEAN, 0.999 * largest_count)
+        )
+        return np.pad(inside, ((0, 0), (0, len(program.likelihood.learnt))), constant_values=True)
 
-    caveat = None
+    usable = unclipped(here) & unclipped(there)
+    change, slopes = (np.where(usable, x, 0) for x in (there.outputs - here.outputs, here.slopes))
+    matrix = None
+    if usable[0].all() and not layout.discrete and _close(change, slopes):
+        # Sites that multiply each other are linear one at a time, so joint moves are checked too.
+        jacobian = _jacobian(evaluate, points[0], count)
+        matrix = LinearOutputs(here.outputs[0] - points[0] @ jacobian, jacobian)
+        for at, values in ((points, here), (_FAR * points, evaluate(_FAR * points, directions))):
+            if matrix and not _close(
+                *(x[unclipped(values)] for x in (matrix.at(at), values.outputs))
+            ):
+                matrix = None
+
     stepwise = [
         name
         for site, (name, _) in enumerate(layout.sites)
         if change[moved_site == site].any() and not slopes[moved_site == site].any()
     ]
+    zero = here.mean == 0
+    caveat = None
     if stepwise:
         caveat = f"demand depends on {stepwise[0]!r} in steps, which have no gradient"
-    elif not allowed.all():
+    elif not (allowed.all() or layout.discrete):
         caveat = "the prior rules some latents out with a density of zero"
-    elif (
-        (mean == 0).any(axis=0) & (mean > 1e-3).any(axis=0) & ((mean == 0).mean(axis=0) > 0.1)
-    ).any():
+    elif ((zero.mean(axis=0) > 0.1) & (here.mean > 1e-3).any(axis=0)).any():
         caveat = (
             "mean demand is cut off at zero, where it has no gradient (if it is clipped, try "
             "softplus; if exp underflows, scale the prior's slopes to these prices)"
         )
-    return ProbeResult(points[allowed.argmax()] * (not linear or not allowed[0]), linear, caveat)
+    start = points[allowed.argmax()] * (matrix is None or not allowed[0])
+    return ProbeResult(start, matrix, caveat)
 
 
-def _is_jointly_linear(
-    skeleton: pytrees.Skeleton,
-    arrays: Any,
-    points: Any,
-    directions: Any,
-    outputs: Any,
-    clipped: Any,
-) -> bool:
-    rays = np.concatenate([points / 2, points * 0]), np.tile(directions, (2, 1))
-    halfway, centre = np.split(np.asarray(_evaluate(skeleton, arrays, *rays)[2]), 2)
-    return np.allclose((2 * halfway - centre) * ~clipped, outputs * ~clipped, atol=2e-3, rtol=1e-3)
+def _close(a: np.ndarray, b: np.ndarray) -> bool:
+    return np.allclose(a, b, atol=2e-3, rtol=1e-3)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _evaluate(skeleton: pytrees.Skeleton, arrays: Any, points: Any, directions: Any) -> Any:
-    program, problem = skeleton.fill(arrays)
+def _jacobian(
+    evaluate: Callable[[Points, Points], _Values], point: Float[np.ndarray, " D"], count: int
+) -> Float[np.ndarray, "D C"]:
+    """In batches of `count` directions, so that it needs no compiled code of its own."""
+    points = np.tile(point, (count, 1))
+    batches = (np.eye(count, len(point), first) for first in range(0, len(point), count))
+    return np.concatenate([evaluate(points, each).slopes for each in batches])[: len(point)]
 
-    def outputs(at: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-        demand, log_prior, *_ = program.run(problem, at)
-        return program.encode(demand), (demand.mean, log_prior)
 
-    def one(at: jax.Array, direction: jax.Array) -> tuple[jax.Array, ...]:
-        value, slope, rest = jax.jvp(outputs, (at,), (direction,), has_aux=True)
-        return *rest, value, jnp.nan_to_num(slope)
+@cached_jit
+def _evaluate(
+    program: Program,
+    problem: Problem,
+    points: Points,
+    directions: Points,
+    choices: np.ndarray,
+) -> _Values:
+    def one(point: Array, direction: Array, choices: Array) -> _Values:
+        given = program.given(choices) if program.layout.discrete else program
 
-    with jax.default_matmul_precision("highest"):
-        return one_matrix_at_a_time(jax.vmap(one))(points, directions)
+        def outputs(position: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+            run = given.run(problem, position)
+            return program.encode(run.result), (run.result.mean.ravel(), run.log_density, run.valid)
+
+        value, slope, rest = jax.jvp(outputs, (point,), (direction,), has_aux=True)
+        return _Values(*rest, value, jnp.nan_to_num(slope))
+
+    return one_matrix_at_a_time(jax.vmap(one))(points, directions, choices)
+
+
+def _check_arguments(valid: Bool[np.ndarray, "N sites"], layout: LatentLayout) -> None:
+    for (name, line), share in zip(layout.lines.items(), 1 - valid.mean(axis=0), strict=True):
+        if share > _TOLERATED_INVALID:
+            raise ValueError(
+                f"the prior gives {name!r} a distribution with invalid arguments, such as a "
+                f"negative scale, in {share:.0%} of its draws{line}"
+            )
 
 
 def _check_means(mean: np.ndarray, largest_count: float) -> None:

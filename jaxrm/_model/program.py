@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,33 +19,21 @@ from jaxrm._core.problem import Problem, check_demand_shape
 from jaxrm._data.statistics import Statistics
 from jaxrm._model import latents
 from jaxrm._model.forecast import ModelForecast
-from jaxrm._model.likelihood import Likelihood
+from jaxrm._model.latents import Choices, LatentLayout, ProgramRun
+from jaxrm._model.likelihood import Likelihood, Parameters
+from jaxrm._model.mistakes import PriorError
 from jaxrm._model.prior import Conjugacy, PriorProgram
+from jaxrm._model.standardise import PartialCentring
 
 Latents = Float[Array, " D"]
 Outputs = Float[Array, " C"]  # each cell's linked mean, then each learnt parameter, unconstrained
-
-
-@dataclasses.dataclass(frozen=True)
-class LatentLayout:
-    """How a program's latent sites lie in one flat vector, and the shape of what it returns."""
-
-    shape: tuple[int, ...]  # of mean demand
-    sites: tuple[tuple[str, tuple[int, ...]], ...]
-    scanned: frozenset[str]  # the sites inside a scan, whose first axis is the step
-    gaussian: bool  # the latents are exactly N(0, I) before any data
-
-    @property
-    def size(self) -> int:
-        return sum(math.prod(shape) for _, shape in self.sites)
-
-    @property
-    def cells(self) -> int:
-        return math.prod(self.shape)
+Jacobian = Float[Array, "D C"]  # of the outputs, transposed
 
 
 class Program(pytrees.Node):
     """A numpyro program that returns a `ModelForecast`."""
+
+    choices: Choices | None = None
 
     def __init__(
         self,
@@ -63,7 +51,7 @@ class Program(pytrees.Node):
     def __call__(self, problem: Problem) -> ModelForecast:
         mean = self.prior(problem)
         if not hasattr(mean, "shape") or isinstance(mean, numpyro.distributions.Distribution):
-            raise ValueError(
+            raise PriorError(
                 f"a prior must return an array of mean demand, not {type(mean).__name__}"
             )
         learnt = {
@@ -76,12 +64,22 @@ class Program(pytrees.Node):
         fixed = {name: jnp.asarray(value) for name, value in self.likelihood.fixed.items()}
         return ModelForecast(mean, fixed | learnt, self.likelihood)
 
+    def given(self, choices: Choices) -> Self:
+        """The program with its discrete latents held at one of `layout.combinations`."""
+        return self.replace(choices=choices)
+
     def run(
-        self, problem: Problem, position: Latents, centring: latents.PartialCentring | None = None
-    ) -> latents.ProgramRun[ModelForecast]:
+        self, problem: Problem, position: Latents, centring: PartialCentring | None = None
+    ) -> ProgramRun:
         """Run the program at these latents."""
-        shapes, scanned = dict(self.layout.sites), self.layout.scanned
-        return latents.run(lambda: self(problem), shapes, scanned, position, centring)
+        if self.layout.discrete and self.choices is None:
+            raise ValueError(
+                f"the prior's latent {self.layout.discrete[0][0]!r} is discrete. Laplace(), NUTS() "
+                "and SVI() enumerate it where seasons are alike, but this fit cannot; use a "
+                "continuous weight, such as a Beta"
+            )
+        (mean, parameters), *rest = _run(*pytrees.split((self, problem)), position, centring)
+        return ProgramRun(ModelForecast(mean, parameters, self.likelihood), *rest)
 
     def sample(self, problem: Problem, key: PRNGKeyArray) -> ModelForecast:
         """One draw from the prior."""
@@ -107,21 +105,46 @@ class Program(pytrees.Node):
         return self.demand(mean.reshape(self.layout.shape), learnt)
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def _run(
+    skeleton: pytrees.Skeleton,
+    arrays: Sequence[Array],
+    position: Latents,
+    centring: PartialCentring | None,
+) -> tuple[tuple[Array, Parameters], *tuple[object, ...]]:
+    """Under jit, the user's Python and each of its derivatives are traced once for all callers."""
+    program, problem = skeleton.fill(arrays)
+    forecast, *rest = latents.run(
+        lambda: program(problem), program.layout, position, centring, program.choices
+    )
+    return (forecast.mean, forecast.parameters), *rest
+
+
 @functools.lru_cache(maxsize=256)
 def _discover(skeleton: pytrees.Skeleton, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> LatentLayout:
     found = []
 
     def trace(arrays: Sequence[Array]) -> None:
         program, problem = skeleton.fill(arrays)
-        demand, sites, scanned, gaussian = latents.discover(lambda: program(problem))
-        if len(sites) == len(program.likelihood.learnt):
+        layout = latents.discover(lambda: program(problem))
+        if len(layout.lines) == len(program.likelihood.learnt):
             raise ValueError(
                 "the prior has no latent, so nothing can be learnt; use numpyro.sample"
             )
-        found.append(LatentLayout(demand.mean.shape, tuple(sites.items()), scanned, gaussian))
+        found.append(layout)
 
     jax.eval_shape(trace, shapes)
     return found[0]
+
+
+class LinearOutputs(NamedTuple):
+    """The outputs of a program that is linear in its latents."""
+
+    offset: Outputs
+    jacobian: Jacobian
+
+    def at(self, position: Latents) -> Outputs:
+        return self.offset + position @ self.jacobian
 
 
 @dataclasses.dataclass(frozen=True)
@@ -134,6 +157,7 @@ class Target:
     program: Program
     problem: Problem
     statistics: Statistics
+    linear: LinearOutputs | None = None  # if the program is linear, a matrix that stands in for it
 
     @property
     def size(self) -> int:
@@ -144,18 +168,27 @@ class Target:
         """Demand at these latents."""
         return self.run(position).result
 
-    def run(
-        self, position: Latents, centring: latents.PartialCentring | None = None
-    ) -> latents.ProgramRun[ModelForecast]:
+    def run(self, position: Latents, centring: PartialCentring | None = None) -> ProgramRun:
         """The prior's program at these latents; `.sites` holds its sites by name."""
         return self.program.run(self.problem, position, centring)
 
     def outputs(self, position: Latents) -> Outputs:
         """Each cell's log mean demand (its logit, if bounded), then the learnt parameters."""
+        if self.linear is not None:
+            return self.linear.at(position)
         return self.program.encode(self.forecast(position))
+
+    def outputs_and_jacobian(self, position: Latents) -> tuple[Outputs, Jacobian]:
+        """The outputs, and their derivative in each latent."""
+        if self.linear is not None:
+            return self.linear.at(position), jnp.asarray(self.linear.jacobian)
+        along = jax.vmap(lambda each: jax.jvp(self.outputs, (position,), (each,)), 0, (None, 0))
+        return along(jnp.eye(self.size))
 
     def log_prior(self, position: Latents) -> Float[Array, ""]:
         """The log prior density, up to a constant."""
+        if self.program.layout.gaussian:
+            return -(position @ position) / 2
         return self.run(position).log_density
 
     def log_likelihood(self, outputs: Outputs) -> Float[Array, ""]:
@@ -164,9 +197,11 @@ class Target:
         return self.program.likelihood.log_history(self.statistics, demand.mean, demand.parameters)
 
     def log_density(
-        self, position: Latents, centring: latents.PartialCentring | None = None
+        self, position: Latents, centring: PartialCentring | None = None
     ) -> Float[Array, ""]:
         """The log posterior density, up to a constant."""
+        if self.linear is not None:
+            return self.log_prior(position) + self.log_likelihood(self.linear.at(position))
         run = self.run(position, centring)
         return run.log_density + self.log_likelihood(self.program.encode(run.result))
 

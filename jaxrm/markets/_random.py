@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import PRNGKeyArray
-from numpyro import handlers
 
 from jaxrm._core import checks
 from jaxrm._core.market import RandomMarket
@@ -36,7 +35,7 @@ def hard_instance(*, periods: int, offers: int, seasons: int) -> RandomMarket:
 
 
 def _from_program(program: Program, problem: Problem, key: PRNGKeyArray) -> dist.Distribution:
-    return handlers.seed(program, key)(problem).distribution
+    return program.sample(problem, key).distribution
 
 
 def _one_better_price(problem: Problem, edge: float, key: PRNGKeyArray) -> dist.Distribution:
