@@ -9,11 +9,12 @@ from typing import Any
 import jaxrm
 from jaxrm._planning.dp.exact import DPSolution
 from jaxrm._planning.lp import LPSolution
+from jaxrm._pricing.calendar.result import Calendar
 from jaxrm._pricing.design import Design
 from jaxrm._pricing.recommendation import Recommendation
 
 PAGE = Path(__file__).with_name("api.md")
-RETURNED = (LPSolution, DPSolution, Design, Recommendation)  # met only as results
+RETURNED = (LPSolution, DPSolution, Design, Recommendation, Calendar)  # met only as results
 
 
 def public() -> Iterator[tuple[str, Any]]:
@@ -26,7 +27,7 @@ def public() -> Iterator[tuple[str, Any]]:
                 yield from walk(f"{name}.{each}", getattr(thing, each))
         elif inspect.isclass(thing):
             for each, member in vars(thing).items():
-                kinds = (property, classmethod, type(public))
+                kinds = (property, classmethod, staticmethod, type(public))
                 if not each.startswith("_") and isinstance(member, kinds) and member.__doc__:
                     yield f"{name}.{each}", getattr(thing, each)
 

@@ -14,7 +14,7 @@ from typing import Any, NoReturn
 
 import jaxrm
 
-_COMMANDS = ("simulate", "run", "reproduce", "bench", "recommend", "backtest")
+_COMMANDS = ("simulate", "run", "reproduce", "bench", "recommend", "backtest", "calendar")
 _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000  # importing and tracing make many, and little garbage
 

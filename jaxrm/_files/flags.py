@@ -108,15 +108,23 @@ def reader_options(args: argparse.Namespace) -> dict[str, Any]:
         options["one_sale_per_row"] = True
     if args.open_season:
         options["open_seasons"] = args.open_season
+    if columns := column_options(args):
+        options["columns"] = columns
+    return options
+
+
+def column_options(args: argparse.Namespace) -> dict[str, str | None]:
+    """The name of each role's column, from --column."""
+    columns: dict[str, str | None] = {}
     for pair in args.column or ():
         role, equals, name = pair.partition("=")
         if not equals:
             raise ValueError(f"--column takes ROLE=NAME, such as price=Fare, not {pair!r}")
         role = role.strip().lower().replace("-", "_")
-        if role in options.setdefault("columns", {}):
+        if role in columns:
             raise ValueError(f"--column names {role} twice")
-        options["columns"][role] = name.strip() or None
-    return options
+        columns[role] = name.strip() or None
+    return columns
 
 
 def check_choices(**options: str | None) -> None:

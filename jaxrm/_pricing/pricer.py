@@ -15,6 +15,7 @@ from jaxrm._inference.base import Inference
 from jaxrm._model.model import DemandModel
 from jaxrm._pricing import saved
 from jaxrm._pricing.advisor import Advisor, Source
+from jaxrm._pricing.calendar.job import calendar
 from jaxrm._pricing.question import Question
 from jaxrm._pricing.recommendation import Recommendation
 from jaxrm._pricing.settings import Settings
@@ -41,6 +42,8 @@ class Pricer:
         **reading: How to read the file: `columns`, `where`, `decimal`, `missing_rows` and the
             other options in the manual's page on sales files.
     """
+
+    calendar = staticmethod(calendar)
 
     def __init__(
         self,

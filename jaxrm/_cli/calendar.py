@@ -1,0 +1,156 @@
+"""`jaxrm calendar`."""
+
+import argparse
+import os
+import sys
+import textwrap
+from pathlib import Path
+from typing import Any
+
+from jaxrm._cli import terms
+from jaxrm._cli.output import to_json
+from jaxrm._core import writing
+from jaxrm._files import flags
+from jaxrm._files.bookings.roles import ROLES
+
+_EXAMPLE, _SHOWN = "synthetic-bookings.csv", 14
+
+
+def add_parser(subparsers: Any) -> None:
+    parser = subparsers.add_parser(
+        "calendar",
+        help="set a rate for every open date, from a booking export",
+        description="Read an export with one row a booking, and price every open date.",
+        epilog="example: jaxrm calendar bookings.csv --capacity 80 --store hotel.db --out rates",
+    )
+    parser.set_defaults(run=run)
+    parser.add_argument(
+        "file",
+        nargs="?",
+        type=Path,
+        help="CSV, Excel or Parquet, perhaps zipped (default: the store, or a synthetic hotel)",
+    )
+    add = parser.add_argument_group("what to price").add_argument
+    add(
+        "--capacity",
+        action="append",
+        metavar="[PRODUCT=]N",
+        help="rooms; repeat it for each product (default: those of the fullest night)",
+    )
+    add("--as-of", metavar="DATE", help="use nothing after this day (default: the last booking's)")
+    add("--days", type=int, default=365, metavar="N", help="dates to price (default: 365)")
+    add("--rules", type=Path, metavar="FILE.toml", help="floors, ceilings, overrides, events, ...")
+    add("--store", type=Path, metavar="FILE", help="keep bookings and rates between mornings")
+    add = parser.add_argument_group("the effect of price").add_argument
+    add("--rates", type=Path, metavar="FILE", help="the rates posted: date, price, from, product")
+    add("--elasticity", type=float, metavar="E", help="yours, such as -1.5; it is obeyed")
+    add("--no-explore", action="store_true", help="take no trial steps")
+    add("--seed", type=int, default=0, metavar="N", help="decides the trial steps (default: 0)")
+    terms.add_flags(parser, from_file=True)
+    add = parser.add_argument_group("output").add_argument
+    add("--out", type=Path, metavar="DIR", help="write rates.csv, rates.xlsx and calendar.html")
+    add("--json", action="store_true", help="print one JSON object")
+    group = parser.add_argument_group("reading the export")
+    group.add_argument(
+        "--column",
+        action="append",
+        metavar="ROLE=NAME",
+        help=f"read column NAME as one of {', '.join(ROLES)}. A+B joins the parts of a date, or "
+        "adds numbers; ROLE= reads none. May be repeated",
+    )
+    group.add_argument("--event-date", metavar="DATE", help="the date of use, if all rows share it")
+    flags.add_table_flags(group)
+
+
+def _capacity(given: list[str] | None) -> int | dict[str, int] | None:
+    if given is None:
+        return None
+    sizes = {}
+    for text in given:
+        name, _, number = text.rpartition("=")
+        if not number.strip().isdecimal() or name in sizes or (not name and len(given) > 1):
+            raise ValueError(
+                f"--capacity takes one whole number, or PRODUCT=N once for each product: {text!r}"
+            )
+        sizes[name] = int(number)
+    return sizes.get("", sizes)
+
+
+def run(args: argparse.Namespace) -> None:
+    options = flags.table_options(args)
+    if columns := flags.column_options(args):
+        options["columns"] = columns
+    capacity, source = _capacity(args.capacity), args.file
+    if "numpy" not in sys.modules:  # the fit's matrices are small, and idle BLAS threads spin
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from jaxrm._pricing.calendar import example, job, result
+
+    if args.out is not None:
+        folder = writing.as_path("--out", args.out)
+        given = [each.resolve() for each in (args.file, args.rates, args.rules, args.store) if each]
+        for path in (folder / name for name in result.FILES):
+            if path.resolve() in given:
+                raise ValueError(
+                    f"--out would overwrite {path}, which is read; name another folder"
+                )
+            writing.check_writable(path)
+    synthetic = args.file is None and args.store is None
+    if synthetic:
+        source, rooms = example.example()
+        capacity = rooms if capacity is None else capacity
+    answer = job.calendar(
+        source,
+        capacity,
+        as_of=args.as_of,
+        days=args.days,
+        rates=args.rates,
+        rules=args.rules,
+        store=args.store,
+        elasticity=args.elasticity,
+        terms=terms.stated(args),
+        explore=not args.no_explore,
+        seed=args.seed,
+        event_date=args.event_date,
+        **options,
+    )
+    written = [] if args.out is None else answer.save(args.out)
+    if synthetic and written:
+        written.insert(0, written[0].with_name(_EXAMPLE))
+        writing.write_csv(written[0], source)
+    print(to_json(answer.to_dict()) if args.json else _summary(answer), flush=True)
+    if synthetic:
+        print("jaxrm: no file was given, so this is a synthetic hotel", file=sys.stderr)
+    for warning in answer.warnings if args.json else ():
+        print(f"jaxrm: warning: {warning}", file=sys.stderr)
+    for path in written:
+        print(f"jaxrm: wrote {path}", file=sys.stderr)
+
+
+def _summary(answer: Any) -> str:
+    from jaxrm._pricing.wording import money, rounded
+
+    def bullets(title: str, items: tuple[str, ...]) -> list[str]:
+        lines = (textwrap.fill(x, 100, initial_indent="- ", subsequent_indent="  ") for x in items)
+        return ["\n".join([title, *lines])] if items else []
+
+    dates = answer.dates
+    shown = dates[dates["date"].isin(dates["date"].unique()[:_SHOWN])]
+    table = shown[["date", "product"]].dropna(axis=1)
+    table["rate"] = shown["price"].map(money).replace("close", "closed")
+    table["usual rate"] = shown["usual_price"].map(rounded)
+    table["bid price"] = shown["bid_price"].map(rounded)
+    table[["booked", "pace"]] = shown[["booked", "pace"]]
+    table["forecast (80%)"] = [
+        f"{row.forecast:,.0f} ({row.forecast_low:,} to {row.forecast_high:,})"
+        for row in shown.itertuples()
+    ]
+    title = f"Rates as of {answer.as_of}"
+    if len(shown) < len(dates):
+        title += f": the first {len(shown)} of {len(dates):,}. --out DIR and --json give them all"
+    return "\n\n".join(
+        [
+            *bullets("Warnings", answer.warnings),
+            f"{title}\n{table.to_string(index=False)}",
+            *bullets("Notes", answer.notes),
+        ]
+    )

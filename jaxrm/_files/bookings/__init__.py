@@ -1,0 +1,1 @@
+"""Booking exports, with one row a booking, and histories of the rates that were posted."""

@@ -1,0 +1,70 @@
+"""The table of bookings that every export is read into, and what of it was known on a day."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxrm._files.cells import Remarks, plural
+
+NEVER = 10**7  # the `cancelled_on` of a live booking: later than any date
+UNDATED = 0  # that of a cancellation whose date the export does not give
+
+# Dates are day ordinals. `price` is for one room and one night, and 0 where none was paid.
+# `id` and `product` are "" where the export has none.
+COLUMNS = ("id", "product", "booked_on", "arrival", "nights", "price", "quantity", "cancelled_on")
+
+
+def as_day(name: str, value: Any) -> int:
+    """The ordinal of a date, or of text such as 2026-03-31."""
+    try:
+        date = value if isinstance(value, datetime.date) else datetime.date.fromisoformat(value)
+        if 1900 <= date.year < 2200:
+            return date.toordinal()
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"{name} must be a date such as 2026-03-31, not {value!r}")
+
+
+def as_date(day: Any) -> datetime.date:
+    return datetime.date.fromordinal(int(day))
+
+
+def last_activity(bookings: pd.DataFrame) -> int:
+    """The last day on which a booking was made, or was cancelled before its arrival."""
+    early = bookings["cancelled_on"][bookings["cancelled_on"] < bookings["arrival"]]
+    return int(max(bookings["booked_on"].max(), np.max(early.to_numpy(), initial=0)))
+
+
+def known_on(bookings: pd.DataFrame, day: int, remarks: Remarks) -> pd.DataFrame:
+    """The stays as they stood at the end of a day. Nothing later affects even the remarks."""
+    known = bookings[bookings["booked_on"] <= day]
+    cancelled_on = known["cancelled_on"].where(known["cancelled_on"] <= day, NEVER)
+    no_nights, undated = known["nights"] * known["quantity"] == 0, cancelled_on == UNDATED
+    # A no-show is often marked, and a walk-in entered, on the morning after.
+    booked_on = np.minimum(known["booked_on"], known["arrival"])
+    released = cancelled_on.clip(booked_on, known["arrival"]).where(cancelled_on < NEVER, NEVER)
+    stays = known.assign(booked_on=booked_on, cancelled_on=released)[~(no_nights | undated)]
+    if stays.empty:
+        first = f"; the first was made on {as_date(bookings['booked_on'].min())}"
+        raise ValueError(f"no stay had been booked by {as_date(day)}{first * known.empty}")
+
+    remarks.notes.append(
+        f"{plural(len(stays), 'booking')} had been made by the end of {as_date(day)}, for arrivals "
+        f"from {as_date(stays['arrival'].min())} to {as_date(stays['arrival'].max())}; "
+        f"{(stays['cancelled_on'] < NEVER).sum():,} were cancelled or did not show. Nothing that "
+        "happened later was used."
+    )
+    counted = {
+        "Left out: {} with no nights or no rooms.": no_nights,
+        "Left out: {} cancelled on no stated date, as if never made.": undated & ~no_nights,
+        "{} at a price of zero, or with none, took rooms and taught nothing about price.": (
+            stays["price"] == 0
+        ),
+        "Taken as made on the day of arrival: {} entered after it.": booked_on < known["booked_on"],
+    }
+    for text, rows in counted.items():
+        if rows.any():
+            remarks.notes.append(text.format(plural(rows.sum(), "booking")))
+    return stays

@@ -1,0 +1,1 @@
+"""From a booking export to a rate for every open date."""

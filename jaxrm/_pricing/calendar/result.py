@@ -1,0 +1,112 @@
+"""`Calendar`: the rates for the open dates, and the files that they are written to."""
+
+import datetime
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxrm._core import writing
+
+FILES = ("rates.csv", "rates.xlsx", "calendar.html")
+
+
+class PaceCurves(NamedTuple):
+    """Rooms held by lead time, for each row of a calendar. NaN is a lead time still to come."""
+
+    leads: Int[np.ndarray, " E"]
+    held: Float[np.ndarray, "R E"]
+    usual: Float[np.ndarray, "R E"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calendar:
+    """A rate for each open date and product.
+
+    Attributes:
+        dates: One row a date and product: `date`, `product`, `price` (NaN if closed), `bid_price`,
+            `usual_price`, `capacity`, `booked`, `usual_booked` (by now, on like dates), `pace`
+            ("ahead", "on", "behind"), `forecast`, `forecast_low`, `forecast_high` (80%), `reason`
+            and `warnings`.
+        as_of: The last day whose bookings were used.
+        elasticity: The one that the rates rest on, at the usual rates.
+        elasticity_from: "data", "stated" or "default".
+        elasticity_interval: What the data say of it (90%), or None if they hold no usable rates.
+        warnings: What may make the rates wrong, the gravest first.
+        notes: What was read, assumed and left out.
+        curves: For each row of `dates`, the rooms `held` and the `usual` ones at some `leads`.
+    """
+
+    dates: pd.DataFrame
+    as_of: datetime.date
+    elasticity: float
+    elasticity_from: str
+    elasticity_interval: tuple[float, float] | None
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+    curves: PaceCurves
+
+    def save(self, folder: str | os.PathLike[str]) -> list[Path]:
+        """Write rates.csv, rates.xlsx and calendar.html in a folder, and return their paths."""
+        from jaxrm._pricing.calendar import page
+
+        csv, xlsx, html = paths = [writing.as_path("folder", folder) / name for name in FILES]
+        for path in paths:
+            writing.check_writable(path)
+        table = self.dates.assign(warnings=self.dates["warnings"].map(" ".join), as_of=self.as_of)
+        if table["product"].isna().all():
+            table = table.drop(columns="product")
+        writing.write_csv(csv, table)
+        _write_workbook(xlsx, table, [*self.warnings, *self.notes])
+        writing.write_text(html, page.page(self))
+        return paths
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `jaxrm calendar --json` prints."""
+        rows = self.dates.astype(object).where(self.dates.notna(), None).to_dict("records")
+        for row in rows:
+            row["date"], row["warnings"] = str(row["date"]), list(row["warnings"])
+            row["forecast_interval"] = [row.pop("forecast_low"), row.pop("forecast_high")]
+            if row["price"] is not None and row["price"].is_integer():
+                row["price"] = int(row["price"])
+        return {
+            "warnings": list(self.warnings),
+            "as_of": str(self.as_of),
+            "elasticity": self.elasticity,
+            "elasticity_from": self.elasticity_from,
+            "elasticity_interval": self.elasticity_interval and list(self.elasticity_interval),
+            "dates": rows,
+            "notes": list(self.notes),
+        }
+
+    def __repr__(self) -> str:
+        return f"Calendar({len(self.dates):,} rates, as of {self.as_of})"
+
+
+def _write_workbook(path: Path, table: pd.DataFrame, remarks: list[str]) -> None:
+    import openpyxl  # slow to import
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+    from openpyxl.styles import Font
+
+    book = openpyxl.Workbook()
+    rates, notes = book.active, book.create_sheet("Notes")
+    rates.title, rates.freeze_panes = "Rates", "B2"
+    rows = table.astype(object).where(table.notna(), None).itertuples(index=False)
+    for sheet, content in ((rates, [table.columns, *rows]), (notes, zip(remarks))):
+        for number, values in enumerate(content, start=1):
+            for column, value in enumerate(values, start=1):
+                cell = sheet.cell(number, column)
+                if isinstance(value, str):
+                    cell.value = ILLEGAL_CHARACTERS_RE.sub("\ufffd", value)
+                    cell.data_type = "s"  # openpyxl takes text that starts with = for a formula
+                else:
+                    cell.value = value
+    for cell in rates[1]:
+        cell.font = Font(bold=True)
+        rates.column_dimensions[cell.column_letter].width = 90 if cell.value == "reason" else 14
+    with writing.atomically(path) as file:
+        book.save(file)
