@@ -5,6 +5,7 @@ one row, or with price rules a row for each last offer and a final one for the l
 the plan. The same code runs on NumPy and on JAX arrays.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -43,9 +44,16 @@ def gains(
         size = fft.next_fast_len(levels + reach, real=True)
         margins = xp.fft.rfft(fares[:, None] - bid_prices, size)
         return xp.fft.irfft(xp.fft.rfft(survival, size) * margins, size)[:, :levels]
+    given_up, sold = _lags(reach, levels)
+    bids = xp.concatenate([bid_prices[0], xp.zeros(1)])[given_up]
+    return fares[:, None] * matmul(survival, sold) - matmul(survival, bids)
+
+
+@functools.lru_cache(maxsize=16)
+def _lags(reach: int, levels: int) -> tuple[Int[np.ndarray, "J N"], Float[np.ndarray, "J N"]]:
+    """The lot that each sale takes from each stock, or N if none is left; and whether one is."""
     lag = np.arange(levels) - np.arange(reach)[:, None]
-    given_up = xp.append(bid_prices[0], 0)[np.where(lag < 0, levels, lag)]
-    return fares[:, None] * matmul(survival, (lag >= 0) * 1.0) - matmul(survival, given_up)
+    return np.where(lag < 0, levels, lag), (lag >= 0) * 1.0
 
 
 def step(
@@ -61,12 +69,12 @@ def step(
     row k, even with nothing to sell.
     """
     xp, count = survival.__array_namespace__(), len(fares)
-    bid_prices = xp.diff(later, axis=-1)
+    bid_prices = later[:, 1:] - later[:, :-1]
     gain = gains(fares, survival, bid_prices[:count])
     if allowed is not None:
         gain = xp.where(allowed[:, None], gain, -np.inf)
     if windows is None:
-        best, offers = (xp.pad(each, (1, 0))[None] for each in best_offer(gain))
+        best, offers = (xp.concatenate([xp.zeros(1, x.dtype), x])[None] for x in best_offer(gain))
     else:
         idle = xp.zeros((count, 1)) if allowed is None else xp.where(allowed, 0, -np.inf)[:, None]
         best, offers = windows.best_offer(later[:count] + xp.hstack([idle, gain]))
