@@ -1,6 +1,6 @@
 """Give the readers damaged files and odd options. Each must end in a result or in our own message.
 
-python benchmarks/fuzz_readers.py --cases 20000
+python benchmarks/fuzz_readers.py --cases 4000
 
 A case depends on its seed alone, so `--first SEED --cases 1` repeats it. The caps need Unix.
 """
@@ -25,6 +25,10 @@ import pandas as pd
 from messy_files import Rows
 
 import jaxrm
+from jaxrm._files.bookings import roles as booking_roles
+from jaxrm._files.bookings.rates import read_rates
+from jaxrm._files.bookings.reader import read_bookings
+from jaxrm._files.cells import Remarks
 from jaxrm._files.flags import CHOICES, ROLES
 from jaxrm._files.reader import read_sales
 from jaxrm._files.spans import Today
@@ -72,6 +76,10 @@ ODD_OBJECTS = (
     *(datetime.date.min, datetime.time(8), pd.Period("2025-12"), pd.Timestamp(0, tz="UTC")),
 )
 NAMES = (*ROLES, "event", "date", "item", "Sales (SEK)", "week", "", "remark")
+BOOKING_NAMES = (
+    *booking_roles.ROLES,
+    *("Book number", "Order code", "Lineitem price", "Name", "Total paid", "is_canceled", ""),
+)
 
 
 def sales_case(random: Random, path: Path) -> None:
@@ -102,6 +110,32 @@ def sales_case(random: Random, path: Path) -> None:
     assert history.covariates.index.tolist() == read["season"].unique().tolist()
     assert history.covariates.notna().all(axis=None)
     history.date_of(history.find_season(random.choice([*ODD_CELLS, *ODD_OBJECTS])))
+
+
+def bookings_case(random: Random, path: Path) -> None:
+    rows = _damaged_rows(messy_files.clean_bookings(random), BOOKING_NAMES, random)
+    header = [str(name) for name in rows[0]]
+    joined = "+".join(random.sample(header, random.randint(1, 4)))
+    options = {
+        "columns": {random.choice(booking_roles.ROLES): random.choice([joined, joined, None])},
+        "where": {random.choice([*header, "Room type"]): random.choice(["double", 1])},
+        "event_date": random.choice(["2025-12-31", *ODD_CELLS]),
+        "decimal": random.choice(CHOICES["decimal"]),
+        "date_order": random.choice(CHOICES["date_order"]),
+    }
+    options = {key: value for key, value in options.items() if random.random() < 0.1}
+    read = read_bookings(_source(rows, random, path), Remarks(), **options)
+    assert len(read)
+    assert np.isfinite(read["price"]).all()
+    assert (read[["price", "nights", "quantity"]] >= 0).all(axis=None)
+
+
+def rates_case(random: Random, path: Path) -> None:
+    stays = messy_files.clean_bookings(random)[1:]
+    rows = [["date", "from", "price", "product"], *(row[0:8:2] for row in stays)]
+    source = _source(_damaged_rows(rows, ("date", "rate", "as of", ""), random), random, path)
+    price = read_rates(source, Remarks(), None, None)["price"].dropna()
+    assert ((price > 0) & np.isfinite(price)).all()
 
 
 def _reshaped(rows: Rows, random: Random) -> Rows:
@@ -180,7 +214,11 @@ def _damaged_bytes(data: bytes, random: Random) -> bytes:
     return bytes(damaged)
 
 
-READERS: dict[str, Callable[[Random, Path], None]] = {"sales": sales_case}
+READERS: dict[str, Callable[[Random, Path], None]] = {
+    "sales": sales_case,
+    "bookings": bookings_case,
+    "rates": rates_case,
+}
 
 
 def outcome(reader: str, seed: int, folder: Path) -> str:
@@ -189,7 +227,9 @@ def outcome(reader: str, seed: int, folder: Path) -> str:
         with warnings.catch_warnings(action="error"):
             READERS[reader](Random(seed), folder / "case")
     except ValueError as error:
-        frame = traceback.extract_tb(error.__traceback__)[-1]
+        inner = error.__context__  # a message may be passed on with some words before it
+        first = inner if inner and str(inner) and str(error).endswith(str(inner)) else error
+        frame = traceback.extract_tb(first.__traceback__)[-1]
         in_package = Path(frame.filename).is_relative_to(Path(jaxrm.__file__).parent)
         if not (in_package and str(frame.line).startswith("raise ")):
             raise

@@ -47,6 +47,21 @@ def clean_sales(random: Random) -> Rows:
     return rows
 
 
+def clean_bookings(random: Random) -> Rows:
+    """Some stays, of which some were cancelled. The first arrives after the 12th."""
+    names = "Arrival,Booking ID,Booked on,Departure,Total price,Rooms,Room type,Status,Cancelled on"
+    rows: Rows = [[*names.split(",")]]
+    for number in range(random.randint(4, 20)):
+        arrival = datetime.date(2025, 12, 25) - datetime.timedelta(2 * number)
+        booked = arrival - datetime.timedelta(random.randint(0, 30))
+        nights, rooms = random.randint(1, 4), random.randint(1, 2)
+        departure, total = arrival + datetime.timedelta(nights), 412.25 * nights * rooms
+        status = random.choice([("ok", ""), ("ok", ""), ("Cancelled", booked)])
+        room = random.choice(["double", "suite"])
+        rows.append([arrival, f"R{number}", booked, departure, total, rooms, room, *status])
+    return rows
+
+
 def saved_somehow(rows: Rows, random: Random) -> bytes:
     """The same table, as some person or program might have saved it."""
     writer = random.choice([as_text] * 5 + [as_xlsx, as_xlsx, as_xls, as_parquet])
@@ -133,7 +148,7 @@ def as_xls(rows: Rows, random: Random) -> bytes:
 
 
 def as_parquet(rows: Rows, random: Random) -> bytes:
-    frame = pd.DataFrame(rows[1:], columns=rows[0])
+    frame = pd.DataFrame([[None if c == "" else c for c in r] for r in rows[1:]], columns=rows[0])
     floats = frame.select_dtypes(float).columns
     return frame.astype(dict.fromkeys(floats, random.choice(["Float32", float]))).to_parquet()
 

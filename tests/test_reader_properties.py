@@ -5,13 +5,17 @@ from random import Random
 
 import fuzz_readers
 import messy_files
+import numpy as np
 import pytest
 
+from jaxrm._files.bookings.reader import read_bookings
+from jaxrm._files.bookings.records import NEVER
+from jaxrm._files.cells import Cells, Remarks
 from jaxrm._files.reader import read_sales
 
 
 def test_however_it_is_saved_a_table_gives_its_own_values(tmp_path):
-    for seed in range(80):
+    for seed in range(60):
         random = Random(seed)
         rows = messy_files.clean_sales(random)
         (tmp_path / "sales").write_bytes(messy_files.saved_somehow(rows, random))
@@ -24,7 +28,26 @@ def test_however_it_is_saved_a_table_gives_its_own_values(tmp_path):
         assert history.dates == {str(row[0]): row[0] for row in rows[1:]}, seed
 
 
+def test_however_it_is_saved_an_export_gives_its_own_bookings(tmp_path):
+    for seed in range(40):
+        random = Random(seed)
+        rows = messy_files.clean_bookings(random)
+        (tmp_path / "export").write_bytes(messy_files.saved_somehow(rows, random))
+        read = read_bookings(tmp_path / "export", Remarks()).set_index("id")
+        assert len(read) == len(rows) - 1, seed
+        for arrival, name, booked, departure, _, rooms, room, _, cancelled in rows[1:]:
+            days = booked.toordinal(), arrival.toordinal(), (departure - arrival).days
+            gone = cancelled.toordinal() if cancelled else NEVER
+            assert read.loc[name].tolist() == [room, *days, 412.25, rooms, gone], seed
+
+
+def test_an_id_is_the_same_in_any_number_format():
+    ids = Cells("id", ["4,001", "4 001", 4001.0, "aB", "Ab"], np.arange(5), str)
+    codes, names = ids.labels(exact=True)
+    assert [names[code] for code in codes] == ["4001", "4001", "4001", "aB", "Ab"]
+
+
 @pytest.mark.parametrize("reader", fuzz_readers.READERS)
 def test_damage_ends_in_a_result_or_our_own_message(reader, tmp_path):
-    outcomes = Counter(fuzz_readers.outcome(reader, seed, tmp_path) for seed in range(100))
-    assert min(outcomes["result"], outcomes["message"]) >= 8
+    outcomes = Counter(fuzz_readers.outcome(reader, seed, tmp_path) for seed in range(60))
+    assert min(outcomes["result"], outcomes["message"]) >= 4

@@ -21,6 +21,7 @@ _UNSEEN = re.compile(
     r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1b\x7f\xad\u200b\u200e\u200f\u202a-\u202e\ud800-\udfff\ufeff]"
 )
 _TYPED = str.maketrans("\u2018\u2019\u201c\u201d\u2010\u2013\u2014", "''\"\"---")
+_GROUPED = re.compile(r"[1-9]\d{0,2}([,.' ])\d{3}(?:\1\d{3})*")
 _MIDNIGHT = datetime.time()
 _EMPTY = {"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "\\n"}
 # What a spreadsheet shows for a formula that failed, in English and in German.
@@ -92,10 +93,12 @@ class Cells:
     def labels(self, exact: bool = False) -> tuple[NDArray[np.int64], list[str]]:
         """Each row's position in the sorted texts. Of several spellings, the commonest is kept.
 
-        `exact` is for identifiers: 'aB1' and 'Ab1' stay apart, and the texts are not sorted.
+        `exact` is for identifiers: 'aB1' and 'Ab1' stay apart, '4,001' is '4001', and the texts
+        are not sorted.
         """
         texts = [label(cell) for cell in self.distinct]
         if exact:
+            texts = [re.sub(r"\D", "", t) if _GROUPED.fullmatch(t) else t for t in texts]
             codes, kept = pd.factorize(np.array(texts, dtype=object))
             return codes[self.codes], kept.tolist()
         spelling: dict[str, str] = {}

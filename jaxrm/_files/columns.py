@@ -28,7 +28,7 @@ class SalesColumns:
         covariates: by the name that they were asked for with.
         others: columns that have neither use, nor were named in `where`.
         products: the columns whose names say product; None if the caller wants no such column.
-        ignored: the names of `others`, and of any more that were not looked at.
+        ignored: the names of the columns that have no role, and were not asked for.
     """
 
     roles: dict[str, Cells]
@@ -79,7 +79,7 @@ def select_columns(
         {name: body.cells(position) for name, position in asked.items()},
         others,
         None if "product" in roles.mapping and not roles.is_mapped("product") else products,
-        [name for i, name in enumerate(names) if name and i not in used],
+        [name for i, name in enumerate(names) if name and i not in {*used, *every["product"]}],
     )
 
 

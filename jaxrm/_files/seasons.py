@@ -13,7 +13,6 @@ from jaxrm._files.cells import Cells, Remarks, in_order, is_blank, label, quote,
 from jaxrm._files.dates import NO_DATE, ORDERS, Readings, read_date
 from jaxrm._files.flags import setting
 
-season_name = label
 Codes = NDArray[np.int64]
 
 _SERIALS = range(42005, 49310)  # the years 2015 to 2034; other numbers are more likely ids
