@@ -143,9 +143,17 @@ def test_baselines_and_the_split_of_regret():
     assert result.compare("dp").difference_se["half"] < summary.regret_se["dp"] * np.sqrt(2)
 
 
-def test_greedy_is_thompson_without_exploration():
-    result = jaxrm.simulate(FALLING, jaxrm.ts_dp(GAMMA, exploration=0), seasons=1, keep="periods")
-    assert result.periods().query("period == 1").price.nunique() == 1
+def test_greedy_follows_the_dp_of_the_posterior_mean():
+    period, offer = np.indices((10, 9)).reshape(2, -1)
+    demand = FALLING.mean.round().ravel()
+    model = jaxrm.DemandModel(priors.independent_gamma(5, 0.5))
+    seen = {"period": period + 1, "offer": offer, "demand": demand}
+    policy = baselines.greedy(jaxrm.fit(model, FALLING.problem, seen, draws=1))
+    rows = jaxrm.simulate(FALLING, policy, seasons=1, keep="periods").periods()
+    believed = jaxrm.Market(FALLING.problem, dist.Poisson((5 + demand.reshape(10, 9)) / 1.5))
+    best = jaxrm.solve_dp(believed).offers[rows.index.get_level_values("period") - 1, rows["stock"]]
+    assert rows["offer"].nunique() > 2
+    assert (rows["offer"] == best).mean() > 0.97  # the rest are ties in float32
 
 
 @pytest.mark.parametrize("scale", [20, 2000])
@@ -169,16 +177,16 @@ def test_a_simulation_starts_from_a_posterior():
         jaxrm.simulate(markets.named("poisson-falling", periods=5), policies, seasons=1)
 
 
-def test_bayesian_regret_is_under_the_theorems_bound():
+def test_bayesian_regret_falls_as_the_seller_learns():
     problem = jaxrm.Problem(prices=[1, 2, 3], periods=4, stock=2)
     model = jaxrm.DemandModel(priors.independent_beta(), likelihoods.bernoulli())
-    policies = {"episodic": jaxrm.ts_episodic(model), "optimum": baselines.optimum()}
+    policies = {"learner": jaxrm.ts_dp(model, exploration=1), "optimum": baselines.optimum()}
     result = jaxrm.simulate(
         markets.from_prior(problem, model), policies, seasons=200, censored=True
     )
     assert_regret(result, "optimum", 0)  # each trial has its own optimum
-    lost = result.curves(absolute=True).regret["episodic", 200]
-    assert 0 < lost < 3 * 200 * np.sqrt(4)  # even the bound's first term
+    lost = result.curves(absolute=True).regret["learner"]
+    assert 0 < lost[200] / 200 < lost[10] / 10 / 2
 
 
 def test_demand_that_the_likelihood_calls_impossible():

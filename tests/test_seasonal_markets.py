@@ -27,7 +27,9 @@ def growing(key, season, size):
 def result():
     market = SeasonalMarket(PROBLEM, growing, memory=1)
     policies = {"optimum": baselines.optimum(), "learner": Reinforcing()}
-    return jaxrm.simulate(market, policies, seasons=3, trials=2000, keep="periods")
+    return jaxrm.simulate(
+        market, policies, seasons=3, trials=2000, keep="periods", decision_regret=True
+    )
 
 
 def test_each_season_has_its_own_optimum(result):
@@ -43,6 +45,13 @@ def test_each_season_has_its_own_optimum(result):
 def test_the_optimum_earns_it(result):
     regret, error = result.summary().loc["optimum", ["regret", "regret_se"]]
     assert abs(regret) < 4.5 * error < 0.02
+
+
+def test_decision_regret_is_regret_with_less_noise(result):
+    optimum, learner = result.summary().to_dict("records")
+    assert abs(optimum["decision_regret"]) < 1e-5
+    assert abs(learner["decision_regret"] - learner["regret"]) < 4.5 * learner["regret_se"]
+    assert learner["decision_regret_se"] < learner["regret_se"]
 
 
 def test_regret_is_a_ratio_of_totals(result, tmp_path):

@@ -94,6 +94,11 @@ def _add_run_flags(add: Any) -> None:
     add("--seed", type=int, default=0, metavar="N", help="default: 0")
     add("--split-regret", action="store_true", help="into the costs of planning and of learning")
     add(
+        "--decision-regret",
+        action="store_true",
+        help="also the low-noise regret, and the worst trial",
+    )
+    add(
         "--keep",
         choices=("summary", "seasons", "periods"),
         default="seasons",
@@ -149,6 +154,7 @@ def run(arguments: argparse.Namespace) -> None:
         keep=arguments.keep if saves_result else "summary",
         split_regret=arguments.split_regret,
         checkpoint=arguments.checkpoint,
+        decision_regret=arguments.decision_regret,
     )
     summary = result.summary()
     report = {key: result.settings[key] for key in ("against", "seasons", "trials", "seed")}

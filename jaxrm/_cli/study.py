@@ -9,7 +9,7 @@ from jaxrm._cli import names, terms
 from jaxrm._core import checks
 
 _VERSION = 1
-_RUN = ("seasons", "trials", "seed", "censored", "split_regret")
+_RUN = ("seasons", "trials", "seed", "censored", "split_regret", "decision_regret")
 _MARKET = ("market", "stock", "periods", *terms.NAMES)
 _OPTIONS = ("inference", "redraw", "exploration")
 _LEARNER = ("prior", *_OPTIONS)

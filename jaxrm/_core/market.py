@@ -70,11 +70,11 @@ class RandomMarket:
 
     def __init__(self, problem: Problem, draw: Callable[[PRNGKeyArray], dist.Distribution]) -> None:
         self.problem = checks.instance("problem", problem, Problem, "a jaxrm.Problem")
-        self.draw = jax.jit(checks.instance("draw", draw, Callable, "a function of a key"))
+        self.draw = checks.instance("draw", draw, Callable, "a function of a key")
 
     def sample(self, key: PRNGKeyArray) -> Market:
         """One market."""
-        return Market(self.problem, self.draw(key))
+        return Market(self.problem, jax.jit(self.draw)(key))
 
     def __repr__(self) -> str:
         return f"RandomMarket({self.problem})"

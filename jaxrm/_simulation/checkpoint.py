@@ -78,8 +78,9 @@ class Checkpoint:
         if len(saved) != len(given):
             raise self._refusal(f"it holds {len(saved)} runs, not {len(given)}")
         for old, new in zip(saved, given, strict=True):
+            old.setdefault("decision_regret", False)  # format 1 has no such setting
             for name, value in new.items():
-                if name in old and old[name] != value:  # a later release may add a setting
+                if name in old and old[name] != value:
                     raise self._refusal(f"{name} was {old[name]}, not {value}")
 
     def _compare_parts(

@@ -26,6 +26,7 @@ class Request(NamedTuple):
     censored: bool
     keep: str
     split_regret: bool
+    decision_regret: bool
 
     @classmethod
     def checked(
@@ -39,6 +40,7 @@ class Request(NamedTuple):
         censored: Any = False,
         keep: Any = "summary",
         split_regret: Any = False,
+        decision_regret: Any = False,
     ) -> "Request":
         return cls(
             checks.instance("market", market, AnyMarket, "a jaxrm.Market"),
@@ -49,6 +51,7 @@ class Request(NamedTuple):
             checks.flag("censored", censored),
             checks.one_of("keep", keep, KEEP),
             checks.flag("split_regret", split_regret),
+            checks.flag("decision_regret", decision_regret),
         )
 
     def options(self) -> dict[str, Any]:

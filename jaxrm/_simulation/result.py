@@ -69,10 +69,11 @@ class Result:
         """One row per policy. Regrets and their standard errors are fractions.
 
         Columns: regret and regret_se; what they are against; revenue a season; the share of seasons
-        in which something sold out; units left a season; with `split_regret`, the planning and
-        learning parts of regret; NUTS's acceptance; and the counts of `diagnostics`. Under terms,
-        revenue is profit, and there are also the bookings, cancellations and bumps a season, and
-        the count of offers that broke a price rule.
+        in which something sold out; units left a season; NUTS's acceptance; and the counts of
+        `diagnostics`. `split_regret` adds the planning and learning parts of regret.
+        `decision_regret` adds itself, and its value in the worst trial. Under terms, revenue is
+        profit, and there are also the bookings, cancellations and bumps a season, and the count of
+        offers that broke a price rule.
         """
         arrays, seasons = self._arrays, self.settings["seasons"]
         regret = self._regret(arrays["total"])
@@ -86,6 +87,11 @@ class Result:
         if self.problem.terms is not None:
             columns |= {name: arrays[name].mean(axis=1) / seasons for name in TermCounts._fields}
             columns["rule_violations"] = arrays["rule_violations"].sum(axis=1).astype(int)
+        if "decision_loss" in arrays:
+            possible = arrays["benchmark_revenue"] * seasons
+            regret_by_decision = self._regret(possible - arrays["decision_loss"])
+            columns |= _with_error("decision_regret", regret_by_decision)
+            columns["worst_trial"] = self._trial_regrets(None).max(axis=1)
         if "oracle_total" in arrays:
             planning = self._regret(arrays["oracle_total"])
             columns |= _with_error("planning", planning) | _with_error(
@@ -116,6 +122,21 @@ class Result:
         )
         index = pd.Index(self.policies, name="policy")
         return pd.DataFrame(_with_error("difference", difference), index=index).drop(baseline)
+
+    def worst_trials(self, count: int = 5, *, last: int | None = None) -> pd.DataFrame:
+        """Each policy's trials of highest regret, worst first, with their counts of trouble.
+
+        Regret is by decision if the run had `decision_regret`, which keeps a trial's bad luck from
+        passing for a bad policy.
+
+        Args:
+            count: How many trials to list for each policy.
+            last: Count only this many final seasons, to find trials that never recovered.
+        """
+        table = self.diagnostics().drop(columns="acceptance")
+        table.insert(0, "regret", self._trial_regrets(last).ravel())
+        count = checks.whole_number("count", count)
+        return pd.concat(table.loc[[name]].nlargest(count, "regret") for name in self.policies)
 
     def diagnostics(self) -> pd.DataFrame:
         """Counts of trouble, and NUTS's mean acceptance, for each policy and trial."""
@@ -176,13 +197,16 @@ class Result:
     def _brief(self) -> pd.DataFrame:
         summary = self.summary()
         columns = {
-            name: [percent(*pair) for pair in summary[[name, f"{name}_se"]].to_numpy()]
-            for name in ("regret", "planning", "learning")
+            name.replace("_", " "): [
+                percent(*pair) for pair in summary[[name, f"{name}_se"]].to_numpy()
+            ]
+            for name in ("regret", "decision_regret", "planning", "learning")
             if name in summary
         }
         failures = (*Diagnostics._fields, "rule_violations")
         shapes = {"revenue": "{:,.2f}", "sell_out_rate": "{:.0%}", "stock_left": "{:,.1f}"}
         shapes |= {name: "{:,.2f}" for name in ("cancelled", "bumped") if np.any(summary.get(name))}
+        shapes |= {"worst_trial": "{:.2%}"} if "worst_trial" in summary else {}
         shapes |= {"acceptance": "{:.2f}"} if summary["acceptance"].notna().any() else {}
         shapes |= {name: "{:,}" for name in failures if np.any(summary.get(name))}
         titles = {} if self.problem.terms is None else {"revenue": "profit"}
@@ -217,6 +241,19 @@ class Result:
         pooled = lost.mean(axis=1, keepdims=True) / scale
         return pooled + (lost - pooled * possible) / scale
 
+    def _trial_regrets(self, last: int | None) -> Float[np.ndarray, "policy trial"]:
+        arrays, seasons = self._arrays, self.settings["seasons"]
+        possible, earned = arrays["benchmark_revenue"] * seasons, arrays["total"]
+        lost = arrays.get("decision_loss")
+        if last is not None:
+            final = slice(seasons - checks.whole_number("last", last, most=seasons), None)
+            tables = self.optima, self.revenue, arrays.get("season_decision_losses")
+            possible, earned, lost = (
+                None if each is None else each[..., final].sum(axis=-1, dtype=float)
+                for each in tables
+            )
+        return share_lost(earned if lost is None else possible - lost, possible)
+
     def _pooled_curves(self) -> tuple[Float[np.ndarray, "policy season"], ...]:
         """The mean and mean square of `_regret` after each season, where seasons differ."""
         sums = np.concatenate([self._arrays["curves"][:, 2:], self._arrays["benchmark_curves"]], 1)
@@ -247,7 +284,7 @@ def load(path: str | os.PathLike[str]) -> Result:
     header, arrays = archive.read(file, _KIND, _VERSION)
     try:
         if header["version"] == 1:
-            header["settings"]["seasons_differ"] = False
+            header["settings"] |= {"seasons_differ": False, "decision_regret": False}
             arrays["benchmark_revenue"] = arrays.pop("yardstick")
         given = header["problem"]
         terms = None if given.get("terms") is None else Terms(**given["terms"])

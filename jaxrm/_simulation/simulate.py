@@ -34,6 +34,7 @@ def simulate(
     split_regret: bool = False,
     checkpoint: Folder = None,
     progress: bool = True,
+    decision_regret: bool = False,
 ) -> Result:
     """Run each policy through the same trials of a market, on every core, device and host.
 
@@ -51,6 +52,9 @@ def simulate(
             cost of its planner and the cost of learning.
         checkpoint: A folder in which to save progress. The same call resumes from it.
         progress: Whether a long run shows a progress bar on standard error.
+        decision_regret: Whether to add up what each decision is expected to lose against the best
+            one. That has the same expectation as regret, and far less noise. It takes one product
+            and at most 512 units.
     """
     request = Request.checked(
         market,
@@ -61,6 +65,7 @@ def simulate(
         censored=censored,
         keep=keep,
         split_regret=split_regret,
+        decision_regret=decision_regret,
     )
     (result,) = run_all([request], checkpoint=checkpoint, progress=progress)
     if advice := result_advice(result):

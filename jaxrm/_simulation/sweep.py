@@ -33,6 +33,7 @@ def sweep(
     split_regret: bool = False,
     checkpoint: Folder = None,
     progress: bool = True,
+    decision_regret: bool = False,
 ) -> pd.DataFrame:
     """Simulate every combination of some settings. Cases whose shapes agree compile once.
 
@@ -59,6 +60,7 @@ def sweep(
                 seed=seed,
                 censored=censored,
                 split_regret=split_regret,
+                decision_regret=decision_regret,
             )
         )
     results = run_all(requests, checkpoint=checkpoint, progress=progress)

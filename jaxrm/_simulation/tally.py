@@ -26,6 +26,7 @@ def array_specs(problem: Problem, settings: Mapping[str, Any]) -> ArraySpecs:
     found: ArraySpecs = {"benchmark_revenue": ((trials,), _WIDE)}
     found["curves"] = (policies, 4, seasons), _WIDE
     sums = ["total", "left", "sold_out", *["oracle_total"] * settings["split_regret"]]
+    sums += ["decision_loss"] * settings["decision_regret"]
     found |= dict.fromkeys([*sums, *TermCounts._fields * has_terms], (each, _WIDE))
     for name, zero in Diagnostics()._asdict().items():
         found[name] = each, real if isinstance(zero, float) else whole
@@ -33,6 +34,8 @@ def array_specs(problem: Problem, settings: Mapping[str, Any]) -> ArraySpecs:
         found["benchmark_curves"] = (policies, 3, seasons), _WIDE
     if settings["keep"] != "summary":
         found["revenue"] = (*each, seasons), real
+        if settings["decision_regret"]:
+            found["season_decision_losses"] = found["revenue"]
         if settings["seasons_differ"]:
             found["season_benchmarks"] = (trials, seasons), real
     if settings["keep"] == "periods":
@@ -71,6 +74,8 @@ class BlockTally:
         if "curves" not in arrays:
             return
         sums = {"left": played.left, "sold_out": played.sold_out}
+        if played.decision_loss is not None:
+            _running_sum(arrays["decision_loss"], played.decision_loss)
         for name, table in (
             sums | (played.term_counts._asdict() if played.term_counts else {})
         ).items():
@@ -90,6 +95,7 @@ class BlockTally:
         for name, counter in counters._asdict().items():
             arrays[name][:] = np.asarray(counter)[:trials]
         tables = {"revenue": played.revenue, "season_benchmarks": played.benchmark}
+        tables["season_decision_losses"] = played.decision_loss
         if played.periods:
             tables |= played.periods._asdict()
             tables["period_cancelled"] = tables.pop("cancelled")

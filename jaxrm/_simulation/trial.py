@@ -25,6 +25,7 @@ from jaxrm._core.seasonal import Memory
 from jaxrm._inference.base import Diagnostics
 from jaxrm._policies.policy import Policy
 from jaxrm._simulation.benchmark import SeasonBenchmark
+from jaxrm._simulation.losses import DecisionLosses
 
 # Streams of a trial's key, and of a season's. None depends on the policy or on how work is split.
 _INIT, _SEASONS, _MARKET = range(3)
@@ -55,6 +56,7 @@ class SeasonRecord(NamedTuple):
     periods: PeriodRecords | None
     term_counts: TermCounts | None
     benchmark: Float[Array, "*N"] | None  # where seasons differ
+    decision_loss: Float[Array, "*N"] | None
 
 
 class TrialState(NamedTuple):
@@ -94,6 +96,7 @@ class Trial(NamedTuple):
     policy: Policy
     keep_periods: bool
     benchmark: SeasonBenchmark | None = None
+    losses: DecisionLosses | None = None
 
     @property
     def problem(self) -> Problem:
@@ -151,7 +154,7 @@ class Trial(NamedTuple):
         shapes = offer_shape(problem), products, products, problem.stock.shape, products
         table = PeriodRecords(*(jnp.zeros((seasons, periods, *shape), int) for shape in shapes))
         return self._kept(
-            SeasonRecord(zeros, zeros, zeros > 0, table, TermCounts(*[zeros] * 4), zeros)
+            SeasonRecord(zeros, zeros, zeros > 0, table, TermCounts(*[zeros] * 4), zeros, zeros)
         )
 
     def _record(self, ended: World, played: Outcome, stock: Int[Array, "T *R"]) -> SeasonRecord:
@@ -166,6 +169,9 @@ class Trial(NamedTuple):
             ),
             term_counts=TermCounts(*(each.sum(dtype=float) for each in counts)),
             benchmark=None if self.benchmark is None else self.benchmark.revenue(ended.problem),
+            decision_loss=None
+            if self.losses is None
+            else self.losses.total(ended.problem, played.seen.offer, stock),
         )
         return self._kept(record)
 
@@ -179,6 +185,7 @@ class Trial(NamedTuple):
         return record._replace(
             periods=record.periods if self.keep_periods else None,
             benchmark=None if self.benchmark is None else record.benchmark,
+            decision_loss=None if self.losses is None else record.decision_loss,
         )
 
 

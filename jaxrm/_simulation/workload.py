@@ -16,10 +16,12 @@ from jaxrm._core.problem import Setting
 from jaxrm._core.samplers import Sampler, TableSampler, sampler_of, samplers_of
 from jaxrm._core.seasonal import SeasonalMarket
 from jaxrm._core.setting import setting_of
+from jaxrm._model.forecast import forecast_of
 from jaxrm._policies.policy import Policy
 from jaxrm._simulation import tally
 from jaxrm._simulation.benchmark import SeasonBenchmark, benchmark_of
 from jaxrm._simulation.block import Block, PlacedBlock
+from jaxrm._simulation.losses import DecisionLosses
 from jaxrm._simulation.machine import Machine
 from jaxrm._simulation.request import Request
 from jaxrm._simulation.survey import largest_booking_limit
@@ -119,7 +121,11 @@ class Workload:
         policy = entrant.policy.for_market(market) if isinstance(market, Market) else entrant.policy
         if entrant.is_oracle:
             return Trial(env, policy, keep_periods=False)
-        return Trial(env, policy, self.request.keep == "periods", self._each_season)
+        losses = None
+        if self.request.decision_regret:
+            known = forecast_of(market.demand) if isinstance(market, Market) else None
+            losses = DecisionLosses(self.setting, known)
+        return Trial(env, policy, self.request.keep == "periods", self._each_season, losses)
 
 
 class RandomWorkload(Workload):
