@@ -144,13 +144,13 @@ def test_baselines_and_the_split_of_regret():
 
 
 def test_greedy_follows_the_dp_of_the_posterior_mean():
-    period, offer = np.indices((10, 9)).reshape(2, -1)
-    demand = FALLING.mean.round().ravel()
+    period, offer = np.indices((10, 9)).reshape(2, -1).repeat(20, axis=1)
+    demand = FALLING.mean.round()[period, offer]
     model = jaxrm.DemandModel(priors.independent_gamma(5, 0.5))
     seen = {"period": period + 1, "offer": offer, "demand": demand}
     policy = baselines.greedy(jaxrm.fit(model, FALLING.problem, seen, draws=1))
     rows = jaxrm.simulate(FALLING, policy, seasons=1, keep="periods").periods()
-    believed = jaxrm.Market(FALLING.problem, dist.Poisson((5 + demand.reshape(10, 9)) / 1.5))
+    believed = jaxrm.Market(FALLING.problem, dist.Poisson((5 + 20 * FALLING.mean.round()) / 20.5))
     best = jaxrm.solve_dp(believed).offers[rows.index.get_level_values("period") - 1, rows["stock"]]
     assert rows["offer"].nunique() > 2
     assert (rows["offer"] == best).mean() > 0.97  # the rest are ties in float32

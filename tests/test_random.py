@@ -7,7 +7,7 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 import jaxrm
-from jaxrm._core import rng, samplers
+from jaxrm._core import elementary, rng, samplers
 
 UNLIKELY = 1e-5  # the p-value below which a test of fit fails
 KEYS = jax.random.split(jax.random.key(0), 2000)
@@ -47,3 +47,12 @@ def test_demand_by_inversion(ours, theirs):
     draw = jax.vmap(lambda random: sampler.draw(problem, None, 2, 1, random))
     counts = draw(samplers.Randomness(words, None))
     assert (counts == theirs.isf((words + 0.5) / 2**32)).mean() > 0.999
+
+
+def test_the_elementary_functions_match_scipy():
+    x = np.exp(np.random.default_rng(0).uniform(-80, 80, 10**5)).astype(np.float32)
+    x[:1000] = 1 + np.linspace(-0.01, 0.01, 1000)
+    np.testing.assert_allclose(jax.jit(elementary.log)(x), np.log(x.astype(float)), rtol=3e-7)
+    chances = ((np.r_[0:999, 0 : 2**23 : 97, 2**23 - 1] + 0.5) / 2**23).astype(np.float32)
+    quantiles = jax.jit(elementary.normal_quantile)(chances)
+    np.testing.assert_allclose(quantiles, stats.norm.ppf(chances.astype(float)), rtol=1e-6)

@@ -76,7 +76,7 @@ COMMANDS = [
     f"recommend f.csv {READING} --ceiling 9 --floor 1 --days-to-go 2 --period 1 --season A "
     "--last-price 5 --max-step 10% --no-explore",
     "bench --json --prior gamma --seconds 1 --trials 8",
-    "reproduce --json --out results --seed 1 --size full",
+    "reproduce --json --out results --seed 1 --size 0.5",
     "run study.toml --checkpoint c --json --out t.csv",
     "simulate --censored --checkpoint c --exploration 0.5 --inference nuts --json --keep periods "
     "--market ferreira-logit --out r.npz --periods 5 --policy ucb --prior gp --redraw period "

@@ -15,6 +15,8 @@ CPU_OPTIONS: Options = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     # Where XLA still has them, its older emitters vectorise better and compile in half the time.
     "xla_cpu_use_fusion_emitters": False,
+    # Left alone, XLA uses half the lanes of a processor with AVX-512.
+    "xla_cpu_prefer_vector_width": 512,
 }
 
 

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
+from jaxrm._core import elementary
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _VECTOR = 16  # float32 lanes of the widest CPU registers
 _RETRY_ROWS = 6
@@ -47,7 +49,7 @@ def to_uniform(word: UInt32[Array, "*N"]) -> Float[Array, "*N"]:
 
 
 def _to_normal(word: UInt32[Array, "*N"]) -> Float[Array, "*N"]:
-    return math.sqrt(2) * jax.lax.erf_inv(2 * to_uniform(word) - 1)
+    return elementary.normal_quantile(to_uniform(word))
 
 
 def normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
@@ -63,8 +65,11 @@ def _propose(key: PRNGKeyArray, stream: Any, shape: Float[Array, " N"]) -> Float
     # The log acceptance ratio is 3d times what log(1 + w) has beyond its cubic expansion.
     # Subtracting cancels for large shapes, so small w takes the rest of the series instead.
     series = w**4 * (-1 / 4 + w * (1 / 5 + w * (-1 / 6 + w * (1 / 7 - w / 8))))
-    rest = jnp.where(jnp.abs(w) < 1 / 16, series, jnp.log(1 + w) - w * (1 - w * (1 / 2 - w / 3)))
-    return jnp.where(to_uniform(second) < jnp.exp(3 * d * rest), d * (1 + w) ** 3, -1)
+    rest = jnp.where(
+        jnp.abs(w) < 1 / 16, series, elementary.log(1 + w) - w * (1 - w * (1 / 2 - w / 3))
+    )
+    accepted = (w > -1) & (to_uniform(second) < jnp.exp(3 * d * rest))
+    return jnp.where(accepted, d * (1 + w) ** 3, -1)
 
 
 def _gamma_from_one(key: PRNGKeyArray, shape: Float[Array, " N"]) -> Float[Array, " N"]:
@@ -81,7 +86,9 @@ def _gamma_from_one(key: PRNGKeyArray, shape: Float[Array, " N"]) -> Float[Array
             row = jnp.where(draws[each] < 0, each, row)
             wanted = jnp.where(draws[each] < 0, shapes[each], wanted)
         served = row == np.arange(rows)[:, None]
-        return attempt + 1, jnp.where(served, _propose(key, attempt, wanted), draws)
+        # Fused with the selection, the proposal would be worked out again for every row.
+        proposed = jax.lax.optimization_barrier(_propose(key, attempt, wanted))
+        return attempt + 1, jnp.where(served, proposed, draws)
 
     def failing(carry: tuple[Array, Array]) -> Bool[Array, ""]:
         # The bound only ends the loop on NaN shapes, whose draws stay at -1.

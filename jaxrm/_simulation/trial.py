@@ -210,7 +210,7 @@ def choose(
     if offers > 32:
         below = jnp.cumsum(chances, axis=-1)
     else:
-        below = (np.tri(offers) * chances[..., None, :]).sum(axis=-1)
+        below = jnp.matmul(chances, np.tri(offers).T, precision="highest")  # quicker on a CPU
     failed = ~((below[..., -1] < 1.001) & (chances.min(axis=-1) > -0.001))
     drawn = (below <= uniform[..., None]).sum(axis=-1)
     offer = jnp.where(failed, (uniform * offers).astype(int), drawn)
