@@ -86,8 +86,9 @@ def _gamma_from_one(key: PRNGKeyArray, shape: Float[Array, " N"]) -> Float[Array
             row = jnp.where(draws[each] < 0, each, row)
             wanted = jnp.where(draws[each] < 0, shapes[each], wanted)
         served = row == np.arange(rows)[:, None]
-        # Fused with the selection, the proposal would be worked out again for every row.
-        proposed = jax.lax.optimization_barrier(_propose(key, attempt, wanted))
+        # XLA would fuse the proposal into the selection, and so repeat it for every row. It never
+        # repeats a division.
+        proposed = _propose(key, attempt, wanted) / jnp.minimum(wanted, 1)
         return attempt + 1, jnp.where(served, proposed, draws)
 
     def failing(carry: tuple[Array, Array]) -> Bool[Array, ""]:
