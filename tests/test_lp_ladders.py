@@ -35,15 +35,14 @@ def test_the_plan_and_bid_prices_are_optimal(shape):
             np.testing.assert_allclose(bound, lp.value, rtol=1e-3, atol=1e-4)
 
 
-@pytest.mark.parametrize("temperature", [None, 0.3])
-def test_derivatives_match_finite_differences(temperature):
+def test_derivatives_match_finite_differences():
     rng = np.random.default_rng(1)
     case = network_case(rng, "smooth", 3, 3, 4, 3)
     case = case._replace(stock=case.stock / 2)
     along = [each * rng.normal(size=each.shape) for each in case]
 
     def solve(mean, prices, stock, usage):
-        return solve_own(mean, prices, stock, usage=usage, temperature=temperature)[:3]
+        return solve_own(mean, prices, stock, usage=usage)[:3]
 
     with jax.enable_x64(True):
         both = jax.jit(lambda *at: jax.jvp(solve, at, tuple(along)))

@@ -14,31 +14,35 @@ service. They are then dealt into steps of at most one request each:
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxrm._planning.lagrangian import recursion
 from jaxrm._planning.lagrangian.recursion import Requests
 
+_POISSON_STEPS = 4  # for each request expected in the busiest period
+_MOST_WORK = 10**10  # terms of the recursion
+
 
 def bound_in_order(
-    requests: Requests, stock: Int[Array, " R"], levels: int, splits: int, poisson: bool
+    requests: Requests, stock: Int[Array, " R"], levels: int, poisson: Bool[Array, ""]
 ) -> Float[Array, ""]:
-    """The bound from each period's requests for single units; infinite if `splits` is too few."""
+    """The bound from each period's requests for single units; infinite if it would take long."""
     periods, *_, resources = requests.share.shape
     chance, share = (each.reshape(periods, -1, resources) for each in requests)
     negated, chance = jax.lax.sort((-share, chance), dimension=1, num_keys=1)
     ends = jnp.cumsum(chance, axis=1)
     load = ends[:, -1:]
-    size = load / splits if poisson else jnp.ones_like(load)
+    splits = jnp.ceil(load.max() * jnp.where(poisson, _POISSON_STEPS, 1)).clip(min=1)
+    affordable = splits <= _MOST_WORK / (share.size * levels)
+    size = jnp.where(poisson, load / splits, 1)
+    splits = jnp.where(affordable, splits, 0).astype(int)
 
-    def step(later: Float[Array, "R N"], index: Int[Array, ""]) -> tuple[Array, None]:
-        period, first = index // splits, index % splits * size[index // splits]
-        reach = jnp.clip(ends[period] - first, 0, size[period])
+    def step(back: Int[Array, ""], later: Float[Array, "R N"]) -> Float[Array, "R N"]:
+        period, part = jnp.divmod(periods * splits - 1 - back, splits)
+        reach = jnp.clip(ends[period] - part * size[period], 0, size[period])
         dealt = jnp.diff(reach, axis=0, prepend=0)
-        gain, _ = recursion.accepted(dealt, -negated[period], recursion.costs(later, 1))
-        return later + gain, None
+        return later + recursion.accepted(dealt, -negated[period], recursion.costs(later, 1))[0]
 
-    final = jnp.zeros((resources, levels), share.dtype)
-    values, _ = jax.lax.scan(step, final, jnp.arange(periods * splits), reverse=True)
-    total = (values * jax.nn.one_hot(stock - 1, levels, dtype=share.dtype)).sum()
-    return jnp.where(load.max() <= splits * (1 + 1e-5), total, jnp.inf)
+    values = jax.lax.fori_loop(0, periods * splits, step, jnp.zeros((resources, levels), size.dtype))
+    total = (values * jax.nn.one_hot(stock - 1, levels, dtype=size.dtype)).sum()
+    return jnp.where(affordable, total, jnp.inf)

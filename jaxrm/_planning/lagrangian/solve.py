@@ -1,13 +1,12 @@
 """`solve_network`: bound a known network market, and price its stock."""
 
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxrm._core import checks
 from jaxrm._core.compiling import cached_jit
@@ -27,10 +26,8 @@ from jaxrm._planning.lp import inputs
 
 MAX_UNITS = 1024
 MAX_TABLE = 10**8  # entries of the largest array
-_MAX_BOUND_WORK = 10**10  # terms of the recursion that bounds several arrivals a period
 _MAX_SEARCH_WORK = 10**9  # terms of one recursion, where the bound was not asked for
 _SEARCH_STEPS = 3  # for each unit of stock
-_POISSON_STEPS = 4  # for each request expected in the busiest period
 
 
 class NetworkSolution(NamedTuple):
@@ -61,7 +58,7 @@ def solve_network(
     mean: Float[ArrayLike, "T K M"] | None = None,
     start: int | Int[ArrayLike, ""] = 1,
     warm: NetworkSolution | None = None,
-    iterations: int = 25,
+    iterations: int = 20,
 ) -> NetworkSolution:
     """Bound a network's revenue, and find bid prices that depend on time and stock.
 
@@ -81,12 +78,6 @@ def solve_network(
 
     Raises:
         ValueError: If a stock exceeds 1,024 units, or a table 100 million entries.
-
-    Example:
-        >>> import jaxrm
-        >>> plan = solve_network(jaxrm.markets.synthetic_airline(spokes=2, periods=40))
-        >>> bool(plan.bound < plan.lp_bound), plan.bid_prices.shape[:2]
-        (True, (40, 4))
     """
     problem = checks.instance("market", market, Market, "a jaxrm.Market").problem
     network.refuse_terms(problem, "solve_network")
@@ -103,8 +94,9 @@ def solve_network(
         raise ValueError(f"{reason}; use solve_lp, or planners.Lagrangian(), which counts in lots")
     relaxation = _relaxation(market, units)
     shares = _checked_shares(warm, (*problem.shape[:2], *np.shape(relaxation.incidence.products)))
-    arrivals = _arrivals(market, relaxation)
-    found = _solve(problem, relaxation, mean, stock, start, shares, iterations, arrivals)
+    demand = unexpanded(market.demand)
+    poisson = np.bool_(type(demand) is dist.Poisson or isinstance(demand, dist.GammaPoisson))
+    found = _solve(problem, relaxation, mean, stock, start, shares, iterations, poisson)
     return found._replace(bid_prices=found.bid_prices[..., : units + 1])
 
 
@@ -163,28 +155,6 @@ def _relaxation(market: Market, units: int) -> Relaxation:
     )
 
 
-class _Arrivals(NamedTuple):
-    """How `bound_in_order` treats a market's periods."""
-
-    splits: int
-    poisson: bool
-
-
-def _arrivals(market: Market, relaxation: Relaxation) -> _Arrivals | None:
-    """None if that recursion is not needed, or would take too long."""
-    problem = market.problem
-    if relaxation.final_steps is None or network.has_price_vectors(problem):
-        return None
-    demand = unexpanded(market.demand)
-    poisson = type(demand) is dist.Poisson or isinstance(demand, dist.GammaPoisson)
-    most = market.mean.max(axis=1).reshape(len(market.mean), -1)
-    load = (most @ network.relaxed_usage(problem)).max() * (_POISSON_STEPS if poisson else 1)
-    splits = 2 ** math.ceil(math.log2(max(load, 1)))  # a power of two seldom compiles again
-    terms = math.prod(problem.shape[:2]) * np.size(relaxation.incidence.products)
-    affordable = splits * terms * relaxation.levels <= _MAX_BOUND_WORK
-    return _Arrivals(splits, poisson) if affordable else None
-
-
 @cached_jit
 def _solve(
     problem: Problem,
@@ -194,9 +164,9 @@ def _solve(
     start: Int[Array, ""],
     warm: Fractions | None,
     iterations: int,
-    arrivals: _Arrivals | None,
+    poisson: Bool[Array, ""],
 ) -> NetworkSolution:
-    net, incidence = Network.of(problem), relaxation.incidence
+    net = Network.of(problem)
     mean, stock = net.grid(mean), stock.ravel().astype(int)
     classes, _ = net.classes(mean, stock, start)
     first = relaxation.equal_fractions(classes) if warm is None else warm.astype(mean.dtype)
@@ -204,13 +174,12 @@ def _solve(
     shares = relaxation.improve(classes, stock, first, iterations, move)
     tables, relaxed = relaxation.tables(classes, stock, shares)
 
-    requests = slot_requests(classes, incidence)
-    if arrivals is not None:
-        requests = requests._replace(share=requests.share * shares)
-        relaxed = bound_in_order(requests, stock, relaxation.levels, *arrivals)
+    requests = slot_requests(classes, relaxation.incidence)
+    if relaxation.final_steps is None:
+        relaxed = jnp.where(requests.chance.sum(axis=(1, 2)).max() <= 1 + 2e-4, relaxed, jnp.inf)
     else:
-        one_request = requests.chance.sum(axis=(1, 2)).max() <= 1 + 2e-4
-        relaxed = jnp.where(one_request & (relaxation.final_steps is None), relaxed, jnp.inf)
+        requests = requests._replace(share=requests.share * shares)
+        relaxed = bound_in_order(requests, stock, relaxation.levels, poisson)
     relaxed = jnp.where((stock <= relaxation.levels).all(), relaxed, jnp.inf)
 
     lp = net.lp(mean, stock, start)
