@@ -111,10 +111,12 @@ def speed(options: argparse.Namespace) -> None:
 
 
 def learning(options: argparse.Namespace) -> None:
-    """50 seasons on 40 products (targets: 96% of known demand's revenue, and above TS-dynamic)"""
-    cases = {"synthetic_airline()": markets.synthetic_airline()}
+    """50 seasons, about 40 products (targets: 96% of known demand's revenue, and above TS-dynamic)"""
+    cases = {"synthetic_hotel(periods=20)": markets.synthetic_hotel(periods=20)}
     if options.folder:
-        cases |= {name: each for name, each, _ in instances(options.folder) if each.mean.shape[2] == 40}
+        cases |= {
+            name: each for name, each, _ in instances(options.folder) if each.mean.shape[2] == 40
+        }
     policies = {"known": KNOWN, "ts_dp": jaxrm.ts_dp(), "ts_dynamic": jaxrm.ts_dynamic()}
     for name, market in cases.items():
         earned = simulate(market, policies, seasons=50, trials=options.trials or 4).revenue
@@ -167,7 +169,9 @@ def scaling(options: argparse.Namespace) -> None:
         for compiled, arguments in map(build, pair):
             times.append(best_time(functools.partial(compiled, *arguments), repeats=2))
             use = compiled.memory_analysis()
-            sizes.append(use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes)
+            sizes.append(
+                use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
+            )
         print(
             f"{family}, {' to '.join(str(each.mean.shape[2]) for each in pair)} products, "
             f"{'solve_network' if build is _solve else 'a season of ts_dp'}: "

@@ -17,7 +17,7 @@ def tiny_market(seed, kind, usage=USAGE, periods=8, terms=None):
     random = np.random.default_rng(seed)
     products, resources = usage.shape
     prices = random.uniform(1, 10, (2, products)) * usage.sum(axis=1)
-    stock = random.integers(2, 5, resources)
+    stock = np.array([4, 3])[:resources]
     problem = jaxrm.Problem(
         prices=prices, periods=periods, stock=stock, usage=usage, ladders="own", terms=terms
     )

@@ -10,6 +10,7 @@ from jaxrm import likelihoods, markets, priors
 from jaxrm._data.statistics import Sum
 from jaxrm._inference.block_laplace import BlockLaplace
 from jaxrm._model.hierarchy import SCALE_WEIGHT
+from jaxrm._model.history import History
 from jaxrm._model.program import Target
 
 
@@ -25,7 +26,11 @@ def test_the_block_fit_is_the_dense_laplace_approximation():
     def fitted(exposure, total):
         empty = program.likelihood.empty(exposure.shape, None)
         statistics = empty._replace(exposure=exposure, total=Sum(total, 0 * total))
-        target, fit, key = Target(program, market.problem, statistics), BlockLaplace(), jax.random.key(0)
+        target, fit, key = (
+            Target(program, market.problem, statistics),
+            BlockLaplace(),
+            jax.random.key(0),
+        )
         state, counts = fit.converge(target, fit.init(target, key))
         draws = jax.vmap(lambda key: fit.sample(target, state, key)[1].mean)
         later = fit.moments(target, fit.absorb(target, state, seen), key)[1]
@@ -54,7 +59,9 @@ def test_the_block_fit_is_the_dense_laplace_approximation():
     np.testing.assert_allclose(centre, offset + design @ latents, atol=0.01)
     np.testing.assert_allclose(spread, np.sqrt(np.diag(cells)), rtol=0.02)
     sampled = np.cov(np.log(draws).reshape(4000, -1).T) / np.outer(spread, spread)
-    np.testing.assert_allclose(sampled, cells / np.outer(spread, spread), atol=6 * (2 / 4000) ** 0.5)
+    np.testing.assert_allclose(
+        sampled, cells / np.outer(spread, spread), atol=6 * (2 / 4000) ** 0.5
+    )
 
     # Each scale is where the marginal likelihood, times its prior, is flat.
     squares = (latents**2 + np.diag(covariance))[shared[0, 0, 0].size :].reshape(6, -1).sum(axis=0)
@@ -76,3 +83,16 @@ def test_ts_dp_learns_a_network_too_large_for_the_exact_dp():
     late = shares[:, 6:].mean(axis=1)
     assert shares[:, 0].mean() < late.mean()
     assert 0.9 - 4 * late.std() / 8**0.5 < late.mean() < 1
+
+
+def test_a_table_of_own_prices_is_read():
+    market = markets.synthetic_hotel(nights=2, periods=2, prices=2)
+    low, high = market.problem.prices
+    table = {"period": [1, 2], "demand": [[1, 0, 2], [3, 4, 5]]}
+    history = History.read(market.problem, table | {"price": [[low[0], np.nan, high[2]], high]})
+    assert history.rows.offer.tolist() == [[0, -1, 1], [1, 1, 1]]
+    model = jaxrm.DemandModel(priors.independent_gamma(1, 1))
+    total = history.reduce(model.bind(market.problem), None).total.value
+    assert total.tolist() == [[[1, 0, 0], [0, 0, 2]], [[0, 0, 0], [3, 4, 5]]]
+    with pytest.raises(ValueError, match="not on product 0's ladder"):
+        History.read(market.problem, table | {"price": [high + 1, high]})

@@ -2,12 +2,11 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable
 from typing import Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrm._core import checks, rng
 from jaxrm._core.problem import Observation, Setting
@@ -16,6 +15,7 @@ from jaxrm._inference.base import Diagnostics, Inference
 from jaxrm._inference.block_laplace import BlockLaplace
 from jaxrm._inference.enumeration import Enumerable
 from jaxrm._inference.gauss_newton import LaplaceState
+from jaxrm._inference.scalar import scalar_fit
 from jaxrm._model import probe
 from jaxrm._model.forecast import ModelForecast
 from jaxrm._model.hierarchy import ProductHierarchy
@@ -123,7 +123,7 @@ class Laplace(Enumerable[LaplaceState]):
             )
             whitened = row @ state.covariance_factor
             variance = whitened @ whitened + 1e-20
-            move, weight = _scalar_fit(log_prob, outputs[cell] + row @ state.mean_offset, variance)
+            move, weight = scalar_fit(log_prob, outputs[cell] + row @ state.mean_offset, variance)
             usable = (offer >= 0) & ~(censored & (count == 0)) & jnp.isfinite(move + weight)
             move, weight = jnp.where(usable, move, 0), jnp.where(usable, weight, 0)
             # Potter's square-root form keeps the covariance positive in float32.
@@ -176,23 +176,3 @@ def check_size(latents: int, cells: int) -> None:
             f"inference is limited to {MAX_LATENTS:,} latents and {MAX_JACOBIAN:,} latents × "
             f"cells, and this model has {latents:,} on {cells:,} cells; use a prior with fewer"
         )
-
-
-def _scalar_fit(
-    log_prob: Callable[[Array], Array], centre: Float[Array, ""], variance: Float[Array, ""]
-) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """How far one observation moves a Gaussian's mode, and its curvature there."""
-
-    def newton(carry: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
-        move, _, _, steps = carry
-        first, second = jax.jvp(jax.grad(log_prob), (centre + move,), (jnp.ones(()),))
-        weight = jnp.maximum(-second, 0)
-        radius = 2 / (1 + steps / 4)  # a shrinking trust region, so that steps cannot cycle
-        step = jnp.clip((first * variance - move) / (1 + weight * variance), -radius, radius)
-        return move + step, weight, step, steps + 1
-
-    def unfinished(carry: tuple[Array, ...]) -> Bool[Array, ""]:
-        return (jnp.abs(carry[2]) > 0.05) & (carry[3] < 30)
-
-    zero = jnp.zeros(())
-    return jax.lax.while_loop(unfinished, newton, (zero, zero, zero + 1, zero))[:2]

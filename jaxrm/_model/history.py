@@ -12,7 +12,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxrm._core import checks, pytrees
-from jaxrm._core.problem import CLOSED, MAX_STOCK, Observation, Problem
+from jaxrm._core.problem import CLOSED, MAX_STOCK, Observation, Problem, offer_shape
 from jaxrm._data.rows import EMPTY, Cells, Rows, block_width, pack
 from jaxrm._data.statistics import Statistics
 from jaxrm._model.covariates import Samples, by_season
@@ -31,7 +31,8 @@ class History:
     def read(cls, problem: Problem, table: Any, covariates: Collection[str] = ()) -> "History":
         """From columns period, price or offer, demand, and optionally censored and season."""
         if table is None:
-            table = {"period": [], "offer": [], "demand": np.zeros((0, *problem.shape[2:]))}
+            table = {"period": [], "demand": np.zeros((0, *problem.shape[2:]))}
+            table["offer"] = np.zeros((0, *offer_shape(problem)))
         columns = set(table.keys()) if hasattr(table, "keys") else set()
         if not ({"period", "demand"} <= columns and columns & {"price", "offer"}):
             raise ValueError(
@@ -46,7 +47,10 @@ class History:
         period = checks.whole_array("period", column("period"), problem.periods)
         if period.ndim != 1 or (period < 1).any():
             raise ValueError(f"period must be a list of numbers from 1 to {problem.periods}")
-        if "offer" in columns:
+        if problem.ladders == "own":
+            name = "offer" if "offer" in columns else "price"
+            offer = _own_offers(problem, name, column(name))
+        elif "offer" in columns:
             offer = checks.whole_array("offer", column("offer"), len(problem.prices) - 1)
         else:
             offer = _offers(problem, checks.numeric_array("price", column("price")))
@@ -55,7 +59,11 @@ class History:
         if not np.isin(censored, (0, 1)).all():
             raise ValueError("censored must be True or False in every row")
         shape = (len(period), *problem.shape[2:])
-        if offer.shape != period.shape or count.shape != shape or censored.shape != shape:
+        if (
+            offer.shape != (len(period), *offer_shape(problem))
+            or count.shape != shape
+            or censored.shape != shape
+        ):
             raise ValueError(
                 f"with {len(period)} periods listed, there must be as many prices, and demand and "
                 f"censored must have shape {shape}"
@@ -101,7 +109,8 @@ class History:
     def sell_outs(self) -> int:
         """The number of different sell-outs."""
         row, *product = np.nonzero(self.rows.censored)
-        keys = [self.rows.period[row], self.rows.offer[row], self.rows.demand[row, *product]]
+        offer = self.rows.offer[row, *product[: self.rows.offer.ndim - 1]]
+        keys = [self.rows.period[row], offer, self.rows.demand[row, *product]]
         return np.unique(np.stack(keys + product), axis=1).shape[1]
 
     def reduce(self, program: Program, sell_outs: int | None) -> Statistics:
@@ -112,7 +121,7 @@ class History:
         for first in range(0, len(self), _BATCH):
             index = np.arange(first, first + _BATCH)
             batch = Observation(*(np.take(each, index, axis=0, mode="clip") for each in self.rows))
-            batch = batch._replace(offer=np.where(index < len(self), batch.offer, CLOSED))
+            batch = batch._replace(offer=np.where(index < len(self), batch.offer.T, CLOSED).T)
             statistics = _record_all(skeleton, arrays, statistics, batch)
         return statistics
 
@@ -149,3 +158,22 @@ def _offers(problem: Problem, prices: np.ndarray) -> Int[np.ndarray, " N"]:
             "prices; add it to them before fitting"
         )
     return same.argmax(axis=1)[which.ravel()]
+
+
+def _own_offers(problem: Problem, name: str, values: np.ndarray) -> Int[np.ndarray, "N M"]:
+    """A product that was closed has the offer -1, or the price NaN."""
+    offers, products = problem.prices.shape
+    if values.shape[1:] != (products,) or values.dtype.kind not in "iuf":
+        raise ValueError(f"with own ladders, each row's {name} must be {products} numbers")
+    closed = values == CLOSED if name == "offer" else np.isnan(values)
+    values = np.where(closed, 0, values)
+    if name == "offer":
+        return np.where(closed, CLOSED, checks.whole_array(name, values, offers - 1))
+    same = np.isclose(values[:, None], problem.prices, rtol=1e-6, atol=0)
+    if (unknown := np.argwhere(~same.any(axis=1) & ~closed)).size:
+        row, product = unknown[0]
+        raise ValueError(
+            f"the observed price {values[row, product]:g} is not on product {product}'s ladder; "
+            "add it before fitting"
+        )
+    return np.where(closed, CLOSED, same.argmax(axis=1)).astype(np.int32)

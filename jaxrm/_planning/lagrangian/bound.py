@@ -43,6 +43,8 @@ def bound_in_order(
         dealt = jnp.diff(reach, axis=0, prepend=0)
         return later + recursion.accepted(dealt, -negated[period], recursion.costs(later, 1))[0]
 
-    values = jax.lax.fori_loop(0, periods * splits, step, jnp.zeros((resources, levels), size.dtype))
+    values = jax.lax.fori_loop(
+        0, periods * splits, step, jnp.zeros((resources, levels), size.dtype)
+    )
     total = (values * jax.nn.one_hot(stock - 1, levels, dtype=size.dtype)).sum()
     return jnp.where(affordable, total, jnp.inf)

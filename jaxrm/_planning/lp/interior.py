@@ -17,7 +17,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrm._planning.lp.lanes import batch_last, combine, gram, identity, times, total, whitener
+from jaxrm._planning.lp.lanes import (
+    batch_last,
+    combine,
+    gram,
+    identity,
+    over_choices,
+    times,
+    total,
+    whitener,
+)
 from jaxrm._planning.lp.solver import OptStep, Solver
 from jaxrm._planning.lp.use import Use
 
@@ -78,10 +87,10 @@ def _residuals(point: PrimalDual, lp: ScaledLP) -> _Residuals:
     size = (
         abs(earned) + paid + point.reduced_cost + (0 if lp.temperature is None else lp.temperature)
     )
-    dual = total(x * excess) - excess
+    dual = over_choices(x * excess) - excess
     primal = 1 - point.slack - lp.use.total(x)
     # Chasing residuals that are only rounding would block the last steps when offers tie.
-    dual = jnp.where(abs(dual) > 4 * eps * (size + total(x * size)), dual, 0)
+    dual = jnp.where(abs(dual) > 4 * eps * (size + over_choices(x * size)), dual, 0)
     primal = jnp.where(abs(primal) > 8 * eps, primal, 0)
     return _Residuals(primal, dual, jnp.maximum(total(x * earned, 2), eps))
 
@@ -92,7 +101,7 @@ def _newton(
     """Factor the Newton system. The result maps targets for complementarity to a step."""
     x, slack, reduced_cost, bid = point
     weight = x / (reduced_cost if lp.temperature is None else reduced_cost + lp.temperature)
-    share, root, ratio = weight / total(weight), jnp.sqrt(weight), slack / bid
+    share, root, ratio = weight / over_choices(weight), jnp.sqrt(weight), slack / bid
     rows = lp.use.centred(weight).scaled(root)
     # Forming the matrix squares its condition, which float32 cannot afford when resources are
     # nearly alike. So it is formed again, from stock rows that the first factor has made unlike.
@@ -102,13 +111,13 @@ def _newton(
 
     def step(cell_target: Array, stock_target: Array) -> PrimalDual:
         rhs = cell_target / x - reduced_cost - residuals.dual
-        rhs = root * (rhs - total(share * rhs))
+        rhs = root * (rhs - over_choices(share * rhs))
         shortage = rows.total(rhs) + combine(
             (stock_target / bid - slack - residuals.primal)[None], basis
         )
         change = times(factor, combine(shortage[None], factor))[0]
         d_x, d_bid = root * (rhs - rows.cost(change)), times(basis, change)[0]
-        d_x -= share * total(d_x)  # a dominant weight magnifies the rounding in `centred`
+        d_x -= share * over_choices(d_x)  # a dominant weight magnifies the rounding in `centred`
         d_reduced_cost = (cell_target - reduced_cost * d_x) / x - reduced_cost
         return PrimalDual(d_x, (stock_target - slack * d_bid) / bid - slack, d_reduced_cost, d_bid)
 
@@ -157,7 +166,7 @@ class InteriorPoint(Solver):
             target - trust * predictor.slack * predictor.bid,
         )
         moved = _advance(point, step, _lengths(point, step, _TO_BOUNDARY, lp))
-        moved = moved._replace(x=moved.x / total(moved.x))
+        moved = moved._replace(x=moved.x / over_choices(moved.x))
 
         error = (gap + total(point.x * abs(residuals.dual), 2)) / residuals.value + abs(
             residuals.primal
@@ -187,7 +196,7 @@ def _first_point(lp: ScaledLP) -> PrimalDual:
     cushion = 1 / margin.shape[1] + (0 if lp.temperature is None else lp.temperature)
     reduced_cost = margin.max(axis=0) - margin + cushion
     return PrimalDual(
-        1 / reduced_cost / total(1 / reduced_cost), jnp.ones_like(bid), reduced_cost, bid
+        1 / reduced_cost / over_choices(1 / reduced_cost), jnp.ones_like(bid), reduced_cost, bid
     )
 
 

@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+_MANY_CELLS = 256
+
 
 def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
     """Make `vmap` append its axis to every argument of `function`, which must accept that.
@@ -36,6 +38,14 @@ def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
 def total(array: Array, axes: int = 1) -> Array:
     """The sum over the first axes."""
     return array.sum(tuple(range(axes)))
+
+
+def over_choices(array: Float[Array, "J C *lanes"]) -> Float[Array, "C *lanes"]:
+    """The sum over a cell's choices."""
+    if array.ndim > 2 or array.shape[1] < _MANY_CELLS:
+        return total(array)
+    # Over many cells, XLA's own reduction on a CPU takes three quarters of a solver's time.
+    return jax.lax.scan(lambda so_far, row: (so_far + row, None), array[0], array[1:])[0]
 
 
 def times(

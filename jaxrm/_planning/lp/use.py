@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxrm._planning.lp import lanes
-from jaxrm._planning.lp.lanes import total
+from jaxrm._planning.lp.lanes import over_choices, total
 
 _UNROLL_LIMIT = 8  # choices up to which a cell's mean is faster written out
 
@@ -92,7 +92,8 @@ class LadderUse(NamedTuple):
         return LadderUse(self.amount, lanes.product(self.usage[None], basis)[0])
 
     def centred(self, weight: PerChoice) -> "LadderUse":
-        return LadderUse(_centred(self.amount[:, :, None], weight)[:, :, 0], self.usage)
+        mean = over_choices(weight * self.amount) / over_choices(weight)
+        return LadderUse(self.amount - mean, self.usage)
 
     def most_probability(self, stock: Float[Array, " R"]) -> Float[Array, "J C"]:
         sellable = jnp.where(self.usage > 0, stock / self.usage, jnp.inf).min(axis=1)
