@@ -114,9 +114,8 @@ def learning(options: argparse.Namespace) -> None:
     """50 seasons, about 40 products (targets: 96% of known demand's revenue, and above TS-dynamic)"""
     cases = {"synthetic_hotel(periods=20)": markets.synthetic_hotel(periods=20)}
     if options.folder:
-        cases |= {
-            name: each for name, each, _ in instances(options.folder) if each.mean.shape[2] == 40
-        }
+        published = instances(options.folder)
+        cases |= {name: market for name, market, _ in published if market.mean.shape[2] == 40}
     policies = {"known": KNOWN, "ts_dp": jaxrm.ts_dp(), "ts_dynamic": jaxrm.ts_dynamic()}
     for name, market in cases.items():
         earned = simulate(market, policies, seasons=50, trials=options.trials or 4).revenue

@@ -7,7 +7,6 @@ from scipy import linalg
 
 import jaxrm
 from jaxrm import likelihoods, markets, priors
-from jaxrm._data.statistics import Sum
 from jaxrm._inference.block_laplace import BlockLaplace
 from jaxrm._model.hierarchy import SCALE_WEIGHT
 from jaxrm._model.history import History
@@ -25,7 +24,7 @@ def test_the_block_fit_is_the_dense_laplace_approximation():
     @jax.jit
     def fitted(exposure, total):
         empty = program.likelihood.empty(exposure.shape, None)
-        statistics = empty._replace(exposure=exposure, total=Sum(total, 0 * total))
+        statistics = empty._replace(exposure=exposure, total=empty.total.add(total))
         target, fit, key = (
             Target(program, market.problem, statistics),
             BlockLaplace(),
