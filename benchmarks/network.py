@@ -111,7 +111,7 @@ def speed(options: argparse.Namespace) -> None:
 
 
 def learning(options: argparse.Namespace) -> None:
-    """50 seasons, about 40 products (targets: 96% of known demand's revenue, and above TS-dynamic)"""
+    """50 seasons, about 40 products (targets: 96% of known demand, and above TS-dynamic)"""
     cases = {"synthetic_hotel(periods=20)": markets.synthetic_hotel(periods=20)}
     if options.folder:
         published = instances(options.folder)
