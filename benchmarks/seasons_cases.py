@@ -1,0 +1,148 @@
+"""Synthetic markets and histories whose seasons differ, and the hierarchy in plain numpyro."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax.typing import ArrayLike
+
+import jaxrm
+from jaxrm._data.rows import Sales
+from jaxrm.markets import Season, SeasonalMarket
+
+PROBLEM = jaxrm.Problem(prices=[2, 3, 4, 5, 6], periods=10, stock=40)
+CENTRES, SPREADS = np.array([1.4, 0.4, 0, 0]), np.array([0.5, 0.15, 0.5, 0.5])
+DISPERSION = dist.LogNormal(2.0, 0.5)
+LEVEL_SCALE, DRIFT_SCALE = 0.5, 0.1  # of the library's half-normal priors
+
+
+def log_mean(b: ArrayLike, period: ArrayLike, price: ArrayLike, event: ArrayLike) -> ArrayLike:
+    return b[0] - b[1] * (price - 4) + b[2] * (period / 10 - 0.55) + b[3] * event
+
+
+def prior(problem: jaxrm.Problem, event: jax.Array) -> jax.Array:
+    b = numpyro.sample("b", dist.Normal(CENTRES, SPREADS))
+    return jnp.exp(log_mean(b, *problem.grid(), event))
+
+
+MODEL = jaxrm.DemandModel(
+    prior, jaxrm.likelihoods.negative_binomial(DISPERSION), level=True, drift=True
+)
+
+
+def truth(random: np.random.Generator, seasons: int, **given: float) -> dict[str, np.ndarray]:
+    """A draw from MODEL's prior, but for the values that are given."""
+    drawn = {
+        "b": random.normal(CENTRES, SPREADS),
+        "dispersion": np.exp(random.normal(DISPERSION.loc, DISPERSION.scale)),
+        "level_scale": abs(random.normal(0, LEVEL_SCALE)),
+        "drift_scale": abs(random.normal(0, DRIFT_SCALE)),
+    } | given
+    own, steps = random.standard_normal((2, seasons))
+    drift = drawn["drift_scale"] * (steps.cumsum() - steps[0])
+    event = np.arange(seasons) % 4 == 1
+    return drawn | {"level": drawn["level_scale"] * own + drift, "event": event * 1.0}
+
+
+def history(random: np.random.Generator, linked: np.ndarray, dispersion: float) -> Sales:
+    """Censored sales at log means [S, T, K], from a seller who charges more as stock runs short."""
+    seasons, periods, offers = linked.shape
+    stock, columns = np.full(seasons, PROBLEM.stock), []
+    for row in range(periods):
+        ahead = 1 - stock / PROBLEM.stock - row / periods
+        offer = np.rint(2 + 5 * ahead + random.normal(0, 0.8, seasons)).astype(int)
+        offer = offer.clip(0, offers - 1)
+        mean = np.exp(linked[np.arange(seasons), row, offer].clip(max=12))
+        demand = random.poisson(mean * random.gamma(dispersion, 1 / dispersion, seasons))
+        sold = np.minimum(demand, stock)
+        whole = np.arange(seasons), np.full(seasons, row + 1), PROBLEM.prices[offer], sold
+        columns.append([each[stock > 0] for each in (*whole, demand >= stock)])
+        stock = stock - sold
+    return Sales(*map(np.concatenate, zip(*columns, strict=True)))
+
+
+def history_of(random: np.random.Generator, true: dict[str, np.ndarray]) -> Sales:
+    period, price = np.meshgrid(np.arange(1, 11), PROBLEM.prices, indexing="ij")
+    linked = log_mean(true["b"], period, price, true["event"][:, None, None])
+    sales = history(random, linked + true["level"][:, None, None], true["dispersion"])
+    return sales._replace(covariates={"event": true["event"]})
+
+
+def observations(sales: Sales) -> dict[str, np.ndarray]:
+    """For `jaxrm.fit`."""
+    columns = dict(zip(("season", "period", "price", "demand", "censored"), sales, strict=False))
+    return columns | {name: values[sales.season] for name, values in sales.covariates.items()}
+
+
+def whole_hierarchy(sales: Sales) -> None:
+    """MODEL with every level as a latent, sharing no code with the library."""
+    event, seasons = sales.covariates["event"], len(sales.covariates["event"])
+    b = numpyro.sample("b", dist.Normal(CENTRES, SPREADS))
+    dispersion = numpyro.sample("demand_dispersion", DISPERSION)
+    level_scale = numpyro.sample("level_scale", dist.HalfNormal(LEVEL_SCALE))
+    drift_scale = numpyro.sample("drift_scale", dist.HalfNormal(DRIFT_SCALE))
+    own, steps = numpyro.sample("noise", dist.Normal(jnp.zeros((2, seasons))))
+    level = level_scale * own + drift_scale * (steps.cumsum() - steps[0])
+    numpyro.deterministic("season_level", level)
+    linked = log_mean(b, sales.period, sales.price, event[sales.season]) + level[sales.season]
+    cut, mean = sales.censored, jnp.exp(linked)
+    whole = dist.NegativeBinomial2(mean[~cut], dispersion).log_prob(sales.count[~cut])
+    more = sales.count[cut] + np.arange(400)[:, None]
+    tail = jax.nn.logsumexp(dist.NegativeBinomial2(mean[cut], dispersion).log_prob(more), axis=0)
+    numpyro.factor("sales", whole.sum() + tail.sum())
+
+
+def other_markets() -> dict[str, SeasonalMarket]:
+    """Markets unlike the named ones. Never tune on these."""
+    problem = jaxrm.Problem(prices=np.geomspace(20, 80, 8), periods=16, stock=45)
+    t, p = (np.asarray(each) for each in problem.grid())
+    rush = 9 * (1 + 2 * np.exp((t - 16) / 2.5)) * np.exp(-p / 28)
+
+    def market(draw: Callable[..., Season], **rest: float) -> SeasonalMarket:
+        return SeasonalMarket(problem, draw, **rest)
+
+    def wide(key: jax.Array, season: jax.Array) -> Season:
+        return Season(dist.Poisson(rush * jnp.exp(0.6 * jax.random.normal(key))))
+
+    def business(key: jax.Array, season: jax.Array) -> Season:
+        share, level = jax.random.normal(key, (2,))
+        mean = rush * jnp.exp(0.3 * share * (p - 30) / 28 + 0.2 * level)
+        return Season(dist.NegativeBinomial2(mean, 6.0), {"business": 50 + 12 * share})
+
+    def weather(key: jax.Array, season: jax.Array) -> Season:
+        first, second = jax.random.split(key)
+        rain = jax.random.bernoulli(first, 0.3, (16, 1)).astype(float)
+        mean = rush * jnp.exp(0.25 - 0.9 * rain + 0.2 * jax.random.normal(second))
+        return Season(dist.Poisson(mean), {"rain": rain})
+
+    def useless(key: jax.Array, season: jax.Array) -> Season:
+        noise = jax.random.normal(key, (13,))
+        mean = rush * jnp.exp(0.3 * noise[0])
+        return Season(dist.NegativeBinomial2(mean, 3.0), {"noise": noise[1:]})
+
+    def aircraft(key: jax.Array, season: jax.Array) -> Season:
+        angle = 2 * np.pi * season / 52
+        year = jnp.stack([jnp.sin(angle), jnp.cos(angle)])
+        mean = rush * jnp.exp(0.5 * year[0] + 0.2 * jax.random.normal(key))
+        return Season(dist.Poisson(mean), {"year": year}, stock=30 + 15 * (season % 3))
+
+    def growth(key: jax.Array, season: jax.Array) -> Season:
+        mean = rush * jnp.exp(season / 130 - 0.7 + 0.1 * jax.random.normal(key))
+        return Season(dist.Poisson(mean))
+
+    def surge(key: jax.Array, season: jax.Array) -> Season:
+        shift = jnp.where((season >= 60) & (season < 140), 0.6, -0.2)
+        return Season(dist.Poisson(rush * jnp.exp(shift + 0.05 * jax.random.normal(key))))
+
+    return {
+        "wide levels": market(wide),
+        "a covariate on price": market(business),
+        "a covariate per period": market(weather),
+        "twelve useless covariates": market(useless),
+        "time of year, varying stock": market(aircraft),
+        "steady growth": market(growth),
+        "a surge that ends": market(surge),
+    }
