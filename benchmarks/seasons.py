@@ -80,11 +80,11 @@ def nuts() -> None:
     """Each method against plain numpyro NUTS on the whole hierarchy: 60 censored seasons."""
     random = np.random.default_rng(0)
     sales = cases.history_of(random, cases.truth(random, 60, level_scale=0.3, drift_scale=0.06))
-    chain = MCMC(NUTS(cases.whole_hierarchy), num_warmup=500, num_samples=3000, progress_bar=False)
-    chain.run(jax.random.key(0), sales)
-    exact = {
-        name: np.asarray(each) for name, each in chain.get_samples().items() if name != "noise"
-    }
+    chain = MCMC(NUTS(cases.whole_hierarchy), num_warmup=500, num_samples=2000, progress_bar=False)
+    with jax.enable_x64(True):
+        chain.run(jax.random.key(0), sales)
+        found = jax.device_get(chain.get_samples())
+    exact = {name: each for name, each in found.items() if name != "noise"}
     for method in (jaxrm.Laplace(), jaxrm.NUTS(), jaxrm.SVI()):
         fit = jaxrm.fit(cases.MODEL, cases.PROBLEM, cases.observations(sales), method, draws=2000)
         print(method)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
 import jaxrm
@@ -88,11 +89,21 @@ def whole_hierarchy(sales: Sales) -> None:
     level = level_scale * own + drift_scale * (steps.cumsum() - steps[0])
     numpyro.deterministic("season_level", level)
     linked = log_mean(b, sales.period, sales.price, event[sales.season]) + level[sales.season]
-    cut, mean = sales.censored, jnp.exp(linked)
-    whole = dist.NegativeBinomial2(mean[~cut], dispersion).log_prob(sales.count[~cut])
-    more = sales.count[cut] + np.arange(400)[:, None]
-    tail = jax.nn.logsumexp(dist.NegativeBinomial2(mean[cut], dispersion).log_prob(more), axis=0)
-    numpyro.factor("sales", whole.sum() + tail.sum())
+    counts = np.arange(sales.count.max() + 1)  # as a table, which spares most of the lgamma calls
+    orderings = gammaln(counts + dispersion) - gammaln(dispersion) - gammaln(counts + 1.0)
+
+    def log_pmf(count: np.ndarray, linked: jax.Array) -> jax.Array:
+        spread = jnp.log(dispersion + jnp.exp(linked))
+        return (
+            orderings[count]
+            + count * (linked - spread)
+            + dispersion * (jnp.log(dispersion) - spread)
+        )
+
+    cut = sales.censored
+    below = jnp.exp(log_pmf(counts[:, None], linked[cut])) * (counts[:, None] < sales.count[cut])
+    whole = log_pmf(sales.count[~cut], linked[~cut])
+    numpyro.factor("sales", whole.sum() + jnp.log1p(-below.sum(axis=0)).sum())
 
 
 def other_markets() -> dict[str, SeasonalMarket]:

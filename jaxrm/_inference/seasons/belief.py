@@ -16,6 +16,7 @@ from jaxrm._data.rows import EMPTY, Cells, Covariates, Rows, padded_size
 from jaxrm._inference.base import Diagnostics, Inference
 from jaxrm._inference.belief import Belief, Moments
 from jaxrm._inference.seasons import draws, filtering
+from jaxrm._inference.seasons.filtering import Innovations
 from jaxrm._inference.seasons.fit import SeasonFit
 from jaxrm._inference.seasons.hierarchy import Hierarchy, bind, warn_of
 from jaxrm._inference.seasons.refit import NEAR_ENOUGH, refit
@@ -29,6 +30,9 @@ from jaxrm._model.model import DemandModel
 from jaxrm._model.program import Outputs
 
 GROWTH = 1.25  # of the periods seen, from one refit to the next
+# Sales that run this many deviations off the forecast get a refit at the next, more frequent check.
+_SURPRISE, _CHECK_GROWTH = 4.0, 1.02
+_MEMORY = 0.8  # what is kept of a surprise from one season to the next
 MAX_ROWS = 2**20  # kept in one trial. Later seasons are taken in by the filter alone.
 _FEWEST_SEASONS, _MOST_STEPS, _DRAWS = 16, 60, 64
 
@@ -38,7 +42,8 @@ class Record(NamedTuple):
 
     rows: Rows
     levels: Float[Array, " S"]  # the last refit's or the filter's, to start from
-    fitted_at: Int[Array, ""]  # the periods that had passed at the last refit, or -1
+    marks: Int[Array, " 2"]  # the periods that had passed at the last regular refit, and last check
+    surprise: Float[Array, " 2"]  # the recent rows' total score, and its variance
     key: UInt32[Array, " 2"]  # as plain numbers, which a checkpoint can hold
 
 
@@ -87,7 +92,7 @@ class SeasonalBelief(Belief):
         if self.sampler is not None:
             shared = shared._replace(draws=rng.normal(key, (_DRAWS, size)))
         rows, words = self._empty_rows(problem), jax.random.key_data(rng.subkey(key, 1))
-        record = Record(rows, jnp.zeros(len(rows.gap)), zero - 1, words)
+        record = Record(rows, jnp.zeros(len(rows.gap)), jnp.full(2, -1, int), jnp.zeros(2), words)
         level = Level.zero(size).next(shared.scales, 0.0)
         return SeasonalState(shared, level, zero, zero, record, Diagnostics.zeros())
 
@@ -104,12 +109,12 @@ class SeasonalBelief(Belief):
         cells = self._cells(problem, seen)
         cells = cells._replace(index=jnp.where(informative & held, cells.index, EMPTY))
         row = cells, jnp.where(held, count, 0), censored if self.censored else None
-        shared, level, _ = filtering.observe(
+        shared, level, innovations = filtering.observe(
             self.model.predictor, state.shared, state.level, covariates, *row
         )
         lost = Diagnostics(lost_observations=(informative & ~held).sum())
         state = state._replace(shared=shared, level=level, period=jnp.asarray(seen.period, int))
-        state = self._with_row(state, row, covariates)._replace(
+        state = self._with_row(state, row, covariates, innovations)._replace(
             diagnostics=state.diagnostics.plus(lost)
         )
         return _next_season(state, seen.period == problem.periods)
@@ -120,8 +125,10 @@ class SeasonalBelief(Belief):
         record, season = state.record, self.past_seasons + state.season
         assert record is not None
         now = season * problem.periods + state.period
-        due = (now > record.fitted_at) & (now >= GROWTH * record.fitted_at)
-        due &= state.season < self.room
+        surprised = record.surprise[0] ** 2 > _SURPRISE**2 * record.surprise[1]
+        # The marks depend on no data, so all trials are refitted, or checked, in the same seasons.
+        reached = (now > record.marks) & (now >= np.array([GROWTH, _CHECK_GROWTH]) * record.marks)
+        due = (reached[0] | (reached[1] & surprised & self.has_level)) & (state.season < self.room)
         old = state.shared, state.level, record.levels, state.diagnostics
 
         def fitted() -> tuple:
@@ -134,9 +141,12 @@ class SeasonalBelief(Belief):
             levels = fit.whitened_levels.mean[:, LEVEL]
             return select(due, (fit.shared, fit.level(season), levels, old[3].plus(counts)), old)
 
-        # All trials are due at once, so under vmap the other seasons skip the refit.
         shared, level, levels, diagnostics = jax.lax.cond(batch_max(due), fitted, lambda: old)
-        record = record._replace(levels=levels, fitted_at=jnp.where(due, now, record.fitted_at))
+        record = record._replace(
+            levels=levels,
+            marks=jnp.where(reached, now, record.marks),
+            surprise=record.surprise * ~due,
+        )
         return state._replace(shared=shared, level=level, record=record, diagnostics=diagnostics)
 
     def draw(
@@ -202,7 +212,9 @@ class SeasonalBelief(Belief):
         pair = past._replace(used=None), rows._replace(used=None, season=season)
         return jax.tree.map(lambda *both: jnp.concatenate(both), *pair)._replace(used=rows.used)
 
-    def _with_row(self, state: SeasonalState, row: tuple, covariates: Covariates) -> SeasonalState:
+    def _with_row(
+        self, state: SeasonalState, row: tuple, covariates: Covariates, innovations: Innovations
+    ) -> SeasonalState:
         if state.record is None:
             return state
         (cells, count, censored), rows = row, state.record.rows
@@ -223,7 +235,10 @@ class SeasonalBelief(Belief):
             },
         )
         level = state.level.mean[LEVEL] + state.level.slope[LEVEL] @ state.shared.offset
-        record = state.record._replace(rows=rows, levels=put(state.record.levels, level, season))
+        kept = _MEMORY ** (np.array([1, 2]) / self.model.predictor.problem.periods)
+        surprise = kept * state.record.surprise + jnp.stack(innovations[2:]).sum(axis=1)
+        levels = put(state.record.levels, level, season)
+        record = state.record._replace(rows=rows, levels=levels, surprise=surprise)
         return state._replace(record=record)
 
 

@@ -1,5 +1,7 @@
 """Between refits: take in one row at a time."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -13,6 +15,15 @@ from jaxrm._model.program import Latents
 Scalar = Float[Array, ""]
 
 
+class Innovations(NamedTuple):
+    """Each row, against what was known just before it."""
+
+    mean: Column  # of its linked mean
+    variance: Column
+    score: Column  # the slope of its log probability in that mean, which the model expects to be 0
+    score_variance: Column
+
+
 def observe(
     predictor: Predictor,
     shared: Shared,
@@ -21,11 +32,10 @@ def observe(
     cells: Cells,
     count: Column,
     censored: Censored,
-) -> tuple[Shared, Level, tuple[Column, Column]]:
+) -> tuple[Shared, Level, Innovations]:
     """Take in some rows of one season, each by a rank-one update.
 
-    The likelihood's parameters and the scales wait for the next refit. The last result is the
-    mean and the variance of each row's linked mean, just before it was taken in.
+    The likelihood's parameters and the scales wait for the next refit.
     """
     free = predictor.prior(shared.centre)[1]
 
@@ -61,7 +71,7 @@ def observe(
             offset=shared.offset + along * pull,
             factor=shared.factor - jnp.outer(along * shrink, whitened),
         )
-        return (shared, level), (mean, variance)
+        return (shared, level), Innovations(mean, variance, pull, weight / (1 + weight * variance))
 
     (shared, level), before = jax.lax.scan(one, (shared, level), (cells, count, censored))
     return shared, level, before

@@ -342,7 +342,7 @@ def _predicted(fit: SeasonFit, rows: Rows, levels: Level) -> Float[Array, "2 B L
         *state, before = filtering.observe(
             fit.model.predictor, *state, rows.of_season(season), *some
         )
-        return tuple(state), carry[1].at[:, index].set(jnp.stack(before))
+        return tuple(state), carry[1].at[:, index].set(jnp.stack(before[:2]))
 
     start = (fit.shared, fit.level(0)), jnp.zeros((2, *rows.count.shape))
     return jax.lax.fori_loop(0, rows.used, block, start)[1]

@@ -1,0 +1,228 @@
+"""The fit of seasons that differ, against dense algebra, quadrature and known truths."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+import seasons_cases as cases
+from scipy import special, stats
+
+import jaxrm
+from jaxrm._data.rows import EMPTY, Cells, Sales, block_width, pack
+from jaxrm._inference.seasons import fit_seasons
+from jaxrm._inference.seasons.host import call
+from jaxrm._inference.seasons.smoother import smooth
+
+Z = 1.645
+
+
+def test_the_smoother_matches_dense_algebra():
+    for seed in range(5):
+        random = np.random.default_rng(seed)
+        gap = np.append(0, random.choice([0, 1, 3.5], 11))
+        weight = random.gamma(1, 20, 12) * (random.random(12) < 0.8)
+        data, (own, step) = random.normal(size=(12, 2)), random.uniform(0.02, 0.5, 2)
+        found = call(smooth, data, weight, gap, np.array([own, step]), True)
+        later = np.tri(12)
+        walk = later * gap * step**2 @ later.T
+        inverse = np.linalg.inv(walk + np.diag(own**2 + 1 / np.maximum(weight, 1e-12)))
+        expected = {
+            "score": inverse @ data,
+            "information": np.diag(inverse),
+            "step_score": later.T @ inverse @ data,
+            "step_information": np.diag(later.T @ inverse @ later),
+            "drift": walk @ inverse @ data,
+            "drift_variance": np.diag(walk - walk @ inverse @ walk),
+        }
+        for name, values in expected.items():
+            np.testing.assert_allclose(getattr(found, name), values, 1e-3, 1e-4, err_msg=name)
+
+
+@pytest.mark.parametrize("longest", [1, 30, 365])
+def test_packing_keeps_every_row_in_linear_room(longest):
+    random = np.random.default_rng(longest)
+    season = random.permutation(
+        np.repeat(np.arange(20_000), random.integers(0, longest + 1, 20_000) ** 4 // longest**3)
+    )
+    count, width = np.arange(1.0, len(season) + 1), block_width(season, 365)
+    rows, slots = pack(season, Cells(season % 7), count, count < 0, {}, np.ones(20_000), width)
+    assert (rows.count.ravel()[slots] == count).all()
+    assert (rows.season[slots // width] == season).all()
+    assert (rows.cells.index != EMPTY).sum() == len(season) > rows.count.size / 7
+
+
+def one_rate(problem):
+    return jnp.exp(numpyro.sample("log_rate", dist.Normal(0.5, 1))) * jnp.ones((1, 1))
+
+
+def exact_moments(table, log_pmf, log_tail):
+    """Of the log rate and the level's scale, by quadrature over them and every season's level."""
+    rate, scale = np.meshgrid(np.linspace(-2, 3, 81), np.linspace(0.01, 2, 60), indexing="ij")
+    nodes, weights = np.polynomial.hermite_e.hermegauss(41)
+    linked = rate[..., None] + scale[..., None] * nodes
+    density = stats.norm.logpdf(rate, 0.5) + stats.norm.logpdf(scale, 0, 0.5)
+    for season in np.unique(table["season"]):
+        rows = zip(
+            *(table[name][table["season"] == season] for name in ("demand", "censored")),
+            strict=True,
+        )
+        total = sum((log_tail if cut else log_pmf)(count, linked) for count, cut in rows)
+        density += special.logsumexp(total, axis=-1, b=weights)
+    chance = special.softmax(density)
+    means = [(chance * each).sum() for each in (rate, scale)]
+    deviations = [
+        (chance * (x - m) ** 2).sum() ** 0.5 for x, m in zip((rate, scale), means, strict=True)
+    ]
+    return zip(("log_rate", "level_scale"), means, deviations, strict=True)
+
+
+@pytest.mark.parametrize("method", [jaxrm.Laplace(), jaxrm.NUTS()], ids=["laplace", "nuts"])
+def test_a_censored_fit_matches_quadrature(method):
+    random = np.random.default_rng(0)
+    season = np.repeat(np.arange(24), 3)
+    demand = random.poisson(np.exp(0.8 + 0.6 * random.standard_normal(24))[season])
+    table = {"season": season, "period": np.tile([1, 2, 3], 24), "offer": 0 * season}
+    table |= {"demand": np.minimum(demand, 6), "censored": demand >= 6}
+    problem = jaxrm.Problem(prices=[1], periods=3, stock=6)
+    fit = jaxrm.fit(jaxrm.DemandModel(one_rate, level=True), problem, table, method, draws=800)
+    for name, mean, deviation in exact_moments(
+        table,
+        lambda count, linked: count * linked - np.exp(linked),
+        lambda count, linked: np.log(special.gammainc(count, np.exp(linked)) + 1e-300),
+    ):
+        # Four standard errors of 400 effective draws.
+        assert abs(fit.sites[name].mean() - mean) < 0.2 * deviation, name
+        assert 0.85 < fit.sites[name].std() / deviation < 1.15, name
+
+
+def test_svi_fits_a_density_with_noise_beside_it():
+    def log_density(x):
+        return -((x[0] - 0.5) ** 2) / 0.72 - (x[1] + x[0]) ** 2 / 2 - x[2] ** 2 / 2
+
+    draws, counts = call(
+        lambda key: jaxrm.SVI().draws(log_density, 2, 1, 2000, key), jax.random.key(0)
+    )
+    np.testing.assert_allclose(draws.mean(axis=0), [0.5, -0.5], atol=0.11)
+    np.testing.assert_allclose(np.cov(draws.T), [[0.36, -0.36], [-0.36, 1.36]], rtol=0.25)
+    assert not counts.unconverged
+
+
+def test_intervals_cover_truths_from_the_prior():
+    inside = []
+    for seed in range(100):
+        random = np.random.default_rng(seed)
+        true = cases.truth(random, 16)
+        fit = fit_seasons(cases.MODEL, cases.PROBLEM, cases.history_of(random, true))
+        assert fit.converged
+        (mean, deviation), scale, last = (
+            fit.site("b"),
+            fit.scales().T["level"],
+            fit.levels().iloc[-1],
+        )
+        level = (
+            abs(last["level"] - true["level"][-1] + true["level"].mean()) / last["level_deviation"]
+        )
+        held = scale["low"] < true["level_scale"] < scale["high"]
+        inside.append([*(np.abs(mean - true["b"]) < Z * deviation), level < Z, held])
+    assert np.mean(inside, axis=0).min() > 0.9 - 4 * 0.03
+    assert abs(np.mean(inside) - 0.9) < 4 * 0.3 / np.size(inside) ** 0.5
+
+
+def observed(fit, levels, sales):
+    """After a filter step for each row, in whichever season it is."""
+
+    def step(carry, row):
+        (shared, levels), season = carry, row[0]
+        level = jax.tree.map(lambda each: each[season], levels)
+        known = {"event": jnp.asarray(sales.covariates["event"])[season]}
+        moved, level = fit.replace(shared=shared).observe(level, known, *row[1:])
+        return (moved.shared, jax.tree.map(lambda x, y: x.at[season].set(y), levels, level)), None
+
+    shared, levels = jax.lax.scan(step, (fit.shared, levels), sales[:5])[0]
+    return moments(fit.replace(shared=shared), levels, sales.covariates)
+
+
+def moments(fit, levels, covariates):
+    return jax.vmap(fit.moments)(levels, covariates)
+
+
+def test_filtering_several_open_seasons_agrees_with_a_refit():
+    random = np.random.default_rng(1)
+    sales = cases.history_of(random, cases.truth(random, 60, level_scale=0.3, drift_scale=0.0))
+    late = (sales.season % 20 == 19) & (sales.period > 2)
+    early, rest = (Sales(*(x[rows] for x in sales[:5]), sales.covariates) for rows in (~late, late))
+    before, after = (fit_seasons(cases.MODEL, cases.PROBLEM, each) for each in (early, sales))
+    every = np.arange(60)
+    mean, deviation = call(moments, after, after.level(every), sales.covariates)
+    filtered = call(observed, before, before.level(every), rest)
+    stale = call(moments, before, before.level(every), sales.covariates)
+    assert (np.abs(filtered[0] - mean) / deviation).max() < 0.4
+    np.testing.assert_allclose(filtered[1], deviation, rtol=0.15)
+    assert (stale[1][19] > 1.25 * deviation[19]).any()
+
+
+def test_the_default_learns_the_covariates_that_matter_in_any_units():
+    random = np.random.default_rng(2)
+    true = cases.truth(
+        random, 120, b=np.array([1.2, 0.4, 0, 0.6]), level_scale=0.2, drift_scale=0.0
+    )
+    sales, noise = cases.history_of(random, true), random.normal(size=(120, 5))
+    fits = [
+        fit_seasons(None, cases.PROBLEM, sales._replace(covariates={"event": x, "noise": y}))
+        for x, y in ((true["event"], noise), (2000 + 50 * true["event"], noise * 1e-6))
+    ]
+    plain, scaled = (each.effects().set_index(["covariate", "on"]).sort_index() for each in fits)
+    event = plain.loc["event", "level"].iloc[0]
+    assert abs(event["mean"] - 0.6) < 4 * event["deviation"] < 0.4
+    np.testing.assert_allclose(
+        scaled.loc["event", "mean"] * 50, plain.loc["event", "mean"], atol=2e-3
+    )
+    assert (
+        fits[0].scales().estimate["noise_on_level"]
+        < 0.4
+        < fits[0].scales().estimate["event_on_level"]
+    )
+    left, right = fits[0].plot(columns={"noise": "abcde"}).axes
+    assert [each.get_text() for each in left.get_yticklabels()][:2] == ["event", "noise: a"]
+    np.testing.assert_allclose(right.lines[0].get_ydata().astype(float), fits[0].levels()["level"])
+
+
+def test_a_learnt_scale_in_a_users_prior_is_not_judged_at_the_joint_mode():
+    def prior(problem, group):
+        spread = numpyro.sample("spread", dist.HalfNormal(2))
+        effects = numpyro.sample("effects", dist.Normal(jnp.zeros(20), spread))
+        return 40 * jax.nn.sigmoid(effects @ group) * jnp.ones((1, 1))
+
+    random = np.random.default_rng(3)
+    effects, season = random.normal(0, 0.5, 20), np.repeat(np.arange(100), 4)
+    linked = effects[season % 20] + random.normal(0, 0.1, 100)[season]
+    count = random.binomial(40, special.expit(linked))
+    groups = {"group": np.eye(20)[np.arange(100) % 20]}
+    sales = Sales(season, np.tile([1, 2, 3, 4], 100), 1.0 + 0 * season, count, count < 0, groups)
+    model = jaxrm.DemandModel(prior, jaxrm.likelihoods.binomial(40))
+    fit = fit_seasons(model, jaxrm.Problem(prices=[1], periods=4, stock=9), sales)
+    mean, deviation = fit.site("spread")
+    assert fit.converged
+    assert abs(mean - effects.std()) < 0.1
+    assert 0.5 < deviation / (effects.std() / 40**0.5) < 1.5
+
+
+TABLE = {"season": [0, 0, 1], "period": [1, 2, 1], "price": [2, 3, 4], "demand": [5, 3, 1]}
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({}, "covariate 'event', which is missing"),
+        ({"event": [0, 0, np.nan]}, "'event' is not finite in row 2"),
+        ({"event": ["a", "a", "b"]}, "'event' must have a number"),
+        ({"event": [[0, 1], [0, 1], [1]]}, "'event' must have a number"),
+        ({"event": np.eye(3)[[0, 0, 1]]}, r"'event' \(3,\)"),
+        ({"event": [0, 0, 1], "season": [0, None, 1]}, "season must have one label"),
+    ],
+)
+def test_a_bad_covariate_is_named(columns, message):
+    with pytest.raises(ValueError, match=message):
+        jaxrm.fit(cases.MODEL, cases.PROBLEM, TABLE | columns)
