@@ -174,11 +174,9 @@ def test_the_default_learns_the_covariates_that_matter_in_any_units():
         for x, y in ((true["event"], noise), (2000 + 50 * true["event"], noise * 1e-6))
     ]
     plain, scaled = (each.effects().set_index(["covariate", "on"]).sort_index() for each in fits)
-    event = plain.loc["event", "level"].iloc[0]
+    event = plain.xs("event").xs("level")
     assert abs(event["mean"] - 0.6) < 4 * event["deviation"] < 0.4
-    np.testing.assert_allclose(
-        scaled.loc["event", "mean"] * 50, plain.loc["event", "mean"], atol=2e-3
-    )
+    np.testing.assert_allclose(scaled["mean"]["event"] * 50, plain["mean"]["event"], atol=2e-3)
     assert (
         fits[0].scales().estimate["noise_on_level"]
         < 0.4

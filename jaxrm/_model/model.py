@@ -107,7 +107,9 @@ class DemandModel:
                     f"the prior reads the covariate {cause} from the problem; name it as an "
                     f"argument instead: def prior(problem, {cause.args[0]})"
                 ) from None
-            if not (names and isinstance(cause, (*NEEDS_NUMBERS, TypeError, IndexError))):
+            if not (
+                names and isinstance(cause, (*NEEDS_NUMBERS, TypeError, ValueError, IndexError))
+            ):
                 raise
             shapes = ", ".join(f"{name!r} {np.shape(problem.covariates[name])}" for name in names)
             raise ValueError(
