@@ -77,8 +77,10 @@ def _effects(ax: Axes, effects: pd.DataFrame, columns: Mapping[str, Sequence[str
 def _levels(ax: Axes, levels: pd.DataFrame, drifts: bool) -> None:
     x = levels.index
     bars = _Z * levels["level_deviation"] if len(levels) <= _MOST_BARS else None
-    look = {"fmt": "o", "ms": 2.5, "color": style.BLUE, "elinewidth": 0.6, "alpha": 0.55}
-    ax.errorbar(x, levels["level"], bars, label="each season", **look)
+    dots = ax.errorbar(
+        x, levels["level"], bars, fmt="o", ms=2.5, color=style.BLUE, elinewidth=0.6, alpha=0.55
+    )
+    dots.set_label("each season")
     if drifts:
         drift, width = levels["drift"], _Z * levels["drift_deviation"]
         ax.fill_between(x, drift - width, drift + width, color=style.VERMILION, alpha=0.25, lw=0)

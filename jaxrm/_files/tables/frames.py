@@ -29,7 +29,10 @@ def from_parquet(data: bytes, max_rows: int, max_bytes: int) -> Table:
             "The file is Parquet, which needs pyarrow: pip install 'jaxrm[parquet]'."
         ) from None
     with decoding("a Parquet file"):
-        file = pyarrow.parquet.ParquetFile(io.BytesIO(data))
+        # Text stays coded, so a long value that every row repeats is held once.
+        schema = pyarrow.parquet.read_schema(io.BytesIO(data))
+        texts = [field.name for field in schema if str(field.type).endswith(("string", "binary"))]
+        file = pyarrow.parquet.ParquetFile(io.BytesIO(data), read_dictionary=texts)
         groups = [file.metadata.row_group(i) for i in range(file.num_row_groups)]
         rows = sum(group.num_rows for group in groups)
     if rows > max_rows:
