@@ -1,15 +1,19 @@
 """What each inference method costs, and what it earns."""
 
 import time
+import warnings
 
 import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from numpyro.infer import MCMC
+from regret_markets import season_regrets
 from timing import main, timed
+from user_priors import PRIORS
 
 import jaxrm
+from jaxrm._model.prior import PriorProgram
 
 MARKET = jaxrm.markets.named("poisson-falling")
 GP = jaxrm.DemandModel(jaxrm.priors.gaussian_process())
@@ -62,17 +66,41 @@ def seconds_of_mcmc_run() -> float:
     return min(times[1:])
 
 
-def hierarchy() -> None:
-    """regret of TS-episodic on a hierarchical prior (target: Laplace within a fifth of NUTS)"""
-    model = jaxrm.DemandModel(jaxrm.priors.hierarchical())
-    policies = {name: jaxrm.ts_episodic(model, method) for name, method in METHODS.items()}
-    for name in ("poisson-falling", "poisson-rising"):
-        print(
-            name,
-            jaxrm.simulate(jaxrm.markets.named(name), policies, seasons=200, trials=64),
-            flush=True,
+def on_two_markets(prior: PriorProgram, method: jaxrm.Inference) -> dict[str, float]:
+    """TS-episodic for 16 trials of 60 seasons, on poisson-falling and on poisson-rising."""
+    policy, rows = jaxrm.ts_episodic(jaxrm.DemandModel(prior), method), []
+    for market in MARKET, jaxrm.markets.named("poisson-rising"):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            result = jaxrm.simulate(
+                market, policy, seasons=60, trials=16, keep="periods", progress=False
+            )
+        summary, fits = result.summary().iloc[0], result.revenue.size
+        rows.append(
+            {
+                "regret %": 100 * season_regrets(market, result).mean(),
+                "failed fits %": 100 * summary["unconverged"] / fits,
+                "diverged %": 100 * summary["divergences"] / (fits * jaxrm.NUTS().transitions),
+                "warnings": len(caught),
+            }
         )
+    return {name: round(float(np.mean([row[name] for row in rows])), 2) for name in rows[0]}
+
+
+def own_priors() -> None:
+    """Laplace on users' priors (targets: under 1% of fits fail, regret within a fifth of NUTS's)"""
+    for name, prior in PRIORS.items():
+        for method in "Laplace", "NUTS":
+            print(name, method, on_two_markets(prior, METHODS[method]), flush=True)
+
+
+def divergences() -> None:
+    """NUTS on the shipped priors whose posteriors are curved (target: under 1% diverge)"""
+    priors, scale = jaxrm.priors, dist.LogNormal(1, 0.5)
+    learnt = priors.gaussian_process(scale, scale, amplitude=dist.HalfNormal(1.5))
+    for prior in priors.monotone(), learnt, priors.hierarchical(), priors.trend_with_residual():
+        print(prior, on_two_markets(prior, METHODS["NUTS"]), flush=True)
 
 
 if __name__ == "__main__":
-    main(__doc__, cost, hierarchy)
+    main(__doc__, cost, own_priors, divergences)

@@ -1,9 +1,14 @@
+import pickle
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import optax
 import pytest
 from scipy import optimize, stats
+from user_priors import tanh_network
 
 import jaxrm
 from jaxrm import likelihoods, priors
@@ -163,8 +168,7 @@ def test_censoring_is_undone_and_dispersion_learnt():
     for draws, truth in ((aware.demand[:, 0], [10, 4]), (aware.sites["demand_dispersion"], 3)):
         assert (np.abs(draws.mean(axis=0) - truth) < 4 * draws.std(axis=0)).all()
         assert (draws.std(axis=0) < 0.2 * np.array(truth)).all()
-    naive = jaxrm.fit(model, problem, seen).demand[:, 0, 0]
-    assert naive.mean() + 10 * naive.std() < 10
+    assert seen["demand"][offer == 0].mean() < 10 - 10 * aware.demand[:, 0, 0].std()
 
 
 def test_a_posterior_plots_and_exports():
@@ -175,6 +179,73 @@ def test_a_posterior_plots_and_exports():
     assert exported["mean_demand"].dims == ("chain", "draw", "period", "offer")
     np.testing.assert_array_equal(exported["weights"][0], posterior.sites["weights"])
     assert "50 observations" in posterior._repr_html_()
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(posterior)).demand, posterior.demand)
+
+    names = {"period": "period", "offer": "offer", "draw": "draw_", "mean_demand": "mean_demand_"}
+    posterior.sites = {name: np.full(DRAWS, index) for index, name in enumerate(names)}
+    exported = posterior.to_arviz().posterior
+    assert [exported.data_vars[name].values.max() for name in names.values()] == [0, 1, 2, 3]
+
+
+def test_laplace_fits_a_neural_network_or_says_what_to_do():
+    truth = 50 * np.exp(-(T + P) / 5)
+    model, seen = jaxrm.DemandModel(tanh_network), history(truth, 400)
+    logs = np.log(jaxrm.fit(model, PROBLEM, seen).demand / truth)
+    assert np.sqrt((logs.mean(axis=0) ** 2).mean()) < 0.1
+    with pytest.warns(UserWarning, match="did not converge.*NUTS.*max_iterations") as caught:
+        jaxrm.fit(model, PROBLEM, seen, jaxrm.Laplace(max_iterations=1, tolerance=1e-4))
+    assert len(caught) == 1
+
+
+def test_a_student_t_weight_follows_the_data_far_into_its_tail():
+    def prior(problem):
+        return jnp.exp(numpyro.sample("level", dist.StudentT(2, 0, 0.02)) + 0 * problem.grid()[1])
+
+    seen = history(np.full((10, 9), 20), 5)
+    levels = np.linspace(2, 4, 2000)
+    density = stats.t.pdf(levels, 2, 0, 0.02)
+    density *= stats.poisson.pmf(seen["demand"][:, None], np.exp(levels)).prod(axis=0)
+    exact = stats.rv_discrete(values=(levels, density / density.sum()))
+    posterior = jaxrm.fit(jaxrm.DemandModel(prior), PROBLEM, seen, draws=DRAWS)
+    assert_matches(posterior.sites["level"], exact, bias=0.05)
+
+
+def test_an_inference_can_be_written_from_public_names():
+    class Grid(jaxrm.Inference):
+        def init(self, target, key):
+            return ()
+
+        def sample(self, target, state, key):
+            latents = jnp.linspace(-6, 6, 400)[:, None]
+            chosen = jax.random.categorical(key, jax.vmap(target.log_density)(latents))
+            return state, target.forecast(latents[chosen]), jaxrm.Diagnostics()
+
+    model = jaxrm.DemandModel(priors.independent_gamma(3, 1))
+    problem, seen = jaxrm.Problem(prices=[1], periods=1, stock=9), history(np.full((1, 1), 4), 3)
+    posterior = jaxrm.fit(model, problem, seen, Grid(), draws=DRAWS)
+    assert_matches(posterior.demand, stats.gamma(3 + seen["demand"].sum(), scale=1 / 4), bias=0)
+
+
+def test_svi_reports_and_restarts_a_guide_that_has_strayed_where_the_density_is_flat():
+    svi = jaxrm.SVI()
+    start = svi.init_inner(2, jax.random.key(0))
+
+    @jax.jit
+    def optimise(location):
+        strayed = start._replace(guide=start.guide._replace(location=location))
+        return svi._optimise(lambda at: -jnp.minimum(at @ at / 2, 60), strayed, 0)
+
+    assert optimise(np.full(2, 0.5))[1]
+    state, healthy = optimise(np.full(2, 15.0))
+    assert not healthy
+    assert not state.guide.location.any()
+
+
+def test_svi_refuses_optimisers_that_need_more_than_a_gradient():
+    for optimiser in optax.lbfgs(), optax.polyak_sgd(), optax.lookahead(optax.sgd(0.1), 5, 0.5):
+        with pytest.raises(ValueError, match="only a noisy gradient"):
+            jaxrm.SVI(optimiser)
+    assert jaxrm.SVI(optax.MultiSteps(optax.sgd(0.1), 2)).optimiser.init(1.0).mini_step == 0
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from scipy import stats
 
 import jaxrm
 from jaxrm import likelihoods
-from jaxrm._data.statistics import Sum
+from jaxrm._data.statistics import KahanSum
 
 
 def negbin(mean, dispersion):
@@ -97,7 +97,7 @@ def test_float32_probabilities_sum_to_one():
 
 
 def test_totals_count_past_two_to_the_24():
-    start = Sum(jnp.array(2.0**24), jnp.array(0.0))
+    start = KahanSum(jnp.array(2.0**24), jnp.array(0.0))
     total = jax.jit(lambda s: jax.lax.fori_loop(0, 1000, lambda _, s: s.add(1.0), s))(start)
     assert total.value == 2**24 + 1000
 

@@ -1,10 +1,16 @@
 """Any numpyro program is a prior, and a bad one is refused with its cause."""
 
+import pickle
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import optax
 import pytest
 from numpyro import handlers
 from numpyro.contrib.control_flow import scan
@@ -14,7 +20,9 @@ from numpyro.infer.util import log_density
 
 import jaxrm
 from jaxrm import priors
+from jaxrm._compat import handlers as compat
 from jaxrm._model import probe
+from jaxrm._model.model import prior_draws
 
 PROBLEM = jaxrm.Problem(prices=[3, 1, 2], periods=4, stock=12)
 NETWORK = jaxrm.Problem(
@@ -104,8 +112,8 @@ def test_a_prior_may_use_prices_in_python_or_build_on_the_catalogue():
     def prior(problem):
         return priors.exponential()(problem) * float(np.max(problem.prices))
 
-    scaled = jaxrm.DemandModel(prior)._prior_draws(PROBLEM, 5)
-    plain = jaxrm.DemandModel(priors.exponential())._prior_draws(PROBLEM, 5)
+    scaled = prior_draws(jaxrm.DemandModel(prior), PROBLEM, 5)
+    plain = prior_draws(jaxrm.DemandModel(priors.exponential()), PROBLEM, 5)
     np.testing.assert_allclose(scaled, 3 * plain, rtol=1e-5)
 
 
@@ -159,11 +167,99 @@ def level():
         (lambda problem: problem.grid()[1], "no latent"),
         (lambda problem: dist.Poisson(jnp.exp(level())), "array of mean demand"),
         (priors.independent_beta(), "needs likelihood"),
+        (
+            lambda problem: numpyro.sample("many", dist.Bernoulli(jnp.full((4, 3), 0.5))) + 1.0,
+            "1,024 combinations.*'many'",
+        ),
     ],
 )
 def test_bad_prior(prior, cause):
     with pytest.raises(ValueError, match=cause):
         jaxrm.fit(jaxrm.DemandModel(prior), PROBLEM)
+
+
+def twice(problem):
+    numpyro.sample("a", dist.Normal())
+    return numpyro.sample("a", dist.LogNormal()) * problem.grid()[1]
+
+
+def site(distribution):
+    return numpyro.sample("a", distribution) * 0 + jnp.ones((4, 3))
+
+
+@pytest.mark.parametrize(
+    ("prior", "cause", "line"),
+    [
+        (twice, "two sites named 'a';", "dist.LogNormal"),
+        (lambda problem: level() * numpyro.param("b", 0.9), "numpyro.sample.'b'", "param"),
+        (lambda problem: site(dist.Normal(3, -1)), "'a' a Normal.*invalid scale", '"a"'),
+        (lambda problem: site(dist.Uniform(5, 2)), "'a'.*low and high", '"a"'),
+        (lambda problem: site(dist.TruncatedNormal(0, -1, low=0)), "'a'.*invalid scale", '"a"'),
+        (lambda problem: site(dist.Normal(0, level())), "'a'.*invalid arguments", '"a"'),
+        (lambda problem: 1 if level() > 0 else 2, "jnp.where in place of `if`", "1 if level"),
+        (lambda problem: problem.grid()[1] + jnp.ones(7), "raised .*shapes", "jnp.ones.7"),
+    ],
+)
+def test_a_mistake_is_named_with_its_line(prior, cause, line):
+    with pytest.raises(ValueError, match=f"(?s){cause}.*test_programs.py, line .*{line}"):
+        jaxrm.fit(jaxrm.DemandModel(prior), PROBLEM)
+
+
+def test_fixed_sites_keep_their_values():
+    def prior(problem):
+        with numpyro.plate("prices", 3):
+            slope = numpyro.sample("slope", dist.Delta(0.5))
+        with handlers.substitute(data={"size": 7.0}):
+            size = numpyro.sample("size", dist.LogNormal())
+        return size * jnp.exp(level() - slope * problem.grid()[1])
+
+    mean = jaxrm.DemandModel(prior).bind(PROBLEM).run(PROBLEM, jnp.array([0.2])).result.mean
+    np.testing.assert_allclose(mean[0], 7 * np.exp(0.2 - 0.5 * PROBLEM.prices), rtol=1e-5)
+
+
+def test_scans_report_their_step_and_work_without_it(monkeypatch):
+    assert compat.scan_reports_its_step()
+    monkeypatch.setattr(compat, "scan_reports_its_step", lambda: False)
+
+    def walk(problem):
+        def step(last, _):
+            return (numpyro.sample("walk", dist.Normal(last, 2)),) * 2
+
+        return jnp.exp(scan(step, level(), None, length=4)[1])[:, None] * jnp.ones(3)
+
+    latents = np.array([0.5, 1, -1, 0.25, 0], np.float32)
+    run = jaxrm.DemandModel(walk).bind(PROBLEM).run(PROBLEM, latents)
+    np.testing.assert_allclose(run.sites["walk"], 0.5 + 2 * latents[1:].cumsum())
+
+
+def test_two_threads_can_each_run_a_program():
+    together = threading.Barrier(2)
+
+    def sites_of(name):
+        def prior(problem):
+            time.sleep(0.05)  # lets the other thread in
+            return numpyro.sample(name, dist.LogNormal()) * problem.grid()[1]
+
+        together.wait()
+        return list(jaxrm.DemandModel(prior).bind(PROBLEM).run(PROBLEM, np.zeros(1)).sites)
+
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(sites_of, "ab")) == [["a"], ["b"]]
+    with pytest.raises(ValueError, match="invalid scale"):  # numpyro's own validation is back on
+        dist.Normal(0, -1)
+
+
+def test_models_and_methods_pickle():
+    negative_binomial = jaxrm.likelihoods.negative_binomial(2)
+    for name in priors.__all__:
+        model = jaxrm.DemandModel(getattr(priors, name)(), negative_binomial)
+        built = (
+            jax.tree.leaves(each.prior.build(PROBLEM, each.likelihood).program)
+            for each in (model, pickle.loads(pickle.dumps(model)))
+        )
+        np.testing.assert_equal(*built)
+    optimiser = pickle.loads(pickle.dumps(jaxrm.SVI(optax.sgd(0.25)))).optimiser
+    assert optimiser.update(2.0, optimiser.init(0.0))[0] == -0.5
 
 
 @pytest.mark.parametrize(

@@ -11,20 +11,20 @@ MAX_SELL_OUTS = 4096  # different (cell, stock) pairs in a simulated trial
 _BLOCK = 16
 
 
-class Sum(NamedTuple):
+class KahanSum(NamedTuple):
     """A compensated (Kahan) sum. A plain float32 sum stops counting at 2^24."""
 
     value: Float[Array, "*N"]
     error: Float[Array, "*N"]
 
     @classmethod
-    def zeros(cls, shape: tuple[int, ...]) -> "Sum":
+    def zeros(cls, shape: tuple[int, ...]) -> "KahanSum":
         return cls(jnp.zeros(shape), jnp.zeros(shape))
 
-    def add(self, term: Float[Array, "*N"]) -> "Sum":
+    def add(self, term: Float[Array, "*N"]) -> "KahanSum":
         corrected = term - self.error
         value = self.value + corrected
-        return Sum(value, (value - self.value) - corrected)
+        return KahanSum(value, (value - self.value) - corrected)
 
 
 class SellOuts(NamedTuple):
@@ -74,14 +74,14 @@ class Statistics(NamedTuple):
     """All that a likelihood needs of a history.
 
     Attributes:
-        exposure: How often each cell's demand was seen whole.
+        exposure: How often each cell's demand was seen uncensored.
         total: The sum of those demands.
         extra: What the likelihood needs beyond these, if anything.
         sell_outs: The censored observations, or None where there can be none.
     """
 
     exposure: Int[Array, "P K *M"]
-    total: Sum
+    total: KahanSum
     extra: Any
     sell_outs: SellOuts | None
 

@@ -1,14 +1,17 @@
 """`Belief`: a demand model and an inference method, ready to run inside a policy."""
 
+import collections
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxrm._core import checks
+from jaxrm._core import checks, rng
+from jaxrm._core.compiling import cached_jit
 from jaxrm._core.problem import Observation, Problem, Setting
 from jaxrm._core.pytrees import Node
 from jaxrm._data.statistics import MAX_SELL_OUTS, Statistics
@@ -18,7 +21,7 @@ from jaxrm._inference.laplace import Laplace
 from jaxrm._inference.seasons import SeasonFit
 from jaxrm._model.forecast import ModelForecast
 from jaxrm._model.history import History
-from jaxrm._model.model import DemandModel, Fitted
+from jaxrm._model.model import DemandModel, Fitted, check_grid
 from jaxrm._model.program import Program, Target
 
 _NORMAL_NODES, _NORMAL_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
@@ -125,10 +128,6 @@ class Belief(Node):
         counts = counts._replace(nonfinite_draws=~demand.is_finite())
         return _after(state, posterior, counts), demand
 
-    def _converge(self, problem: Problem, state: BeliefState) -> BeliefState:
-        target = self._target(problem, state)
-        return _after(state, *self._inference.converge(target, state.posterior))
-
     def record(self, problem: Problem, state: BeliefState, seen: Observation) -> BeliefState:
         """Take in one period for the next `update` alone. It is cheaper than `observe`."""
         statistics, lost = self._program.likelihood.record(state.statistics, seen)
@@ -180,8 +179,8 @@ class Belief(Node):
         if isinstance(model, SeasonFit):
             return seasonal.FilteredBelief(model, setting)
         if isinstance(model, Fitted):
-            model._check_grid(setting.problem)
-            past, fitted_on = model._history, model.problem
+            check_grid(model, setting.problem)
+            past, fitted_on = model.history, model.problem
             model = model.model
             setting = setting._replace(problem=fitted_on)
         if model.needs_rows(setting, past):
@@ -207,6 +206,30 @@ class Belief(Node):
             _past=None if past is None else past.reduce(program, sell_outs),
             _sell_outs=sell_outs,
         )
+
+
+def method_of(belief: Belief) -> Inference:
+    """The method that a prepared belief was given, or chose."""
+    return belief._inference
+
+
+@cached_jit
+def posterior_draws(
+    belief: Belief, problem: Problem, draws: int, key: PRNGKeyArray
+) -> tuple[Float[Array, "draws P K *M"], dict[str, Array], Diagnostics]:
+    """Fit a prepared belief thoroughly, and draw mean demand and the prior's sites from it."""
+    method, state = belief._inference, belief.init(problem, rng.subkey(key, 0))
+    target = belief._target(problem, state)
+
+    def one(state: BeliefState, index: Array) -> tuple[BeliefState, tuple[Array, dict[str, Array]]]:
+        draw_key = rng.subkey(key, 1, index)
+        state, forecast = belief.draw(problem, state, draw_key)
+        sites = collections.OrderedDict(method.sites(target, state.posterior, draw_key))
+        return state, (forecast.mean, sites)
+
+    state = _after(state, *method.converge(target, state.posterior))
+    state, (demand, sites) = jax.lax.scan(one, state, jnp.arange(draws))
+    return demand, sites, state.diagnostics
 
 
 def _after(state: BeliefState, posterior: Any, counts: Diagnostics) -> BeliefState:

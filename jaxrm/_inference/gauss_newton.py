@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 from jaxrm._core.pytrees import select
 from jaxrm._inference.line_search import LineSearchState, Matrix, Scalar, maximise
@@ -50,7 +50,7 @@ class _Iteration(NamedTuple):
 
 
 def fit(
-    target: Target, start: LaplaceState, tolerance: float, iterations: int
+    target: Target, start: LaplaceState, tolerance: ArrayLike, iterations: ArrayLike
 ) -> tuple[LaplaceState, Scalar]:
     """The new fit, and its Newton decrement: the last step's length in standard deviations."""
 
@@ -68,20 +68,35 @@ def fit(
     return jax.lax.while_loop(unfinished, iterate, first)[:2]
 
 
-def _find_mode(target: Target, old: LaplaceState, tolerance: float) -> LineSearchState:
+def _find_mode(target: Target, old: LaplaceState, tolerance: ArrayLike) -> LineSearchState:
+    precision = _prior_precision(target, old)
+
     def objective(position: Latents) -> Scalar:
+        if precision is None:
+            value = target.log_density(position)
+        else:
+            value = target.log_likelihood(target.outputs(position)) - precision @ position**2 / 2
+        if not _has_volume_term(target):
+            return value
         # The log volume as a quadratic. With less than twice its curvature, a small scale cycles.
         move, slope = position - old.mode, old.log_volume_grad
-        return target.log_density(position) + (slope - scale_curvature(slope) * move) @ move
+        return value + (slope - scale_curvature(slope) * move) @ move
 
-    return maximise(
-        objective if _has_volume_term(target) else target.log_density,
-        old.mode,
-        old.mean_offset,
-        old.covariance_factor,
-        tolerance,
-        bfgs=target.linear is None,
-    )
+    bfgs = target.linear is None
+    return maximise(objective, old.mode, old.mean_offset, old.covariance_factor, tolerance, bfgs)
+
+
+def _prior_precision(target: Target, fitted: LaplaceState) -> Latents | None:
+    """Each latent's prior precision, if all are normal or Student-t.
+
+    A Student-t is a normal whose precision is Gamma. This is that precision's mean given the fit,
+    so refitting is variational EM: a latent that the data push far out gets a wider prior.
+    """
+    layout = target.program.layout
+    if layout.degrees is None or layout.gaussian:
+        return jnp.ones(target.size) if layout.gaussian else None
+    second_moment = fitted.mode**2 + (fitted.covariance_factor**2).sum(axis=1)
+    return (1 + layout.tail_weights) / (1 + layout.tail_weights * second_moment)
 
 
 def _has_volume_term(target: Target) -> bool:
@@ -98,10 +113,14 @@ def _refit(target: Target, last: _Iteration, best: LineSearchState) -> _Iteratio
     data_precision = scaled @ scaled.T
     if target.linear is None:
         data_precision += whitening.T * scale_curvature(volume_grad) @ whitening
-    cholesky = _precision_cholesky(target, mode, whitening, data_precision)
+    prior_precision = _prior_precision(target, old)
+    cholesky = _precision_cholesky(target, mode, whitening, data_precision, prior_precision)
     factor = jax.lax.linalg.triangular_solve(cholesky, whitening, lower=True, transpose_a=True)
     grad = jax.scipy.linalg.solve_triangular(cholesky, best.grad, lower=True)
 
+    if prior_precision is not None and not target.program.layout.gaussian:
+        revised = _prior_precision(target, old._replace(mode=mode, covariance_factor=factor))
+        grad += (prior_precision - revised) * mode @ factor
     damping, change = last.damping, last.last_change
     if _has_volume_term(target):
         change = vjp(_log_volume_cotangents(target, outputs, jacobian, factor, curvature))[0]
@@ -121,7 +140,11 @@ def _refit(target: Target, last: _Iteration, best: LineSearchState) -> _Iteratio
 
 
 def _precision_cholesky(
-    target: Target, position: Latents, whitening: Matrix, data_precision: Matrix
+    target: Target,
+    position: Latents,
+    whitening: Matrix,
+    data_precision: Matrix,
+    diagonal_prior: Latents | None,
 ) -> Matrix:
     """The Cholesky factor of the whitened precision: the prior's part plus the data's."""
     identity = jnp.eye(len(position))
@@ -130,8 +153,8 @@ def _precision_cholesky(
         precision = (prior_precision + data_precision) * (1 + 1e-5 * identity)
         return jax.lax.linalg.cholesky(precision, symmetrize_input=False)
 
-    if target.program.layout.gaussian:
-        return cholesky(whitening.T @ whitening)
+    if diagonal_prior is not None:
+        return cholesky(whitening.T * diagonal_prior @ whitening)
     hessian = -jax.hessian(target.log_prior)(position)
     hessian += jnp.diag(jnp.maximum(_LEAST_PRIOR_CURVATURE - jnp.diag(hessian), 0))
 

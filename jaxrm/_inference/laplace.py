@@ -6,7 +6,8 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxrm._core import checks, rng
 from jaxrm._core.problem import Observation, Setting
@@ -44,8 +45,11 @@ class Laplace(Enumerable[LaplaceState]):
     linear: LinearOutputs | None
 
     def __init__(self, *, max_iterations: int = 30, tolerance: float = 0.4) -> None:
-        self.max_iterations = checks.whole_number("max_iterations", max_iterations, most=10**6)
-        self.tolerance = float(checks.positive("tolerance", tolerance))
+        # As NumPy scalars they are traced, so changing them compiles nothing.
+        self.max_iterations = np.int32(
+            checks.whole_number("max_iterations", max_iterations, most=10**6)
+        )
+        self.tolerance = checks.positive("tolerance", tolerance)
 
     def __repr__(self) -> str:
         changed = (
@@ -82,10 +86,10 @@ class Laplace(Enumerable[LaplaceState]):
         return self._fit(target, state, self.tolerance, self.max_iterations)
 
     def converge(self, target: Target, state: LaplaceState) -> tuple[LaplaceState, Diagnostics]:
-        return self._fit(target, state, min(self.tolerance, 0.005), 4 * self.max_iterations)
+        return self._fit(target, state, jnp.minimum(self.tolerance, 0.005), 4 * self.max_iterations)
 
     def _fit(
-        self, target: Target, state: LaplaceState, tolerance: float, iterations: int
+        self, target: Target, state: LaplaceState, tolerance: ArrayLike, iterations: ArrayLike
     ) -> tuple[LaplaceState, Diagnostics]:
         state, decrement = gauss_newton.fit(self.simplified(target), state, tolerance, iterations)
         return state, Diagnostics(unconverged=~(decrement < self.tolerance))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxrm._core.pytrees import select
 from jaxrm._model.program import Latents
@@ -35,7 +35,7 @@ def maximise(
     start: Latents,
     first_move: Latents,
     whitening: Matrix,
-    tolerance: float,
+    tolerance: ArrayLike,
     bfgs: bool,
 ) -> LineSearchState:
     """The best point found, once the whitened gradient is within `tolerance` or the steps run out.

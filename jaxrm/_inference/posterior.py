@@ -1,6 +1,5 @@
 """Fit a model to observations, outside a simulation."""
 
-import functools
 import html
 import re
 import warnings
@@ -8,19 +7,18 @@ from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float
 
-from jaxrm._core import checks, pytrees, rng
+from jaxrm._core import checks, rng
 from jaxrm._core.problem import Problem, Setting, updated
-from jaxrm._inference.base import Diagnostics, Inference
-from jaxrm._inference.belief import Belief
+from jaxrm._inference.base import Inference
+from jaxrm._inference.belief import Belief, method_of, posterior_draws
 from jaxrm._inference.seasons import SeasonFit
 from jaxrm._inference.seasons.observations import fit_history
 from jaxrm._model.history import History
-from jaxrm._model.model import DemandModel, Fitted
+from jaxrm._model.model import DemandModel, Fitted, prior_draws
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -81,14 +79,14 @@ class Posterior(Fitted):
         """
         from jaxrm import _plots  # matplotlib is slow to import
 
-        problem, rows = self.problem, self._history.rows
+        problem, rows = self.problem, self.history.rows
         product = checks.whole_number("product", product, 0, problem.prices[0].size - 1)
         pick: Any = (...,) if problem.usage is None else (..., product)
         prices = problem.prices[pick]
         if self._seasons is not None:
             usual = self._seasons.problem.covariates
             problem = updated(problem, covariates=usual | problem.covariates)
-        draws = {"posterior": self.demand, "prior": self.model._prior_draws(problem, 500)}
+        draws = {"posterior": self.demand, "prior": prior_draws(self.model, problem, 500)}
         draws = {name: values[pick] for name, values in draws.items()}
         seen = pd.DataFrame({"count": rows.demand[pick], "censored": rows.censored[pick]})
         if price is None:
@@ -140,7 +138,7 @@ class Posterior(Fitted):
         return arviz.from_dict({"posterior": chain}, **labels)
 
     def __repr__(self) -> str:
-        return f"Posterior({self.model}, {self._method}, {len(self._history):,} observations)"
+        return f"Posterior({self.model}, {self._method}, {len(self.history):,} observations)"
 
     def _repr_html_(self) -> str:
         table = self.summary().to_html(float_format="{:.3g}".format)
@@ -206,30 +204,11 @@ def fit(
         posterior._seasons, counts, method = seasons, seasons.diagnostics, inference or "Laplace()"
     else:
         belief = belief.for_setting(setting, history)
-        skeleton, arrays = pytrees.split((belief, problem))
-        demand, sites, counts = jax.device_get(_draw(skeleton, draws, arrays, key))
-        method = belief._inference
+        demand, sites, counts = jax.device_get(posterior_draws(belief, problem, draws, key))
+        method = method_of(belief)
     posterior.demand = np.broadcast_to(demand, (draws, *problem.shape))
-    posterior.sites, posterior._method = sites, str(method)
+    posterior.sites, posterior._method = dict(sites), str(method)
     posterior.diagnostics = {name: count.item() for name, count in counts.report().items()}
     if advice := counts.advice():
         warnings.warn(f"{advice}.", stacklevel=2)
     return posterior
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _draw(
-    skeleton: pytrees.Skeleton, draws: int, arrays: Any, key: PRNGKeyArray
-) -> tuple[Array, dict[str, Array], Diagnostics]:
-    belief, problem = skeleton.fill(arrays)
-
-    def one(state: Any, index: Array) -> tuple[Any, Any]:
-        draw_key = rng.subkey(key, 1, index)
-        state, demand = belief.draw(problem, state, draw_key)
-        sites = belief._inference.sites(belief._target(problem, state), state.posterior, draw_key)
-        return state, (demand.mean, sites)
-
-    with jax.default_matmul_precision("highest"):
-        state = belief._converge(problem, belief.init(problem, rng.subkey(key, 0)))
-        state, (demand, sites) = jax.lax.scan(one, state, jnp.arange(draws))
-    return demand, sites, state.diagnostics

@@ -17,6 +17,7 @@ from jaxrm._model.forecast import ModelForecast
 from jaxrm._model.latents import ProgramRun
 from jaxrm._model.program import Target
 
+_IMPLAUSIBLE = 5  # nats a latent below the mode; a draw from a normal posterior is 0.5 below
 _CONVERGE_FACTOR = 50  # times as many steps, outside a simulation
 
 
@@ -139,10 +140,10 @@ class SVI(Preconditioned[SVIState]):
         self, log_density: Callable[[Array], Float[Array, ""]], inner: SVIState, noises: int
     ) -> tuple[SVIState, Bool[Array, ""]]:
         key = jax.random.wrap_key_data(inner.key, impl="threefry2x32")
-        density_grad = jax.vmap(jax.grad(lambda at, rest: log_density(jnp.append(at, rest))))
+        density = jax.vmap(jax.value_and_grad(lambda at, rest: log_density(jnp.append(at, rest))))
 
         def step(index: Array, carry: tuple) -> tuple:
-            guide, optimiser, average, failures = carry
+            guide, optimiser, average, failures, _ = carry
             shape = self.particles, len(guide.location)
             noise = rng.normal(rng.subkey(key, 0, index), shape)
             draws, vjp = jax.vjp(lambda guide: guide.location + noise @ guide.factor.T, guide)
@@ -152,25 +153,31 @@ class SVI(Preconditioned[SVIState]):
                 guide.factor, noise.T, trans=1, lower=True
             ).T
             rest = rng.normal(rng.subkey(key, 2, index), (self.particles, noises))
-            grads = density_grad(draws, rest) + entropy_grad
+            # A last row of zeros is the Laplace fit's centre, against which the draws are judged.
+            values, grads = density(*(jnp.pad(each, ((0, 1), (0, 0))) for each in (draws, rest)))
+            plausible = values[:-1] > values[-1] - _IMPLAUSIBLE * (5 + shape[1] + noises)
+            grads = grads[:-1] + entropy_grad
             usable = jnp.isfinite(grads).all(axis=1, keepdims=True)
             gradient = vjp(-jnp.where(usable, jnp.clip(grads, -30, 30), 0) / self.particles)[0]
             change, optimiser = self.optimiser.update(gradient, optimiser, guide)
             guide = optax.apply_updates(guide, change)
             weight = 1 / jnp.maximum(index + 1 - self.steps // 2, 1)  # averages the second half
             average = optax.incremental_update(guide, average, weight)
-            return guide, optimiser, average, failures + ~usable.any()
+            return guide, optimiser, average, failures + ~usable.any(), plausible.any()
 
-        start = inner.guide, inner.optimiser, inner.guide, 0
-        _, optimiser, guide, failures = jax.lax.fori_loop(0, self.steps, step, start)
+        start = inner.guide, inner.optimiser, inner.guide, 0, jnp.array(True)
+        _, optimiser, guide, failures, plausible = jax.lax.fori_loop(0, self.steps, step, start)
         fresh = self.init_inner(len(guide.location), rng.subkey(key, 1))
-        # A guide this far from the Laplace fit has diverged or collapsed; it starts again.
+        # Far from the data the likelihood can be flat, so a guide that strays there has no gradient
+        # to bring it back. Such a guide starts again, as does one that has diverged or collapsed.
+        near = (jnp.abs(guide.location).max() < 3) & (jnp.diag(guide.log_cholesky).max() < 1)
         healthy = (
             (failures == 0)
+            & (plausible | near)
             & (jnp.abs(guide.log_cholesky).max() < 8)
             & (jnp.abs(guide.location).max() < 30)
         )
-        return select(healthy, SVIState(guide, optimiser, fresh.key), fresh), healthy
+        return select(healthy, SVIState(guide, optimiser, fresh.key), fresh), healthy & plausible
 
     def _draw(self, target: Target, state: _State, key: PRNGKeyArray) -> ProgramRun:
         guide = state.inner.guide

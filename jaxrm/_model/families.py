@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from jaxrm._core import probabilities
-from jaxrm._data.statistics import Statistics, Sum
+from jaxrm._data.statistics import KahanSum, Statistics
 from jaxrm._model.likelihood import SMALLEST_MEAN, Likelihood, Mean
 
 _LOG_DISPERSIONS = np.linspace(math.log(1e-3), math.log(1e7), 64)
@@ -33,7 +33,7 @@ class Poisson(Likelihood):
     def log_tail(self, count: Any, mean: Mean, **_: Any) -> Mean:
         return probabilities.poisson_log_tail(count, mean)
 
-    def log_whole(self, statistics: Statistics, mean: Mean, **_: Any) -> Float[Array, ""]:
+    def log_uncensored(self, statistics: Statistics, mean: Mean, **_: Any) -> Float[Array, ""]:
         return -(
             statistics.exposure * probabilities.poisson_deviance(statistics.average, mean)
         ).sum()
@@ -68,9 +68,11 @@ class NegativeBinomial(Likelihood):
         return probabilities.negative_binomial_log_pmf(count, mean, parameters["dispersion"])
 
     def log_tail(self, count: Any, mean: Mean, **parameters: Any) -> Mean:
-        return probabilities.negative_binomial_log_tail(count, mean, self._resolved(parameters))
+        return probabilities.negative_binomial_log_tail(
+            count, mean, self._clipped_dispersion(parameters)
+        )
 
-    def _resolved(self, parameters: dict[str, Any]) -> Any:
+    def _clipped_dispersion(self, parameters: dict[str, Any]) -> Any:
         """A fit far from its data can try a dispersion so small that derivatives overflow."""
         dispersion = parameters["dispersion"]
         return (
@@ -78,7 +80,7 @@ class NegativeBinomial(Likelihood):
         )
 
     def information(self, mean: Mean, **parameters: Any) -> Mean | None:
-        return mean / (1 + mean / self._resolved(parameters)) if self.learnt else None
+        return mean / (1 + mean / self._clipped_dispersion(parameters)) if self.learnt else None
 
     def pmf_table(self, size: int, mean: Mean, **parameters: Any) -> Float[Array, "*cells size"]:
         dispersion, counts = parameters["dispersion"], np.arange(size)
@@ -89,10 +91,10 @@ class NegativeBinomial(Likelihood):
             orderings + (jnp.log(mean)[..., None] - spread) * counts - dispersion * spread
         )
 
-    def empty_extra(self, shape: tuple[int, ...]) -> Sum | None:
-        return Sum.zeros(_LOG_DISPERSIONS.shape) if self.learnt else None
+    def empty_extra(self, shape: tuple[int, ...]) -> KahanSum | None:
+        return KahanSum.zeros(_LOG_DISPERSIONS.shape) if self.learnt else None
 
-    def record_extra(self, before: Statistics, cell: Array, count: Array, whole: Array) -> Any:
+    def record_extra(self, before: Statistics, cell: Array, count: Array, uncensored: Array) -> Any:
         if not self.learnt:
             return None
         exposure, total = (x.ravel()[cell, None] for x in (before.exposure, before.total.value))
@@ -101,10 +103,12 @@ class NegativeBinomial(Likelihood):
         new = jnp.maximum((total + value) / (exposure + 1), SMALLEST_MEAN)
         moved = exposure * probabilities.negative_binomial_deviance(old, new, grid)
         change = probabilities.negative_binomial_log_pmf(value, new, grid) - moved
-        return before.extra.add(jnp.where(whole[:, None], change, 0).sum(axis=0))
+        return before.extra.add(jnp.where(uncensored[:, None], change, 0).sum(axis=0))
 
-    def log_whole(self, statistics: Statistics, mean: Mean, **parameters: Any) -> Float[Array, ""]:
-        dispersion, peak = self._resolved(parameters), jnp.zeros(())
+    def log_uncensored(
+        self, statistics: Statistics, mean: Mean, **parameters: Any
+    ) -> Float[Array, ""]:
+        dispersion, peak = self._clipped_dispersion(parameters), jnp.zeros(())
         if self.learnt:
             peak = _interpolate(statistics.extra.value, jnp.log(dispersion))
         deviance = probabilities.negative_binomial_deviance(statistics.average, mean, dispersion)
@@ -127,7 +131,7 @@ class Binomial(Likelihood):
     def __init__(self, trials: int) -> None:
         self.fixed, self.learnt, self.largest_count = {}, {}, trials
 
-    def _held(self, mean: Mean) -> Mean:
+    def _clipped(self, mean: Mean) -> Mean:
         return jnp.clip(mean, SMALLEST_MEAN, self.largest_count * (1 - 1e-6))
 
     def distribution(self, mean: Mean, **_: Any) -> dist.Distribution:
@@ -137,18 +141,20 @@ class Binomial(Likelihood):
         return dist.Binomial(int(self.largest_count), chance, validate_args=False)
 
     def log_pmf(self, count: Any, mean: Mean, **_: Any) -> Mean:
-        return probabilities.binomial_log_pmf(count, self._held(mean), float(self.largest_count))
+        return probabilities.binomial_log_pmf(count, self._clipped(mean), float(self.largest_count))
 
     def log_tail(self, count: Any, mean: Mean, **_: Any) -> Mean:
-        return probabilities.binomial_log_tail(count, self._held(mean), float(self.largest_count))
+        return probabilities.binomial_log_tail(
+            count, self._clipped(mean), float(self.largest_count)
+        )
 
-    def log_whole(self, statistics: Statistics, mean: Mean, **_: Any) -> Float[Array, ""]:
+    def log_uncensored(self, statistics: Statistics, mean: Mean, **_: Any) -> Float[Array, ""]:
         trials = float(self.largest_count)
-        deviance = probabilities.binomial_deviance(statistics.average, self._held(mean), trials)
+        deviance = probabilities.binomial_deviance(statistics.average, self._clipped(mean), trials)
         return -(statistics.exposure * deviance).sum()
 
     def link(self, mean: Mean) -> Mean:
-        return jnp.log(self._held(mean)) - jnp.log(self.largest_count - self._held(mean))
+        return jnp.log(self._clipped(mean)) - jnp.log(self.largest_count - self._clipped(mean))
 
     def inverse_link(self, linked: Mean) -> Mean:
         return self.largest_count * jax.nn.sigmoid(linked)
@@ -157,7 +163,7 @@ class Binomial(Likelihood):
         return count == self.largest_count
 
     def span(self, mean: Mean, **_: Any) -> tuple[Mean, Mean]:
-        return super().span(self._held(mean))
+        return super().span(self._clipped(mean))
 
     def __repr__(self) -> str:
         return f"binomial(trials={self.largest_count})"
@@ -204,8 +210,12 @@ class Custom(Likelihood):
     def empty_extra(self, shape: tuple[int, ...]) -> Array:
         return jnp.zeros((math.prod(shape), int(self.largest_count) + 1), int)
 
-    def record_extra(self, before: Statistics, cell: Array, count: Array, whole: Array) -> Array:
-        return before.extra.at[cell, count].add(whole.astype(int))
+    def record_extra(
+        self, before: Statistics, cell: Array, count: Array, uncensored: Array
+    ) -> Array:
+        return before.extra.at[cell, count].add(uncensored.astype(int))
 
-    def log_whole(self, statistics: Statistics, mean: Mean, **parameters: Any) -> Float[Array, ""]:
+    def log_uncensored(
+        self, statistics: Statistics, mean: Mean, **parameters: Any
+    ) -> Float[Array, ""]:
         return (statistics.extra * self._log_table(mean.ravel(), **parameters)).sum()

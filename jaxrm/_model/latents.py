@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import itertools
 import math
+import traceback
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -44,7 +45,8 @@ class LatentLayout:
         discrete: The name, shape and number of values of each discrete site. A scalar mixture is
             listed here for its component, and under `sites` for its value.
         scanned: The sites inside a scan. Their first axis is the step.
-        gaussian: Whether the latents are exactly N(0, I) before any data.
+        degrees: If the latents are exactly independent and standard Student-t before any data,
+            each site's degrees of freedom. They are infinite for a normal.
         lines: Where each latent site is in the user's code, in the order of the program.
     """
 
@@ -52,13 +54,24 @@ class LatentLayout:
     sites: tuple[tuple[str, Shape], ...]
     discrete: tuple[tuple[str, Shape, int], ...]
     scanned: frozenset[str]
-    gaussian: bool
+    degrees: tuple[float, ...] | None
     lines: dict[str, str] = dataclasses.field(compare=False, repr=False)
 
     @property
     def size(self) -> int:
         """The number of continuous latents. A program with none gets one that it ignores."""
         return max(sum(math.prod(shape) for _, shape in self.sites), 1)
+
+    @property
+    def gaussian(self) -> bool:
+        """Whether the latents are exactly N(0, I) before any data."""
+        return self.degrees is not None and min(self.degrees) == math.inf
+
+    @property
+    def tail_weights(self) -> Float[np.ndarray, " D"]:
+        """One over each latent's degrees of freedom, if `degrees` is known."""
+        sizes = [math.prod(shape) for _, shape in self.sites]
+        return np.repeat(1 / np.array(self.degrees), sizes)
 
     @property
     def cells(self) -> int:
@@ -87,13 +100,14 @@ def discover(program: Callable[[], ModelForecast]) -> LatentLayout:
     shapes: dict[str, Shape] = {}
     discrete: dict[str, tuple[Shape, int]] = {}
     lines: dict[str, str] = {}
-    gaussian = []
+    callers = len(traceback.extract_stack())
+    degrees: dict[str, float | None] = {}
 
     def at_zero(site: Site) -> SiteValue:
         name, shape = site["name"], standardise.sample_shape(site)
         distribution = standardise.unwrapped(site["fn"])
-        lines[name] = mistakes.users_line()
-        gaussian.append(standardise.is_gaussian(site))
+        lines[name] = mistakes.users_line(traceback.extract_stack()[callers:])
+        degrees[name] = standardise.degrees_of_freedom(site)
         for argument, valid in mistakes.valid_arguments(distribution).items():
             if not isinstance(valid, jax.core.Tracer) and not valid:
                 raise PriorError(
@@ -121,12 +135,13 @@ def discover(program: Callable[[], ModelForecast]) -> LatentLayout:
             f"and {', '.join(map(repr, discrete))} have more; use fewer, or a continuous weight "
             f"such as a Beta{lines[list(discrete)[-1]]}"
         )
+    known = tuple(each for each in degrees.values() if each is not None)
     return LatentLayout(
         shape=result.mean.shape,
         sites=tuple((name, steps[name] + shape) for name, shape in shapes.items()),
         discrete=tuple((name, steps[name] + shape, n) for name, (shape, n) in discrete.items()),
         scanned=frozenset(name for name in lines if steps[name]),
-        gaussian=all(gaussian) and not _observed(trace),
+        degrees=known if known and len(known) == len(degrees) and not _observed(trace) else None,
         lines=lines,
     )
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxrm._core.problem import Observation, row_of
 from jaxrm._core.pytrees import Node
-from jaxrm._data.statistics import SellOuts, Statistics, Sum
+from jaxrm._data.statistics import KahanSum, SellOuts, Statistics
 
 Mean = Float[Array, "*cells"]
 Parameters = dict[str, Float[Array, ""]]
@@ -23,8 +23,8 @@ SMALLEST_MEAN, LARGEST_MEAN = 1e-15, 1e15
 class Likelihood(Node):
     """A family of distributions on the counts, indexed by its mean.
 
-    A subclass gives `distribution`, `log_pmf`, `log_tail` and `log_whole`. Each takes the values of
-    the fixed and learnt parameters as keywords.
+    A subclass gives `distribution`, `log_pmf`, `log_tail` and `log_uncensored`. Each takes the
+    values of the fixed and learnt parameters as keywords.
     """
 
     name: str
@@ -42,7 +42,9 @@ class Likelihood(Node):
         """log P(D >= count), for counts of at least 1."""
         raise NotImplementedError
 
-    def log_whole(self, statistics: Statistics, mean: Mean, **parameters: Any) -> Float[Array, ""]:
+    def log_uncensored(
+        self, statistics: Statistics, mean: Mean, **parameters: Any
+    ) -> Float[Array, ""]:
         """The log probability of the uncensored observations, up to a constant."""
         raise NotImplementedError
 
@@ -86,13 +88,15 @@ class Likelihood(Node):
     def empty(self, shape: tuple[int, ...], sell_outs: int | None) -> Statistics:
         """The statistics of no data, with room for that many different sell-outs."""
         table = None if sell_outs is None else SellOuts.empty(sell_outs)
-        return Statistics(jnp.zeros(shape, int), Sum.zeros(shape), self.empty_extra(shape), table)
+        return Statistics(
+            jnp.zeros(shape, int), KahanSum.zeros(shape), self.empty_extra(shape), table
+        )
 
     def empty_extra(self, shape: tuple[int, ...]) -> Any:
         return None
 
-    def record_extra(self, before: Statistics, cell: Array, count: Array, whole: Array) -> Any:
-        """`extra` after each product's count, where `whole`, is added to its flat cell."""
+    def record_extra(self, before: Statistics, cell: Array, count: Array, uncensored: Array) -> Any:
+        """`extra` after each product's count, where `uncensored`, is added to its flat cell."""
         return None
 
     def record(
@@ -103,10 +107,10 @@ class Likelihood(Node):
         censored = seen.censored & ~jnp.asarray(self.is_exact_at(seen.demand))
         informative = (seen.offer >= 0) & ~(censored & (seen.demand == 0))
         possible = informative & (seen.demand >= 0) & (seen.demand <= self.largest_count)
-        whole, count = possible & ~censored, jnp.where(possible, seen.demand, 0)
+        uncensored, count = possible & ~censored, jnp.where(possible, seen.demand, 0)
         cell = flat_cells(shape, seen)
 
-        hit = (np.arange(shape[1]).reshape(-1, *[1] * count.ndim) == seen.offer) & whole
+        hit = (np.arange(shape[1]).reshape(-1, *[1] * count.ndim) == seen.offer) & uncensored
         tables = statistics.exposure, statistics.total
         exposure, total = jax.tree.map(lambda table: row_of(table, seen.period), tables)
         rows = exposure + hit, total.add(jnp.where(hit, count, 0))
@@ -115,20 +119,20 @@ class Likelihood(Node):
             tables,
             rows,
         )
-        extra = self.record_extra(statistics, cell, count.ravel(), whole.ravel())
+        extra = self.record_extra(statistics, cell, count.ravel(), uncensored.ravel())
 
-        sell_outs, unheld = statistics.sell_outs, (possible & censored).ravel()
+        sell_outs, left_out = statistics.sell_outs, (possible & censored).ravel()
         if sell_outs is not None:
-            entries = cell, count.ravel(), unheld
-            sell_outs, unheld = jax.lax.scan(lambda held, e: held.add(*e), sell_outs, entries)
-        lost = unheld.sum() + (informative & ~possible).sum()
+            entries = cell, count.ravel(), left_out
+            sell_outs, left_out = jax.lax.scan(lambda held, e: held.add(*e), sell_outs, entries)
+        lost = left_out.sum() + (informative & ~possible).sum()
         return Statistics(exposure, total, extra, sell_outs), lost
 
     def log_history(self, statistics: Statistics, mean: Mean, parameters: Parameters) -> Array:
         """The log probability of all that was recorded, up to a constant."""
-        whole = self.log_whole(statistics, mean, **parameters)
+        uncensored = self.log_uncensored(statistics, mean, **parameters)
         if statistics.sell_outs is None:
-            return whole
+            return uncensored
 
         def block(
             inputs: tuple[Mean, Parameters], cell: Array, stock: Array, times: Array
@@ -149,7 +153,7 @@ class Likelihood(Node):
             changes = jax.tree.map(lambda a, b: (a * b).sum(), slope, tangents[0])
             return value, jax.tree.reduce(jnp.add, changes)
 
-        return whole + censored((mean.ravel(), parameters), statistics.sell_outs)
+        return uncensored + censored((mean.ravel(), parameters), statistics.sell_outs)
 
 
 def flat_cells(shape: tuple[int, ...], seen: Observation) -> Int[Array, " M"]:

@@ -33,9 +33,8 @@ class PriorError(ValueError):
     """A mistake that is already described in the user's terms."""
 
 
-def users_line(frames: Iterable[traceback.FrameSummary] | None = None) -> str:
-    """The innermost of the user's frames, as a suffix for a message. Default: the current stack."""
-    frames = traceback.extract_stack() if frames is None else frames
+def users_line(frames: Iterable[traceback.FrameSummary]) -> str:
+    """The innermost of the user's frames, as a suffix for a message."""
     own = [frame for frame in frames if not frame.filename.startswith(_LIBRARIES)]
     if not own:
         return ""

@@ -6,10 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrm import likelihoods, priors
 from jaxrm._core import checks
+from jaxrm._core.compiling import cached_jit
 from jaxrm._core.problem import Problem, Setting
 from jaxrm._model.covariates import named_by
 from jaxrm._model.history import History
@@ -126,24 +127,31 @@ class DemandModel:
         # It may use prices or stock in Python, and then it compiles for each problem.
         return Program(UserPrior(self.prior, names, problem), self.likelihood, problem, None)
 
-    def _prior_draws(self, problem: Problem, count: int) -> Float[np.ndarray, "count T K *M"]:
-        """With no level. Those covariates that the prior names must be in the problem."""
-        program = self.bind(problem)
-        draw = jax.jit(lambda keys: jax.lax.map(lambda k: program.sample(problem, k).mean, keys))
-        keys = jax.random.split(jax.random.key(0), count)
-        return np.broadcast_to(draw(keys), (count, *problem.shape))
+
+def prior_draws(
+    model: DemandModel, problem: Problem, count: int
+) -> Float[np.ndarray, "count T K *M"]:
+    """Draws of mean demand before any data."""
+    keys = jax.random.split(jax.random.key(0), count)
+    return np.broadcast_to(_means(model.bind(problem), problem, keys), (count, *problem.shape))
+
+
+@cached_jit
+def _means(program: Program, problem: Problem, keys: PRNGKeyArray) -> Float[Array, "count P K *M"]:
+    return jax.lax.map(lambda key: program.sample(problem, key).mean, keys)
 
 
 class Fitted:
     """A model together with data. A policy given one starts from what the data say."""
 
     def __init__(self, model: DemandModel, problem: Problem, history: History) -> None:
-        self.model, self.problem, self._history = model, problem, history
+        self.model, self.problem, self.history = model, problem, history
 
-    def _check_grid(self, problem: Problem) -> None:
-        own = self.problem
-        if problem.shape != own.shape or not np.array_equal(problem.prices, own.prices):
-            raise ValueError(
-                f"a posterior belongs to the prices and periods it was fitted on, {own}; "
-                f"fit it again on {problem}"
-            )
+
+def check_grid(fitted: Fitted, problem: Problem) -> None:
+    own = fitted.problem
+    if problem.shape != own.shape or not np.array_equal(problem.prices, own.prices):
+        raise ValueError(
+            f"a posterior belongs to the prices and periods it was fitted on, {own}; "
+            f"fit it again on {problem}"
+        )

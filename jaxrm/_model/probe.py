@@ -1,5 +1,6 @@
 """Try a prior at a few random latents, to refuse a bad one and to see what inference may assume."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -113,7 +114,7 @@ def _jacobian(
     return np.concatenate([evaluate(points, each).slopes for each in batches])[: len(point)]
 
 
-@cached_jit
+@functools.partial(cached_jit, optimisation=0)  # it runs only a few times
 def _evaluate(
     program: Program,
     problem: Problem,

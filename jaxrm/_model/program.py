@@ -187,8 +187,6 @@ class Target:
 
     def log_prior(self, position: Latents) -> Float[Array, ""]:
         """The log prior density, up to a constant."""
-        if self.program.layout.gaussian:
-            return -(position @ position) / 2
         return self.run(position).log_density
 
     def log_likelihood(self, outputs: Outputs) -> Float[Array, ""]:
@@ -200,8 +198,6 @@ class Target:
         self, position: Latents, centring: PartialCentring | None = None
     ) -> Float[Array, ""]:
         """The log posterior density, up to a constant."""
-        if self.linear is not None:
-            return self.log_prior(position) + self.log_likelihood(self.linear.at(position))
         run = self.run(position, centring)
         return run.log_density + self.log_likelihood(self.program.encode(run.result))
 

@@ -5,10 +5,12 @@ N(0, I) before any data, whatever the program's units. That also makes a centred
 non-centred, so the two ways to write it give one posterior approximation.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Float, Int
 from numpyro.distributions.transforms import (
@@ -67,6 +69,17 @@ def is_gaussian(site: Site) -> bool:
     """Whether the site's latents are exactly N(0, I)."""
     kind = type(unwrapped(site["fn"], masks=False))
     return kind in (dist.Normal, dist.LogNormal, dist.MultivariateNormal) and site["scale"] is None
+
+
+def degrees_of_freedom(site: Site) -> float | None:
+    """If the site's latents are exactly standard Student-t, their degrees. Normal is infinity."""
+    distribution = unwrapped(site["fn"], masks=False)
+    if is_gaussian(site):
+        return math.inf
+    if type(distribution) is not dist.StudentT or site["scale"] is not None:
+        return None
+    known = not isinstance(distribution.df, jax.core.Tracer) and np.ptp(distribution.df) == 0
+    return float(np.max(distribution.df)) if known else None
 
 
 def log_prob(site: Site, value: Array) -> Float[Array, ""]:

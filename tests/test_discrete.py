@@ -1,0 +1,71 @@
+"""Discrete latents and mixtures are enumerated, and agree with exact sums."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from scipy import special, stats
+
+import jaxrm
+
+PROBLEM = jaxrm.Problem(prices=[1, 2, 3], periods=2, stock=20)
+CURVES = np.array([[1, 0.6, 0.3], [1, 0.8, 0.7], [1, 0.3, 0.2]])
+SEEN = {"period": [1, 2, 1, 2], "offer": [0, 1, 2, 1], "demand": [9, 6, 4, 5]}
+
+
+def one_of_three(problem):
+    which = numpyro.sample("which", dist.Categorical(jnp.array([0.2, 0.5, 0.3])))
+    rate = numpyro.sample("rate", dist.Gamma(jnp.array([20.0, 8, 30])[which], 2))
+    return rate * jnp.asarray(CURVES)[which][None]
+
+
+@pytest.mark.parametrize("method", [jaxrm.Laplace(), jaxrm.NUTS(transitions=2)])
+def test_a_choice_of_curve_has_its_conjugate_posterior(method):
+    shape, counts, curves = (
+        np.array([20, 8, 30]),
+        np.array(SEEN["demand"]),
+        CURVES[:, SEEN["offer"]],
+    )
+    after, rate = shape + counts.sum(), 2 + curves.sum(axis=1)
+    evidence = special.gammaln(after) - special.gammaln(shape) + shape * np.log(2)
+    evidence += np.log(curves) @ counts - after * np.log(rate)
+    chances = special.softmax(np.log([0.2, 0.5, 0.3]) + evidence)
+
+    draws = 4000
+    posterior = jaxrm.fit(jaxrm.DemandModel(one_of_three), PROBLEM, SEEN, method, draws=draws)
+    which, rates = posterior.sites["which"], posterior.sites["rate"]
+    np.testing.assert_allclose(
+        np.bincount(which, minlength=3) / draws, chances, atol=2.5 / draws**0.5
+    )
+    np.testing.assert_allclose(posterior.demand[:, 0], rates[:, None] * CURVES[which], rtol=1e-3)
+    for each in range(2):
+        assert rates[which == each].mean() == pytest.approx((after / rate)[each], rel=0.05)
+
+
+def test_a_prior_may_have_only_discrete_latents():
+    def prior(problem):
+        with numpyro.plate("periods", 2):
+            busy = numpyro.sample("busy", dist.Bernoulli(0.3))
+        return jnp.where(busy[:, None], 9.0, 6.0) * CURVES[0]
+
+    means = np.array([[6], [9]]) * CURVES[0, SEEN["offer"]]
+    likelihoods = stats.poisson.pmf(SEEN["demand"], means).reshape(2, 2, 2).prod(axis=1)
+    busy = 0.3 * likelihoods[1] / ([0.7, 0.3] @ likelihoods)
+    posterior = jaxrm.fit(jaxrm.DemandModel(prior), PROBLEM, SEEN, draws=4000)
+    np.testing.assert_allclose(posterior.sites["busy"].mean(axis=0), busy, atol=2.5 / 4000**0.5)
+
+
+def test_the_components_of_a_mixture_add_up_to_its_density():
+    weights, locs, scales = np.array([0.25, 0.75]), np.array([-3.0, 2]), np.array([0.1, 0.5])
+
+    def prior(problem):
+        mixture = dist.MixtureSameFamily(dist.Categorical(weights), dist.Normal(locs, scales))
+        return jnp.exp(numpyro.sample("level", mixture)) * problem.grid()[1]
+
+    program = jaxrm.DemandModel(prior).bind(PROBLEM)
+    runs = jax.vmap(lambda choice: program.given(choice).run(PROBLEM, jnp.array([0.7]))[1:3])
+    log_density, sites = runs(program.layout.combinations)
+    np.testing.assert_allclose(sites["level"], locs + 0.7 * scales, rtol=1e-5)
+    np.testing.assert_allclose(np.exp(log_density), weights * stats.norm.pdf(0.7), rtol=1e-4)
