@@ -5,6 +5,7 @@
 Parts:
     listed     against the paper's best policy, on markets of different shapes
     random     the same, on random markets that took no part in tuning
+    awkward    cliffs, two segments and rushes, against both of the paper's priors
     long       5000 seasons: regret keeps falling, and no trial locks on to a wrong price
     large      365 periods by 50 prices, and 100,000 units: time, memory and regret
     units      every price multiplied by 1000
@@ -79,6 +80,24 @@ def random(args: Args) -> None:
     first = FIRST_FRESH_MARKET + args.seed * args.markets
     seeds = range(first, first + args.markets)
     against_the_paper({seed: regret_markets.random_market(seed) for seed in seeds}, args)
+
+
+def awkward(args: Args) -> None:
+    gamma = jaxrm.DemandModel(jaxrm.priors.independent_gamma())
+    policies = {"ts_dp": jaxrm.ts_dp(), "GP": papers_best(), "Gamma": jaxrm.ts_dynamic(gamma)}
+    seeds = range(FIRST_FRESH_MARKET, FIRST_FRESH_MARKET + args.markets)
+    fresh = {seed: regret_markets.random_awkward_market(seed) for seed in seeds}
+    rows = {}
+    for name, market in (regret_markets.awkward() | fresh).items():
+        regret = percent(market, policies, args, seasons=100, trials=32)
+        late = regret[0, :, -20:].mean(axis=1)
+        rows[name] = dict(zip(policies, regret.mean(axis=(1, 2)), strict=True)) | {
+            "ts_dp's se": stats.sem(regret[0].mean(axis=1)),
+            "its worst trial's last 20": late.max(),
+            "its trials over 10% then": (late > 10).sum(),
+        }
+    rows["mean of the random ones"] = pd.DataFrame([rows[seed] for seed in seeds]).mean().to_dict()
+    show(rows)
 
 
 def long(args: Args) -> None:
@@ -185,7 +204,7 @@ def simple_learners(args: Args) -> None:
         show((100 * result.compare("ts_dp")).to_dict("index"))
 
 
-PARTS = {part.__name__: part for part in (listed, random, long, large, units, lots)}
+PARTS = {part.__name__: part for part in (listed, random, awkward, long, large, units, lots)}
 PARTS["baselines"] = simple_learners
 
 

@@ -77,6 +77,44 @@ def random_market(seed: int) -> jaxrm.Market:
     return market_of(np.minimum(mean, 200), 1000 if loose else 50, dispersion)
 
 
+def awkward() -> dict[str, jaxrm.Market]:
+    """Markets that a smooth prior gets wrong, with 100 units."""
+    t, p, logistic = PERIOD, PRICE, special.expit
+    means = {
+        "cliff": np.where(p <= 6, 10, 0.02),
+        "two segments": 9 * logistic((3.5 - p) / 0.25) + 4.5 * logistic((8.5 - p) / 0.2),
+        "business rush": np.where(
+            t == 10, 40 * logistic((9.5 - p) / 0.5), 14 * logistic((3.5 - p) / 0.5)
+        ),
+    }
+    return {name: market_of(mean, stock=100) for name, mean in means.items()}
+
+
+def random_awkward_market(seed: int) -> jaxrm.Market:
+    """In turn a cliff, two segments, a late rush, and a rush in some earlier period.
+
+    Seeds below 1000 served to tune the defaults.
+    """
+    rng, t, p, logistic = np.random.default_rng(seed), PERIOD, PRICE, special.expit
+    uniform, kind = rng.uniform, seed % 4
+    size = np.exp(uniform(np.log(6), np.log(18)))
+    trend = np.exp(rng.normal(0, 0.4) * (t - 5.5) / 9 * (rng.random() < 0.5))
+    if kind == 0:
+        mean = size * np.where(p <= rng.integers(3, 9), 1, uniform(0.001, 0.03)) * trend
+    elif kind == 1:
+        low, high = rng.integers(2, 5) + 0.5, rng.choice([6, 7, 8, 8]) + 0.5
+        size = 0.65 * np.exp(uniform(np.log(9), np.log(20)))
+        thrifty = logistic((low - p) / uniform(0.15, 0.4))
+        keen = low / high * uniform(0.9, 1.9) * logistic((high - p) / uniform(0.15, 0.4))
+        mean = size * (thrifty + keen) * trend
+    else:
+        when = t >= rng.choice([9, 10, 10]) if kind == 2 else t == rng.integers(1, 10)
+        rush = uniform(1.7, 3.5) * logistic((uniform(7, 10) - p) / uniform(0.3, 0.8))
+        usual = logistic((uniform(2.8, 5) - p) / uniform(0.3, 0.8)) * trend
+        mean = size * np.where(when, rush, usual)
+    return market_of(mean, int(rng.choice([60, 80, 100, 100, 1000])))
+
+
 def losses(market: jaxrm.Market) -> np.ndarray:
     """What each decision gives up, as a share of the optimum: [period, stock, offer or close].
 

@@ -15,14 +15,14 @@ def moments(**problem):
     """The prior's mean and covariance of the first product's log demand, over [T, K]."""
     problem = jaxrm.Problem(**{"prices": LADDER, "periods": 5, "stock": 40} | problem)
     periods, offers = problem.shape[:2]
-    bend, terms = _default.default_terms(problem)
+    bend, terms = _default.stationary_terms(problem)
     mean, columns = np.tile(bend.reshape(offers, -1)[:, 0], periods), []
     for term in terms.values():
         time = term.time.reshape(periods, 1, -1)
         price = term.price.reshape(offers, time.shape[-1], -1)[..., 0]
         basis = (time * price).reshape(periods * offers, -1)
-        mean = mean + basis.sum(axis=1) * term.centre.flat[0]
-        columns.append(basis * term.spread)
+        mean = mean + basis.sum(axis=1) * term.loc.flat[0]
+        columns.append(basis * term.scale)
     root = np.hstack(columns)
     return mean.reshape(periods, offers), (root @ root.T).reshape(2 * (periods, offers))
 
@@ -65,7 +65,7 @@ def test_a_ladder_of_any_width_leaves_room_for_a_higher_price_to_earn_more(price
     ],
 )
 def test_any_problem_has_a_finite_prior_of_bounded_size(problem):
-    mean, terms = _default.default_terms(jaxrm.Problem(**problem))
+    mean, terms = _default.stationary_terms(jaxrm.Problem(**problem))
     assert all(np.isfinite(each).all() for term in terms.values() for each in (mean, *term))
     assert sum(term.time[0].size for term in terms.values()) <= 86
 
