@@ -15,6 +15,7 @@ from jaxrm._inference.line_search import LineSearchState, Matrix, Scalar, maximi
 from jaxrm._model.program import Jacobian, Latents, Outputs, Target
 
 _LEAST_PRIOR_CURVATURE = 0.05
+_POLISHED = 0.005  # standard deviations
 _SMALL_CHANGE = 0.3  # standard deviations; damping smaller changes makes a learnt scale overshoot
 
 
@@ -50,18 +51,30 @@ class _Iteration(NamedTuple):
 
 
 def fit(
-    target: Target, start: LaplaceState, tolerance: ArrayLike, iterations: ArrayLike
+    target: Target,
+    start: LaplaceState,
+    tolerance: ArrayLike,
+    iterations: ArrayLike,
+    polish: bool = False,
 ) -> tuple[LaplaceState, Scalar]:
-    """The new fit, and its Newton decrement: the last step's length in standard deviations."""
+    """The new fit, and its Newton decrement: the last step's length in standard deviations.
+
+    With `polish`, the first quarter of the iterations aim at a far smaller tolerance.
+    """
+
+    def aim(last: _Iteration) -> ArrayLike:
+        if not polish:
+            return tolerance
+        return jnp.where(4 * last.count < iterations, jnp.minimum(tolerance, _POLISHED), tolerance)
 
     def iterate(last: _Iteration) -> _Iteration:
-        new = _refit(target, last, _find_mode(target, last.fit, tolerance / 3))
+        new = _refit(target, last, _find_mode(target, last.fit, aim(last) / 3))
         kept = last.fit._replace(mean_offset=jnp.zeros_like(start.mean_offset))
         failed = last._replace(fit=kept, decrement=new.decrement, count=new.count)
         return select(jnp.isfinite(new.decrement), new, failed)
 
     def unfinished(last: _Iteration) -> Bool[Array, ""]:
-        return ~(last.decrement < tolerance) & (last.count < iterations)
+        return ~(last.decrement < aim(last)) & (last.count < iterations)
 
     one = jnp.ones(())
     first = _Iteration(start, jnp.inf * one, jnp.zeros((), int), one, jnp.zeros_like(start.mode))

@@ -83,15 +83,16 @@ class Laplace(Enumerable[LaplaceState]):
         return LaplaceState(zero + self.start, zero, jnp.eye(len(zero)), jnp.zeros(outputs), zero)
 
     def update(self, target: Target, state: LaplaceState) -> tuple[LaplaceState, Diagnostics]:
-        return self._fit(target, state, self.tolerance, self.max_iterations)
+        return self._fit(target, state, self.max_iterations, polish=False)
 
     def converge(self, target: Target, state: LaplaceState) -> tuple[LaplaceState, Diagnostics]:
-        return self._fit(target, state, jnp.minimum(self.tolerance, 0.005), 4 * self.max_iterations)
+        return self._fit(target, state, 4 * self.max_iterations, polish=True)
 
     def _fit(
-        self, target: Target, state: LaplaceState, tolerance: ArrayLike, iterations: ArrayLike
+        self, target: Target, state: LaplaceState, iterations: ArrayLike, polish: bool
     ) -> tuple[LaplaceState, Diagnostics]:
-        state, decrement = gauss_newton.fit(self.simplified(target), state, tolerance, iterations)
+        target = self.simplified(target)
+        state, decrement = gauss_newton.fit(target, state, self.tolerance, iterations, polish)
         return state, Diagnostics(unconverged=~(decrement < self.tolerance))
 
     def log_weight(self, target: Target, state: LaplaceState) -> Float[Array, ""]:
