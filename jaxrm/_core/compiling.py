@@ -5,6 +5,7 @@ traced again. One that runs a user's code is traced, and then found by its lower
 """
 
 import collections
+import dataclasses
 import functools
 import hashlib
 import importlib.util
@@ -26,6 +27,7 @@ import numpy as np
 from jax.stages import Compiled, Lowered
 
 from jaxrm._compat import xla
+from jaxrm._compat.distributions import in_stable_order
 from jaxrm._core import cache, checks, pytrees
 
 _Arguments = ParamSpec("_Arguments")
@@ -34,6 +36,15 @@ _Result = TypeVar("_Result")
 _KEPT_PROGRAMS = 64  # of each function, in memory
 _LIBRARIES = ("jax", "jaxlib", "jaxopt", "numpy", "numpyro", "optax")
 _OWN_CODE = {*_LIBRARIES, "jaxrm", "builtins", "collections", "copyreg", "functools", "ml_dtypes"}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class _Flat:
+    """A result, kept flat through the call. JAX flattens it again, and needs the same order."""
+
+    leaves: list[jax.Array]
+    structure: jax.tree_util.PyTreeDef = dataclasses.field(metadata={"static": True})
 
 
 class PendingProgram:
@@ -104,9 +115,9 @@ def cached_jit(
     lock = threading.RLock()
 
     def find(skeleton: pytrees.Skeleton, arrays: list[jax.Array]) -> Compiled:
-        def flat(arrays: list[jax.Array]) -> _Result:
+        def flat(arrays: list[jax.Array]) -> _Flat:
             arguments, keywords = skeleton.fill(arrays)
-            return function(*arguments, **keywords)
+            return _Flat(*jax.tree.flatten(in_stable_order(function(*arguments, **keywords))))
 
         device, avals = _default_device(), tuple(str(jax.typeof(each)) for each in arrays)
         signature = skeleton, avals, device, jnp.result_type(float)
@@ -130,7 +141,8 @@ def cached_jit(
                 return function(*arguments, **keywords)
             skeleton, arrays = pytrees.split((arguments, keywords))
             arrays = [np.asarray(x) if getattr(x, "weak_type", False) else x for x in arrays]
-            return find(skeleton, arrays)(arrays)
+            result = find(skeleton, arrays)(arrays)
+            return jax.tree.unflatten(result.structure, result.leaves)
 
     return call
 

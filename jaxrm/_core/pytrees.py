@@ -8,6 +8,8 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from jaxrm._compat.distributions import in_stable_order
+
 
 class Node:
     """Base of the objects whose attributes form a pytree."""
@@ -72,7 +74,7 @@ def is_array(leaf: Any) -> bool:
 
 def split(tree: Any) -> tuple[Skeleton, list[Any]]:
     """Separate the arrays of a pytree, NumPy scalars included, from everything else."""
-    leaves, structure = jax.tree.flatten(tree)
+    leaves, structure = jax.tree.flatten(in_stable_order(tree))
     constants = tuple(None if is_array(leaf) else Constant(leaf) for leaf in leaves)
     return Skeleton(structure, constants), [leaf for leaf in leaves if is_array(leaf)]
 
