@@ -67,13 +67,13 @@ def seconds_of_mcmc_run() -> float:
 
 
 def on_two_markets(prior: PriorProgram, method: jaxrm.Inference) -> dict[str, float]:
-    """TS-episodic for 16 trials of 60 seasons, on poisson-falling and on poisson-rising."""
+    """TS-episodic for 8 trials of 60 seasons, on poisson-falling and on poisson-rising."""
     policy, rows = jaxrm.ts_episodic(jaxrm.DemandModel(prior), method), []
     for market in MARKET, jaxrm.markets.named("poisson-rising"):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             result = jaxrm.simulate(
-                market, policy, seasons=60, trials=16, keep="periods", progress=False
+                market, policy, seasons=60, trials=8, keep="periods", progress=False
             )
         summary, fits = result.summary().iloc[0], result.revenue.size
         rows.append(

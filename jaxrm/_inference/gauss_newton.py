@@ -16,6 +16,7 @@ from jaxrm._model.program import Jacobian, Latents, Outputs, Target
 
 _LEAST_PRIOR_CURVATURE = 0.05
 _POLISHED = 0.005  # standard deviations
+_RECOVERY = 10  # iterations; after these, damping only grows
 _SMALL_CHANGE = 0.3  # standard deviations; damping smaller changes makes a learnt scale overshoot
 
 
@@ -142,7 +143,8 @@ def _refit(target: Target, last: _Iteration, best: LineSearchState) -> _Iteratio
         now, before = change @ factor, last.last_change @ factor
         lengths = jnp.linalg.norm(jnp.stack([now, before]), axis=1)
         turning = (now @ before < 0.3 * lengths.prod()) & (lengths.min() > _SMALL_CHANGE)
-        damping = jnp.where(turning, damping / 2, jnp.minimum(1.5 * damping, 1))
+        recovered = jnp.where(last.count < _RECOVERY, jnp.minimum(1.5 * damping, 1), damping)
+        damping = jnp.where(turning, damping / 2, recovered)
         grad += (damping * change + 2 * scale_curvature(volume_grad) * (mode - old.mode)) @ factor
         volume_grad += damping * change
     # The term that is multiplied by zero makes the decrement NaN if anything failed.
