@@ -45,9 +45,11 @@ def to_bytes(program: Compiled) -> bytes | None:
     try:
         from jax.experimental.serialize_executable import serialize
 
-        return pickle.dumps(serialize(program))
+        stored = pickle.dumps(serialize(program))
     except Exception:
         return None
+    # numpyro orders a distribution's arrays differently in each process.
+    return None if b"numpyro.distributions" in stored else stored
 
 
 def from_bytes(stored: bytes, devices: Sequence[jax.Device]) -> Compiled | None:

@@ -12,11 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
-from jaxrm._core import elementary
+from jaxrm._core import elementary, loops
+from jaxrm._core.batching import batch_max
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _VECTOR = 16  # float32 lanes of the widest CPU registers
 _RETRY_ROWS = 6
+_USUAL_RETRIES = 5
 
 
 def bits(key: PRNGKeyArray, stream: Any, index: Any) -> tuple[UInt32[Array, "*N"], ...]:
@@ -93,12 +95,16 @@ def _gamma_from_one(key: PRNGKeyArray, shape: Float[Array, " N"]) -> Float[Array
 
     def failing(carry: tuple[Array, Array]) -> Bool[Array, ""]:
         # The bound only ends the loop on NaN shapes, whose draws stay at -1.
-        return (carry[1].min() < 0) & (carry[0] < 256)
+        # A retry leaves a finished trial as it is, so all trials can share the loop.
+        return batch_max(carry[1].min() < 0) & (carry[0] < 256)
 
     # Fused with the padding, the first attempt loses its vector lanes and runs nine times slower.
     key, padded = jax.lax.optimization_barrier((key, padded))
     first = _propose(key, 1, padded).reshape(rows, columns)
-    return jax.lax.while_loop(failing, retry, (jnp.int32(2), first))[1].ravel()[: len(shape)]
+    draws = loops.while_loop(failing, retry, (jnp.int32(2), first), _USUAL_RETRIES)[1]
+    if loops.has_fixed_steps():
+        draws = jnp.where(draws < 0, jnp.nan, draws)  # which is reported
+    return draws.ravel()[: len(shape)]
 
 
 def gamma(key: PRNGKeyArray, shape: Float[Array, "*N"], least: Any) -> Float[Array, "*N"]:

@@ -6,6 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxrm._core import loops
+
+_USUAL_STEPS = 8  # they reach 10 on the link's scale, and the next full fit mends any shortfall
+
 
 def scalar_fit(
     log_prob: Callable[[Array], Array], centre: Float[Array, ""], variance: Float[Array, ""]
@@ -24,4 +28,4 @@ def scalar_fit(
         return (jnp.abs(carry[2]) > 0.05) & (carry[3] < 30)
 
     zero = jnp.zeros(())
-    return jax.lax.while_loop(unfinished, newton, (zero, zero, zero + 1, zero))[:2]
+    return loops.while_loop(unfinished, newton, (zero, zero, zero + 1, zero), _USUAL_STEPS)[:2]

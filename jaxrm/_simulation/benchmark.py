@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Array, Float
 
+from jaxrm._core import loops
 from jaxrm._core.market import Market, traced_mean
 from jaxrm._core.problem import Problem, Setting, true_demand
 from jaxrm._core.pytrees import Node
@@ -53,5 +54,6 @@ class SeasonBenchmark(Node):
     def revenue(self, problem: Problem) -> Float[Array, ""]:
         demand = true_demand(problem)
         if self.largest_stock is None:
-            return fluid.upper_bound(problem, traced_mean(demand))
+            with loops.fixed_steps(False):  # no repair would follow if it were cut short
+                return fluid.upper_bound(problem, traced_mean(demand))
         return lots.optimal_value(problem, forecast_of(demand), self.largest_stock)

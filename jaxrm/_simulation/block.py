@@ -1,41 +1,47 @@
-"""Turn one trial's loop into programs for a block of trials, sharded over this host's devices."""
+"""A block of trials that run side by side: its arrays, their place on the devices, and its size."""
 
 import functools
 import math
+import threading
+from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, Int, PRNGKeyArray
+from jax.sharding import Mesh
+from jax.stages import Compiled, Wrapped
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from jaxrm._compat import xla
-from jaxrm._compat.lapack import one_matrix_at_a_time
 from jaxrm._core import cache, pytrees, rng
 from jaxrm._core.compiling import PendingProgram, key_of
-from jaxrm._simulation.machine import AXIS
-from jaxrm._simulation.trial import Trial, TrialState, trial_key
+from jaxrm._simulation.programs import Axes, Programs, is_key, one_trial, over_trials, shardings
+from jaxrm._simulation.trial import Trial, TrialState
 
-_MOST_SEASONS = 256  # seasons in a chunk
-_CHUNK_BYTES = 2**23
+_MOST_SEASONS = 256  # in a chunk
+_CHUNK_BYTES = 2**23  # of a chunk's records, on one device
 _BYTES_A_CELL = 32  # a draw of demand, and the work of planning against it
 _KEPT_PROGRAMS = 128
 
+Inputs = tuple[list[Array], PRNGKeyArray, Int[Array, " N"]]  # the arrays, the seed, the indices
+
+_kept: OrderedDict[object, Compiled] = OrderedDict()  # by program and signature, newest last
+_kept_lock = threading.Lock()
+
 
 class Block(NamedTuple):
-    """Trials that run side by side. The arrays that differ between them are lists."""
+    """The arrays that differ between its trials are lists."""
 
     skeleton: pytrees.Skeleton
-    columns: list[Any]
+    columns: list[np.ndarray | list[np.ndarray]]
 
     @classmethod
     def alike(cls, trial: Trial) -> "Block":
         return cls(*pytrees.split(trial))
 
     @classmethod
-    def differing(cls, trials: Sequence[Trial], common: Any) -> "Block":
+    def differing(cls, trials: Sequence[Trial], common: object) -> "Block":
         """Trials that share only the arrays in `common`."""
         shared = {id(leaf) for leaf in jax.tree.leaves(common)}
         skeletons, arrays = zip(*map(pytrees.split, trials), strict=True)
@@ -43,104 +49,119 @@ class Block(NamedTuple):
         return cls(skeletons[0], [c[0] if id(c[0]) in shared else list(c) for c in columns])
 
     @property
-    def arrays(self) -> list[Any]:
+    def arrays(self) -> list[np.ndarray]:
         """Those of the first trial."""
         return [each[0] if isinstance(each, list) else each for each in self.columns]
 
+    @property
+    def axes(self) -> Axes:
+        return tuple(0 if isinstance(each, list) else None for each in self.columns)
+
     def trial_bytes(self) -> int:
-        """Roughly the memory that one trial needs, before any compiler has seen it."""
-        varies = [isinstance(each, list) for each in self.columns]
-        key = key_of(("bytes", self.skeleton, varies, [str(jax.typeof(x)) for x in self.arrays]))
+        """Roughly what one trial keeps in use. It needs no compiler, and leaves out temporaries."""
+        key = key_of(("bytes", self.skeleton, self.axes, _types(self.arrays)))
         if key and (stored := cache.read(key)):
             return int(stored)
-        size = self._traced_bytes()
+        trial = self.skeleton.fill(self.arrays)
+        start = one_trial(self.skeleton).start
+        state = start.eval_shape(self.arrays, rng.seed_key(0), np.int32(0))
+        own = state, [each[0] for each in self.columns if isinstance(each, list)]
+        held = sum(each.size * each.dtype.itemsize for each in jax.tree.leaves(own))
+        cells = trial.problem.prices.size * _rows((state, self.arrays), trial.problem.periods)
+        size = held + _BYTES_A_CELL * cells + _season_bytes(trial)
         if key:
             cache.write(key, str(size).encode())
         return size
 
-    def _traced_bytes(self) -> int:
-        trial = self.skeleton.fill(self.arrays)
-        state = _one_trial(self.skeleton).start.eval_shape(self.arrays, *_any_trial())
-        own = state, [each[0] for each in self.columns if isinstance(each, list)]
-        held = sum(each.size * each.dtype.itemsize for each in jax.tree.leaves(own))
-        cells = trial.problem.prices.size * _rows((state, self.arrays), trial.problem.periods)
-        return held + _BYTES_A_CELL * cells + _season_bytes(trial)
+    def capacity(self, trials_a_device: int) -> int:
+        """The seasons that a chunk can hold."""
+        season_bytes = _season_bytes(self.skeleton.fill(self.arrays)) * trials_a_device
+        return int(np.clip(_CHUNK_BYTES // season_bytes, 1, _MOST_SEASONS))
 
-    def place(self, mesh: Mesh, width: int) -> "PlacedBlock":
+    def place(self, mesh: Mesh, width: int, fixed_steps: bool = False) -> "PlacedBlock":
         """Put the arrays on the devices. Copies of the last trial fill the block."""
-        shared, split = _shardings(mesh)
-        axes = tuple(0 if isinstance(each, list) else None for each in self.columns)
+        shared, by_trial = shardings(mesh)
         arrays = [
-            jax.device_put(padded(np.stack(each), width), split)
+            jax.device_put(padded(np.stack(each), width), by_trial)
             if isinstance(each, list)
             else jax.device_put(each, shared)
             for each in self.columns
         ]
-        season_bytes = _season_bytes(self.skeleton.fill(self.arrays)) * width // mesh.size
-        capacity = int(np.clip(_CHUNK_BYTES // season_bytes, 1, _MOST_SEASONS))
-        return PlacedBlock(
-            _programs(self.skeleton, axes, mesh, capacity),
-            (self.skeleton, axes, capacity),
-            arrays,
-            mesh,
-            width,
-            capacity,
-        )
-
-
-class Programs(NamedTuple):
-    """Jitted, lowered or compiled functions.
-
-    Attributes:
-        start: (arrays, seed, indices) -> state
-        advance: (arrays, seed, indices, state, first season, count) -> state, seasons, diagnostics
-    """
-
-    start: Any
-    advance: Any
+        capacity = self.capacity(width // mesh.size)
+        return PlacedBlock(self.skeleton, self.axes, capacity, fixed_steps, mesh, width, arrays)
 
 
 class PlacedBlock(NamedTuple):
     """A block that is ready to run `capacity` seasons at a time."""
 
-    jitted: Programs
-    recipe: tuple[object, ...]  # what `jitted` was built from
-    arrays: list[Array]
+    skeleton: pytrees.Skeleton
+    axes: Axes
+    capacity: int
+    fixed_steps: bool
     mesh: Mesh
     width: int
-    capacity: int
+    arrays: list[Array]
 
     @property
-    def signature(self) -> tuple[Any, ...]:
+    def jitted(self) -> Programs[Wrapped]:
+        return over_trials(self.skeleton, self.axes, self.capacity, self.fixed_steps, self.mesh)
+
+    @property
+    def signature(self) -> tuple[object, ...]:
         """Blocks with equal signatures share their compiled programs."""
         return self.jitted, self.width, *map(jax.typeof, self.arrays)
 
-    def inputs(self, seed: PRNGKeyArray, indices: Int[np.ndarray, " N"]) -> tuple[Any, ...]:
+    def inputs(self, seed: PRNGKeyArray, indices: Int[np.ndarray, " N"]) -> Inputs:
         """The arguments of `start`, which are also the first of `advance`."""
-        shared, split = _shardings(self.mesh)
+        shared, by_trial = shardings(self.mesh)
         indices = padded(indices.astype(np.int32), self.width)
-        return self.arrays, jax.device_put(seed, shared), jax.device_put(indices, split)
+        return self.arrays, jax.device_put(seed, shared), jax.device_put(indices, by_trial)
 
-    def example(self) -> tuple[Any, ...]:
+    def example(self) -> tuple[object, ...]:
         """Arguments with which to lower or export `advance`."""
         inputs = self.inputs(rng.seed_key(0), np.arange(1))
-        return *inputs, self.jitted.start.eval_shape(*inputs), np.int32(0), np.int32(1)
+        by_trial = shardings(self.mesh).by_trial
+        state = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=by_trial),
+            self.jitted.start.eval_shape(*inputs),
+        )
+        return *inputs, state, np.int32(0), np.int32(1)
 
-    def pending(self) -> Programs:
-        """Both programs, each loaded from the cache, or traced and ready to compile."""
-        inputs = self.inputs(rng.seed_key(0), np.arange(1))
+    def compiler(self, name: str) -> Callable[[], Compiled]:
+        """Trace "start" or "advance" now, if no cache has it. Any thread may call the result."""
+        key = name, self.signature
+        with _kept_lock:
+            if key in _kept:
+                _kept.move_to_end(key)
+                return functools.partial(lambda program: program, _kept[key])
+
+        def lower() -> jax.stages.Lowered:
+            if name == "start":
+                return self.jitted.start.lower(*self.inputs(rng.seed_key(0), np.arange(1)))
+            return self.jitted.advance.lower(*self.example())
+
         devices = list(self.mesh.devices.flat)
         options = xla.cpu_options() if devices[0].platform == "cpu" else {}
-        recipe = self.recipe, self.width, [str(jax.typeof(each)) for each in self.arrays]
-        lowerings = Programs(
-            lambda: self.jitted.start.lower(*inputs),
-            lambda: self.jitted.advance.lower(*self.example()),
-        )
-        return Programs(
-            *(
-                PendingProgram((name, recipe), lower, devices, options)
-                for name, lower in lowerings._asdict().items()
-            )
+        recipe = name, *self[:4], self.width, _types(self.arrays)
+        pending = PendingProgram(recipe, lower, devices, options)
+
+        def compile_and_keep() -> Compiled:
+            program = pending.compile()
+            with _kept_lock:
+                _kept[key] = program
+                if len(_kept) > _KEPT_PROGRAMS:
+                    _kept.popitem(last=False)
+            return program
+
+        return compile_and_keep
+
+    def compiled_trial_bytes(self) -> int | None:
+        """All the memory that one trial needs, by the compiler's account, if it gives one."""
+        memory = self.compiler("advance")().memory_analysis()
+        return (
+            None
+            if memory is None
+            else math.ceil(device_bytes(memory) * self.mesh.size / self.width)
         )
 
     def restore(self, saved: Mapping[str, np.ndarray]) -> TrialState | None:
@@ -150,7 +171,7 @@ class PlacedBlock(NamedTuple):
             return None
         arrays = []
         for (name, leaf), (path, like) in zip(saved.items(), wanted, strict=True):
-            plain = jax.eval_shape(jax.random.key_data, like) if _is_key(like) else like
+            plain = jax.eval_shape(jax.random.key_data, like) if is_key(like) else like
             # Format 1 numbered its arrays, and format 2 names them.
             if not name.isdecimal() and name != jax.tree_util.keystr(path):
                 return None
@@ -158,34 +179,37 @@ class PlacedBlock(NamedTuple):
                 return None
             array = padded(leaf, self.width)
             arrays.append(
-                jax.random.wrap_key_data(array, dtype=like.dtype) if _is_key(like) else array
+                jax.random.wrap_key_data(array, dtype=like.dtype) if is_key(like) else array
             )
-        return jax.device_put(jax.tree.unflatten(structure, arrays), _shardings(self.mesh)[1])
+        return jax.device_put(jax.tree.unflatten(structure, arrays), shardings(self.mesh).by_trial)
+
+
+def device_bytes(memory: object) -> int:
+    """The peak on one device, from a compiled program's `memory_analysis()`."""
+    kinds = ("argument", "output", "temp", "alias")
+    arguments, outputs, temporaries, aliased = (
+        getattr(memory, f"{x}_size_in_bytes") for x in kinds
+    )
+    return arguments + outputs + temporaries - aliased
 
 
 def state_arrays(state: TrialState, trials: int) -> dict[str, np.ndarray]:
     """A block's state as plain arrays without its padding, by their paths in the pytree."""
-    leaves = jax.tree.leaves_with_path(state)
-    return {jax.tree_util.keystr(path): _plain(leaf)[:trials] for path, leaf in leaves}
+    return {
+        jax.tree_util.keystr(path): np.asarray(jax.random.key_data(x) if is_key(x) else x)[:trials]
+        for path, x in jax.tree.leaves_with_path(state)
+    }
 
 
 def padded(array: np.ndarray, width: int) -> np.ndarray:
     return array[np.minimum(np.arange(width), len(array) - 1)]
 
 
-def _is_key(array: Any) -> bool:
-    return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+def _types(arrays: Sequence[np.ndarray | Array]) -> list[str]:
+    return [str(jax.typeof(each)) for each in arrays]
 
 
-def _plain(array: Array) -> np.ndarray:
-    return np.asarray(jax.random.key_data(array) if _is_key(array) else array)
-
-
-def _any_trial() -> tuple[PRNGKeyArray, np.int32]:
-    return rng.seed_key(0), np.int32(0)
-
-
-def _rows(arrays: Any, periods: int) -> int:
+def _rows(arrays: PyTree[Array], periods: int) -> int:
     """A trial that has no array over the periods pools them, and never works on the whole grid."""
     return periods if any(periods in each.shape for each in jax.tree.leaves(arrays)) else 1
 
@@ -194,67 +218,4 @@ def _season_bytes(trial: Trial) -> int:
     """At most this much is recorded of a season."""
     periods, _, *products = trial.problem.shape
     numbers = 4 * math.prod(products) + np.size(trial.problem.stock)
-    return 4 * (8 + trial.keep_periods * periods * numbers)
-
-
-@functools.cache
-def _shardings(mesh: Mesh) -> tuple[Any, Any]:
-    """For what all trials share, and for what is split by trial."""
-    if mesh.size == 1:
-        return (jax.device_put(0, mesh.devices.flat[0]).sharding,) * 2
-    return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec(AXIS))
-
-
-@functools.lru_cache(_KEPT_PROGRAMS)
-def _one_trial(skeleton: pytrees.Skeleton) -> Programs:
-    """Jitted before it is batched, so that one trace serves blocks of every width."""
-
-    def start(arrays: list[Array], seed: PRNGKeyArray, index: Array) -> TrialState:
-        trial, key = skeleton.fill(arrays), trial_key(seed, index)
-        state = like = trial.init(key)
-        # A Python 0 in a user's state may become a float; only a season's trace can tell.
-        if any(jax.typeof(x).weak_type and x.dtype.kind == "i" for x in jax.tree.leaves(state)):
-            like = jax.eval_shape(lambda: trial.season(key, jnp.zeros((), int), state)[0])
-        return jax.tree.map(lambda x, y: x if _is_key(x) else x.astype(y.dtype), state, like)
-
-    def advance(
-        arrays: list[Array],
-        seed: PRNGKeyArray,
-        index: Array,
-        state: TrialState,
-        first: Array,
-        count: Array,
-        capacity: int,
-    ) -> tuple[Any, ...]:
-        trial, key = skeleton.fill(arrays), trial_key(seed, index)
-        state, seasons = trial.run(key, state, first, count, capacity)
-        return state, seasons, state.diagnostics()
-
-    return Programs(jax.jit(start), jax.jit(advance, static_argnums=6))
-
-
-@functools.lru_cache(_KEPT_PROGRAMS)
-def _programs(
-    skeleton: pytrees.Skeleton, axes: tuple[Any, ...], mesh: Mesh, capacity: int
-) -> Programs:
-    def over_trials(function: Callable[..., Any], *in_axes: Any) -> Any:
-        function = one_matrix_at_a_time(jax.vmap(function, in_axes), mesh.devices.flat[0].platform)
-        if mesh.size > 1:
-            # Each device loops by itself. Left to XLA, every loop's test would wait for them all.
-            specs = jax.tree.map(_spec, in_axes, is_leaf=lambda axis: axis is None)
-            function = jax.shard_map(
-                function, mesh=mesh, in_specs=specs, out_specs=_spec(0), check_vma=False
-            )
-        return jax.jit(function, out_shardings=_shardings(mesh)[1], keep_unused=True)
-
-    one = _one_trial(skeleton)
-    return Programs(
-        over_trials(one.start, list(axes), None, 0),
-        over_trials(
-            lambda *given: one.advance(*given, capacity), list(axes), None, 0, 0, None, None
-        ),
-    )
-
-
-def _spec(axis: int | None) -> PartitionSpec:
-    return PartitionSpec() if axis is None else PartitionSpec(AXIS)
+    return 4 * (9 + trial.keep_periods * periods * numbers)

@@ -6,7 +6,7 @@ their outputs.
 
 import functools
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -24,12 +24,11 @@ from jaxrm._core.environment import Environment, open_season
 from jaxrm._core.market import Market, survival, traced_mean
 from jaxrm._core.problem import Problem, Setting, true_demand, updated
 from jaxrm._core.seasonal import Memory, SeasonalMarket
-from jaxrm._inference.base import Inference
 from jaxrm._model.forecast import forecast_of
 from jaxrm._model.history import History
 from jaxrm._model.model import DemandModel
-from jaxrm._policies.planner import Planner
 from jaxrm._policies.policy import Policy
+from jaxrm._simulation.parts import parts, users_classes
 from jaxrm._simulation.trial import Trial, TrialState, opening_key
 
 _MOST_NUMBERS = 4096  # kept of one array; a longer one is summed in that many strides
@@ -58,17 +57,16 @@ def of_market(market: Market | SeasonalMarket, seasons: int) -> Fingerprint:
 
 def of_policy(policy: Policy, trial: Trial, setting: Setting) -> Fingerprint:
     """With the `repr` of a shipped policy, this identifies it. `trial` plays it, prepared."""
-    numbers, probes, subclassed = [], [], False
-    for part in _parts(policy):
+    numbers, probes = [], []
+    for part in parts(policy):
         if isinstance(part, dist.Distribution | History):  # a repr leaves their numbers out
-            numbers += jax.tree.leaves(part.rows if isinstance(part, History) else part)
+            numbers += pytrees.split(part.rows if isinstance(part, History) else part)[1]
         elif isinstance(part, DemandModel) and holds_users_code(part):
             probes.append(functools.partial(_probe_model, part, setting.problem))
         elif isinstance(part, optax.GradientTransformation):
             probes.append(functools.partial(_probe_optimiser, part))
-        elif isinstance(part, Policy | Planner | Inference) and holds_users_code(type(part)):
-            numbers, subclassed = numbers + pytrees.split(part)[1], True
-    if subclassed:
+    if subclassed := list(users_classes(policy)):
+        numbers += pytrees.split(subclassed)[1]
         probes.append(functools.partial(_probe_trial, trial, min(setting.seasons, _TRIAL_SEASONS)))
     return _fingerprint(numbers, probes)
 
@@ -87,19 +85,6 @@ def _shortened(array: object) -> Float[np.ndarray, " N"]:
         array = jax.random.key_data(array)
     flat = np.asarray(array, float).ravel()
     return np.bincount(np.arange(len(flat)) % _MOST_NUMBERS, flat) if len(flat) else flat
-
-
-def _parts(node: object) -> Iterator[object]:
-    """Everything that an object holds, at any depth."""
-    yield node
-    if isinstance(node, functools.partial):
-        node = node.args, node.keywords
-    elif isinstance(node, Policy | Planner | Inference) or type(node).__module__[:6] == "jaxrm.":
-        node = getattr(node, "__dict__", node)
-    if isinstance(node, dict):
-        node = list(node.values())
-    for each in node if isinstance(node, list | tuple) else ():
-        yield from _parts(each)
 
 
 def _probe_seasons(env: Environment, seasons: int, key: PRNGKeyArray) -> PyTree[Array]:

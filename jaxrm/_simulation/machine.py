@@ -17,11 +17,13 @@ from jax.sharding import Mesh
 from threadpoolctl import ThreadpoolController
 
 from jaxrm._compat import lapack
+from jaxrm._core import checks
 
 AXIS = "trials"
 _LEAST_STEP = 4  # between widths
 _CPU_WIDEST, _CPU_BYTES = 256, 2**23  # wider blocks fall out of the cache and gain nothing
-_ACCELERATOR_WIDEST, _ACCELERATOR_BYTES = 2**14, 2**28
+_ACCELERATOR_WIDEST, _ACCELERATOR_BYTES = 2**16, 2**28  # the second, if its memory is unknown
+_ACCELERATOR_SHARE = 1 / 8  # of its memory for a block; two run at once, and each may need repair
 _MESSAGE = 2**22  # entries sent between hosts at a time
 
 
@@ -47,6 +49,24 @@ class Machine(NamedTuple):
         return self.mesh.devices.flat[0].platform == "cpu"
 
     @property
+    def fixed_steps(self) -> bool:
+        """Whether loops should have a fixed length. JAXRM_FIXED_STEPS=1 or 0 forces the choice."""
+        forced = os.environ.get("JAXRM_FIXED_STEPS")
+        return (
+            not self.is_cpu
+            if not forced
+            else checks.one_of("JAXRM_FIXED_STEPS", forced, ("0", "1")) == "1"
+        )
+
+    @property
+    def block_bytes(self) -> int:
+        """The memory that a block may take on one device."""
+        if self.is_cpu:
+            return _CPU_BYTES
+        limit = (self.mesh.devices.flat[0].memory_stats() or {}).get("bytes_limit")
+        return int(limit * _ACCELERATOR_SHARE) if limit else _ACCELERATOR_BYTES
+
+    @property
     def streams(self) -> int:
         """Blocks that run at once. On an accelerator, one computes while another is read back."""
         if not self.is_cpu:
@@ -59,10 +79,8 @@ class Machine(NamedTuple):
 
     def span(self, trials: int, trial_bytes: int) -> int:
         """The trials in a block: enough blocks to keep the machine busy, each small enough."""
-        widest, budget = (
-            (_CPU_WIDEST, _CPU_BYTES) if self.is_cpu else (_ACCELERATOR_WIDEST, _ACCELERATOR_BYTES)
-        )
-        most = self.mesh.size * min(widest, _round_down(budget // trial_bytes))
+        widest = _CPU_WIDEST if self.is_cpu else _ACCELERATOR_WIDEST
+        most = self.mesh.size * min(widest, _round_down(self.block_bytes // trial_bytes))
         at_once = self.streams if self.is_cpu else 1
         trials = max(len(self.share(trials)), 1)
         even = math.ceil(trials / (at_once * math.ceil(trials / (at_once * most))))

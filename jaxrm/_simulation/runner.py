@@ -9,7 +9,7 @@ import contextlib
 import sys
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, InvalidStateError, ThreadPoolExecutor, wait
 from typing import Any
 
@@ -18,11 +18,13 @@ import numpy as np
 from jax.stages import Compiled
 from tqdm import tqdm
 
-from jaxrm._core.compiling import PendingProgram
-from jaxrm._simulation.block import PlacedBlock, Programs, state_arrays
+from jaxrm._simulation.block import Inputs, PlacedBlock, state_arrays
 from jaxrm._simulation.checkpoint import Checkpoint
 from jaxrm._simulation.machine import Machine
+from jaxrm._simulation.programs import Chunk
+from jaxrm._simulation.repair import Repaired, repair_block
 from jaxrm._simulation.tally import BlockTally
+from jaxrm._simulation.trial import TrialState
 from jaxrm._simulation.workload import Job, Workload
 
 _CHUNK_SECONDS = 0.5
@@ -31,6 +33,8 @@ _JOBS_A_STREAM = 3
 _MOST_COMPILERS = 3  # each takes some hundred MB, and tracing could not feed more
 _QUIET_SECONDS = 2
 _SAVING_SHARE = 0.1  # of a job's time, at most
+
+_Compiling = tuple[Future[Compiled], ...]  # start, advance and, with fixed steps, the exact advance
 
 
 class Runner:
@@ -45,8 +49,8 @@ class Runner:
         self._compilers = ThreadPoolExecutor(min(machine.cores, _MOST_COMPILERS), "jaxrm-compile")
         self._workers = ThreadPoolExecutor(machine.streams, "jaxrm-run")
         self._most_waiting = _JOBS_A_STREAM * machine.streams
-        self._programs: dict[Any, Programs] = {}  # of futures
-        self._chunk: dict[Any, int] = {}  # the seasons that a program runs in _CHUNK_SECONDS
+        self._programs: dict[object, _Compiling] = {}
+        self._chunk: dict[_Compiling, int] = {}  # the seasons that a program runs in _CHUNK_SECONDS
         self._stopped = threading.Event()
         self._failure: Future[BaseException] = Future()  # the first, of any job
         self._x64 = jax.dtypes.canonicalize_dtype(float) == np.float64  # may be this thread's alone
@@ -90,16 +94,19 @@ class Runner:
             self._progress.add(0)
         future.result().merge_into(workload.arrays, job.entrant.number, job.indices)
 
-    def _compiled(self, block: PlacedBlock) -> Programs:
+    def _compiled(self, block: PlacedBlock) -> _Compiling:
         if (signature := block.signature) not in self._programs:
-            futures = [self._compilers.submit(self._compile, each) for each in block.pending()]
-            self._programs[signature] = Programs(*futures)
+            wanted = [(block, "start"), (block, "advance")]
+            wanted += [(repair_block(block), "advance")] if block.fixed_steps else []
+            self._programs[signature] = tuple(
+                self._compilers.submit(self._compile, each.compiler(name)) for each, name in wanted
+            )
             self._progress.add(0)
         return self._programs[signature]
 
-    def _compile(self, program: PendingProgram) -> Compiled:
+    def _compile(self, compiler: Callable[[], Compiled]) -> Compiled:
         with jax.enable_x64(self._x64):
-            return program.compile()
+            return compiler()
 
     def _submit(self, number: int, workload: Workload, job: Job) -> Future[BlockTally]:
         name = f"{number}-{job.entrant.number}{'o' * job.entrant.is_oracle}-{job.indices[0]}"
@@ -125,16 +132,17 @@ class Runner:
         self,
         name: str,
         job: Job,
-        programs: Programs,
-        inputs: tuple[Any, ...],
-        state: Any,
+        programs: _Compiling,
+        inputs: Inputs,
+        state: TrialState | None,
         tally: BlockTally,
         seasons: int,
     ) -> BlockTally:
-        start, advance = (each.result() for each in programs)
+        start, compiled, *exact = (each.result() for each in programs)
+        advance: Callable[..., Chunk] = Repaired(job.block, compiled, *exact) if exact else compiled
         next_save = 0.0
         with jax.enable_x64(self._x64):
-            state = state if tally.done else start(*inputs)
+            state = start(*inputs) if state is None else state
             while tally.done < seasons and not self._stopped.is_set():
                 count = min(self._chunk.get(programs, 1), seasons - tally.done)
                 began = time.monotonic()

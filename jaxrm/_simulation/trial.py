@@ -105,8 +105,14 @@ class Trial(NamedTuple):
     def init(self, key: PRNGKeyArray) -> TrialState:
         memory = self.env.default_params.sampler.first_memory(market_key(key))
         first = open_season(self.env, opening_key(key, 0), jnp.zeros((), int), memory)
-        state = self.policy.init(first.problem, rng.subkey(key, _INIT))
-        return TrialState(jax.tree.map(jnp.asarray, state), jnp.zeros((), int), memory)
+        learnt = jax.tree.map(jnp.asarray, self.policy.init(first.problem, rng.subkey(key, _INIT)))
+        state = like = TrialState(learnt, jnp.zeros((), int), memory)
+        # A Python 0 in a user's state may become a float; only a season's trace can tell.
+        if any(jax.typeof(x).weak_type and x.dtype.kind == "i" for x in jax.tree.leaves(state)):
+            like = jax.eval_shape(lambda: self.season(key, first.season, state)[0])
+        return jax.tree.map(
+            lambda x, y: x.astype(y.dtype) if jax.typeof(x).weak_type else x, state, like
+        )
 
     def run(
         self, key: PRNGKeyArray, state: TrialState, first: Array, count: Array, capacity: int

@@ -23,6 +23,7 @@ from jaxrm._simulation.benchmark import SeasonBenchmark, benchmark_of
 from jaxrm._simulation.block import Block, PlacedBlock
 from jaxrm._simulation.losses import DecisionLosses
 from jaxrm._simulation.machine import Machine
+from jaxrm._simulation.parts import users_classes
 from jaxrm._simulation.request import Request
 from jaxrm._simulation.survey import largest_booking_limit
 from jaxrm._simulation.trial import Trial, market_key, trial_key
@@ -87,7 +88,7 @@ class Workload:
                 f"a trial is limited to {MAX_TRIAL_BYTES / 1e9:g} GB, and one of {name!r} needs "
                 f"{max(sizes) / 1e9:,.1f} GB; lower the periods, prices, stock or the prior's size"
             )
-        self.spans = self._spans([machine.span(request.trials, size) for size in sizes])
+        self.spans = self._spans(list(map(self._span, self.entrants, self.samples, sizes)))
         specs = tally.array_specs(request.market.problem, request.settings())
         self.arrays = {name: np.zeros(*spec) for name, spec in specs.items()}
         if self._each_season is None:
@@ -97,8 +98,7 @@ class Workload:
 
     def first_blocks(self) -> Iterator[PlacedBlock]:
         """What is worth compiling before any job starts."""
-        for sample, span in zip(self.samples, self.spans, strict=True):
-            yield sample.place(self.machine.mesh, self.machine.width(span))
+        return map(self._place, self.entrants, self.samples, self.spans)
 
     def jobs(self) -> Iterator[Job]:
         share = self.machine.share(self.request.trials)
@@ -108,6 +108,21 @@ class Workload:
         ):
             for indices in _cut(share, span):
                 yield Job(entrant, indices, block)
+
+    def _place(self, entrant: Entrant, block: Block, span: int) -> PlacedBlock:
+        # A user's class might use a solver's answer without reporting that it was cut short.
+        fixed_steps = self.machine.fixed_steps and not any(users_classes(entrant.policy))
+        return block.place(self.machine.mesh, self.machine.width(span), fixed_steps)
+
+    def _span(self, entrant: Entrant, sample: Block, rough_bytes: int) -> int:
+        """A CPU's blocks fit its cache, and an accelerator's fit its memory once compiled."""
+        span = self.machine.span(self.request.trials, rough_bytes)
+        while self.machine.fixed_steps:
+            needed = self._place(entrant, sample, span).compiled_trial_bytes() or rough_bytes
+            if (fitting := self.machine.span(self.request.trials, needed)) >= span:
+                break
+            span = fitting
+        return span
 
     def _spans(self, best: list[int]) -> list[int]:
         return best
@@ -141,10 +156,9 @@ class RandomWorkload(Workload):
             self.arrays["benchmark_revenue"][indices] = [benchmark_of(m).revenue for m in markets]
             instances = [_with_padded_table(market) for market in markets]
             for size, members in _by_table_size(instances, span):
-                width = self.machine.width(size)
                 for entrant in self.entrants:
                     block = self._block(entrant, [instances[member] for member in members])
-                    yield Job(entrant, indices[members], block.place(self.machine.mesh, width))
+                    yield Job(entrant, indices[members], self._place(entrant, block, size))
 
     def _spans(self, best: list[int]) -> list[int]:
         return [min(*best, _RANDOM_SPAN)] * len(best)

@@ -20,7 +20,7 @@ from jaxrm._planning.lp.lanes import batch_last
 from jaxrm._planning.lp.solver import OptStep, Solver, implicit_root
 
 # Ordinary problems take 4 to 8 steps, and means that span 20 orders of magnitude about twice that.
-_MAX_STEPS = 200
+_MAX_STEPS, _USUAL_STEPS = 200, 11
 # The choice among offers is fastest written out as an elementwise kernel. More than the limit are
 # taken in blocks, which keeps the program small.
 _UNROLL_LIMIT, _BLOCK = 16, 10
@@ -150,7 +150,7 @@ def _search(
     prices: Float[Array, "P K *lanes"],
     stock: Float[Array, "*lanes"],
 ) -> tuple[_Mixture, Bool[Array, "*lanes"]]:
-    last_bid, (over, under, _) = BidPriceSearch(_MAX_STEPS).run(
+    last_bid, (over, under, _) = BidPriceSearch(_MAX_STEPS, usual_steps=_USUAL_STEPS).run(
         jnp.zeros_like(stock), mean, prices, stock
     )
     binds = over.bid >= 0

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxrm._core import loops
+
 with warnings.catch_warnings():
     # jaxopt announces on import that it is no longer maintained.
     warnings.simplefilter("ignore", DeprecationWarning)
@@ -28,14 +30,16 @@ class Solver(IterativeSolver):
     implicit_diff: bool = False
     jit: bool = False
     unroll: bool = False
+    usual_steps: int | None = None  # see `loops.while_loop`
 
     def run(self, init_params: Any, *args: Any) -> OptStep:
         """As jaxopt's `run`, which peels off the first step and so compiles `update` twice."""
         first = OptStep(init_params, self.init_state(init_params, *args))
-        return jax.lax.while_loop(
+        return loops.while_loop(
             lambda loop: (loop[0] < self.maxiter) & (loop[1].state.error > self.tol),
             lambda loop: (loop[0] + 1, self.update(*loop[1], *args)),
             (0, first),
+            self.usual_steps,
         )[1]
 
 

@@ -1,0 +1,43 @@
+"""Loops that run until they converge on a CPU, and for a fixed number of steps on an accelerator.
+
+A loop of unknown length stops a GPU at every step to ask the host whether to go on. A loop that a
+fixed count cuts short must report it as a failure, so that the simulator can repair that trial.
+"""
+
+import contextlib
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+from jaxtyping import Array, Bool
+
+from jaxrm._core.pytrees import select
+
+Carry = TypeVar("Carry")
+
+_FIXED = jax.make_user_context(default_value=False)  # part of the key of every jit cache
+
+
+def fixed_steps(on: bool) -> contextlib.AbstractContextManager[None]:
+    """Choose the kind of loop for what is traced inside this context."""
+    return _FIXED(on)
+
+
+def has_fixed_steps() -> bool:
+    return bool(_FIXED.value)
+
+
+def while_loop(
+    unfinished: Callable[[Carry], Bool[Array, ""]],
+    step: Callable[[Carry], Carry],
+    start: Carry,
+    usual_steps: int | None,
+) -> Carry:
+    """`jax.lax.while_loop`, which stops after `usual_steps`, if given, under `fixed_steps`."""
+    if usual_steps is None or not has_fixed_steps():
+        return jax.lax.while_loop(unfinished, step, start)
+
+    def masked(_: Array, carry: Carry) -> Carry:
+        return select(unfinished(carry), step(carry), carry)
+
+    return jax.lax.fori_loop(0, usual_steps, masked, start)

@@ -1,0 +1,81 @@
+"""The accelerator's path, forced on a CPU: fixed-length loops, and repair where they fall short."""
+
+import golden
+import jax
+import numpy as np
+import pytest
+from runner_cases import Reinforcing, market
+
+import jaxrm
+from jaxrm import DemandModel, priors
+from jaxrm._core import loops, rng
+from jaxrm._simulation import block, machine, repair, workload
+from jaxrm._simulation.request import Request
+from jaxrm._simulation.trial import Trial
+
+
+@pytest.fixture
+def repairs(monkeypatch):
+    """Forces fixed steps, and lists the trials that are run again."""
+    put, rows = repair._put, []
+    monkeypatch.setenv("JAXRM_FIXED_STEPS", "1")
+    monkeypatch.setattr(repair, "_put", lambda *x: (rows.extend(set(x[1])), put(*x))[1])
+    return rows
+
+
+def test_repair_keeps_every_trial_exact(monkeypatch, request):
+    policy, small, _ = golden.CASES["dynamic-gamma"]
+    options = {"seasons": 1, "trials": 64, "keep": "periods"}
+    exact = jaxrm.simulate(small, policy, **options)
+    rows = request.getfixturevalue("repairs")
+    monkeypatch.setattr(rng, "_USUAL_RETRIES", 0)  # so that some trials fail, and others do not
+    monkeypatch.setenv("JAXRM_CACHE_DIR", "")
+    fixed = jaxrm.simulate(small, policy, **options)
+    assert 0 < len(rows) < 64
+    assert fixed.periods().equals(exact.periods())
+    assert not fixed.diagnostics().drop(columns="acceptance").to_numpy().any()
+
+
+def loops_of_unknown_length(jaxpr):
+    inner = (each for eqn in jaxpr.eqns for each in jax.extend.core.jaxprs_in_params(eqn.params))
+    own = sum(eqn.primitive.name == "while" for eqn in jaxpr.eqns)
+    return own + sum(map(loops_of_unknown_length, inner))
+
+
+@pytest.mark.parametrize(
+    "policy",
+    [
+        jaxrm.ts_dynamic(golden.GAMMA),
+        jaxrm.ts_dynamic(DemandModel(priors.gaussian_process())),
+        jaxrm.ts_dp(),
+    ],
+)
+def test_a_season_has_no_loop_of_unknown_length(policy):
+    trial = Trial(
+        jaxrm.Environment(golden.SMALL), policy.prepare(golden.SMALL.problem, seasons=5), False
+    )
+    skeleton, arrays = block.Block.alike(trial)
+
+    def season(arrays, key):
+        trial = skeleton.fill(arrays)
+        return trial.season(key, 0, trial.init(key))
+
+    with loops.fixed_steps(True):
+        assert not loops_of_unknown_length(jax.make_jaxpr(season)(arrays, jax.random.key(0)).jaxpr)
+
+
+def test_blocks_shrink_to_the_memory_that_the_compiler_counts(repairs, monkeypatch):
+    class Wasteful(Reinforcing):
+        def start_season(self, problem, state, key):
+            waste = jax.numpy.sort(rng.normal(key, (50_000,)))[7]
+            return super().start_season(problem, state, key) | {
+                "weights": state["weights"] + waste**2
+            }
+
+    monkeypatch.setattr(machine, "_cores", lambda: 1)
+    request = Request.checked(market(), Wasteful(), seasons=1, trials=256, seed=0)
+    (work,) = workload.workloads([request], machine.Machine.here())
+    assert work.samples[0].trial_bytes() < 2000
+    assert 4 * 50_000 * work.spans[0] <= work.machine.block_bytes
+    assert not next(work.first_blocks()).fixed_steps  # a user's class gets loops that converge
+    assert np.log2(work.spans[0]) >= 3
