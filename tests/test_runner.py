@@ -188,3 +188,15 @@ def test_a_state_too_large_for_memory_is_refused():
 
     with pytest.raises(ValueError, match=r"'big' needs 40\.0 GB"):
         jaxrm.simulate(market(), {"big": Hoarder()}, seasons=1)
+
+
+def test_trials_that_earn_nothing_are_reported():
+    class SometimesShut(jaxrm.Policy):
+        def init(self, problem, key):
+            return jax.random.bernoulli(key, 0.8)
+
+        def act(self, problem, state, period, stock, key):
+            return state, state * jax.nn.one_hot(0, 3)
+
+    with pytest.warns(UserWarning, match=r"policy: \d+ trials earned nothing"):
+        jaxrm.simulate(market(500), SometimesShut(), seasons=20)

@@ -10,10 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int
 
+from jaxrm._core import loops
 from jaxrm._core.pytrees import select
 from jaxrm._inference.line_search import LineSearchState, Matrix, Scalar, maximise
 from jaxrm._model.program import Jacobian, Latents, Outputs, Target
 
+_USUAL_ITERATIONS = 3  # of a warm fit of a linear program
 _LEAST_PRIOR_CURVATURE = 0.05
 _POLISHED = 0.005  # standard deviations
 _RECOVERY = 10  # iterations; after these, damping only grows
@@ -79,7 +81,9 @@ def fit(
 
     one = jnp.ones(())
     first = _Iteration(start, jnp.inf * one, jnp.zeros((), int), one, jnp.zeros_like(start.mode))
-    return jax.lax.while_loop(unfinished, iterate, first)[:2]
+    return loops.while_loop(
+        unfinished, iterate, first, None if target.linear is None else _USUAL_ITERATIONS
+    )[:2]
 
 
 def _find_mode(target: Target, old: LaplaceState, tolerance: ArrayLike) -> LineSearchState:
@@ -181,7 +185,7 @@ def _precision_cholesky(
     def failed(carry: tuple[Array, Matrix]) -> Bool[Array, ""]:
         return (carry[0] < 2) & ~jnp.isfinite(carry[1][-1, -1])
 
-    return jax.lax.while_loop(failed, attempt, (0, jnp.full_like(whitening, jnp.nan)))[1]
+    return loops.while_loop(failed, attempt, (0, jnp.full_like(whitening, jnp.nan)), 2)[1]
 
 
 def _log_volume_cotangents(

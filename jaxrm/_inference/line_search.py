@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxrm._core import loops
 from jaxrm._core.pytrees import select
 from jaxrm._model.program import Latents
 
-_STEPS, _BFGS_STEPS = 12, 150
+_STEPS, _USUAL_STEPS, _BFGS_STEPS = 12, 6, 150
 _SMALLEST_STEP = 1e-7  # a search that backtracks this far is at a kink
 
 Scalar = Float[Array, ""]
@@ -89,7 +90,7 @@ def maximise(
     state = LineSearchState(
         start, -jnp.inf * one, jnp.zeros_like(start), identity, one, jnp.zeros((), int)
     )
-    return jax.lax.while_loop(unfinished, step, state)
+    return loops.while_loop(unfinished, step, state, None if bfgs else _USUAL_STEPS)
 
 
 def _bfgs(inverse_hessian: Matrix, move: Latents, grad_fall: Latents) -> Matrix:

@@ -222,9 +222,12 @@ class Result:
         counts = zip(*self._counts(lambda table: table.sum(axis=1)), strict=True)
         broken = self._arrays.get("rule_violations", np.zeros((len(self.policies), 1))).sum(axis=1)
         found = {}
-        for policy, each, violations in zip(self.policies, counts, broken, strict=True):
+        totals = self._arrays["total"]
+        for policy, each, violations, total in zip(
+            self.policies, counts, broken, totals, strict=True
+        ):
             rules = f"{violations:,.0f} offers broke max_rise or max_fall, and sold nothing"
-            texts = Diagnostics(*each).advice(), rules if violations else ""
+            texts = Diagnostics(*each).advice(), rules if violations else "", _idle_trials(total)
             found[policy] = "; ".join(filter(None, texts))
         return found
 
@@ -320,6 +323,21 @@ def percent(value: float, error: float) -> str:
     if np.isnan(value):
         return "-"
     return f"{value:z.2%}" if np.isnan(error) else f"{value:z.2%} ± {error:.2%}"
+
+
+def _idle_trials(total: Float[np.ndarray, " trial"]) -> str:
+    """Advice on trials that earned nothing, where the others show that this is no bad luck."""
+    earning = total[total != 0]
+    if (
+        not 5 <= len(earning) < len(total)
+        or earning.mean() < 6 * earning.std(ddof=1)
+        or not earning.std()
+    ):
+        return ""
+    return (
+        f"{len(total) - len(earning):,} trials earned nothing (an LP closes when a draw of demand is "
+        "far above the stock; use ts_dp, or tighten the prior)"
+    )
 
 
 def _ratio(above: Any, below: Any) -> np.ndarray:
