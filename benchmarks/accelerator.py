@@ -121,10 +121,8 @@ def measured(args: argparse.Namespace) -> None:
         os.environ["JAXRM_FIXED_STEPS"] = "0"
         with jax.default_device("cpu"):
             cpu = timed(MARKET, policy, trials=min(args.trials, 512), **options)
-        # At the least, a season reads and writes its state once.
-        print(
-            f"{name}: CPU {1 / cpu.season:,.0f} seasons a second; floor {rate / 2 / block_of(policy).trial_bytes():,.0f}"
-        )
+        most = rate / 2 / block_of(policy).trial_bytes()  # a season reads and writes its state
+        print(f"{name}: CPU {1 / cpu.season:,.0f} seasons a second; bandwidth allows {most:,.0f}")
         os.environ["JAXRM_FIXED_STEPS"] = "1"
         for trials in sorted({min(size, args.trials) for size in (2**10, 2**13, 2**16)}):
             repaired.clear()

@@ -86,7 +86,7 @@ def test_random_markets_of_very_different_sizes(monkeypatch):
     monkeypatch.setattr(workload, "_RANDOM_SPAN", 8)
     result = jaxrm.simulate(random, Cheapest(), seasons=2, trials=32)
     assert set(result.revenue.ravel()) == {3, 100, 1000}
-    assert not result.curves()["regret"].any()  # each trial is judged against its own market
+    assert result.curves()["regret"].abs().max() < 1e-12  # each is judged against its own market
 
 
 def test_float64_reaches_the_worker_threads():

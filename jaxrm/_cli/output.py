@@ -35,7 +35,7 @@ def _plain(value: Any) -> Any:
 
 def regret_table(table: "pd.DataFrame", labels: list[str]) -> str:
     """Some columns that say what was run, then the regret and what it is against."""
-    from jaxrm._simulation.result import percent
+    from jaxrm._simulation.wording import percent
 
     shown = table[labels].astype(str)
     shown["regret"] = list(map(percent, table["regret"], table["regret_se"]))

@@ -13,7 +13,7 @@ from jaxrm._core import checks, writing
 from jaxrm._core.problem import Problem, offer_shape
 from jaxrm._core.terms import Terms
 from jaxrm._inference.base import Diagnostics
-from jaxrm._simulation import archive
+from jaxrm._simulation import archive, wording
 from jaxrm._simulation.tally import array_specs, share_lost
 from jaxrm._simulation.trial import TermCounts
 
@@ -180,56 +180,15 @@ class Result:
         archive.write(writing.as_path("path", path), _KIND, _VERSION, header, self._arrays)
 
     def __repr__(self) -> str:
-        return f"{self._title()}\n{self._brief().to_string()}"
+        title, table = self._for_people()
+        return f"{title}\n{table.to_string()}"
 
     def _repr_html_(self) -> str:
-        return f"<p>{html.escape(self._title())}</p>{self._brief().to_html()}"
+        title, table = self._for_people()
+        return f"<p>{html.escape(title)}</p>{table.to_html()}"
 
-    def _title(self) -> str:
-        size = " of ".join(
-            f"{self.settings[name]:,} {name[:-1] if self.settings[name] == 1 else name}"
-            for name in ("trials", "seasons")
-        )
-        return (
-            f"{size}; regret against the {self.settings['against']}, {self.optimum:,.2f} a season"
-        )
-
-    def _brief(self) -> pd.DataFrame:
-        summary = self.summary()
-        columns = {
-            name.replace("_", " "): [
-                percent(*pair) for pair in summary[[name, f"{name}_se"]].to_numpy()
-            ]
-            for name in ("regret", "decision_regret", "planning", "learning")
-            if name in summary
-        }
-        failures = (*Diagnostics._fields, "rule_violations")
-        shapes = {"revenue": "{:,.2f}", "sell_out_rate": "{:.0%}", "stock_left": "{:,.1f}"}
-        shapes |= {name: "{:,.2f}" for name in ("cancelled", "bumped") if np.any(summary.get(name))}
-        shapes |= {"worst_trial": "{:.2%}"} if "worst_trial" in summary else {}
-        shapes |= {"acceptance": "{:.2f}"} if summary["acceptance"].notna().any() else {}
-        shapes |= {name: "{:,}" for name in failures if np.any(summary.get(name))}
-        titles = {} if self.problem.terms is None else {"revenue": "profit"}
-        columns |= {
-            titles.get(name, name.replace("_", " ")): summary[name]
-            .map(shape.format, "ignore")
-            .fillna("-")
-            for name, shape in shapes.items()
-        }
-        return pd.DataFrame(columns, index=summary.index.rename(None))
-
-    def _advice(self) -> dict[str, str]:
-        counts = zip(*self._counts(lambda table: table.sum(axis=1)), strict=True)
-        broken = self._arrays.get("rule_violations", np.zeros((len(self.policies), 1))).sum(axis=1)
-        found = {}
-        totals = self._arrays["total"]
-        for policy, each, violations, total in zip(
-            self.policies, counts, broken, totals, strict=True
-        ):
-            rules = f"{violations:,.0f} offers broke max_rise or max_fall, and sold nothing"
-            texts = Diagnostics(*each).advice(), rules if violations else "", _idle_trials(total)
-            found[policy] = "; ".join(filter(None, texts))
-        return found
+    def _for_people(self) -> tuple[str, pd.DataFrame]:
+        return wording.title(self.settings, self.optimum), wording.brief(self.summary())
 
     def _counts(self, reduce: Callable[[np.ndarray], np.ndarray]) -> Diagnostics:
         return Diagnostics(*(reduce(self._arrays[name]) for name in Diagnostics._fields))
@@ -316,28 +275,7 @@ def problem_arguments(problem: Problem) -> dict[str, Any]:
 
 def result_advice(result: Result) -> str:
     """What went wrong and what to try, a line for each policy, or nothing."""
-    return "\n".join(f"{policy}: {text}." for policy, text in result._advice().items() if text)
-
-
-def percent(value: float, error: float) -> str:
-    if np.isnan(value):
-        return "-"
-    return f"{value:z.2%}" if np.isnan(error) else f"{value:z.2%} ± {error:.2%}"
-
-
-def _idle_trials(total: Float[np.ndarray, " trial"]) -> str:
-    """Advice on trials that earned nothing, where the others show that this is no bad luck."""
-    earning = total[total != 0]
-    if (
-        not 5 <= len(earning) < len(total)
-        or earning.mean() < 6 * earning.std(ddof=1)
-        or not earning.std()
-    ):
-        return ""
-    return (
-        f"{len(total) - len(earning):,} trials earned nothing (an LP closes when a draw of demand is "
-        "far above the stock; use ts_dp, or tighten the prior)"
-    )
+    return wording.advice(result.policies, result._arrays)
 
 
 def _ratio(above: Any, below: Any) -> np.ndarray:
