@@ -99,6 +99,7 @@ def test_a_mask_and_a_last_price_off_the_ladder():
     prices = market.problem.prices
     tables = plan(market, start=3, allowed=prices != 3, last_price=2.6)
     assert set(tables.offers[2:, CLOSED].ravel()) == {CLOSED, 1}  # 2 and 3 are within 30% of 2.6
+    assert set(tables.offers_after(3, 4)[3:].ravel()) <= {CLOSED, 3, 4, 5}
     assert not (tables.offers[2:] == 2).any()
     assert not tables.values[:2].any()
     assert (plan(market, last_price=100.0).offers[:, CLOSED] == CLOSED).all()

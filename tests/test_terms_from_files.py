@@ -67,6 +67,13 @@ def test_a_stated_rate_wins_and_no_terms_change_nothing():
     assert (plain.problem.terms, plain.problem.stock, plain.notes) == (None, 30, ())
 
 
+def test_the_cost_of_bookings_held_is_not_a_loss_to_come():
+    sale = terms.situation({"unit_cost": 2, "cancel": 0.05}, None, **LADDER, stock=9, held=20)
+    nobody = jaxrm.likelihoods.poisson().distribution(np.zeros((1, 2)))
+    values = jaxrm.solve_dp(jaxrm.Market(sale.problem, nobody)).values
+    assert values[0, sale.stock] == pytest.approx(-sale.committed_cost)
+
+
 def test_a_chosen_overbooking_limit_is_ample():
     stated = {"cancel": 0.01, "show": 0.8, "bump_cost": 20}
     chosen = terms.situation(stated, None, **LADDER, stock=30, held=20)

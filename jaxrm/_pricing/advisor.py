@@ -152,6 +152,7 @@ class Advisor:
         values = ledger.recorded_values(season) | ledger.checked_values(question.covariates)
         sale = self.situation(season, period, stock, question.booked)
         allowed, last_price = guardrails.allowed_offers(sale.problem, period, question)
+        remarks.notes += terms.about_price_rules(sale.problem, period, last_price)
         seed = question.seed
         if seed is not None:
             seed = checks.whole_number("seed", seed, least=0, most=2**63 - 1)
@@ -201,7 +202,7 @@ class Advisor:
             bid_price=max(float(plans.bid_price[chosen]), 0.0),
             expected_sales=0.0 if price is None else float(sales[plans.offer[chosen]]),
             best_price=best,
-            expected_revenue=float(plans.value[fit.AVERAGE]),
+            expected_revenue=float(plans.value[fit.AVERAGE]) + sale.committed_cost,
             usual_price=usual,
             elasticity=elasticity.mean,
             elasticity_interval=elasticity.interval(),

@@ -191,12 +191,12 @@ def _plan_batch(
         shares = forecast.survival(case.period, *lots.sizes(problem, largest_stock, exact_units))
         reached = jnp.clip(case.stock / tables.lot - np.arange(levels), 0, 1)
         found = (
-            tables.offer(case.period, case.stock),
+            offer := tables.offer(case.period, case.stock),
             tables.value(case.period, case.stock),
             tables.bid_price(case.period, case.stock),
             (shares * reached).sum(axis=1) * tables.lot,
             tables.overbooking(problem, case.period),
-            tables.offers[:, CLOSED],
+            tables.offers_after(case.period, offer),
             tables.stocks,
         )
         return [table.at[index].set(row) for table, row in zip(plans, found, strict=True)]

@@ -10,8 +10,8 @@ from jaxtyping import Float, Int
 from scipy import stats
 
 from jaxrm._core import checks
-from jaxrm._core.problem import MAX_STOCK, Problem
-from jaxrm._core.terms import DEFAULTS, Terms
+from jaxrm._core.problem import MAX_STOCK, Problem, has_price_rules
+from jaxrm._core.terms import DEFAULTS, Terms, retention
 from jaxrm._core.terms import stated as in_force
 
 _INTERVAL = np.array([0.05, 0.95])
@@ -134,6 +134,7 @@ class Situation(NamedTuple):
     stock: int
     notes: tuple[str, ...]
     facts: dict[str, Any]  # the terms in force, ready for JSON
+    committed_cost: float  # of serving the bookings held, whose revenue is already counted
 
 
 def as_stated(terms: Terms | Mapping[str, Any] | None) -> dict[str, Any]:
@@ -171,34 +172,65 @@ def situation(
             "to cancel (90% interval {:.1%} to {:.1%}). ".format(*rates.lost(period))
             + "The plan counts on that; to state your own rate, use --cancel, which may be 0."
         )
-    cancels = np.any(given.get("cancel", 0))
+    may_be_lost = np.any(given.get("cancel", 0)) or given.get("show", 1) < 1
     if math.isinf(stock):
         for name in ("salvage", "overbook", "bump_cost"):
             if np.any(given.get(name, 0)):
                 raise ValueError(f"{name} has no meaning with unlimited stock; leave it out")
         stock, held = MAX_STOCK, 0
-    elif not (cancels or given.get("show", 1) < 1):
-        held = 0  # they can change nothing
+    elif not may_be_lost:
+        held = max(-int(stock), 0)  # only those beyond the capacity can change anything
+    elif not held and period > 1:
+        notes.append(
+            "The plan takes no bookings as held, so none can cancel or fail to show. If there are "
+            "some, give them with --booked (in Python, booked=)."
+        )
     if given.get("bump_cost") and "overbook" not in given:
-        given["overbook"] = _ample_overbooking(Terms(**given), periods, period, int(stock) + held)
+        # Built first without the limit, so that the terms are checked against the periods.
+        plain = Problem(prices=prices, periods=periods, stock=0, terms=Terms(**given))
+        ample = _ample_overbooking(plain.terms or Terms(), periods, period, int(stock) + held)
+        given["overbook"] = max(ample, -int(stock))
     terms = Terms(**given)
     facts = as_stated(terms)
     problem = Problem(
         prices=prices, periods=periods, stock=int(stock) + held, terms=terms if facts else None
     )
-    if held:
+    if held and may_be_lost:
         notes.append(
             f"The plan takes {held:,} bookings as held, of a capacity of {problem.stock:,}."
         )
-    if given.get("overbook") and terms.bump_cost < np.max(prices) and not np.any(terms.unit_cost):
+    if terms.overbook and terms.bump_cost < np.max(prices):
         notes.append("The bump cost is below the top price, so the plan may sell in order to bump.")
-    return Situation(problem, int(problem.booking_limit) - held, tuple(notes), facts | learnt)
+    if given.get("max_rise", 0) > 1:
+        notes.append(f"max_rise is a share, so it allows a rise of {given['max_rise']:,.0%}.")
+    served = min(held * _arrives(terms, periods, period), int(problem.stock))
+    sellable, cost = int(problem.booking_limit) - held, float(terms.unit_cost) * served
+    return Situation(problem, sellable, tuple(notes), facts | learnt, cost)
+
+
+def about_price_rules(problem: Problem, period: int, last_price: float) -> list[str]:
+    """Notes on how to read an answer under price rules. `last_price` is NaN if none was given."""
+    if not has_price_rules(problem):
+        return []
+    notes = [
+        "Under the price rules, the plan's later rows hold until the price changes. Ask again then."
+    ]
+    if math.isnan(last_price) and period > 1:
+        notes.append(
+            "No last price was given, so the rules leave this period's price free. Give it with "
+            "--last-price (in Python, last_price=)."
+        )
+    return notes
+
+
+def _arrives(terms: Terms, periods: int, period: int) -> float:
+    """The chance that a booking held in a period goes on to show."""
+    return float(terms.show * retention(terms, periods)[period - 1])
 
 
 def _ample_overbooking(terms: Terms, periods: int, period: int, capacity: int) -> int:
     """Bookings beyond capacity that nearly surely fill it, and at most the capacity again."""
-    cancel = np.ravel(terms.cancel)
-    arrives = terms.show * np.prod(1 - np.resize(cancel, periods)[period - 1 :])
+    arrives = _arrives(terms, periods, period)
     if arrives == 1 or not capacity:
         return 0
     lost = stats.nbinom.ppf(0.99, capacity, max(arrives, 1e-3))

@@ -85,7 +85,8 @@ class Bookings:
         lost = np.arange(reach)
         kept = xp.maximum(self._held[:, None] - lost, 0)
         logs = lost * self._log(chance) + kept * self._log(1 - chance)
-        weights = xp.exp(xp.maximum(self._log_ways[:, :reach] + logs, _NEGLIGIBLE_LOG))
+        logs = logs + self._log_ways[:, :reach]
+        weights = xp.exp(xp.maximum(logs, _NEGLIGIBLE_LOG)) * (logs > _NEGLIGIBLE_LOG)
         # Read with rows one shorter, row i starts i places later: by level, not by number lost.
         band = xp.pad(weights / weights.sum(axis=1, keepdims=True), ((0, 0), (0, size)))
         return band.ravel()[:-size].reshape(size, -1)[:, :size].T

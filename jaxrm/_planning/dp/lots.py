@@ -39,6 +39,12 @@ class Tables(NamedTuple):
         """The best offer, or `CLOSED`."""
         return offer_at(self.offers, self.lot, period, stock, last_offer)
 
+    def offers_after(self, period: ArrayLike, offer: ArrayLike) -> Int[Array, "T N+1"]:
+        """The offers up to this period, and then those for as long as `offer` stays the last."""
+        offers = jnp.asarray(self.offers)
+        later = np.arange(1, len(offers) + 1)[:, None] > period
+        return jnp.where(later, offers[:, offer if offers.shape[1] > 1 else 0], offers[:, CLOSED])
+
     def value(
         self, period: ArrayLike, stock: ArrayLike, last_offer: ArrayLike = CLOSED
     ) -> Float[Array, ""]:
