@@ -7,12 +7,13 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 from terms_cases import AIRLINE, EVERY_TERM, GROUPS, brute_force, named, random_market
 
 import jaxrm
 from jaxrm import baselines
 from jaxrm._core.problem import CLOSED, MAX_STOCK, updated
+from jaxrm._core.setting import setting_of
 from jaxrm._model.forecast import forecast_of
 from jaxrm._planning import fluid
 from jaxrm._planning.dp import exact, lots
@@ -25,6 +26,7 @@ REFERENCE = [
     (AIRLINE, 296.8600, 388.5818),
     (EVERY_TERM, 258.8403, 343.6550),
 ]
+SEEN = np.int32(1), np.int32(3), np.int32(10), np.False_
 GAMMA = jaxrm.DemandModel(jaxrm.priors.independent_gamma(10, 1))
 
 
@@ -99,7 +101,7 @@ def test_a_mask_and_a_last_price_off_the_ladder():
     prices = market.problem.prices
     tables = plan(market, start=3, allowed=prices != 3, last_price=2.6)
     assert set(tables.offers[2:, CLOSED].ravel()) == {CLOSED, 1}  # 2 and 3 are within 30% of 2.6
-    assert set(tables.offers_after(3, 4)[3:].ravel()) <= {CLOSED, 3, 4, 5}
+    assert set(tables.offers_after(3, 4)[3:].ravel().tolist()) <= {CLOSED, 3, 4, 5}
     assert not (tables.offers[2:] == 2).any()
     assert not tables.values[:2].any()
     assert (plan(market, last_price=100.0).offers[:, CLOSED] == CLOSED).all()
@@ -147,37 +149,61 @@ def test_the_lp_equals_highs_and_bounds_the_optimum():
     assert bound(problem, market.mean) == pytest.approx(expected, rel=1e-4)
 
 
-def earnings(market, policies, trials=2000):
-    result = jaxrm.simulate(market, policies, seasons=2, trials=trials, seed=0)
-    assert not result.diagnostics().filter(regex="fail|rule").to_numpy().any()
-    profit = np.reshape(result.revenue, (len(policies), -1))
-    return profit.mean(axis=1), profit.std(axis=1) / math.sqrt(profit.shape[1])
-
-
-def test_simulated_policies_earn_their_values():
+def test_the_optimal_policy_earns_its_value():
     market = named("poisson-rising", 10, **EVERY_TERM | {"cancel": 0.1, "overbook": 2})
-    policies = {
-        "optimum": baselines.optimum(),
-        "oracle": baselines.oracle(jaxrm.ts_dp(redraw="period")),
-        "explorer": baselines.explore_then_commit(GAMMA, seasons=1),  # it must break no rule
-    }
-    mean, error = earnings(market, policies)
-    assert (abs(mean - jaxrm.solve_dp(market).value) < 4 * error).tolist() == [True, True, False]
+    result = jaxrm.simulate(market, baselines.optimum(), seasons=50, trials=64, progress=False)
+    profit = np.ravel(result.revenue)
+    assert not result.diagnostics().filter(regex="fail|rule").to_numpy().any()
+    assert abs(profit.mean() - jaxrm.solve_dp(market).value) < 4 * stats.sem(profit)
 
 
-def test_a_network_with_costs_earns_its_value():
-    market = network(unit_cost=[1, 4.5], salvage=[0.5, 1.5], show=0.8)
-    mean, error = earnings(market, {"optimum": baselines.optimum()})
-    assert abs(mean - jaxrm.solve_dp(market).value) < 4 * error
+def test_the_planner_decides_as_solve_dp_does():
+    market = named("poisson-rising", 10, **EVERY_TERM | {"cancel": 0.1, "overbook": 2})
+    problem, best = market.problem, jaxrm.solve_dp(market).offers
+    planner = jaxrm.planners.DynamicProgramme().for_setting(setting_of(problem, market, 1, False))
+    forecast = planner.known_forecast(market)
+
+    @jax.jit
+    def decisions(period, stock, last):
+        plan = planner.plan(problem, forecast)
+        decide = jax.vmap(lambda *state: planner.decide_after(problem, plan, *state).offers)
+        return decide(period + 1, stock, last - 1)
+
+    offers = np.asarray(decisions(*np.indices(best.shape).reshape(3, -1)))
+    found = np.where(offers.any(axis=1), offers.argmax(axis=1), CLOSED).reshape(best.shape)
+    assert np.mean(found == np.roll(best, 1, axis=-1)) > 0.97  # float32 may break a tie otherwise
 
 
-def test_an_lp_policy_nears_the_bound_in_a_large_market():
-    terms = AIRLINE | {"overbook": 10**5, "unit_cost": 1, "salvage": 0.5}
-    market = named("poisson-rising", 10**5, **terms)
-    policy = baselines.oracle(jaxrm.ts_dynamic())
-    summary = jaxrm.simulate(market, policy, seasons=2, trials=50, seed=0).summary().iloc[0]
-    assert summary["against"] == "LP bound"
-    assert -4 * summary["regret_se"] < summary["regret"] < 0.03
+def test_exploring_keeps_to_the_price_rules():
+    problem, key = named("poisson-falling", max_rise=0, max_fall=0.5).problem, jax.random.key(0)
+    policy = baselines.explore_then_commit(GAMMA).prepare(problem, seasons=1)
+
+    @jax.jit
+    def after_offering_4():
+        state = policy.observe(problem, policy.init(problem, key), jaxrm.Observation(*SEEN))
+        return policy.act(problem, state, 2, 40, key)[1]
+
+    np.testing.assert_allclose(after_offering_4(), np.isin(problem.prices, [2, 3, 4]) / 3)
+
+
+def test_costs_on_a_network_are_a_shift_of_its_prices():
+    cost, salvage = np.array([1, 0.5]), np.array([0.5, 0.25])
+    market = network(unit_cost=cost, salvage=salvage, show=0.8)
+    problem, value = market.problem, jaxrm.solve_dp(market).value
+    margins = problem.prices - 0.8 * (cost + problem.usage @ salvage)
+    market.problem = updated(problem, prices=margins, terms=None)
+    assert value == pytest.approx(salvage @ problem.stock + jaxrm.solve_dp(market).value)
+
+
+def test_an_lp_plan_fills_the_stock_with_expected_shows():
+    market = named("poisson-rising", **AIRLINE | {"overbook": 30})
+    forecast, held = forecast_of(market.demand), 20
+    offers = jax.jit(jaxrm.planners.SeasonLP().replan)(
+        market.problem, forecast, 4, 80 - held
+    ).offers
+    shows = 0.9 * 0.97 ** np.arange(10, 0, -1)
+    expected = held * shows[3] + (offers * market.mean).sum(axis=1) @ shows
+    assert expected == pytest.approx(50, rel=1e-4)
 
 
 @pytest.mark.parametrize(
