@@ -1,5 +1,6 @@
 """A seller's terms as stated and as learnt from a file, and the problem that they make."""
 
+import bisect
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
-from scipy import stats
+from scipy import special
 
 from jaxrm._core import checks
 from jaxrm._core.problem import MAX_STOCK, Problem, has_price_rules
@@ -34,11 +35,11 @@ class CancellationRates(NamedTuple):
     @property
     def low(self) -> Float[np.ndarray, " T"]:
         """The lower end of each period's 90% interval."""
-        return stats.beta.ppf(_INTERVAL[0], self.cancelled, self.stayed)[self.band]
+        return special.betaincinv(self.cancelled, self.stayed, _INTERVAL[0])[self.band]
 
     @property
     def high(self) -> Float[np.ndarray, " T"]:
-        return stats.beta.ppf(_INTERVAL[1], self.cancelled, self.stayed)[self.band]
+        return special.betaincinv(self.cancelled, self.stayed, _INTERVAL[1])[self.band]
 
     def lost(self, period: int) -> tuple[float, float, float]:
         """The share of the bookings made in a period that go on to cancel, and its 90% interval."""
@@ -233,5 +234,7 @@ def _ample_overbooking(terms: Terms, periods: int, period: int, capacity: int) -
     arrives = _arrives(terms, periods, period)
     if arrives == 1 or not capacity:
         return 0
-    lost = stats.nbinom.ppf(0.99, capacity, max(arrives, 1e-3))
-    return int(min(lost, capacity))
+    # P(Binomial(capacity + extra, arrives) >= capacity) is an incomplete beta function.
+    return bisect.bisect_left(
+        range(capacity), 0.99, key=lambda extra: special.betainc(capacity, extra + 1, arrives)
+    )
