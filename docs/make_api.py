@@ -7,14 +7,27 @@ from pathlib import Path
 from typing import Any
 
 import jaxrm
+from jaxrm._core.environment import World
 from jaxrm._planning.dp.exact import DPSolution
+from jaxrm._planning.lagrangian.solve import NetworkSolution
 from jaxrm._planning.lp import LPSolution
+from jaxrm._pricing.backtest import Backtest
 from jaxrm._pricing.calendar.result import Calendar
 from jaxrm._pricing.design import Design
 from jaxrm._pricing.recommendation import Recommendation
 
 PAGE = Path(__file__).with_name("api.md")
-RETURNED = (LPSolution, DPSolution, Design, Recommendation, Calendar)  # met only as results
+# These are met only as results.
+RETURNED = (
+    LPSolution,
+    DPSolution,
+    NetworkSolution,
+    World,
+    Design,
+    Recommendation,
+    Backtest,
+    Calendar,
+)
 
 
 def public() -> Iterator[tuple[str, Any]]:

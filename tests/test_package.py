@@ -2,6 +2,7 @@
 
 import argparse
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -21,7 +22,7 @@ LAYERS = [
     "_model priors likelihoods markets",
     "_inference",
     "_planning",
-    "_policies baselines",
+    "_policies planners baselines",
     "_simulation",
     "_files",
     "_pricing",
@@ -66,7 +67,8 @@ def promises():
     yield from (name + make_api.arguments(thing) for name, thing in make_api.public())
     yield from (f"Pricer({keyword}=)" for keyword in flags.KEYWORDS)
     for kind in make_api.RETURNED:
-        yield from (f"{kind.__name__}.{name}" for name in kind.__annotations__ if name[0] != "_")
+        documented = re.findall(r"^ +(\w+):", kind.__doc__, flags=re.M)
+        yield from (f"{kind.__name__}.{x}" for x in kind.__annotations__ if x in documented)
     (commands,) = (
         a for a in _cli.build_parser()._actions if isinstance(a, argparse._SubParsersAction)
     )
@@ -76,5 +78,17 @@ def promises():
 
 
 def test_public_names_arguments_and_flags():
-    """A line of the fixture may be added, or gain an optional argument, but never go."""
+    """Nothing is exported by accident. `python tests/test_package.py` accepts today's names."""
     assert sorted(promises()) == PROMISES.read_text("utf-8").splitlines()
+
+
+def test_no_module_imports_anothers_private_name():
+    for path in SOURCE.rglob("*.py"):
+        for *module, name in imports(path):
+            is_module = SOURCE.parent.joinpath(*module, name).with_suffix(".py").exists()
+            is_package = SOURCE.parent.joinpath(*module, name).is_dir()
+            assert is_module or is_package or not name.startswith("_") or name.endswith("__"), path
+
+
+if __name__ == "__main__":
+    PROMISES.write_text("".join(f"{line}\n" for line in sorted(promises())), "utf-8")

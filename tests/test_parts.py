@@ -101,6 +101,15 @@ def test_a_users_planner_learns_and_has_an_oracle():
     assert offers["mine"].xs(30, level="season").mode().item() == 1
 
 
+def test_simulate_calls_a_users_prepare():
+    class Counting(Reinforcing):
+        def prepare(self, problem, *, seasons, **options):
+            raise LookupError(seasons, options["censored"])
+
+    with pytest.raises(LookupError, match="7, True"):
+        jaxrm.simulate(market(), Counting(), seasons=7, censored=True)
+
+
 def test_a_recipe_is_its_public_parts():
     policy, market, _ = golden.CASES["dynamic-gamma"]
     parts = jaxrm.thompson(golden.GAMMA, planner=planners.SeasonLP(), redraw="period")

@@ -73,7 +73,7 @@ class Policy(Node, Generic[State]):
     ) -> "Policy":
         """A copy that can be driven by hand, with or without `jit`, `vmap` and `scan`.
 
-        It calls `for_setting` and `for_market`, as `simulate` does, so override those and not this.
+        It calls `for_setting` and `for_market`, as `simulate` does.
 
         Args:
             problem: Where seasons differ, pass `market` too, or an environment's `world.problem`.

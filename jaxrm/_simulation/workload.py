@@ -1,6 +1,7 @@
 """From requests to jobs: prepare each policy on the host, and cut the trials into blocks."""
 
 import collections
+import inspect
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -217,10 +218,21 @@ def _setting(
 def _entrants(request: Request, setting: Setting) -> list[Entrant]:
     found = []
     for number, policy in enumerate(request.policies.values()):
-        found.append(Entrant(number, False, policy.for_setting(setting)))
+        found.append(Entrant(number, False, _prepared(policy, request, setting)))
         if request.split_regret and (oracle := policy.as_oracle()) is not None:
             found.append(Entrant(number, True, oracle.for_setting(setting)))
     return found
+
+
+def _prepared(policy: Policy, request: Request, setting: Setting) -> Policy:
+    """`prepare` knows less than `setting` does, so it is called only where a user overrides it."""
+    own, problem = type(policy).prepare, request.market.problem
+    options = {"seasons": request.seasons, "censored": request.censored, "market": request.market}
+    try:
+        inspect.signature(own).bind(policy, problem, **options)
+    except TypeError:  # a method or an attribute of that name, with another purpose
+        own = Policy.prepare
+    return policy.for_setting(setting) if own is Policy.prepare else own(policy, problem, **options)
 
 
 def _cut(trials: range, span: int) -> Iterator[Indices]:
