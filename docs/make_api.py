@@ -28,6 +28,31 @@ RETURNED = (
     Backtest,
     Calendar,
 )
+_GIVEN = (jaxrm.Forecast, jaxrm.Setting, jaxrm.Target)  # to users' code, which never builds them
+# The package's modules call these on one another. They are no part of its promise to users.
+INTERNAL = {
+    *(
+        "Belief.for_setting",
+        "Belief.moments",
+        "DemandModel.level_and_drift",
+        "DemandModel.needs_rows",
+    ),
+    *(
+        "Diagnostics.advice",
+        "Diagnostics.report",
+        "Forecast.for_each_period",
+        "Forecast.survival_by_period",
+    ),
+    *(
+        "Laplace.examine",
+        "Laplace.log_weight",
+        "Laplace.simplified",
+        "NUTS.draws",
+        "NUTS.log_weight",
+    ),
+    *("SVI.draws", "Target.curvature", "Target.outputs_and_jacobian", "Target.run"),
+    *("World.bookings", "World.demand_grid", "World.last_offer", "World.memory"),
+}
 
 
 def public() -> Iterator[tuple[str, Any]]:
@@ -41,7 +66,8 @@ def public() -> Iterator[tuple[str, Any]]:
         elif inspect.isclass(thing):
             for each, member in vars(thing).items():
                 kinds = (property, classmethod, staticmethod, type(public))
-                if not each.startswith("_") and isinstance(member, kinds) and member.__doc__:
+                listed = not each.startswith("_") and f"{name}.{each}" not in INTERNAL
+                if listed and isinstance(member, kinds) and member.__doc__:
                     yield f"{name}.{each}", getattr(thing, each)
 
     for name in sorted(jaxrm.__all__, key=str.lower):
@@ -52,7 +78,7 @@ def public() -> Iterator[tuple[str, Any]]:
 
 def arguments(thing: Any) -> str:
     """The signature without its types, or nothing for what users do not call."""
-    if not callable(thing) or thing in (*RETURNED, jaxrm.Result, jaxrm.Posterior):
+    if not callable(thing) or thing in (*RETURNED, jaxrm.Result, jaxrm.Posterior, *_GIVEN):
         return ""
     given = inspect.signature(thing).parameters.values()
     bare = [each.replace(annotation=each.empty) for each in given if each.name != "self"]
@@ -78,7 +104,7 @@ def page() -> str:
     blocks = [
         "# API reference",
         f"Every name is under `jaxrm`, except {returned}, which are only returned.",
-        "`make_api.py` writes this page.",
+        "Anything not listed here is private. `make_api.py` writes this page.",
     ]
     for name, thing in public():
         text = f"`{thing}`" if isinstance(thing, tuple) else markdown(inspect.getdoc(thing) or "")

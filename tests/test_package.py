@@ -2,7 +2,6 @@
 
 import argparse
 import ast
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -67,8 +66,8 @@ def promises():
     yield from (name + make_api.arguments(thing) for name, thing in make_api.public())
     yield from (f"Pricer({keyword}=)" for keyword in flags.KEYWORDS)
     for kind in make_api.RETURNED:
-        documented = re.findall(r"^ +(\w+):", kind.__doc__, flags=re.M)
-        yield from (f"{kind.__name__}.{x}" for x in kind.__annotations__ if x in documented)
+        fields = (f"{kind.__name__}.{name}" for name in kind.__annotations__ if name[0] != "_")
+        yield from set(fields) - make_api.INTERNAL
     (commands,) = (
         a for a in _cli.build_parser()._actions if isinstance(a, argparse._SubParsersAction)
     )

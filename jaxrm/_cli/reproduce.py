@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -88,6 +89,7 @@ def run(arguments: argparse.Namespace) -> None:
 def _simulate(size: float, seed: int) -> tuple[list["jaxrm.Result"], dict[int, "jaxrm.Result"]]:
     """The learners in each panel, and the oracles at each stock."""
     from jaxrm._simulation.request import Request
+    from jaxrm._simulation.result import result_advice
     from jaxrm._simulation.simulate import run_all
 
     def request(labels: dict[str, str], panel: _Panel, seasons: int, trials: int) -> Request:
@@ -101,7 +103,8 @@ def _simulate(size: float, seed: int) -> tuple[list["jaxrm.Result"], dict[int, "
     requests += [request(_ORACLES, panel, 1, _ORACLE_TRIALS) for panel in stocks.values()]
     results = run_all(requests)
     for result in results:
-        result._warn()
+        if advice := result_advice(result):
+            warnings.warn(advice, stacklevel=1)
     return results[: len(_PANELS)], dict(zip(stocks, results[len(_PANELS) :], strict=True))
 
 
