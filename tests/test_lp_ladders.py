@@ -58,7 +58,7 @@ def test_derivatives_match_finite_differences():
 
 def test_margins_may_be_negative_and_differ_by_period():
     rng = np.random.default_rng(2)
-    mean, margins = rng.gamma(2, 2, (5, 23)), rng.normal(1, 3, (5, 23))  # over 16: taken in blocks
+    mean, margins = rng.gamma(2, 2, (5, 23)), rng.normal(1, 3, (5, 23))  # over 16: in a loop
     case = network_case(rng, "smooth", 5, 23, 2, 1)._replace(
         mean=np.stack([mean, mean * margins.clip(0)], axis=-1),
         prices=np.tile([0, 1], (23, 1)),

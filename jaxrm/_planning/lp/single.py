@@ -21,9 +21,9 @@ from jaxrm._planning.lp.solver import OptStep, Solver, implicit_root
 
 # Ordinary problems take 4 to 8 steps, and means that span 20 orders of magnitude about twice that.
 _MAX_STEPS, _USUAL_STEPS = 200, 11
-# The choice among offers is fastest written out as an elementwise kernel. More than the limit are
-# taken in blocks, which keeps the program small.
-_UNROLL_LIMIT, _BLOCK = 16, 10
+# Up to this many offers, the choice among them is written out as one elementwise kernel. Beyond it,
+# a loop over offers is several times as fast on a CPU as `argmax`, or as larger kernels.
+_UNROLL_LIMIT = 16
 
 
 class _Offers(NamedTuple):
@@ -67,26 +67,17 @@ def _best_offers(
     """The first of equal offers wins. The compiler drops the fields that a caller does not read."""
     offers, zero = mean.shape[1], jnp.zeros_like(mean[:, 0])
 
-    def keep_best(best: _Offers, first: int | Array, count: int) -> _Offers:
-        means, fares = (jax.lax.dynamic_slice_in_dim(x, first, count, 1) for x in (mean, prices))
-        for k in range(count):
-            use, price = means[:, k], fares[:, k]
-            other = _Offers(jnp.int32(first + k), (price - bid) * use, price * use, use)
-            best = jax.tree.map(
-                functools.partial(jnp.where, other.margin > best.margin), other, best
-            )
-        return best
+    def keep_better(k: int | Array, best: _Offers) -> _Offers:
+        use, price = mean[:, k], prices[:, k]
+        other = _Offers(jnp.int32(k), (price - bid) * use, price * use, use)
+        return jax.tree.map(functools.partial(jnp.where, other.margin > best.margin), other, best)
 
-    closed = _Offers(jnp.full(zero.shape, offers, jnp.int32), zero, zero, zero)
-    if offers <= _UNROLL_LIMIT:
-        return keep_best(closed, 0, offers)
-    blocks = -(-offers // _BLOCK)
-    size = -(-offers // blocks)  # the last block overlaps the one before, which changes nothing
-
-    def block(index: Array, best: _Offers) -> _Offers:
-        return keep_best(best, jnp.minimum(index * size, offers - size), size)
-
-    return jax.lax.fori_loop(0, blocks, block, closed)
+    best = _Offers(jnp.full(zero.shape, offers, jnp.int32), zero, zero, zero)
+    if offers > _UNROLL_LIMIT:
+        return jax.lax.fori_loop(0, offers, keep_better, best)
+    for k in range(offers):
+        best = keep_better(k, best)
+    return best
 
 
 def _total(array: Float[Array, "T *lanes"]) -> Float[Array, "*lanes"]:
