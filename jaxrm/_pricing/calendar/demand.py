@@ -65,13 +65,16 @@ def prior(
     def normal(name: str, spread: float, *shape: int) -> Any:
         return numpyro.sample(name, dist.Normal(0, spread).expand(shape).to_event(len(shape)))
 
+    def sensitivity(name: str, spread: float) -> Float[Array, " T"]:
+        by_kind = normal(f"{name}_by_kind", 0.4, len(kind)) @ kind
+        return normal(name, spread) + normal(f"{name}_by_lead_time", 0.25) * time + by_kind
+
     profile = (
         hats @ normal("profile", 0.4, _KNOTS) + shapes @ normal("pace", 1, 3, len(kind)) @ kind
     )
-    slope = DEFAULT_ELASTICITY + normal("elasticity", _ELASTICITY_SPREAD)
-    slope += normal("by_lead_time", 0.3) * time + normal("by_kind", 0.4, len(kind)) @ kind
+    slope = DEFAULT_ELASTICITY + sensitivity("slope", _ELASTICITY_SPREAD)
     log_mean = offset + normal("effects", 1, len(features)) @ features + profile
-    log_mean += normal("bias", _BIAS_SPREAD) * sellers
+    log_mean += sensitivity("bias", _BIAS_SPREAD) * sellers
     return jnp.exp(log_mean[:, None] + slope[:, None] * (ratio[:, None] + problem.prices - 1))
 
 

@@ -33,6 +33,7 @@ class Planned(NamedTuple):
     lowest: ByDate  # the bounds that keep rates near the known ones
     highest: ByDate
     demand: ByDate  # still to come at the usual rate
+    elasticity: ByDate  # now, at the usual rate
     sold_out: Bool[np.ndarray, "H P"]
     occupancy: list[Occupancy]
 
@@ -65,7 +66,7 @@ def plan(
     if elasticity.source == "data":
         slope = demand.slope[:count].clip(max=_FLATTEST) / anchor[..., None]
     else:
-        slope = elasticity.value / usual[..., None]
+        slope = np.full(periods, elasticity.value) / usual[..., None]
     log_mean = demand.log_mean[:count]
     linked = log_mean[..., None] + slope[..., None] * (ladder - usual[..., None])[:, :, None]
     # Doubt about a night's level widens each period's negative binomial, by matching its variance.
@@ -110,7 +111,8 @@ def plan(
     forecasts = [
         each.occupancy or Occupancy(*fitted[..., index]) for index, each in enumerate(products)
     ]
-    return Planned(price, bid_price, *bounds, to_come.sum(axis=-1), stock == 0, forecasts)
+    now = np.take_along_axis(slope, period[..., None] - 1, -1)[..., 0] * usual
+    return Planned(price, bid_price, *bounds, to_come.sum(axis=-1), now, stock == 0, forecasts)
 
 
 def _bounds(

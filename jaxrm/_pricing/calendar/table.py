@@ -129,7 +129,10 @@ def _why(row: dict[str, Any], planned: Planned, at: tuple[int, int], limits: Lim
     supply = f"{plural(left, 'room')} left for about {planned.demand[at]:,.0f} more bookings"
     if row["bid_price"] >= 0.05 * price:
         supply += f", so the last is worth {rounded(row['bid_price'])}"
-    reasons = [supply]
+    reasons, elasticity = [supply], planned.elasticity[at]
+    if abs(elasticity + 1) > 0.05:
+        mind = "mind price" if elasticity < -1 else "mind price little"
+        reasons.append(f"guests {mind} (elasticity {elasticity:.1f})")
     if np.isclose(price, planned.highest[at]):
         reasons.append("as high as known rates support")
     elif np.isclose(price, planned.lowest[at]):
