@@ -36,7 +36,7 @@ def near_usual(usual: Prices, month: Float[np.ndarray, "2 H P"] | None) -> np.nd
 
 def near_tried(anchor: Prices, ratios: np.ndarray, sales: np.ndarray) -> np.ndarray:
     """The lowest and highest rates when they can: a little beyond those that have sold."""
-    low, high = 1 + np.quantile(ratios, (0.05, 0.95), weights=sales + 1e-9, method="inverted_cdf")
+    low, high = 1 + np.quantile(ratios, (0.01, 0.99), weights=sales + 1e-9, method="inverted_cdf")
     return np.stack([anchor * min(low, 1) / NEAR, anchor * max(high, 1) * NEAR])
 
 
