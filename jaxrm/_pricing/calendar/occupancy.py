@@ -96,6 +96,9 @@ def forecast(
         np.pad(likeness * recency, ((0, 0), (0, 1)), constant_values=_PRIOR_NIGHTS),
     )
     in_rooms = full * (1 + _HEADROOM - np.exp(-np.stack([mean, mean - width, mean + width])))
+    # Far from past nights the regression could lose more of the bookings than any night has.
+    kept = np.quantile((held[past, :1] + 1) / (held[past, 1:] + 1), 0.01, axis=0).clip(max=1)
+    in_rooms[0] = np.maximum(in_rooms[0], kept * held[nights.past + leads - 1, leads])
     # Late cancellations leave most full nights a few rooms short of the fullest.
     sold_out = held[past, 0][held[past, 0] >= 0.95 * full]
     caps = np.quantile(sold_out, (0.5, 0.2, 1)) if len(sold_out) >= LEAST_NIGHTS else [full] * 3

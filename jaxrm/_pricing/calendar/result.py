@@ -11,6 +11,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxrm._core import writing
+from jaxrm._files.cells import plural
 
 FILES = ("rates.csv", "rates.xlsx", "calendar.html")
 
@@ -84,7 +85,7 @@ class Calendar:
         }
 
     def __repr__(self) -> str:
-        return f"Calendar({len(self.dates):,} rates, as of {self.as_of})"
+        return f"Calendar({plural(len(self.dates), 'rate')}, as of {self.as_of})"
 
 
 def _write_workbook(path: Path, table: pd.DataFrame, remarks: list[str]) -> None:

@@ -53,13 +53,16 @@ def rows(
                 warnings.append(f"Closed, but with {plural(row['booked'], 'room')} booked.")
         else:
             yesterday = product.yesterday[night]
-            step = 0.0 if planned.sold_out[at] else steps[night]
+            losing = planned.bid_price[at] > planned.price[at]
+            step = 0.0 if planned.sold_out[at] or losing else steps[night]
             moves = _largest_moves(rules, terms, yesterday)
             steered = steering.steer(planned.price[at], step, rules, here, moves, yesterday)
             events = [f"event {quote(rule.name)}" for rule in applying]
             steered.reasons[:0] = [_pace(row), *events, *_why(row, planned, at, here)]
             if planned.sold_out[at]:
                 warnings.append("Sold out: the rate is for a room that a cancellation frees.")
+            elif losing:
+                warnings.append("The rate is below the bid price: stop selling, or override it.")
         if coverage.cut_off[nights.past + night]:
             warnings.append("Beyond the export's last arrival, so bookings may be missing.")
         for conflict in steered.conflicts:
@@ -126,7 +129,8 @@ def _why(row: dict[str, Any], planned: Planned, at: tuple[int, int], limits: Lim
     if planned.sold_out[at]:
         return ["sold out"]
     left, price = max(row["capacity"] - row["booked"], 0), planned.price[at]
-    supply = f"{plural(left, 'room')} left for about {planned.demand[at]:,.0f} more bookings"
+    wanted = plural(round(planned.demand[at]), "more booking")
+    supply = f"{plural(left, 'room')} left for about {wanted}"
     if row["bid_price"] >= 0.05 * price:
         supply += f", so the last is worth {rounded(row['bid_price'])}"
     reasons, elasticity = [supply], planned.elasticity[at]
