@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 from jaxrm._pricing.calendar import steering
-from jaxrm._pricing.calendar.rules import Limits, read_rules
+from jaxrm._pricing.calendar.rules import read_rules
 
 FRIDAY = datetime.date(2026, 7, 3).toordinal()
 
 
 def steer(planned, content, yesterday=np.nan, day=FRIDAY):
     rules = read_rules(content)
-    limits = Limits(*(each[0, 0] for each in rules.limits(np.array([day]), ["Twin"])))
+    limits = rules.limits(np.array([day]), ["Twin"]).at(0, 0)
     move = rules.max_change.of(yesterday) if rules.max_change else np.inf
     return steering.steer(planned, 0, rules, limits, (move, move), yesterday)
 

@@ -110,6 +110,8 @@ class Cells:
 
 def label(cell: object) -> str:
     """A cell as text, the same whether it was stored as text, a number or a date."""
+    if isinstance(cell, str) and cell.isascii() and cell.isalnum():  # most ids, quickly
+        return cell
     if isinstance(cell, datetime.datetime) and cell is not pd.NaT and cell.time() == _MIDNIGHT:
         cell = cell.date()
     text = " ".join(unicodedata.normalize("NFC", _UNSEEN.sub("", str(cell))).split())

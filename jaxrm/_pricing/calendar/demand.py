@@ -11,7 +11,7 @@ slope has a bias of its own, and only rates that a calendar recommended can sett
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,7 @@ from jaxrm.likelihoods import negative_binomial
 
 DEFAULT_ELASTICITY = -1.0  # at which the usual rate is the best for a night that will not fill
 _ELASTICITY_SPREAD, _BIAS_SPREAD, _INSIGHT_SPREAD = 1.0, 0.3, 3.0
+_ENOUGH_RECORDED, _THEN_WIDER = 4000, 4  # rooms sold at recorded rates; times the bias's spread
 _HARMONICS, _KNOTS = 8, 10
 _NO_DAYS = 1e-4  # in place of zero, whose log is not finite
 
@@ -100,6 +101,9 @@ def fit(products: Sequence[ProductHistory], nights: Nights, rules: Rules) -> Dem
     offset = _daily_rate(sales, days_open) + lift[..., None]
     count, periods = anchor.size, sales.shape[-1]
 
+    # As recorded rates build up, the seller's own are needed less, and are trusted less.
+    doubt = 1 + (_THEN_WIDER - 1) * min(sales[~sellers].sum() / _ENOUGH_RECORDED, 1)
+
     def covariates(days: np.ndarray, ratio: np.ndarray, sellers: Any) -> dict[str, np.ndarray]:
         by_period = np.broadcast_arrays(
             offset + np.log(days.clip(_NO_DAYS)), ratio, ratio * sellers
@@ -116,7 +120,7 @@ def fit(products: Sequence[ProductHistory], nights: Nights, rules: Rules) -> Dem
         price=np.ones(len(season)),
         count=sales.reshape(count, periods)[season, period].round().astype(int),
         censored=np.zeros(len(season), bool),
-        covariates=covariates(days_open, ratio, sellers),
+        covariates=covariates(days_open, ratio, doubt * sellers),
         time=np.repeat(np.arange(len(anchor), dtype=float), len(products)),
     )
     fitted = fit_seasons(_MODEL, Problem(prices=[1, 2], periods=periods, stock=1), rows)
@@ -129,13 +133,13 @@ def fit(products: Sequence[ProductHistory], nights: Nights, rules: Rules) -> Dem
     mean, deviation = (np.asarray(x, float).reshape(-1, len(products), periods, 2) for x in moments)
     weights = np.outer((sales.sum(axis=(0, 1)) + 1e-9) / (sales.sum() + 1e-9 * periods), (-1, 1))
     average = {name: values.mean(axis=0) for name, values in ahead.items()}
-    elasticity, doubt = fitted.contrast(weights, average)
+    elasticity, uncertainty = fitted.contrast(cast(Array, weights), average)
     return Demand(
         log_mean=mean[..., 0],
         deviation=deviation[..., 0],
         slope=mean[..., 1] - mean[..., 0],
         elasticity=float(elasticity),
-        elasticity_deviation=float(doubt),
+        elasticity_deviation=float(uncertainty),
         likelihood=fitted.likelihood,
         dispersion=float(parameters["dispersion"]),
         converged=bool(fitted.converged),

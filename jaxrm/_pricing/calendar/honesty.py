@@ -42,6 +42,13 @@ def choose(
             f"The elasticity at the usual rates was learnt from the data: {estimate}. Rates stay "
             f"within {NEAR - 1:.0%} of those that have sold."
         )
+        if not any(each.rates.posted.any() for each in products):
+            remarks.warnings.insert(
+                0,
+                f"The effect of price, an elasticity of {estimate}, rests on prices paid alone. "
+                "If they followed demand, it may be wrong by more than that. With --store, the "
+                "trial steps check it over the coming months.",
+            )
         return Elasticity(round(mean, 2), "data", interval)
 
     said = []

@@ -30,8 +30,7 @@ class Planned(NamedTuple):
 
     price: ByDate
     bid_price: ByDate
-    lowest: ByDate  # the bounds that keep rates near the known ones
-    highest: ByDate
+    bounds: Float[np.ndarray, "2 H P"]  # which keep rates near the known ones
     demand: ByDate  # still to come at the usual rate
     elasticity: ByDate  # now, at the usual rate
     sold_out: Bool[np.ndarray, "H P"]
@@ -112,7 +111,7 @@ def plan(
         each.occupancy or Occupancy(*fitted[..., index]) for index, each in enumerate(products)
     ]
     now = np.take_along_axis(slope, period[..., None] - 1, -1)[..., 0] * usual
-    return Planned(price, bid_price, *bounds, to_come.sum(axis=-1), now, stock == 0, forecasts)
+    return Planned(price, bid_price, bounds, to_come.sum(axis=-1), now, stock == 0, forecasts)
 
 
 def _bounds(

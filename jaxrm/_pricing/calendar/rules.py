@@ -62,6 +62,14 @@ class Rule:
         return on[:, None] & np.array([wanted in (None, each.casefold()) for each in products])
 
 
+class DateLimits(NamedTuple):
+    floor: float
+    ceiling: float
+    floor_rule: Rule | None
+    ceiling_rule: Rule | None
+    override: Rule | None
+
+
 class Limits(NamedTuple):
     """The tightest floor and ceiling of each date, and the override, with the rules behind them."""
 
@@ -70,6 +78,9 @@ class Limits(NamedTuple):
     floor_rule: np.ndarray
     ceiling_rule: np.ndarray
     override: np.ndarray
+
+    def at(self, night: int, product: int) -> DateLimits:
+        return DateLimits(*(each[night, product] for each in self))
 
 
 @dataclass(frozen=True)

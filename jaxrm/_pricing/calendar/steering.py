@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxrm._pricing.calendar.rules import Limits, Rule, Rules
+from jaxrm._pricing.calendar.rules import DateLimits, Rule, Rules
 from jaxrm._pricing.wording import money
 
 NEAR = 1.15  # how far a rate may go from those that are known
@@ -64,7 +64,7 @@ def steer(
     planned: float,
     step: float,
     rules: Rules,
-    limits: Limits,
+    limits: DateLimits,
     moves: tuple[float, float],
     yesterday: float,
 ) -> Steered:
@@ -85,7 +85,7 @@ def steer(
         (least, most, change, change),
     )
 
-    if isinstance(rule := limits.override, Rule):
+    if (rule := limits.override) is not None:
         price = rule.price
         if price is None and rule.change is not None:
             wanted = max(planned + rule.change.of(planned), planned / 100)

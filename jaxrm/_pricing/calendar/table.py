@@ -15,7 +15,7 @@ from jaxrm._pricing.calendar.nights import Coverage, Nights
 from jaxrm._pricing.calendar.plan import Planned
 from jaxrm._pricing.calendar.products import ProductHistory
 from jaxrm._pricing.calendar.result import PaceCurves
-from jaxrm._pricing.calendar.rules import Limits, Rules
+from jaxrm._pricing.calendar.rules import DateLimits, Limits, Rules
 from jaxrm._pricing.wording import rounded
 
 _PACE_WORDS = {"ahead": "ahead of", "behind": "behind", "on": "near"}
@@ -43,7 +43,7 @@ def rows(
         row = _facts(product, nights, planned, at)
         applying = [rule for rule, on in marked if on[at]]
         closing = next((rule for rule in applying if rule.kind == "closed"), None)
-        here, warnings = Limits(*(each[at] for each in limits)), []
+        here, warnings = limits.at(*at), []
         if closing is not None:
             steered = steering.Steered(np.nan, [f"Closed by {closing.label}"], [])
             if here.override:
@@ -56,7 +56,7 @@ def rows(
             losing = planned.bid_price[at] > planned.price[at]
             step = 0.0 if planned.sold_out[at] or losing else steps[night]
             moves = _largest_moves(rules, terms, yesterday)
-            steered = steering.steer(planned.price[at], step, rules, here, moves, yesterday)
+            steered = steering.steer(float(planned.price[at]), step, rules, here, moves, yesterday)
             events = [f"event {quote(rule.name)}" for rule in applying]
             steered.reasons[:0] = [_pace(row), *events, *_why(row, planned, at, here)]
             if planned.sold_out[at]:
@@ -123,7 +123,9 @@ def _pace(row: dict[str, Any]) -> str:
     return f"{text}, {_PACE_WORDS[row['pace']]} the usual {row['usual_booked']:,.0f}"
 
 
-def _why(row: dict[str, Any], planned: Planned, at: tuple[int, int], limits: Limits) -> list[str]:
+def _why(
+    row: dict[str, Any], planned: Planned, at: tuple[int, int], limits: DateLimits
+) -> list[str]:
     if limits.override and limits.override.price is not None:
         return []
     if planned.sold_out[at]:
@@ -137,8 +139,8 @@ def _why(row: dict[str, Any], planned: Planned, at: tuple[int, int], limits: Lim
     if abs(elasticity + 1) > 0.05:
         mind = "mind price" if elasticity < -1 else "mind price little"
         reasons.append(f"guests {mind} (elasticity {elasticity:.1f})")
-    if np.isclose(price, planned.highest[at]):
+    if np.isclose(price, planned.bounds[1][at]):
         reasons.append("as high as known rates support")
-    elif np.isclose(price, planned.lowest[at]):
+    elif np.isclose(price, planned.bounds[0][at]):
         reasons.append("as low as known rates support")
     return reasons
