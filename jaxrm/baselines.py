@@ -1,6 +1,6 @@
 """Policies to compare against: simple learners, and sellers who know the true market."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -8,12 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxrm._core import checks
+from jaxrm._core.forecast import Forecast
 from jaxrm._core.market import Market
 from jaxrm._core.problem import CLOSED, Observation, Problem, Setting, has_price_rules, row_of
 from jaxrm._core.pytrees import select
 from jaxrm._core.terms import may_follow
 from jaxrm._inference.base import Inference
-from jaxrm._inference.belief import Belief
+from jaxrm._inference.belief import Belief, BeliefState
 from jaxrm._planning import fluid
 from jaxrm._planning.dp import exact, lots, network
 from jaxrm._policies.dp_planners import DynamicProgramme
@@ -21,11 +22,14 @@ from jaxrm._policies.lp_planners import SeasonLP
 from jaxrm._policies.planner import Planner
 from jaxrm._policies.policy import Policy
 from jaxrm._policies.recipes import Model
-from jaxrm._policies.thompson import Oracle, Thompson
+from jaxrm._policies.thompson import Oracle, PlanningState, Thompson
 
 __all__ = ["best_fixed_price", "explore_then_commit", "greedy", "optimum", "oracle", "ucb"]
 
 LastOffer = Int[Array, ""] | tuple[()]  # an index into a table's last axis; () without price rules
+ExploringState = tuple[
+    Int[Array, ""], PlanningState[BeliefState]
+]  # the season, the learner's state
 
 
 def optimum() -> Policy:
@@ -89,11 +93,13 @@ def explore_then_commit(
 
 
 class _Estimating(Thompson):
-    def __init__(self, name: str, belief: Belief, redraw: str, optimism: Any) -> None:
+    def __init__(self, name: str, belief: Belief, redraw: str, optimism: float | None) -> None:
         super().__init__(name, belief, _AutoPlanner(), redraw, exploration=0)
         self._optimism = optimism
 
-    def draw(self, problem: Problem, belief: Any, key: PRNGKeyArray) -> tuple[Any, Any]:
+    def draw(
+        self, problem: Problem, belief: BeliefState, key: PRNGKeyArray
+    ) -> tuple[BeliefState, Forecast]:
         return self.belief.estimate(problem, belief, key, self._optimism)
 
 
@@ -106,25 +112,32 @@ class _AutoPlanner(DynamicProgramme):
         return super().for_setting(setting) if by_dp else SeasonLP().for_setting(setting)
 
 
-class _ExploreThenCommit(Policy):
+class _ExploreThenCommit(Policy[ExploringState]):
     def __init__(self, learner: Policy, seasons: int) -> None:
         self._learner, self._seasons = learner, np.int32(seasons)
 
     def __repr__(self) -> str:
         return f"explore_then_commit({self._learner}, seasons={self._seasons})"
 
-    def init(self, problem: Problem, key: PRNGKeyArray) -> Any:
+    def init(self, problem: Problem, key: PRNGKeyArray) -> ExploringState:
         return jnp.zeros((), int), self._learner.init(problem, key)
 
-    def start_season(self, problem: Problem, state: Any, key: PRNGKeyArray) -> Any:
+    def start_season(
+        self, problem: Problem, state: ExploringState, key: PRNGKeyArray
+    ) -> ExploringState:
         season, old = state[0] + 1, state[1]
         new = self._learner.start_season(problem, old, key)
         committed = season > self._seasons + 1
         return season, select(committed, old._replace(last_offer=new.last_offer), new)
 
     def act(
-        self, problem: Problem, state: Any, period: Array, stock: Array, key: PRNGKeyArray
-    ) -> tuple[Any, Float[Array, " K"]]:
+        self,
+        problem: Problem,
+        state: ExploringState,
+        period: Array,
+        stock: Array,
+        key: PRNGKeyArray,
+    ) -> tuple[ExploringState, Float[Array, " K"]]:
         learner, chances = self._learner.act(problem, state[1], period, stock, key)
         open_to = jnp.ones(len(problem.prices))
         if problem.terms is not None and (last := learner.last_offer) is not None:
@@ -133,7 +146,7 @@ class _ExploreThenCommit(Policy):
         committed = state[0] > self._seasons
         return (state[0], learner), jnp.where(committed, chances, open_to / open_to.sum())
 
-    def observe(self, problem: Problem, state: Any, seen: Observation) -> Any:
+    def observe(self, problem: Problem, state: ExploringState, seen: Observation) -> ExploringState:
         return state[0], self._learner.observe(problem, state[1], seen)
 
     def as_oracle(self) -> Policy | None:
@@ -176,8 +189,8 @@ class _Optimum(Policy[LastOffer]):
         return jax.tree.map(lambda last: jnp.where(seen.offer >= 0, seen.offer, last), state)
 
 
-class _BestFixedPrice(Policy):
-    _offer: Any
+class _BestFixedPrice(Policy[tuple[()]]):
+    _offer: Int[Array, "*M"]
 
     def __repr__(self) -> str:
         return "best_fixed_price()"
@@ -198,8 +211,8 @@ class _BestFixedPrice(Policy):
         return self.replace(_offer=np.int32(values.argmax()))
 
     def act(
-        self, problem: Problem, state: Any, period: Array, stock: Array, key: PRNGKeyArray
-    ) -> tuple[Any, Float[Array, " K"]]:
+        self, problem: Problem, state: tuple[()], period: Array, stock: Array, key: PRNGKeyArray
+    ) -> tuple[tuple[()], Float[Array, " K"]]:
         return state, jax.nn.one_hot(self._offer, len(problem.prices))
 
 

@@ -1,7 +1,6 @@
 """How demand scatters about its mean. Every likelihood also handles sell-outs."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
@@ -45,7 +44,10 @@ def bernoulli() -> Likelihood:
 
 
 def custom(
-    distribution: Callable[..., dist.Distribution], *, largest_count: int, **parameters: Any
+    distribution: Callable[..., dist.Distribution],
+    *,
+    largest_count: int,
+    **parameters: float | dist.Distribution,
 ) -> Likelihood:
     """Your own likelihood.
 

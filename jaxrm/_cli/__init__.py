@@ -71,7 +71,7 @@ def _print_any_text() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"jaxrm: warning: {message}", file=sys.stderr)
 
 
@@ -85,7 +85,7 @@ def _choose_cache_folder() -> None:
 def _exit_on_ctrl_c() -> None:
     """JAX's garbage-collection hook can swallow KeyboardInterrupt, and exit waits for compilers."""
 
-    def leave(*_: Any) -> NoReturn:
+    def leave(*_: object) -> NoReturn:
         os.write(2, b"\njaxrm: interrupted\n")
         os._exit(_INTERRUPTED)
 

@@ -4,14 +4,13 @@ import argparse
 import dataclasses
 import math
 from pathlib import Path
-from typing import Any
 
 from jaxrm._cli import recommend, terms
 from jaxrm._core import writing
 from jaxrm._files import flags
 
 
-def add_parser(subparsers: Any) -> None:
+def add_parser(subparsers: "argparse._SubParsersAction") -> None:
     parser = subparsers.add_parser(
         "backtest",
         help="check the fit of a sales file on seasons that it has not seen",

@@ -3,7 +3,6 @@
 import argparse
 import math
 import time
-from typing import Any
 
 import jaxrm
 from jaxrm._cli import names
@@ -15,7 +14,7 @@ _MOST_GROWTH = 30
 _MOST_SECONDS = 600
 
 
-def add_parser(subparsers: Any) -> None:
+def add_parser(subparsers: "argparse._SubParsersAction") -> None:
     parser = subparsers.add_parser(
         "bench",
         help="measure this machine's speed",

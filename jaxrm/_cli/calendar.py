@@ -5,7 +5,7 @@ import os
 import sys
 import textwrap
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxrm._cli import terms
 from jaxrm._cli.output import to_json
@@ -13,10 +13,13 @@ from jaxrm._core import writing
 from jaxrm._files import flags
 from jaxrm._files.bookings.roles import ROLES
 
+if TYPE_CHECKING:
+    from jaxrm._pricing.calendar.result import Calendar
+
 _EXAMPLE, _SHOWN = "synthetic-bookings.csv", 14
 
 
-def add_parser(subparsers: Any) -> None:
+def add_parser(subparsers: "argparse._SubParsersAction") -> None:
     parser = subparsers.add_parser(
         "calendar",
         help="set a rate for every open date, from a booking export",
@@ -126,7 +129,7 @@ def run(args: argparse.Namespace) -> None:
         print(f"jaxrm: wrote {path}", file=sys.stderr)
 
 
-def _summary(answer: Any) -> str:
+def _summary(answer: "Calendar") -> str:
     from jaxrm._pricing.wording import money, rounded
 
     def bullets(title: str, items: tuple[str, ...]) -> list[str]:

@@ -6,9 +6,14 @@ import inspect
 import runpy
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
 import jaxrm
+
+if TYPE_CHECKING:
+    from jaxrm._core.arrays import Numbers
+
+_Made = TypeVar("_Made")
 
 MARKETS = (
     *("poisson-falling", "poisson-rising", "negbin-falling", "negbin-rising"),
@@ -43,7 +48,9 @@ def published_seasons(market: str) -> int:
     return 1 if is_one_long_season(market) else 200
 
 
-def market(name: str, stock: Any, periods: Any, **terms: Any) -> "jaxrm.Market":
+def market(
+    name: str, stock: int | list[int] | None, periods: int | None, **terms: "Numbers"
+) -> "jaxrm.Market":
     usual = jaxrm.markets.named(name, periods=periods)
     needed = usual.problem.stock.size
     if stock is not None and (len(stock) if isinstance(stock, list) else 1) != needed:
@@ -60,7 +67,7 @@ def market(name: str, stock: Any, periods: Any, **terms: Any) -> "jaxrm.Market":
 
 
 def model(
-    market: str, prior: str | None, settings: Mapping[str, Any], folder: Path = Path()
+    market: str, prior: str | None, settings: Mapping[str, object], folder: Path = Path()
 ) -> "jaxrm.DemandModel":
     """A prior by name. What is left out is as in the paper that the market comes from."""
     from jaxrm import likelihoods, priors
@@ -76,11 +83,12 @@ def model(
     checks.one_of("prior", prior, (*PRIORS, "FILE.py:NAME"))
     if "pooled" in settings:
         checks.instance("pooled", settings["pooled"], bool, "true or false")
-    make: Any = {
+    makers: dict[str, Callable[..., Callable]] = {
         "gamma": functools.partial(priors.independent_gamma, shape=1 if pooled else 10),
         "beta": priors.independent_beta,
         "gp": priors.gaussian_process,
-    }[prior]
+    }
+    make = makers[prior]
     defaults = {} if prior == "gp" else {"pooled": pooled}
     likelihood = likelihoods.poisson()
     if prior == "beta":
@@ -104,7 +112,7 @@ def policy(
 
     recipe = checks.one_of("policy", name, POLICIES).removesuffix("-oracle")
     make = getattr(jaxrm if recipe in _THOMPSON else baselines, recipe.replace("-", "_"))
-    options: dict[str, Any] = {"model": belief}
+    options: dict[str, object] = {"model": belief}
     if inference is not None:
         method = INFERENCES[checks.one_of("inference", inference, INFERENCES)]
         options["inference"] = getattr(jaxrm, method)()
@@ -119,7 +127,7 @@ def policy(
     return made if recipe == name else baselines.oracle(made)
 
 
-def _call(what: str, make: Callable[..., Any], settings: Mapping[str, Any]) -> Any:
+def _call(what: str, make: Callable[..., _Made], settings: Mapping[str, object]) -> _Made:
     known = inspect.signature(make).parameters
     if unknown := [name for name in settings if name not in known]:
         has = f"choose from {', '.join(known)}" if known else "it has none"
@@ -127,7 +135,7 @@ def _call(what: str, make: Callable[..., Any], settings: Mapping[str, Any]) -> A
     return make(**settings)
 
 
-def _own_model(reference: str, settings: Mapping[str, Any], folder: Path) -> "jaxrm.DemandModel":
+def _own_model(reference: str, settings: Mapping[str, object], folder: Path) -> "jaxrm.DemandModel":
     import numpy as np
 
     from jaxrm._model.prior import BuiltPrior, Prior
@@ -158,7 +166,7 @@ def _own_model(reference: str, settings: Mapping[str, Any], folder: Path) -> "ja
 
 
 @functools.cache
-def _definitions(file: Path, source: bytes) -> dict[str, Any]:
+def _definitions(file: Path, source: bytes) -> dict[str, object]:
     """Each version of a file runs once, so that its functions keep their compiled code."""
     try:
         return runpy.run_path(str(file), run_name=file.stem)

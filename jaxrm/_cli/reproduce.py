@@ -4,7 +4,7 @@ import argparse
 import math
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jaxrm
 from jaxrm._cli import names
@@ -44,7 +44,7 @@ _LEARNERS = {
 _ORACLES = {"TS-episodic*": "ts-episodic-oracle", "TS-dynamic*": "ts-dynamic-oracle"}
 
 
-def add_parser(subparsers: Any) -> None:
+def add_parser(subparsers: "argparse._SubParsersAction") -> None:
     parser = subparsers.add_parser(
         "reproduce",
         help="redraw the paper's Figure 1",

@@ -2,14 +2,13 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
 
 import jaxrm
 from jaxrm._cli.output import check_out, regret_table, to_json
 from jaxrm._core import writing
 
 
-def add_parser(subparsers: Any) -> None:
+def add_parser(subparsers: "argparse._SubParsersAction") -> None:
     parser = subparsers.add_parser(
         "run",
         help="run a study described in a TOML file",

@@ -3,8 +3,8 @@
 import argparse
 import contextlib
 import json
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jaxrm
 from jaxrm._cli import names, terms
@@ -12,7 +12,7 @@ from jaxrm._cli.output import check_out, to_json
 from jaxrm._core import writing
 
 
-def add_parser(subparsers: Any) -> None:
+def add_parser(subparsers: "argparse._SubParsersAction") -> None:
     parser = subparsers.add_parser(
         "simulate",
         help="compare policies on a named market",
@@ -28,7 +28,7 @@ def add_parser(subparsers: Any) -> None:
     _add_run_flags(parser.add_argument_group("run").add_argument)
 
 
-def _add_market_flags(add: Any) -> None:
+def _add_market_flags(add: Callable[..., argparse.Action]) -> None:
     add(
         "--market",
         default="poisson-falling",
@@ -49,7 +49,7 @@ def _add_market_flags(add: Any) -> None:
     add("--censored", action="store_true", help="the seller sees sales, and not unmet demand")
 
 
-def _add_policy_flags(add: Any) -> None:
+def _add_policy_flags(add: Callable[..., argparse.Action]) -> None:
     add(
         "--policy",
         action="append",
@@ -88,7 +88,7 @@ def _add_policy_flags(add: Any) -> None:
     )
 
 
-def _add_run_flags(add: Any) -> None:
+def _add_run_flags(add: Callable[..., argparse.Action]) -> None:
     add("--seasons", type=int, metavar="N", help="in a trial (default: 200; ferreira: 1)")
     add("--trials", type=int, default=100, metavar="N", help="independent repeats (default: 100)")
     add("--seed", type=int, default=0, metavar="N", help="default: 0")
@@ -121,7 +121,7 @@ def _units(text: str) -> list[int]:
         raise argparse.ArgumentTypeError(f"must be whole units, not {text!r}") from None
 
 
-def _setting(text: str) -> tuple[str, Any]:
+def _setting(text: str) -> tuple[str, object]:
     name, equals, value = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"must be NAME=VALUE, like shape=2, not {text!r}")

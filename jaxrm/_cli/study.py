@@ -2,11 +2,12 @@
 
 import tomllib
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jaxrm
 from jaxrm._cli import names, terms
 from jaxrm._core import checks
+from jaxrm._core.untyped import Json
 
 _VERSION = 1
 _RUN = ("seasons", "trials", "seed", "censored", "split_regret", "decision_regret")
@@ -15,17 +16,15 @@ _OPTIONS = ("inference", "redraw", "exploration")
 _LEARNER = ("prior", *_OPTIONS)
 _SETTINGS = "prior_settings"
 
-Table = dict[str, Any]
-
 
 class Study(NamedTuple):
     """Settings of a prior are flattened, to keys like "prior_settings.shape"."""
 
     folder: Path
-    shared: Table
-    policies: dict[str, Table] | None
-    grid: dict[str, list[Any]]
-    options: Table
+    shared: Json
+    policies: dict[str, Json] | None
+    grid: dict[str, list[object]]
+    options: Json
 
     @classmethod
     def read(cls, path: Path) -> "Study":
@@ -49,7 +48,7 @@ class Study(NamedTuple):
         options = {name: shared.pop(name) for name in _RUN if name in shared}
         return cls(path.parent, shared, _policies(shared.pop("policies", None)), grid, options)
 
-    def case(self, **point: Any) -> tuple["jaxrm.Market", dict[str, "jaxrm.Policy"]]:
+    def case(self, **point: object) -> tuple["jaxrm.Market", dict[str, "jaxrm.Policy"]]:
         """The market and policies at one point of the sweep."""
         given = self.shared | point
         stated = {name: given[name] for name in terms.NAMES if name in given}
@@ -59,7 +58,7 @@ class Study(NamedTuple):
         assert policies is not None
         return market, {label: self._policy(given, own) for label, own in policies.items()}
 
-    def _policy(self, shared: Table, own: Table) -> "jaxrm.Policy":
+    def _policy(self, shared: Json, own: Json) -> "jaxrm.Policy":
         prefix = f"{_SETTINGS}."
         if "prior" in own:  # the shared settings belong to another prior
             shared = {key: value for key, value in shared.items() if not key.startswith(prefix)}
@@ -70,7 +69,7 @@ class Study(NamedTuple):
         return names.policy(own["policy"], given["market"], model, **options)
 
 
-def _table(where: str, table: Any, known: tuple[str, ...]) -> Table:
+def _table(where: str, table: Json, known: tuple[str, ...]) -> Json:
     flat = dict(checks.instance(where, table, dict, "a table"))
     for key in flat:
         checks.one_of(f"key in {where},", key, (*known, _SETTINGS))
@@ -78,7 +77,7 @@ def _table(where: str, table: Any, known: tuple[str, ...]) -> Table:
     return flat | {f"{_SETTINGS}.{name}": value for name, value in settings.items()}
 
 
-def _policies(given: Any) -> dict[str, Table] | None:
+def _policies(given: list[str] | Json | None) -> dict[str, Json] | None:
     if given is None:
         return None
     if not checks.instance("policies", given, list | dict, "a list of names, or a table"):

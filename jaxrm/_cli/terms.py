@@ -2,7 +2,8 @@
 
 import argparse
 import math
-from typing import Any
+
+from jaxrm._core.untyped import Keywords
 
 _CANCEL = "the chance that a booking cancels in a period: one number, or one a period as 0.02,0.01"
 _FLAGS = {
@@ -34,7 +35,7 @@ def add_flags(parser: argparse.ArgumentParser, from_file: bool = False) -> None:
         group.add_argument(flag, type=kind, metavar=metavar, help=text.format(**words))
 
 
-def stated(args: argparse.Namespace) -> dict[str, Any]:
+def stated(args: argparse.Namespace) -> Keywords:
     """The terms that were given, as arguments for `Terms`."""
     return {name: value for name in NAMES if (value := getattr(args, name, None)) is not None}
 

@@ -7,8 +7,8 @@ it also reaches users' priors and the solves that differentiating them adds.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable
+from typing import TypeVar
 
 import jax
 from jax.extend import core
@@ -61,7 +61,7 @@ def _rewritten(function: Callable[..., _Result]) -> Callable[..., _Result]:
     return rewritten
 
 
-def _rewrite(node: Any) -> Any:
+def _rewrite(node: object) -> object:
     """A jaxpr, or a parameter that may hold some. Unchanged parts keep their identity."""
     if isinstance(node, tuple):  # a linear solve keeps its jaxprs in a named one
         parts = tuple(map(_rewrite, node))
@@ -75,11 +75,11 @@ def _rewrite(node: Any) -> Any:
     return node
 
 
-def _same(new: Any, old: Any) -> bool:
+def _same(new: Iterable[object], old: Iterable[object]) -> bool:
     return all(a is b for a, b in zip(new, old, strict=True))
 
 
-def _rewrite_equation(equation: Any) -> Any:
+def _rewrite_equation(equation: core.JaxprEqn) -> core.JaxprEqn:
     if equation.primitive.name not in _PRIMITIVES:
         params = {name: _rewrite(value) for name, value in equation.params.items()}
         unchanged = _same(params.values(), equation.params.values())
@@ -87,12 +87,12 @@ def _rewrite_equation(equation: Any) -> Any:
     inputs = [each.aval for each in equation.invars]
     if inputs[0].ndim == 2:
         return equation
-    looped: Any = functools.partial(equation.primitive.bind, **equation.params)
+    looped: Callable[..., object] = functools.partial(equation.primitive.bind, **equation.params)
     for _ in range(inputs[0].ndim - 2):
         looped = functools.partial(_map, looped)
     (call,) = jax.make_jaxpr(jax.jit(looped))(*inputs).eqns
     return call.replace(invars=equation.invars, outvars=equation.outvars)
 
 
-def _map(function: Callable[..., Any], *batches: Any) -> Any:
+def _map(function: Callable[..., _Result], *batches: jax.Array) -> _Result:
     return jax.lax.map(lambda each: function(*each), batches)

@@ -4,9 +4,11 @@ import math
 import numbers
 import sys
 from collections.abc import Collection
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+
+_Value = TypeVar("_Value")
 
 
 def is_traced(value: object) -> bool:
@@ -20,8 +22,9 @@ def shown(array: object) -> str:
     """Numbers on one line, for a repr or a message."""
     if not isinstance(array, np.ndarray | np.generic):
         return repr(array)
-    digits: Any = {"all": "{:.10g}".format}
-    text = np.array2string(np.asarray(array), separator=", ", threshold=24, formatter=digits)
+    text = np.array2string(
+        np.asarray(array), separator=", ", threshold=24, formatter={"all": "{:.10g}".format}
+    )
     return " ".join(text.split())
 
 
@@ -29,7 +32,7 @@ def flag(name: str, value: object) -> bool:
     return bool(instance(name, value, bool | np.bool_, "True or False"))
 
 
-def numeric_array(name: str, value: Any) -> np.ndarray:
+def numeric_array(name: str, value: object) -> np.ndarray:
     """`value` as finite, non-negative float64 numbers."""
     try:
         array = np.asarray(value)
@@ -44,7 +47,7 @@ def numeric_array(name: str, value: Any) -> np.ndarray:
     return array
 
 
-def whole_array(name: str, value: Any, most: int) -> np.ndarray:
+def whole_array(name: str, value: object, most: int) -> np.ndarray:
     """`value` as whole numbers from 0 to `most`."""
     array = numeric_array(name, value)
     if (fractional := array[array % 1 != 0]).size:
@@ -70,7 +73,9 @@ def whole_number(name: str, value: Any, least: int = 1, most: int = 2**31 - 1) -
     return int(value)
 
 
-def number(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> np.float64:
+def number(
+    name: str, value: object, least: float = -math.inf, most: float = math.inf
+) -> np.float64:
     """A finite number in a closed range. As a NumPy scalar it is traced, so it can be swept."""
     real = _as_real(value)
     if not (math.isfinite(real) and least <= real <= most):
@@ -79,19 +84,20 @@ def number(name: str, value: Any, least: float = -math.inf, most: float = math.i
     return np.float64(real)
 
 
-def positive(name: str, value: Any) -> np.float64:
-    if not 0 < _as_real(value) < math.inf:
+def positive(name: str, value: object) -> np.float64:
+    real = _as_real(value)
+    if not 0 < real < math.inf:
         raise ValueError(f"{name} must be a positive, finite number, not {value!r}")
-    return np.float64(value)
+    return np.float64(real)
 
 
-def one_of(name: str, value: Any, known: Collection[str]) -> str:
+def one_of(name: str, value: object, known: Collection[str]) -> str:
     if not isinstance(value, str) or value not in known:
         raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(known)}")
     return value
 
 
-def instance(name: str, value: Any, kind: Any, example: str) -> Any:
+def instance(name: str, value: _Value, kind: Any, example: str) -> _Value:
     if not isinstance(value, kind):
         found = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
         raise ValueError(f"{name} must be {example}, not {found}")

@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxrm._core.arrays import Tensor
 from jaxrm._core.problem import row_of
 
 
@@ -21,7 +22,7 @@ class Forecast:
         parameters: The likelihood's other parameters, such as the dispersion.
     """
 
-    mean: Float[Any, "P K *M"]
+    mean: Float[Tensor, "P K *M"]
     parameters: dict[str, Float[Array, ""]]
 
     @property
@@ -59,8 +60,8 @@ class Forecast:
 class TabledForecast(Forecast):
     """A forecast whose `survival` was worked out beforehand, in the size that its planner uses."""
 
-    mean: Float[Any, "P K *M"]
-    table: Float[Any, "P K *M levels"] | None = None
+    mean: Float[Tensor, "P K *M"]
+    table: Float[Tensor, "P K *M levels"] | None = None
 
     def survival(
         self, period: Int[Array, ""] | None, levels: int, lot: Float[Array, ""] | None = None

@@ -1,6 +1,6 @@
 """An `Environment` behind Gymnasium's interface."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import gymnasium
 import jax
@@ -8,6 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from jaxrm._core import rng
+from jaxrm._core.arrays import Numbers
 from jaxrm._core.problem import offer_shape
 
 if TYPE_CHECKING:
@@ -20,7 +21,7 @@ class GymnasiumEnvironment(gymnasium.Env):
     """Its `info` is that of `Environment.step`, as NumPy arrays."""
 
     def __init__(self, env: "Environment") -> None:
-        def step(key: jax.Array, steps: jax.Array, world: "World", action: jax.Array) -> Any:
+        def step(key: jax.Array, steps: jax.Array, world: "World", action: jax.Array) -> tuple:
             return env.step(rng.subkey(key, 0, steps), world, action)
 
         self._env, self._step = env, jax.jit(step)
@@ -35,13 +36,13 @@ class GymnasiumEnvironment(gymnasium.Env):
         size = jax.eval_shape(env.reset, rng.seed_key(0))[0].shape
         self.observation_space = spaces.Box(-_LARGEST, _LARGEST, size, np.float32)
 
-    def __reduce__(self) -> tuple[type, tuple["Environment"], dict[str, Any]]:
+    def __reduce__(self) -> tuple[type, tuple["Environment"], dict[str, object]]:
         state = {name: value for name, value in vars(self).items() if name != "_step"}
         return type(self), (self._env,), state
 
     def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[np.ndarray, dict[str, Any]]:
+        self, *, seed: int | None = None, options: dict[str, object] | None = None
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         super().reset(seed=seed)
         observation, self._next_season = self._next_season, None
         if seed is not None or observation is None:
@@ -50,7 +51,7 @@ class GymnasiumEnvironment(gymnasium.Env):
             observation = np.array(first, np.float32)
         return observation, {}
 
-    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+    def step(self, action: Numbers) -> tuple[np.ndarray, float, bool, bool, dict[str, np.ndarray]]:
         if self._world is None or self._next_season is not None:
             raise gymnasium.error.ResetNeeded("call reset before each season")
         if not self.action_space.contains(np.asarray(action)):

@@ -2,16 +2,17 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax.typing import ArrayLike
 from jaxtyping import Float, PRNGKeyArray
 from scipy import special
 
 from jaxrm._core import checks
+from jaxrm._core.arrays import Numbers
 from jaxrm._core.problem import Problem, check_demand_shape
 
 MAX_MEAN = 1e8  # draws stay inside int32
@@ -114,7 +115,7 @@ def unexpanded(demand: dist.Distribution) -> dist.Distribution:
     return unexpanded(demand.base_dist) if isinstance(demand, dist.ExpandedDistribution) else demand
 
 
-def _float64(value: Any) -> np.ndarray:
+def _float64(value: Numbers) -> np.ndarray:
     return np.asarray(value, np.float64)
 
 
@@ -135,7 +136,7 @@ def _survival(demand: dist.Distribution, counts: np.ndarray) -> Float[np.ndarray
 
 
 def _probabilities(demand: dist.Distribution, counts: np.ndarray) -> Float[np.ndarray, "*cells J"]:
-    def widen(leaf: Any) -> Any:
+    def widen(leaf: ArrayLike) -> jax.Array:
         floating = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
         return jnp.asarray(np.asarray(leaf), jnp.float64 if floating else None)
 

@@ -6,14 +6,16 @@ saddle-point form of Loader, 2000).
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxrm._core.arrays import Tensor
+
 Values = Float[Array, "*N"]
+Operand = Tensor | float
 
 # A double-exponential rule for the integral of a decaying function from 0 to infinity.
 _STEPS = np.linspace(-2.6, 4.0, 24)
@@ -21,7 +23,7 @@ _NODES = np.exp(_STEPS - np.exp(-_STEPS))
 _WEIGHTS = _NODES * (1 + np.exp(-_STEPS)) * (_STEPS[1] - _STEPS[0])
 
 
-def _stirling_rest(x: Any) -> Values:
+def _stirling_rest(x: Operand) -> Values:
     """log(x!) - x·log(x) + x. On a CPU this is cheaper than XLA's lgamma."""
     small = jnp.clip(x, 1e-30, 6.0)
     raised = small + 6  # far enough for Stirling's series; x! = (x + 6)! / ((x + 1) ··· (x + 6))
@@ -33,7 +35,7 @@ def _stirling_rest(x: Any) -> Values:
     return jnp.log(2 * math.pi * large) / 2 + terms + jnp.where(x < 6, correction, 0)
 
 
-def _weighted_log_ratio(count: Any, expected: Any, excess: Any) -> Values:
+def _weighted_log_ratio(count: Operand, expected: Operand, excess: Operand) -> Values:
     """count·log(expected / count), given excess = expected - count without its rounding."""
     safe = jnp.where(count > 0, count, 1)
     near = jnp.abs(excess) < safe / 2
@@ -42,12 +44,12 @@ def _weighted_log_ratio(count: Any, expected: Any, excess: Any) -> Values:
     return count * jnp.where(near, log_near, log_far)
 
 
-def poisson_deviance(count: Any, mean: Any) -> Values:
+def poisson_deviance(count: Operand, mean: Operand) -> Values:
     """Half the unit deviance: log P(count | mean = count) - log P(count | mean)."""
     return mean - count - _weighted_log_ratio(count, mean, mean - count)
 
 
-def negative_binomial_deviance(count: Any, mean: Any, dispersion: Any) -> Values:
+def negative_binomial_deviance(count: Operand, mean: Operand, dispersion: Operand) -> Values:
     share = 1 / (mean + dispersion)
     excess = (mean - count) * (dispersion * share)
     total = count + dispersion
@@ -55,47 +57,47 @@ def negative_binomial_deviance(count: Any, mean: Any, dispersion: Any) -> Values
     return -failures - _weighted_log_ratio(dispersion, total * (dispersion * share), -excess)
 
 
-def binomial_deviance(count: Any, mean: Any, trials: Any) -> Values:
+def binomial_deviance(count: Operand, mean: Operand, trials: Operand) -> Values:
     successes = _weighted_log_ratio(count, mean, mean - count)
     return -successes - _weighted_log_ratio(trials - count, trials - mean, count - mean)
 
 
-def poisson_log_pmf(count: Any, mean: Any) -> Values:
+def poisson_log_pmf(count: Operand, mean: Operand) -> Values:
     return -_stirling_rest(count) - poisson_deviance(count, mean)
 
 
-def negative_binomial_log_pmf(count: Any, mean: Any, dispersion: Any) -> Values:
+def negative_binomial_log_pmf(count: Operand, mean: Operand, dispersion: Operand) -> Values:
     orderings = _stirling_rest(count + dispersion) - _stirling_rest(dispersion)
     peak = orderings - _stirling_rest(count) - jnp.log1p(count / dispersion)
     return peak - negative_binomial_deviance(count, mean, dispersion)
 
 
-def binomial_log_pmf(count: Any, mean: Any, trials: Any) -> Values:
+def binomial_log_pmf(count: Operand, mean: Operand, trials: Operand) -> Values:
     held = jnp.minimum(count, trials)
     peak = _stirling_rest(trials) - _stirling_rest(held) - _stirling_rest(trials - held)
     return jnp.where(count <= trials, peak - binomial_deviance(held, mean, trials), -jnp.inf)
 
 
-def poisson_log_tail(count: Any, mean: Any) -> Values:
+def poisson_log_tail(count: Operand, mean: Operand) -> Values:
     """log P(D >= count), for counts of at least 1."""
     limit = 1e7 * jax.lax.stop_gradient(count + mean)  # a dispersion as good as infinite
     density = jnp.log(count) + poisson_log_pmf(count, mean)
     return _log_beta_cdf(density, count, limit, mean / (mean + limit), limit / (mean + limit))
 
 
-def negative_binomial_log_tail(count: Any, mean: Any, dispersion: Any) -> Values:
+def negative_binomial_log_tail(count: Operand, mean: Operand, dispersion: Operand) -> Values:
     density = jnp.log(count) + negative_binomial_log_pmf(count, mean, dispersion)
     share = 1 / (mean + dispersion)
     return _log_beta_cdf(density, count, dispersion, mean * share, dispersion * share)
 
 
-def binomial_log_tail(count: Any, mean: Any, trials: Any) -> Values:
+def binomial_log_tail(count: Operand, mean: Operand, trials: Operand) -> Values:
     failure = (trials - mean) / trials
     density = jnp.log(count * failure) + binomial_log_pmf(count, mean, trials)
     return _log_beta_cdf(density, count, trials - count + 1, mean / trials, failure)
 
 
-def _log_beta_cdf(log_density: Values, a: Any, b: Any, x: Any, rest: Any) -> Values:
+def _log_beta_cdf(log_density: Values, a: Operand, b: Operand, x: Operand, rest: Operand) -> Values:
     """log P(Beta(a, b) <= x), given rest = 1 - x and the log density of the logit at x.
 
     All three tails are this function. The logit's density is log-concave, so it is integrated

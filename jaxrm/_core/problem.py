@@ -4,14 +4,16 @@ import copy
 import math
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrm._core import checks
+from jaxrm._core.arrays import Numbers, Tensor
 from jaxrm._core.terms import Terms, check_fit
 
 MAX_STOCK = 10**9
@@ -45,25 +47,25 @@ class Problem:
         Problem(prices=[4, 5, 6], periods=10, stock=50)
     """
 
-    prices: Float[Any, "K *M"]
+    prices: Float[Tensor, "K *M"]
     periods: int
-    stock: Int[Any, "*R"]
-    usage: Int[Any, "M R"] | None
+    stock: Int[Tensor, "*R"]
+    usage: Int[Tensor, "M R"] | None
     terms: Terms | None
     ladders: str
-    covariates: dict[str, Float[Any, "..."]]
-    _true_demand: Any
+    covariates: dict[str, Float[Tensor, "..."]]
+    _true_demand: dist.Distribution | None
 
     def __init__(
         self,
         *,
-        prices: Any,
+        prices: Numbers,
         periods: int,
-        stock: Any,
-        usage: Any = None,
+        stock: Numbers,
+        usage: Numbers | None = None,
         terms: Terms | None = None,
         ladders: str = "shared",
-        covariates: Mapping[str, Any] | None = None,
+        covariates: Mapping[str, Numbers] | None = None,
     ) -> None:
         prices = checks.numeric_array("prices", prices)
         periods = checks.whole_number("periods", periods, most=MAX_PERIODS)
@@ -86,7 +88,7 @@ class Problem:
         vars(self).update(ladders=ladders, covariates=known, _true_demand=None)
 
     @property
-    def booking_limit(self) -> Int[Any, "*R"]:
+    def booking_limit(self) -> Int[Tensor, "*R"]:
         """What may be sold as a season opens: the stock, and any overbooking."""
         return self.stock if self.terms is None else self.stock + self.terms.overbook
 
@@ -105,7 +107,7 @@ class Problem:
                 jnp.asarray(known.broadcast_to(self.prices, self.shape)),
             )
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"a Problem cannot change; make a new one with another {name}")
 
     def __repr__(self) -> str:
@@ -115,11 +117,11 @@ class Problem:
         shown = (f"{name}={checks.shown(x)}" for name, x in parts.items() if x is not None)
         return f"Problem({', '.join(shown)})"
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[int, str]]:
+    def tree_flatten(self) -> tuple[tuple[object, ...], tuple[int, str]]:
         return tuple(vars(self)[name] for name in _LEAVES), (self.periods, self.ladders)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[int, str], leaves: tuple[Any, ...]) -> "Problem":
+    def tree_unflatten(cls, static: tuple[int, str], leaves: tuple[object, ...]) -> "Problem":
         problem = object.__new__(cls)  # traced leaves cannot be checked
         vars(problem).update(
             zip(_LEAVES, leaves, strict=True), periods=static[0], ladders=static[1]
@@ -134,12 +136,12 @@ def updated(problem: Problem, **changes: object) -> Problem:
     return changed
 
 
-def with_true_demand(problem: Problem, demand: object) -> Problem:
+def with_true_demand(problem: Problem, demand: dist.Distribution | None) -> Problem:
     """A season that carries its distribution of demand, for oracles and for its own optimum."""
     return updated(problem, _true_demand=demand)
 
 
-def true_demand(problem: Problem) -> Any:
+def true_demand(problem: Problem) -> dist.Distribution | None:
     """What `with_true_demand` attached, or None. A learner must never read it."""
     return problem._true_demand
 
@@ -153,13 +155,15 @@ def has_price_rules(problem: Problem) -> bool:
     return problem.terms is not None and problem.terms.has_price_rules
 
 
-def at_offer(table: Float[Any, "K *M"], offer: Int[Array, "*M"]) -> Float[Array, "*M"]:
+def at_offer(table: Float[Tensor, "K *M"], offer: Int[Array, "*M"]) -> Float[Array, "*M"]:
     """Each product's entry at one shared offer, or at its own."""
     table = jnp.asarray(table)
     return table[offer] if jnp.ndim(offer) == 0 else table[offer, jnp.arange(len(offer))]
 
 
-def checked_covariates(given: Mapping[str, Any], periods: int) -> dict[str, Float[Any, "..."]]:
+def checked_covariates(
+    given: Mapping[str, Numbers], periods: int
+) -> dict[str, Float[Tensor, "..."]]:
     """As floats. The shapes of traced ones are checked, and their values are not."""
     found = {}
     for name, value in checks.instance("covariates", given, Mapping, 'like {"event": 1}').items():
@@ -198,10 +202,10 @@ class Observation(NamedTuple):
         censored: Whether stock ran out and hid the rest of the demand.
     """
 
-    period: Int[Any, ""]
-    offer: Int[Any, "*M"]
-    demand: Int[Any, "*M"]
-    censored: Bool[Any, "*M"]
+    period: Int[Tensor, ""]
+    offer: Int[Tensor, "*M"]
+    demand: Int[Tensor, "*M"]
+    censored: Bool[Tensor, "*M"]
 
 
 class Setting(NamedTuple):
@@ -222,7 +226,7 @@ class Setting(NamedTuple):
     problem: Problem
     censored: bool
     seasons: int
-    largest_stock: Int[Any, "*R"]
+    largest_stock: Int[Tensor, "*R"]
     largest_count: int
     seasons_differ: bool = False
     covariate_samples: Mapping[str, Float[np.ndarray, "seasons ..."]] = MappingProxyType({})
@@ -239,14 +243,14 @@ def check_demand_shape(what: str, shape: tuple[int, ...], problem: Problem) -> N
         )
 
 
-def row_of(array: Any, period: Int[Array, ""]) -> Array:
+def row_of(array: Tensor, period: Int[Array, ""]) -> Array:
     """The row for a period, from an array whose first axis has length T or 1."""
     if len(array) == 1:
         return array[0]
     return jax.lax.dynamic_index_in_dim(array, period - 1, keepdims=False)
 
 
-def sellable(stock: Int[Any, " R"], usage: Int[Any, "*M R"]) -> Int[Array, "*M"]:
+def sellable(stock: Int[Tensor, " R"], usage: Int[Tensor, "*M R"]) -> Int[Array, "*M"]:
     """The most units of each product, taken alone, that the stock can supply."""
     return jnp.where(usage > 0, stock // jnp.maximum(usage, 1), MAX_STOCK).min(axis=-1)
 

@@ -3,21 +3,25 @@
 import copy
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self, TypeVar
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, PyTree, PyTreeDef
 
 from jaxrm._compat.distributions import in_stable_order
+
+_Tree = TypeVar("_Tree")
 
 
 class Node:
     """Base of the objects whose attributes form a pytree."""
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
+    def __init_subclass__(cls, **kwargs: object) -> None:
         super().__init_subclass__(**kwargs)
 
-        def unflatten(names: tuple[str, ...], values: Sequence[Any]) -> Any:
+        def unflatten(names: tuple[str, ...], values: Sequence[object]) -> Node:
             node = object.__new__(cls)
             vars(node).update(zip(names, values, strict=True))
             return node
@@ -36,7 +40,7 @@ class Node:
 class Constant:
     """A value that is never traced. Compared by equality if it is hashable, else by identity."""
 
-    def __init__(self, value: Any, key: Any = None) -> None:
+    def __init__(self, value: PyTree, key: object = None) -> None:
         self.value, self._given_key = value, key
         try:
             self._key = (type(value), value if key is None else key)
@@ -58,33 +62,33 @@ class Constant:
 class Skeleton:
     """A pytree without its arrays. Equal skeletons share compiled code."""
 
-    structure: Any
+    structure: PyTreeDef
     constants: tuple[Constant | None, ...]
 
-    def fill(self, arrays: Sequence[Any]) -> Any:
+    def fill(self, arrays: Sequence[object]) -> PyTree:
         remaining = iter(arrays)
         leaves = [next(remaining) if each is None else each.value for each in self.constants]
         return jax.tree.unflatten(self.structure, leaves)
 
 
-def is_array(leaf: Any) -> bool:
+def is_array(leaf: object) -> bool:
     numeric = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biuf"
     return numeric or isinstance(leaf, jax.Array)
 
 
-def split(tree: Any) -> tuple[Skeleton, list[Any]]:
+def split(tree: PyTree) -> tuple[Skeleton, list[Array]]:
     """Separate the arrays of a pytree, NumPy scalars included, from everything else."""
     leaves, structure = jax.tree.flatten(in_stable_order(tree))
     constants = tuple(None if is_array(leaf) else Constant(leaf) for leaf in leaves)
     return Skeleton(structure, constants), [leaf for leaf in leaves if is_array(leaf)]
 
 
-def select(condition: Any, chosen: Any, otherwise: Any) -> Any:
+def select(condition: Bool[ArrayLike, "..."], chosen: _Tree, otherwise: _Tree) -> _Tree:
     """`jnp.where` over two pytrees of one structure."""
     return jax.tree.map(lambda a, b: jax.numpy.where(condition, a, b), chosen, otherwise)
 
 
-def find(tree: Any, kind: type) -> list[Any]:
+def find(tree: PyTree, kind: type[_Tree]) -> list[_Tree]:
     """The outermost nodes of one class in a pytree."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
     return [node for node in nodes if isinstance(node, kind)]

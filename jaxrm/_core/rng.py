@@ -5,11 +5,11 @@ The same cipher written out costs a quarter as much, and a gamma draw a fifteent
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
 from jaxrm._core import elementary, loops
@@ -21,7 +21,7 @@ _RETRY_ROWS = 6
 _USUAL_RETRIES = 5
 
 
-def bits(key: PRNGKeyArray, stream: Any, index: Any) -> tuple[UInt32[Array, "*N"], ...]:
+def bits(key: PRNGKeyArray, stream: ArrayLike, index: ArrayLike) -> tuple[UInt32[Array, "*N"], ...]:
     """Two random words for each pair of counters: Threefry-2x32-20 (Salmon et al., 2011)."""
     first, second, *_ = jax.random.key_data(key)  # some generators' keys have four words
     keys = (first, second, first ^ second ^ np.uint32(0x1BD11BDA))
@@ -34,7 +34,7 @@ def bits(key: PRNGKeyArray, stream: Any, index: Any) -> tuple[UInt32[Array, "*N"
     return x, y
 
 
-def subkey(key: PRNGKeyArray, stream: Any, index: Any = 0) -> PRNGKeyArray:
+def subkey(key: PRNGKeyArray, stream: ArrayLike, index: ArrayLike = 0) -> PRNGKeyArray:
     """An independent key for each pair of counters."""
     return jax.random.wrap_key_data(jnp.stack(bits(key, stream, index), -1), impl="threefry2x32")
 
@@ -59,7 +59,7 @@ def normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
     return _to_normal(bits(key, 0, index)[0])
 
 
-def _propose(key: PRNGKeyArray, stream: Any, shape: Float[Array, " N"]) -> Float[Array, " N"]:
+def _propose(key: PRNGKeyArray, stream: ArrayLike, shape: Float[Array, " N"]) -> Float[Array, " N"]:
     """One attempt of Marsaglia and Tsang (2000) for shapes of at least 1; -1 where it fails."""
     first, second = bits(key, stream, np.arange(len(shape)))
     x, d = _to_normal(first), shape - 1 / 3
@@ -107,7 +107,7 @@ def _gamma_from_one(key: PRNGKeyArray, shape: Float[Array, " N"]) -> Float[Array
     return draws.ravel()[: len(shape)]
 
 
-def gamma(key: PRNGKeyArray, shape: Float[Array, "*N"], least: Any) -> Float[Array, "*N"]:
+def gamma(key: PRNGKeyArray, shape: Float[Array, "*N"], least: ArrayLike) -> Float[Array, "*N"]:
     """Gamma(shape, 1) draws. `least` is a lower bound on the shapes, the same in every trial."""
     flat = shape.ravel()
     draws = _gamma_from_one(key, jnp.where(flat < 1, flat + 1, flat))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from jaxrm._core import rng
+from jaxrm._core.arrays import Tensor
 from jaxrm._core.market import Market, RandomMarket, survival, unexpanded
 from jaxrm._core.problem import MAX_STOCK, Problem, at_offer, row_of, true_demand, updated
 from jaxrm._core.pytrees import Constant, Node
@@ -57,7 +58,7 @@ class Sampler(Node):
 class TableSampler(Sampler):
     """Draws by inversion, so the same bits give a like quantile of demand at any price."""
 
-    def __init__(self, thresholds: UInt32[Any, "P K *M J"]) -> None:
+    def __init__(self, thresholds: UInt32[Tensor, "P K *M J"]) -> None:
         self.thresholds = thresholds  # 2^32 · P(D >= j); J is a power of two, and the last is 0
 
     @property

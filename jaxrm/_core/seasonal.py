@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxrm._core import checks, rng
+from jaxrm._core.arrays import Numbers
 from jaxrm._core.market import MAX_MEAN, checked_demand, traced_mean
 from jaxrm._core.problem import (
     MAX_STOCK,
@@ -37,8 +38,8 @@ class Season(NamedTuple):
     """
 
     demand: dist.Distribution
-    covariates: Mapping[str, Any] | None = None
-    stock: Any = None
+    covariates: Mapping[str, Numbers] | None = None
+    stock: Numbers | None = None
     memory: Memory = None
 
 

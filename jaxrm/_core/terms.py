@@ -1,15 +1,15 @@
 """A seller's terms: costs, cancellations, overbooking and rules on price changes."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrm._core import checks
+from jaxrm._core.arrays import Numbers, Tensor
 
 MAX_OVERBOOK = 10**9
 DEFAULTS = {
@@ -45,27 +45,27 @@ class Terms:
         Terms(unit_cost=2, max_rise=0)
     """
 
-    unit_cost: Float[Any, "*M"]
-    salvage: Float[Any, "*R"]
-    cancel: Float[Any, "*T"]
-    refund: Float[Any, ""]
-    show: Float[Any, ""]
-    overbook: Int[Any, "*R"]
-    bump_cost: Float[Any, ""]
-    max_rise: Float[Any, ""] | None
-    max_fall: Float[Any, ""] | None
+    unit_cost: Float[Tensor, "*M"]
+    salvage: Float[Tensor, "*R"]
+    cancel: Float[Tensor, "*T"]
+    refund: Float[Tensor, ""]
+    show: Float[Tensor, ""]
+    overbook: Int[Tensor, "*R"]
+    bump_cost: Float[Tensor, ""]
+    max_rise: Float[Tensor, ""] | None
+    max_fall: Float[Tensor, ""] | None
 
     def __init__(
         self,
-        unit_cost: ArrayLike = 0,
-        salvage: ArrayLike = 0,
-        cancel: ArrayLike = 0,
-        refund: ArrayLike = 1,
-        show: ArrayLike = 1,
-        overbook: ArrayLike = 0,
-        bump_cost: ArrayLike = 0,
-        max_rise: ArrayLike | None = None,
-        max_fall: ArrayLike | None = None,
+        unit_cost: Numbers = 0,
+        salvage: Numbers = 0,
+        cancel: Numbers = 0,
+        refund: Numbers = 1,
+        show: Numbers = 1,
+        overbook: Numbers = 0,
+        bump_cost: Numbers = 0,
+        max_rise: Numbers | None = None,
+        max_fall: Numbers | None = None,
     ) -> None:
         given = (unit_cost, salvage, cancel, refund, show, overbook, bump_cost, max_rise, max_fall)
         vars(self).update(zip(DEFAULTS, map(_checked, DEFAULTS, given), strict=True))
@@ -96,7 +96,7 @@ class Terms:
         return terms
 
 
-def stated(terms: Terms | None) -> dict[str, Any]:
+def stated(terms: Terms | None) -> dict[str, Tensor]:
     """The terms that differ from their defaults. A traced one counts as different."""
     given = {} if terms is None else vars(terms)
     return {
@@ -112,19 +112,19 @@ def refuse(terms: Terms | None, names: tuple[str, ...], who: str, advice: str) -
         raise ValueError(f"{who} cannot honour the terms {', '.join(found)}; {advice}")
 
 
-def retention(terms: Terms, periods: int) -> Float[Any, " T"]:
+def retention(terms: Terms, periods: int) -> Float[Tensor, " T"]:
     """The chance that a booking made in each period is still held after the last."""
     xp = jnp if isinstance(terms.cancel, jax.Array) else np
     return xp.cumprod(xp.broadcast_to(1 - terms.cancel, (periods,))[::-1])[::-1]
 
 
-def kept_share(terms: Terms, periods: int) -> Float[Any, " T"]:
+def kept_share(terms: Terms, periods: int) -> Float[Tensor, " T"]:
     """The share of its price that a booking made in each period earns, net of expected refunds."""
     return 1 - terms.refund * (1 - retention(terms, periods))
 
 
 def may_follow(
-    terms: Terms, last_price: Float[Any, "..."], price: Float[Any, "..."]
+    terms: Terms, last_price: Float[Tensor, "..."], price: Float[Tensor, "..."]
 ) -> Bool[Array, "..."]:
     """Whether the price rules let `price` follow `last_price`. The two are broadcast."""
     change = price - last_price
@@ -161,7 +161,7 @@ def check_fit(
         )
 
 
-def _checked(name: str, value: Any) -> Any:
+def _checked(name: str, value: Numbers | None) -> Tensor | None:
     if value is None and DEFAULTS[name] is None:
         return None
     if checks.is_traced(value):

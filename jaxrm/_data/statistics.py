@@ -1,14 +1,15 @@
 """A history reduced to fixed-size arrays, so that late seasons cost no more than early ones."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 MAX_SELL_OUTS = 4096  # different (cell, stock) pairs in a simulated trial
 _BLOCK = 16
+_Sum = TypeVar("_Sum")
 
 
 class KahanSum(NamedTuple):
@@ -57,13 +58,13 @@ class SellOuts(NamedTuple):
         )
         return table, seen & ~fits
 
-    def total(self, term: Callable[[Array, Array, Array], Any]) -> Any:
+    def total(self, term: Callable[[Array, Array, Array], _Sum]) -> _Sum:
         """Add up `term(cell, stock, times)` over the blocks in use, so spare room costs nothing."""
 
-        def block(index: Any) -> Any:
+        def block(index: Array) -> _Sum:
             return term(*(column.reshape(-1, _BLOCK)[index] for column in self[:3]))
 
-        def add(index: Array, so_far: Any) -> Any:
+        def add(index: Array, so_far: _Sum) -> _Sum:
             return jax.tree.map(jnp.add, so_far, block(index))
 
         zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(block, 0))
@@ -82,7 +83,7 @@ class Statistics(NamedTuple):
 
     exposure: Int[Array, "P K *M"]
     total: KahanSum
-    extra: Any
+    extra: PyTree[Array]
     sell_outs: SellOuts | None
 
     @property

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxrm._files.cells import Remarks
+
+_Days = TypeVar("_Days", int, NDArray[np.int64])
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class PeriodAxis:
             )
         return int(self.periods_of(days_to_go))
 
-    def periods_of(self, days_to_go: Any) -> Any:
+    def periods_of(self, days_to_go: _Days) -> _Days:
         """The same for an array, unchecked: the result may lie off the axis."""
         return (self.first_day - days_to_go) // self.days_per_period + 1
 

@@ -2,7 +2,8 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
+
+from jaxrm._core.untyped import Keywords
 
 EXAMPLE = Path(__file__).with_name("example.csv")
 
@@ -85,7 +86,7 @@ def add_reader_flags(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def table_options(args: argparse.Namespace) -> dict[str, Any]:
+def table_options(args: argparse.Namespace) -> Keywords:
     """The keywords that the flags of `add_table_flags` ask for."""
     options = _given(args, _TABLE_HELP)
     values: dict[str, list[str]] = {}
@@ -99,7 +100,7 @@ def table_options(args: argparse.Namespace) -> dict[str, Any]:
     return options
 
 
-def reader_options(args: argparse.Namespace) -> dict[str, Any]:
+def reader_options(args: argparse.Namespace) -> Keywords:
     """The keywords for `read_sales` that the parsed flags ask for."""
     options = table_options(args) | _given(args, _SALES_HELP)
     if args.covariate:
@@ -166,7 +167,7 @@ def _add(group: "argparse._ActionsContainer", helps: dict[str, str]) -> None:
         )
 
 
-def _given(args: argparse.Namespace, keywords: dict[str, str]) -> dict[str, Any]:
+def _given(args: argparse.Namespace, keywords: dict[str, str]) -> Keywords:
     return {key: getattr(args, key) for key in keywords if getattr(args, key) is not None}
 
 

@@ -13,11 +13,12 @@ from jaxtyping import Float
 
 from jaxrm._core import checks, rng
 from jaxrm._core.problem import Problem, Setting, updated
+from jaxrm._core.untyped import Keywords
 from jaxrm._inference.base import Inference
 from jaxrm._inference.belief import Belief, method_of, posterior_draws
 from jaxrm._inference.seasons import SeasonFit
 from jaxrm._inference.seasons.observations import fit_history
-from jaxrm._model.history import History
+from jaxrm._model.history import History, Observations
 from jaxrm._model.model import DemandModel, Fitted, prior_draws
 
 if TYPE_CHECKING:
@@ -81,7 +82,7 @@ class Posterior(Fitted):
 
         problem, rows = self.problem, self.history.rows
         product = checks.whole_number("product", product, 0, problem.prices[0].size - 1)
-        pick: Any = (...,) if problem.usage is None else (..., product)
+        pick: tuple = (...,) if problem.usage is None else (..., product)
         prices = problem.prices[pick]
         if self._seasons is not None:
             usual = self._seasons.problem.covariates
@@ -129,7 +130,7 @@ class Posterior(Fitted):
             reserved = name in ("chain", "draw", "mean_demand") or re.search(r"_dim_\d+$", name)
             chain[_unused(name, {name, *self.sites}) if reserved else name] = draws[None]
         dims = [_unused(name, chain) for name in ("period", "offer", "product")]
-        labels: dict[str, Any] = {
+        labels: Keywords = {
             "coords": {dims[0]: np.arange(1, self.problem.periods + 1)},
             "dims": {"mean_demand": dims[: self.demand.ndim - 1]},
         }
@@ -152,7 +153,7 @@ def _unused(name: str, taken: Collection[str]) -> str:
 def fit(
     model: DemandModel,
     problem: Problem,
-    observations: Any = None,
+    observations: Observations | None = None,
     inference: Inference | None = None,
     *,
     draws: int = 1000,

@@ -3,15 +3,15 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Collection, Mapping
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Array, Int
 
 from jaxrm._core import checks, pytrees
+from jaxrm._core.arrays import Numbers
 from jaxrm._core.problem import CLOSED, MAX_STOCK, Observation, Problem, offer_shape
 from jaxrm._data.rows import EMPTY, Cells, Rows, block_width, pack
 from jaxrm._data.statistics import Statistics
@@ -19,6 +19,8 @@ from jaxrm._model.covariates import Samples, by_season
 from jaxrm._model.program import Program
 
 _BATCH = 2048  # rows a call, so that one compilation serves any number of rows
+
+Observations = pd.DataFrame | Mapping[str, Numbers]  # by column
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +30,9 @@ class History:
     covariates: Samples
 
     @classmethod
-    def read(cls, problem: Problem, table: Any, covariates: Collection[str] = ()) -> "History":
+    def read(
+        cls, problem: Problem, table: Observations | None, covariates: Collection[str] = ()
+    ) -> "History":
         """From columns period, price or offer, demand, and optionally censored and season."""
         if table is None:
             table = {"period": [], "demand": np.zeros((0, *problem.shape[2:]))}
@@ -128,12 +132,12 @@ class History:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _record_all(
-    skeleton: pytrees.Skeleton, arrays: Any, statistics: Statistics, rows: Observation
+    skeleton: pytrees.Skeleton, arrays: list[Array], statistics: Statistics, rows: Observation
 ) -> Statistics:
     return jax.lax.scan(skeleton.fill(arrays).record, statistics, rows)[0]
 
 
-def _seasons(labels: Any, period: Int[np.ndarray, " N"]) -> Int[np.ndarray, " N"]:
+def _seasons(labels: np.ndarray | None, period: Int[np.ndarray, " N"]) -> Int[np.ndarray, " N"]:
     """Numbers and dates are sorted, and text keeps its order.
 
     With no labels, a season begins wherever the period does not rise.

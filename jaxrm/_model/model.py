@@ -1,7 +1,6 @@
 """`DemandModel`: a prior joined to a likelihood."""
 
 from collections.abc import Callable, Collection
-from typing import Any
 
 import jax
 import numpy as np
@@ -45,7 +44,7 @@ class DemandModel:
 
     def __init__(
         self,
-        prior: Callable[..., Any] | None = None,
+        prior: Callable[..., Array] | None = None,
         likelihood: Likelihood | None = None,
         *,
         level: bool | None = None,

@@ -11,8 +11,10 @@ import pandas as pd
 
 from jaxrm import likelihoods
 from jaxrm._core import checks
+from jaxrm._core.arrays import Numbers
 from jaxrm._core.problem import Problem
 from jaxrm._core.terms import Terms
+from jaxrm._core.untyped import Json, Keywords
 from jaxrm._files.cells import plural, quote
 from jaxrm._files.reader import read_sales
 from jaxrm._inference.base import Inference
@@ -68,12 +70,12 @@ def backtest(
     simulation: bool = True,
     stock: float | None = None,
     seed: int = 0,
-    prices: Any = None,
+    prices: Numbers | None = None,
     periods: int | None = None,
     elasticity: float | tuple[float, float] | None = None,
     covariates: Sequence[str] = (),
     inference: Inference | None = None,
-    terms: Terms | Mapping[str, Any] | None = None,
+    terms: Terms | Mapping[str, Numbers | None] | None = None,
     **reading: Any,
 ) -> Backtest:
     """Score a model on held-out seasons, and simulate the policies in a market fitted to the sales.
@@ -100,7 +102,7 @@ def run(
     advisor: Advisor,
     *,
     test: Source | None,
-    reading: Mapping[str, Any],
+    reading: Keywords,
     stock: float | None,
     simulation: bool,
     seed: int,
@@ -147,7 +149,7 @@ def hold_out(rows: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 
 def _split(
-    ledger: Ledger, source: Source | None, reading: Mapping[str, Any]
+    ledger: Ledger, source: Source | None, reading: Keywords
 ) -> tuple[pd.DataFrame, pd.DataFrame, Seasons, list[str]]:
     """The rows to fit, the rows to score, the seasons of both, and warnings about the second."""
     history, first = ledger.history(), ledger.seasons()
@@ -215,7 +217,7 @@ def _gamma_per_cell(
     return scoring.Prediction(predictive, np.log(shape / rate), 0, {"dispersion": shape})
 
 
-def as_dict(found: Backtest) -> dict[str, Any]:
+def as_dict(found: Backtest) -> Json:
     content = (
         found.models.iloc[0].to_dict() | vars(found) | {"models": found.models.to_dict("index")}
     )

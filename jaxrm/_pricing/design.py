@@ -2,7 +2,7 @@
 
 import bisect
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,10 @@ from jaxtyping import Array, Float
 from scipy.interpolate import PchipInterpolator
 
 from jaxrm._core import checks, terms
+from jaxrm._core.arrays import Tensor
 from jaxrm._core.problem import MAX_STOCK, Problem
 from jaxrm._inference.posterior import Posterior
-from jaxrm._planning.lp import solve_lp
+from jaxrm._planning.lp import LPSolution, solve_lp
 
 _MAX_OFFERS = 50
 _MAX_CELLS = 100_000  # periods × prices, fitted or designed
@@ -75,7 +76,7 @@ def design(
     stock = ladder.best_stock(cost) if cost else int(fitted.stock)
     if offers is not None:
         curves = _Curves.through(ladder)
-        places, stocks = _climb(curves, _starts(curves, ladder, stock, offers), stock, cost)
+        places, stocks = _optimise(curves, _starts(curves, ladder, stock, offers), stock, cost)
         found = (curves.ladder(each) for each in np.sort(places))
         ladder = max(
             zip(found, stocks, strict=True),
@@ -95,10 +96,10 @@ _solve_draws = jax.jit(jax.vmap(solve_lp, in_axes=(0, None, None)))
 
 
 class _Ladder(NamedTuple):
-    prices: Float[Any, " K"]
-    demand: Float[Any, "draw T K"]
+    prices: Float[Tensor, " K"]
+    demand: Float[Tensor, "draw T K"]
 
-    def solve(self, stock: Any) -> Any:
+    def solve(self, stock: float) -> LPSolution:
         return jax.device_get(_solve_draws(self.demand, self.prices, np.float32(stock)))
 
     def best_stock(self, cost: float) -> int:
@@ -113,8 +114,8 @@ class _Ladder(NamedTuple):
 class _Curves(NamedTuple):
     """Each draw's log demand as a piecewise cubic in price: smooth, and it never overshoots."""
 
-    knots: Float[Any, " N"]
-    cubics: Float[Any, "draw T N-1 4"]  # in the share of the way from one knot to the next
+    knots: Float[Tensor, " N"]
+    cubics: Float[Tensor, "draw T N-1 4"]  # in the share of the way from one knot to the next
 
     @classmethod
     def through(cls, ladder: _Ladder) -> "_Curves":
@@ -150,9 +151,12 @@ def _starts(curves: _Curves, fitted: _Ladder, stock: int, offers: int) -> Float[
     return np.vstack([even, np.interp(levels, np.r_[0, weights.cumsum() / weights.sum()], edges)])
 
 
+_AdamCarry = tuple[tuple[Array, Array], optax.OptState]
+
+
 @jax.jit
-def _climb(
-    curves: _Curves, starts: Float[Any, "S K"], stock: Any, cost: Any
+def _optimise(
+    curves: _Curves, starts: Float[Tensor, "S K"], stock: Float[Array, ""], cost: Float[Array, ""]
 ) -> tuple[Float[Array, "S K"], Float[Array, " S"]]:
     """Adam from each start, on a few draws a step. Stock moves only if it has a cost."""
     optimiser = optax.adam(optax.cosine_decay_schedule(_RATE, _STEPS), b2=0.95, eps=1e-20)
@@ -166,7 +170,7 @@ def _climb(
         revenue = _solve_draws(demand, prices, units(choice[1])).value.mean()
         return (cost * units(choice[1]) - revenue) / scale
 
-    def step(index: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+    def step(index: Array, carry: _AdamCarry) -> _AdamCarry:
         choice, state = carry
         draws = (index * _BATCH + jnp.arange(_BATCH)) % len(curves.cubics)
         batch = curves._replace(cubics=curves.cubics[draws])
@@ -179,6 +183,8 @@ def _climb(
     return places, units(growth)
 
 
-def _summary(draws: Float[np.ndarray, " draw"], less: float = 0) -> tuple[float, Any]:
+def _summary(
+    draws: Float[np.ndarray, " draw"], less: float = 0
+) -> tuple[float, tuple[float, float]]:
     draws = draws.astype(float) - less
     return float(draws.mean()), tuple(np.quantile(draws, [0.05, 0.95]).tolist())

@@ -4,8 +4,8 @@ import dataclasses
 import datetime
 import hashlib
 import json
-from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -42,7 +42,7 @@ class Seasons(NamedTuple):
 
     def in_time_order(self) -> "Seasons":
         """By date, else by number, else as they came."""
-        keys: list[Any]
+        keys: list[datetime.date] | list[tuple[int, str]]
         if self.dates is not None:
             keys = [date or datetime.date.max for date in self.dates]
         elif all(name.isdecimal() for name in self.names):
@@ -110,8 +110,8 @@ class Ledger:
             self._history = dataclasses.replace(self._history, covariates=table)
             self._new_values = {}
         if self._new_rows:
-            columns = dict(zip(Row._fields, zip(*self._new_rows, strict=True), strict=True))
-            rows = pd.concat([self._history.rows, checked_rows(columns, self.periods)])
+            fields = dict(zip(Row._fields, zip(*self._new_rows, strict=True), strict=True))
+            rows = pd.concat([self._history.rows, checked_rows(fields, self.periods)])
             place = pd.Index(self._seasons_of(rows).names).get_indexer(rows["season"])
             rows = rows.iloc[np.lexsort((rows["period"], place))].reset_index(drop=True)
             self._history, self._new_rows = dataclasses.replace(self._history, rows=rows), []
@@ -127,7 +127,7 @@ class Ledger:
         dates = list(map(date_of, names)) if dated else None
         return Seasons(self._history.covariates.reindex(names), dates).in_time_order()
 
-    def name(self, typed: Any) -> str:
+    def name(self, typed: object) -> str:
         """The season that is meant, however it was spelt."""
         if isinstance(typed, str | int) and str(typed) in self._names:
             return str(typed)
@@ -141,7 +141,7 @@ class Ledger:
             return table.loc[season].to_dict()
         return dict(self._new_values.get(season or "", {}))
 
-    def checked_values(self, given: Mapping[str, Any] | None) -> Values:
+    def checked_values(self, given: Mapping[str, object] | None) -> Values:
         """Covariates that a user typed, in the file's spelling."""
         example = 'a mapping, such as {"event": 1}'
         checks.instance("covariates", given, Mapping | None, example)
@@ -157,7 +157,7 @@ class Ledger:
             values[name] = value if is_new_text else self._history.covariate_value(name, value)
         return values
 
-    def record(self, row: Row, given: Mapping[str, Any] | None = None) -> None:
+    def record(self, row: Row, given: Mapping[str, object] | None = None) -> None:
         if self._taken is None:
             rows = self.history().rows
             self._taken = set(zip(rows["season"].tolist(), rows["period"].tolist(), strict=True))
@@ -170,14 +170,14 @@ class Ledger:
         self._new_rows.append(row)
 
     def close(
-        self, season: str, period: int, stock: int | None, given: Mapping[str, Any] | None = None
+        self, season: str, period: int, stock: int | None, given: Mapping[str, object] | None = None
     ) -> None:
         """A closed period says nothing of demand, but the season has moved on."""
         self._describe(season, given, required=False)
         if period >= self.closed.get(season, (0, None))[0]:
             self.closed[season] = period, stock
 
-    def _describe(self, season: str, given: Mapping[str, Any] | None, required: bool) -> None:
+    def _describe(self, season: str, given: Mapping[str, object] | None, required: bool) -> None:
         if self._new_values and self._history.covariates.empty:
             self.history()  # the first season shows which covariates are text
         values, known = self.checked_values(given), self.recorded_values(season)
@@ -216,7 +216,7 @@ class Ledger:
         return both
 
 
-def checked_rows(columns: Mapping[str, Any], periods: int) -> pd.DataFrame:
+def checked_rows(columns: Mapping[str, Sequence[object]], periods: int) -> pd.DataFrame:
     """Rows in the reader's form, from lists. A stock of None is unknown."""
     if not all(isinstance(name, str) and name for name in columns["season"]):
         raise ValueError("a season needs a name")
@@ -239,7 +239,7 @@ def checked_rows(columns: Mapping[str, Any], periods: int) -> pd.DataFrame:
     return rows.assign(sold_out=rows["sales"] == stock)
 
 
-def covariate_table(columns: Mapping[str, list[Any]], seasons: list[str]) -> pd.DataFrame:
+def covariate_table(columns: Mapping[str, Sequence[object]], seasons: list[str]) -> pd.DataFrame:
     """Covariates in the reader's form, from lists that hold finite numbers alone or text alone."""
     table = pd.DataFrame(index=pd.Index(seasons, dtype=str))
     for name, values in columns.items():

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import jaxrm
 from jaxrm._core import writing
+from jaxrm._core.arrays import Numbers
 from jaxrm._core.problem import Problem
 from jaxrm._core.terms import Terms
 from jaxrm._files.cells import plural
@@ -50,12 +51,12 @@ class Pricer:
         sales: Source | Problem,
         model: DemandModel | None = None,
         *,
-        prices: Any = None,
+        prices: Numbers | None = None,
         periods: int | None = None,
         elasticity: float | tuple[float, float] | None = None,
         covariates: Sequence[str] = (),
         inference: Inference | None = None,
-        terms: Terms | Mapping[str, Any] | None = None,
+        terms: Terms | Mapping[str, Numbers | None] | None = None,
         **reading: Any,
     ) -> None:
         stated = {"model": model, "inference": inference, "elasticity": elasticity, "terms": terms}
@@ -80,7 +81,7 @@ class Pricer:
         period: int | None = None,
         stock: float | None = None,
         *,
-        season: Any = None,
+        season: object = None,
         days_to_go: int | None = None,
         explore: bool = True,
         seed: int | None = None,
@@ -88,7 +89,7 @@ class Pricer:
         ceiling: float | None = None,
         last_price: float | None = None,
         max_step: float | str | None = None,
-        covariates: Mapping[str, Any] | None = None,
+        covariates: Mapping[str, object] | None = None,
         booked: int | None = None,
     ) -> Recommendation:
         """The price to offer now, and the plan for the rest of the season.
@@ -119,12 +120,12 @@ class Pricer:
     def observe(
         self,
         *,
-        season: Any,
+        season: object,
         period: int,
         price: float | None,
         sales: int,
         stock: int | None = None,
-        covariates: Mapping[str, Any] | None = None,
+        covariates: Mapping[str, object] | None = None,
     ) -> None:
         """Record one period. The next `recommend` takes it in by one step of a filter.
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ class Question(NamedTuple):
     stock: float | None = None
     season: object = None
     days_to_go: int | None = None
-    covariates: Mapping[str, Any] | None = None
+    covariates: Mapping[str, object] | None = None
     booked: int | None = None
     explore: bool = True
     seed: int | None = None

@@ -2,11 +2,11 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxrm._core.untyped import Json
 from jaxrm._files.cells import plural
 from jaxrm._pricing.wording import money, rounded, shown
 
@@ -59,7 +59,7 @@ class Recommendation:
     notes: tuple[str, ...]
     period_elasticity: float
     covariates: dict[str, float | str]
-    terms: dict[str, Any]
+    terms: Json
     overbook: int
 
     def __repr__(self) -> str:
@@ -69,7 +69,7 @@ class Recommendation:
         )
 
 
-def as_dict(answer: Recommendation) -> dict[str, Any]:
+def as_dict(answer: Recommendation) -> Json:
     plan = {
         "periods": answer.plan.index.tolist(),
         "stocks": answer.plan.columns.tolist(),

@@ -8,12 +8,12 @@ import os
 import sqlite3
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jaxrm._core import checks, writing
 from jaxrm._core.problem import Problem
+from jaxrm._core.untyped import Json, Keywords
 from jaxrm._files import flags, limits
 from jaxrm._files.axis import PeriodAxis
 from jaxrm._files.history import SalesHistory
@@ -31,9 +31,7 @@ class NotAPricer(ValueError):
     """The file holds no saved pricer of any version."""
 
 
-def write(
-    path: Path, ledger: Ledger, settings: dict[str, Any], *, replace: bool, used_before: bool
-) -> None:
+def write(path: Path, ledger: Ledger, settings: Json, *, replace: bool, used_before: bool) -> None:
     """Write the ledger, with the rows that other copies of it have saved there.
 
     An unrelated pricer is replaced, unless it took the place of one that this writer had used.
@@ -83,7 +81,7 @@ def _locked(path: Path) -> Iterator[None]:
         yield
 
 
-def _content(ledger: Ledger, settings: dict[str, Any]) -> dict[str, Any]:
+def _content(ledger: Ledger, settings: Json) -> Json:
     history, own = ledger.history(), ledger.problem
     rows = {name: history.rows[name].tolist() for name in Row._fields}
     rows["stock"] = [None if np.isnan(each) else int(each) for each in rows["stock"]]
@@ -110,7 +108,7 @@ def _content(ledger: Ledger, settings: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def read(path: Path) -> tuple[Ledger, dict[str, Any]]:
+def read(path: Path) -> tuple[Ledger, Json]:
     """The ledger, and settings that are still to be checked."""
     if path.stat().st_size > _MAX_BYTES:
         raise ValueError(f"{path} is over a saved Pricer's limit of {_MAX_BYTES:,} bytes")
@@ -126,7 +124,7 @@ def read(path: Path) -> tuple[Ledger, dict[str, Any]]:
             f"1 to {_VERSION}; upgrade jaxrm"
         )
     if content["version"] == 1:
-        none = {"seasons": [], "values": {}}
+        none: Json = {"seasons": [], "values": {}}
         content |= dict.fromkeys(("origin", *_CHOICES)) | {"dates": {}, "covariates": none}
     try:
         settings = {name: content["settings"][name] for name in _SETTINGS}
@@ -137,7 +135,7 @@ def read(path: Path) -> tuple[Ledger, dict[str, Any]]:
         raise ValueError(f"{path} is damaged: {cause}") from None
 
 
-def _ledger(content: dict[str, Any]) -> Ledger:
+def _ledger(content: Json) -> Ledger:
     axis = PeriodAxis(**content["axis"])
     checks.whole_number("periods", axis.periods, most=limits.MAX_PERIODS)
     checks.whole_number("days_per_period", axis.days_per_period)
@@ -151,7 +149,7 @@ def _ledger(content: dict[str, Any]) -> Ledger:
     if len(table.columns) and not described:
         raise ValueError("each season needs its covariates once")
     dates = {name: datetime.date.fromisoformat(day) for name, day in dict(content["dates"]).items()}
-    chosen = {
+    chosen: Keywords = {
         name: content[name] and checks.one_of(name, content[name], flags.CHOICES[name])
         for name in _CHOICES
     }

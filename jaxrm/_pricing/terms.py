@@ -3,7 +3,7 @@
 import bisect
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,11 @@ from jaxtyping import Float, Int
 from scipy import special
 
 from jaxrm._core import checks
+from jaxrm._core.arrays import Numbers
 from jaxrm._core.problem import MAX_STOCK, Problem, has_price_rules
 from jaxrm._core.terms import DEFAULTS, Terms, retention
 from jaxrm._core.terms import stated as in_force
+from jaxrm._core.untyped import Json
 
 _INTERVAL = np.array([0.05, 0.95])
 _BAND_GROWTH = 1.5  # each band of periods to go reaches this much further back than the last
@@ -134,11 +136,11 @@ class Situation(NamedTuple):
     problem: Problem
     stock: int
     notes: tuple[str, ...]
-    facts: dict[str, Any]  # the terms in force, ready for JSON
+    facts: Json  # the terms in force
     committed_cost: float  # of serving the bookings held, whose revenue is already counted
 
 
-def as_stated(terms: Terms | Mapping[str, Any] | None) -> dict[str, Any]:
+def as_stated(terms: Terms | Mapping[str, Numbers | None] | None) -> Json:
     """Checked terms as plain numbers, by name. A mapping keeps any that it sets to a default."""
     kinds = Terms | Mapping | None
     checks.instance("terms", terms, kinds, "a jaxrm.Terms, or a dict of its arguments")
@@ -150,7 +152,7 @@ def as_stated(terms: Terms | Mapping[str, Any] | None) -> dict[str, Any]:
 
 
 def situation(
-    stated: Terms | Mapping[str, Any] | None,
+    stated: Terms | Mapping[str, Numbers | None] | None,
     rates: CancellationRates | None,
     *,
     prices: Float[np.ndarray, " K"],

@@ -4,19 +4,17 @@ import json
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jaxrm._core import writing
+from jaxrm._core.untyped import Json
 
 _HEADER = "header.json"
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, RuntimeError, OSError)
 
 
-def write(
-    path: Path, kind: str, version: int, header: dict[str, Any], arrays: dict[str, np.ndarray]
-) -> None:
+def write(path: Path, kind: str, version: int, header: Json, arrays: dict[str, np.ndarray]) -> None:
     header = {"format": f"jaxrm {kind}", "version": version} | header
     with writing.atomically(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, indent=2))
@@ -25,7 +23,7 @@ def write(
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def read(path: Path, kind: str, newest: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read(path: Path, kind: str, newest: int) -> tuple[Json, dict[str, np.ndarray]]:
     """The header and the arrays. The zip's checksums catch damage anywhere in them."""
     with path.open("rb") as file:
         try:

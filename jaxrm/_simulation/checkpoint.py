@@ -4,11 +4,11 @@ import re
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jaxrm._core.compiling import source_digest
+from jaxrm._core.untyped import Json
 from jaxrm._simulation import archive, fingerprint
 from jaxrm._simulation.fingerprint import Fingerprint
 from jaxrm._simulation.machine import Machine
@@ -17,8 +17,6 @@ from jaxrm._simulation.workload import Workload
 
 _KIND, _VERSION = "checkpoint", 2
 _CALLER = 4  # the stack level of the user's call to `simulate` or `sweep`
-
-Header = dict[str, Any]
 
 
 class Checkpoint:
@@ -74,7 +72,7 @@ class Checkpoint:
             view[:] = arrays[key]
         return {key: arrays[f"state{index}"] for index, key in enumerate(header["state"])}
 
-    def _compare_settings(self, saved: list[Header], given: list[Header]) -> None:
+    def _compare_settings(self, saved: list[Json], given: list[Json]) -> None:
         if len(saved) != len(given):
             raise self._refusal(f"it holds {len(saved)} runs, not {len(given)}")
         for old, new in zip(saved, given, strict=True):
@@ -84,7 +82,7 @@ class Checkpoint:
                     raise self._refusal(f"{name} was {old[name]}, not {value}")
 
     def _compare_parts(
-        self, header: Header, numbers: Mapping[str, np.ndarray], workloads: Sequence[Workload]
+        self, header: Json, numbers: Mapping[str, np.ndarray], workloads: Sequence[Workload]
     ) -> str | None:
         """Refuse a market or a policy that has changed. Returns what could not be made sure of."""
         if header["version"] == 1:
@@ -113,7 +111,7 @@ class Checkpoint:
         return self._folder / f"{self._prefix}-{name}.npz"
 
 
-def _settings(workload: Workload) -> Header:
+def _settings(workload: Workload) -> Json:
     request = workload.request
     found = request.options() | {
         "hosts": workload.machine.hosts,

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxrm._core import checks
 from jaxrm._core.samplers import AnyMarket
 from jaxrm._core.seasonal import SeasonalMarket
+from jaxrm._core.untyped import Json, Keywords
 from jaxrm._policies.policy import MAX_SEASONS, Policy
 from jaxrm._simulation import tally
 
@@ -31,16 +32,16 @@ class Request(NamedTuple):
     @classmethod
     def checked(
         cls,
-        market: Any,
-        policies: Any,
+        market: AnyMarket,
+        policies: Policy | Mapping[str, Policy],
         *,
-        seasons: Any,
-        trials: Any,
-        seed: Any,
-        censored: Any = False,
-        keep: Any = "summary",
-        split_regret: Any = False,
-        decision_regret: Any = False,
+        seasons: object,
+        trials: object,
+        seed: object,
+        censored: object = False,
+        keep: object = "summary",
+        split_regret: object = False,
+        decision_regret: object = False,
     ) -> "Request":
         return cls(
             checks.instance("market", market, AnyMarket, "a jaxrm.Market"),
@@ -54,10 +55,10 @@ class Request(NamedTuple):
             checks.flag("decision_regret", decision_regret),
         )
 
-    def options(self) -> dict[str, Any]:
+    def options(self) -> Keywords:
         return {name: getattr(self, name) for name in self._fields[2:]}
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Json:
         policies = {name: repr(policy) for name, policy in self.policies.items()}
         market = {
             "market": repr(self.market),
@@ -92,7 +93,7 @@ def check_size(requests: Sequence[Request]) -> None:
         )
 
 
-def _named(policies: Any) -> dict[str, Policy]:
+def _named(policies: Policy | Mapping[str, Policy]) -> dict[str, Policy]:
     named = {"policy": policies} if isinstance(policies, Policy) else policies
     if not checks.instance("policies", named, Mapping, 'a dict, like {"mine": jaxrm.ts_dp()}'):
         raise ValueError("policies is empty; give at least one")

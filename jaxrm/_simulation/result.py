@@ -2,8 +2,8 @@
 
 import html
 import os
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from jaxtyping import Float
 from jaxrm._core import checks, writing
 from jaxrm._core.problem import Problem, offer_shape
 from jaxrm._core.terms import Terms
+from jaxrm._core.untyped import Json
 from jaxrm._inference.base import Diagnostics
 from jaxrm._simulation import archive, wording
 from jaxrm._simulation.tally import array_specs, share_lost
@@ -32,9 +33,7 @@ class Result:
             versions of the libraries.
     """
 
-    def __init__(
-        self, problem: Problem, settings: dict[str, Any], arrays: dict[str, np.ndarray]
-    ) -> None:
+    def __init__(self, problem: Problem, settings: Json, arrays: dict[str, np.ndarray]) -> None:
         self.problem, self.settings, self._arrays = problem, settings, arrays
 
     @property
@@ -260,10 +259,10 @@ def load(path: str | os.PathLike[str]) -> Result:
     return result
 
 
-def problem_arguments(problem: Problem) -> dict[str, Any]:
+def problem_arguments(problem: Problem) -> Json:
     """The problem as JSON can hold it."""
 
-    def plain(values: dict[str, Any]) -> dict[str, Any]:
+    def plain(values: Mapping[str, object]) -> Json:
         return {name: np.asarray(value).tolist() for name, value in values.items()}
 
     names = ("prices", "periods", "stock", "usage", "ladders")
@@ -278,10 +277,10 @@ def result_advice(result: Result) -> str:
     return wording.advice(result.policies, result._arrays)
 
 
-def _ratio(above: Any, below: Any) -> np.ndarray:
+def _ratio(above: np.ndarray, below: np.ndarray | float) -> np.ndarray:
     return above / np.where(below > 0, below, np.nan)
 
 
-def _with_error(name: str, values: Float[np.ndarray, "policy trial"]) -> dict[str, Any]:
+def _with_error(name: str, values: Float[np.ndarray, "policy trial"]) -> dict[str, np.ndarray]:
     error = np.sqrt(_ratio(values.var(axis=1), values.shape[1] - 1))
     return {name: values.mean(axis=1), f"{name}_se": error}

@@ -11,7 +11,6 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, InvalidStateError, ThreadPoolExecutor, wait
-from typing import Any
 
 import jax
 import numpy as np
@@ -86,7 +85,7 @@ class Runner:
 
     def _collect(self, workload: Workload, job: Job, future: Future[BlockTally]) -> None:
         """Jobs are merged in the order they were made, so that sums always round alike."""
-        either: list[Future[Any]] = [future, self._failure]
+        either: list[Future] = [future, self._failure]
         while not future.done():
             wait(either, timeout=1, return_when=FIRST_COMPLETED)
             if self._failure.done():

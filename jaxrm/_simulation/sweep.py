@@ -4,12 +4,13 @@ import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
 
 import pandas as pd
 
 from jaxrm._core import checks
+from jaxrm._core.samplers import AnyMarket
 from jaxrm._inference.base import Diagnostics
+from jaxrm._policies.policy import Policy
 from jaxrm._simulation.request import Request
 from jaxrm._simulation.result import result_advice
 from jaxrm._simulation.simulate import Folder, run_all
@@ -23,8 +24,8 @@ _COLUMNS = {
 
 
 def sweep(
-    case: Callable[..., tuple[Any, Any]],
-    grid: Mapping[str, Iterable[Any]],
+    case: Callable[..., tuple[AnyMarket, Policy | Mapping[str, Policy]]],
+    grid: Mapping[str, Iterable[object]],
     *,
     seasons: int,
     trials: int = 100,
@@ -75,7 +76,7 @@ def sweep(
     return pd.DataFrame(rows)
 
 
-def _points(grid: Any) -> list[dict[str, Any]]:
+def _points(grid: Mapping[str, Iterable[object]]) -> list[dict[str, object]]:
     axes = {}
     for name, values in checks.instance("grid", grid, Mapping, 'like {"stock": [30, 50]}').items():
         if checks.instance("a setting's name", name, str, "text") in _COLUMNS:

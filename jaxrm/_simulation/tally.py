@@ -1,13 +1,11 @@
 """Gather chunks of seasons into the arrays of a result, in float64 on the host."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxrm._core.problem import Problem, offer_shape
+from jaxrm._core.untyped import Json
 from jaxrm._inference.base import Diagnostics
 from jaxrm._simulation.trial import SeasonRecord, TermCounts
 
@@ -18,7 +16,7 @@ _SHARED = ("benchmark_revenue", "season_benchmarks")  # by all policies, so with
 _OVER_TRIALS = ("curves", "benchmark_curves")  # sums over trials, so without their axis
 
 
-def array_specs(problem: Problem, settings: Mapping[str, Any]) -> ArraySpecs:
+def array_specs(problem: Problem, settings: Json) -> ArraySpecs:
     """The shape and type of each array of a result. docs/studies.md says what they hold."""
     real, whole = (np.dtype(jax.dtypes.canonicalize_dtype(kind)) for kind in (float, int))
     policies, trials, seasons = len(settings["policies"]), settings["trials"], settings["seasons"]

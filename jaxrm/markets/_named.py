@@ -2,13 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Float
 
 from jaxrm._core import checks
+from jaxrm._core.arrays import Numbers
 from jaxrm._core.market import Market
 from jaxrm._core.problem import Problem
 from jaxrm._core.seasonal import SeasonalMarket
@@ -20,10 +21,10 @@ _Grid = Float[np.ndarray, "P K *M"]
 
 class _Recipe(NamedTuple):
     demand: Callable[[_Grid, _Grid], dist.Distribution]  # of the period and the price
-    prices: Any = range(1, 10)
+    prices: Numbers = range(1, 10)
     periods: int = 10
-    stock_per_period: Any = None  # set where all periods are alike
-    usage: Any = None
+    stock_per_period: Numbers | None = None  # set where all periods are alike
+    usage: Numbers | None = None
 
 
 def _failures(log_failure: _Grid) -> dist.Distribution:
@@ -69,7 +70,11 @@ NAMES = (*_RECIPES, *_seasonal.NAMES)
 
 
 def named(
-    name: str, *, stock: Any = None, periods: int | None = None, terms: Terms | None = None
+    name: str,
+    *,
+    stock: Numbers | None = None,
+    periods: int | None = None,
+    terms: Terms | None = None,
 ) -> Market | SeasonalMarket:
     """A ready-made market; `NAMES` lists them.
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxrm._core import rng
+from jaxrm._core.arrays import Numbers
 from jaxrm._core.problem import Problem
 from jaxrm._core.seasonal import Season, SeasonalMarket
 from jaxrm._core.terms import Terms
@@ -20,7 +20,7 @@ _WEEKDAY_EFFECTS = np.array([0.1, -0.3, -0.25, 0, 0.35, 0.3, -0.2])
 
 
 def named(
-    name: str, stock: ArrayLike | None, periods: int | None, terms: Terms | None
+    name: str, stock: Numbers | None, periods: int | None, terms: Terms | None
 ) -> SeasonalMarket:
     problem = Problem(
         prices=_PRICES,

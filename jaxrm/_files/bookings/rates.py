@@ -1,7 +1,5 @@
 """Read a history of the rates that were posted."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -10,7 +8,7 @@ from jaxrm._files.bookings.roles import header_key
 from jaxrm._files.cells import Remarks
 from jaxrm._files.dates import parse_dates
 from jaxrm._files.numbers import parse_numbers
-from jaxrm._files.tables import open_table
+from jaxrm._files.tables import Source, open_table
 
 # A rate for the night `date` holds from the day `start` until the next rate for that night.
 COLUMNS = ("product", "date", "start", "price")
@@ -24,7 +22,9 @@ _HEADERS = {
 }
 
 
-def read_rates(source: Any, remarks: Remarks, decimal: Any, date_order: Any) -> pd.DataFrame:
+def read_rates(
+    source: Source, remarks: Remarks, decimal: str | None, date_order: str | None
+) -> pd.DataFrame:
     """The rows of a file or DataFrame, with `COLUMNS`. A night with no price was closed: NaN."""
     known = set(" ".join(_HEADERS.values()).split())
     own = Remarks()

@@ -3,12 +3,12 @@
 import datetime
 import re
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxrm._files.amounts import Numbers
 from jaxrm._files.bookings import roles
 from jaxrm._files.bookings.records import COLUMNS, NEVER, UNDATED, as_day
 from jaxrm._files.cells import Cells, Remarks, listing, quote
@@ -16,7 +16,7 @@ from jaxrm._files.dates import NO_DATE, parse_dates
 from jaxrm._files.flags import column_setting, setting
 from jaxrm._files.months import month_number
 from jaxrm._files.numbers import parse_numbers
-from jaxrm._files.tables import Table, open_table
+from jaxrm._files.tables import Source, Table, open_table
 
 MAX_ROWS, MAX_BYTES = 2_000_000, 400_000_000
 MAX_NIGHTS, MAX_QUANTITY, MAX_LEAD = 3_660, 1_000_000, 36_600
@@ -36,12 +36,12 @@ Read = dict[str, list[Cells]]  # each role's columns
 
 
 def read_bookings(
-    source: Any,
+    source: Source,
     remarks: Remarks,
     *,
     columns: Mapping[str, str | None] | None = None,
-    where: Mapping[str, Any] | None = None,
-    event_date: Any = None,
+    where: Mapping[str, object] | None = None,
+    event_date: datetime.date | str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -100,7 +100,7 @@ def read_bookings(
     return pd.DataFrame(bookings, columns=COLUMNS)
 
 
-def _checked(columns: Any) -> dict[str, str]:
+def _checked(columns: Mapping[str, str | None] | None) -> dict[str, str]:
     if not isinstance(columns or {}, Mapping):
         raise ValueError(f"columns must be such as {{'price': 'adr'}}, not {columns!r}")
     for role in columns or {}:
@@ -189,7 +189,7 @@ def _one_date(role: str, parts: list[Cells]) -> Cells:
     return Cells(" + ".join(part.name for part in parts), distinct, codes, parts[0].locate)
 
 
-def _field(cell: Any) -> str:
+def _field(cell: object) -> str:
     return str(cell).strip().removesuffix(".0")
 
 
@@ -207,14 +207,14 @@ def _date_parts(parts: list[Cells], fields: list[list[str]]) -> tuple[int, int, 
     return year, month, sum(others) - month
 
 
-def _joined(year: str, month: str, day: str) -> Any:
+def _joined(year: str, month: str, day: str) -> datetime.date | str:
     try:
         return datetime.date(int(year), month_number(month) or 0, int(day))
     except (ValueError, OverflowError):
         return f"{year} / {month} / {day} (year, month, day)" if year + month + day else ""
 
 
-def _numbers(read: Read, decimal: str | None, remarks: Remarks) -> dict[str, NDArray[np.float64]]:
+def _numbers(read: Read, decimal: str | None, remarks: Remarks) -> dict[str, Numbers]:
     """Each role's columns, added up. NaN where all of them are empty."""
     cells = {
         role + "+" * index: part
@@ -230,7 +230,7 @@ def _numbers(read: Read, decimal: str | None, remarks: Remarks) -> dict[str, NDA
     return totals
 
 
-def _whole(read: Read, numbers: dict[str, NDArray[np.float64]], role: str, most: int) -> Days:
+def _whole(read: Read, numbers: dict[str, Numbers], role: str, most: int) -> Days:
     values, cells = numbers[role], read[role][0]
     least = -MAX_NIGHTS if role == "lead_time" else 0
     wrong = ~((values >= least) & (values <= most) & (values == np.round(values)))
@@ -238,7 +238,9 @@ def _whole(read: Read, numbers: dict[str, NDArray[np.float64]], role: str, most:
     return values.astype(np.int64)
 
 
-def _nights(read: Read, dates: dict[str, Days], numbers: dict[str, Any], remarks: Remarks) -> Days:
+def _nights(
+    read: Read, dates: dict[str, Days], numbers: dict[str, Numbers], remarks: Remarks
+) -> Days:
     if "nights" in read:
         return _whole(read, numbers, "nights", MAX_NIGHTS)
     if "departure" not in read:
@@ -251,8 +253,12 @@ def _nights(read: Read, dates: dict[str, Days], numbers: dict[str, Any], remarks
 
 
 def _nightly_price(
-    read: Read, numbers: dict[str, Any], nights: Days, quantity: Any, remarks: Remarks
-) -> NDArray[np.float64]:
+    read: Read,
+    numbers: dict[str, Numbers],
+    nights: Days,
+    quantity: NDArray[np.int64] | int,
+    remarks: Remarks,
+) -> Numbers:
     units = np.maximum(nights * quantity, 1)
     if "price" in read:
         price, meaning = numbers["price"], "the price of one unit for one night"

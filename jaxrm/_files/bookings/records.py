@@ -1,7 +1,7 @@
 """The table of bookings that every export is read into, and what of it was known on a day."""
 
 import datetime
-from typing import Any
+from typing import SupportsInt
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ UNDATED = 0  # that of a cancellation whose date the export does not give
 COLUMNS = ("id", "product", "booked_on", "arrival", "nights", "price", "quantity", "cancelled_on")
 
 
-def as_day(name: str, value: Any) -> int:
+def as_day(name: str, value: datetime.date | str) -> int:
     """The ordinal of a date, or of text such as 2026-03-31."""
     try:
         date = value if isinstance(value, datetime.date) else datetime.date.fromisoformat(value)
@@ -27,7 +27,7 @@ def as_day(name: str, value: Any) -> int:
     raise ValueError(f"{name} must be a date such as 2026-03-31, not {value!r}")
 
 
-def as_date(day: Any) -> datetime.date:
+def as_date(day: SupportsInt) -> datetime.date:
     return datetime.date.fromordinal(int(day))
 
 

@@ -9,9 +9,8 @@ from jaxtyping import Array, Float, Int
 from scipy import special
 
 from jaxrm._core import checks
+from jaxrm._core.arrays import Tensor
 from jaxrm._core.problem import Problem
-
-Tensor = np.ndarray | Array
 
 _TINY = 1e-20
 _NEGLIGIBLE_LOG = -75.0  # lower probabilities would be slow subnormal numbers in float32

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxrm._core.arrays import Tensor
 from jaxrm._core.problem import Problem
 from jaxrm._core.terms import may_follow
-from jaxrm._planning.dp.bookings import Tensor
 
 Best = tuple[Float[Tensor, "*Q N"], Int[Tensor, "*Q N"]]  # a value, and the offer that has it
 

@@ -7,16 +7,17 @@ The linear algebra here takes any number of such trailing axes, or none.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
+_Result = TypeVar("_Result")
 _MANY_CELLS = 256
 
 
-def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
+def batch_last(function: Callable[..., _Result]) -> Callable[..., _Result]:
     """Make `vmap` append its axis to every argument of `function`, which must accept that.
 
     The result has no derivatives: its arguments are held constant.
@@ -24,7 +25,9 @@ def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
     mapped = jax.custom_batching.custom_vmap(function)
 
     @mapped.def_vmap
-    def _(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
+    def _(
+        size: int, batched: list[PyTree[bool]], *args: PyTree[Array]
+    ) -> tuple[_Result, PyTree[bool]]:
         def to_lanes(leaf: Array, has_axis: bool) -> Array:
             return jnp.moveaxis(leaf, 0, -1) if has_axis else jnp.repeat(leaf[..., None], size, -1)
 

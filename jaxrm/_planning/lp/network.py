@@ -1,7 +1,5 @@
 """The LP on several resources, and the smoothed LP: scale it, solve it, and tidy the answer."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
@@ -19,6 +17,9 @@ def _entropy(x: Float[Array, "K C"]) -> Float[Array, " C"]:
     return -(x * jnp.log(jnp.where(x > 0, x, 1))).sum(axis=0) - closing
 
 
+_ValueArguments = tuple[Array, Array, Array, Use, Array, Array | None]
+
+
 @jax.custom_jvp
 def _value(
     x: Array, bid: Array, revenue: Array, use: Use, stock: Array, temperature: Array | None
@@ -28,7 +29,7 @@ def _value(
 
 
 @_value.defjvp
-def _value_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+def _value_jvp(primals: _ValueArguments, tangents: _ValueArguments) -> tuple[Array, Array]:
     x, bid, _, use, *_ = primals
     *_, revenue, use_change, stock, temperature = tangents
     _, used = jax.jvp(lambda use: use.total(x), (use,), (use_change,))

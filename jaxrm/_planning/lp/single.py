@@ -10,7 +10,7 @@ for all.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -194,7 +194,9 @@ def _differentiable(mix: _Mixture, mean: Array, prices: Array, stock: Array) -> 
 
 
 @_differentiable.defjvp
-def _differentiable_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+def _differentiable_jvp(
+    primals: tuple[_Mixture, Array, Array, Array], tangents: tuple[_Mixture, Array, Array, Array]
+) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
     _, changes = jax.jvp(functools.partial(_follow, primals[0]), primals[1:], tangents[1:])
     return _differentiable(*primals), changes
 

@@ -1,20 +1,18 @@
 """`solve_lp`: check the input, choose a solver, and report failure as data."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxrm._core import checks
+from jaxrm._core.arrays import Numbers
 from jaxrm._planning.lp import inputs
 from jaxrm._planning.lp.network import solve_coupled
 from jaxrm._planning.lp.single import solve_single
 from jaxrm._planning.lp.use import DenseUse, LadderUse
-
-Numbers = ArrayLike | Sequence[Any]
 
 
 class LPSolution(NamedTuple):

@@ -4,11 +4,10 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxrm._core import loops
 
@@ -32,7 +31,7 @@ class Solver(IterativeSolver):
     unroll: bool = False
     usual_steps: int | None = None  # see `loops.while_loop`
 
-    def run(self, init_params: Any, *args: Any) -> OptStep:
+    def run(self, init_params: PyTree[Array], *args: PyTree[Array]) -> OptStep:
         """As jaxopt's `run`, which peels off the first step and so compiles `update` twice."""
         first = OptStep(init_params, self.init_state(init_params, *args))
         return loops.while_loop(
@@ -45,7 +44,9 @@ class Solver(IterativeSolver):
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def implicit_root(
-    residual: Callable[..., Float[Array, " N"]], root: Float[Array, " N"], args: tuple[Any, ...]
+    residual: Callable[..., Float[Array, " N"]],
+    root: Float[Array, " N"],
+    args: tuple[PyTree[Array], ...],
 ) -> Float[Array, " N"]:
     """Return `root`, with the derivatives in `args` that keep `residual(root, *args)` at zero.
 
@@ -58,7 +59,9 @@ def implicit_root(
 
 @implicit_root.defjvp
 def _implicit_root_jvp(
-    residual: Callable[..., Float[Array, " N"]], primals: tuple[Any, ...], tangents: tuple[Any, ...]
+    residual: Callable[..., Float[Array, " N"]],
+    primals: tuple[PyTree[Array], ...],
+    tangents: tuple[PyTree[Array], ...],
 ) -> tuple[Float[Array, " N"], Float[Array, " N"]]:
     root, args = implicit_root(residual, *primals), primals[1]
 

@@ -1,7 +1,6 @@
 """Each product's capacity and rate history, from what the seller gave."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,7 @@ from jaxrm._pricing.calendar.nights import Nights
 MAX_PRODUCTS, MAX_CAPACITY = 30, 1_000_000
 
 
-def checked_capacity(capacity: Any) -> int | dict[str, int] | None:
+def checked_capacity(capacity: object) -> int | dict[str, int] | None:
     if isinstance(capacity, Mapping):
         return {
             str(name): checks.whole_number(f"the capacity of {quote(name)}", n, most=MAX_CAPACITY)

@@ -4,12 +4,13 @@ import contextlib
 import datetime
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from jaxrm._core import checks, writing
+from jaxrm._core.untyped import Json
 from jaxrm._files.bookings import records
 from jaxrm._files.bookings.rates import read_rates
 from jaxrm._files.bookings.reader import read_bookings
@@ -23,6 +24,10 @@ from jaxrm._pricing.calendar.store import opened
 
 READING = ("columns", "where", "event_date", "sheet", "encoding", "decimal", "date_order")
 
+if TYPE_CHECKING:
+    from jaxrm._core.arrays import Numbers
+    from jaxrm._core.terms import Terms
+
 File = str | os.PathLike[str]
 
 
@@ -33,10 +38,10 @@ def calendar(
     as_of: datetime.date | str | None = None,
     days: int = 365,
     rates: File | pd.DataFrame | None = None,
-    rules: File | Mapping[str, Any] | None = None,
+    rules: File | Json | None = None,
     store: File | None = None,
     elasticity: float | None = None,
-    terms: Any = None,
+    terms: "Terms | Mapping[str, Numbers | None] | None" = None,
     explore: bool = True,
     seed: int = 0,
     **reading: Any,
@@ -158,7 +163,7 @@ def _price(
     days: int,
     rules: Rules,
     stated: float | None,
-    terms: Any,
+    terms: "Terms | Mapping[str, Numbers | None] | None",
     seed: int | None,
     remarks: Remarks,
 ) -> Calendar:

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
 
 from jaxrm._files.bookings.records import NEVER, as_date
 from jaxrm._files.cells import Remarks, plural
@@ -59,17 +60,19 @@ class Nights:
         """January is 0."""
         return np.array([as_date(day).month - 1 for day in self.days])
 
-    def bucket(self, lead: Any) -> Any:
+    def bucket(self, lead: ArrayLike) -> Int[np.ndarray, "..."]:
         return np.searchsorted(self.edges[1:-1], lead, side="right")
 
     def by_bucket(self, values: ByLead) -> Float[np.ndarray, "N T"]:
         return np.add.reduceat(values, self.edges[:-1], axis=1, dtype=float)
 
-    def by_night(self, stays: pd.DataFrame, weights: Any) -> Float[np.ndarray, " N"]:
+    def by_night(self, stays: pd.DataFrame, weights: ArrayLike) -> Float[np.ndarray, " N"]:
         """The sum of weights over the stays that include each night."""
         return self._spread(stays, weights, 0, 1)[:, 0]
 
-    def so_far(self, stays: pd.DataFrame, day: Any, weights: Any) -> Float[np.ndarray, "N L+1"]:
+    def so_far(
+        self, stays: pd.DataFrame, day: ArrayLike, weights: ArrayLike
+    ) -> Float[np.ndarray, "N L+1"]:
         """As `by_night`, over the stays whose `day` had come by the end of each lead time."""
         count = len(self.days)
         width = count + self.ahead
@@ -78,7 +81,7 @@ class Nights:
         night = np.arange(count)[:, None]
         return totals[night, night + self.ahead - np.arange(self.ahead + 1)]
 
-    def daily(self, stays: pd.DataFrame, day: Any, weights: Any) -> ByLead:
+    def daily(self, stays: pd.DataFrame, day: ArrayLike, weights: ArrayLike) -> ByLead:
         """As `by_night`, over the stays whose `day` is at each lead time."""
         return -np.diff(self.so_far(stays, day, weights), axis=1)
 
@@ -88,7 +91,9 @@ class Nights:
         end = start + stays["nights"].to_numpy()
         return start.clip(0, len(self.days)), end.clip(0, len(self.days))
 
-    def _spread(self, stays: pd.DataFrame, weights: Any, column: Any, width: int) -> np.ndarray:
+    def _spread(
+        self, stays: pd.DataFrame, weights: ArrayLike, column: np.ndarray | int, width: int
+    ) -> np.ndarray:
         size, weights = (len(self.days) + 1) * width, np.asarray(weights, float)
         start, end = (np.bincount(n * width + column, weights, size) for n in self.span(stays))
         return (start - end).reshape(-1, width)[:-1].cumsum(axis=0)

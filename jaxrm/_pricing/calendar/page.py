@@ -1,6 +1,7 @@
 """The calendar as one page. It runs no script and fetches nothing, and all text is escaped."""
 
 import calendar
+import datetime
 from collections.abc import Iterable
 from html import escape
 from typing import Any
@@ -10,6 +11,8 @@ import pandas as pd
 
 from jaxrm._pricing.calendar.result import Calendar, PaceCurves
 from jaxrm._pricing.wording import money, rounded
+
+_Row = Any  # a row of `Calendar.dates`, from `itertuples`
 
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 _WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
@@ -90,11 +93,11 @@ def _list(items: Iterable[str], kind: str) -> str:
     return entries and f'<ul class="{kind}">{entries}</ul>'
 
 
-def _long(date: Any) -> str:
+def _long(date: datetime.date) -> str:
     return f"{_WEEKDAYS[date.weekday()]} {date.day} {_MONTHS.split()[date.month - 1]} {date.year}"
 
 
-def _rate(row: Any) -> str:
+def _rate(row: _Row) -> str:
     if np.isnan(row.price):
         return "closed"
     return f"{row.price:,.2f}" if row.price % 1 and row.price >= 1 else money(row.price)
@@ -112,7 +115,7 @@ def _month(rows: pd.DataFrame) -> str:
     )
 
 
-def _day(row: Any) -> str:
+def _day(row: _Row) -> str:
     rate, kind = _rate(row), "closed" if np.isnan(row.price) else row.pace
     marks = "!" * bool(row.warnings) + _PACES.get(kind, "")
     size = ' class="long"' * (len(rate) > 5)
@@ -123,7 +126,7 @@ def _day(row: Any) -> str:
     )
 
 
-def _details(row: Any, result: Calendar) -> str:
+def _details(row: _Row, result: Calendar) -> str:
     facts = {
         "Usual rate": rounded(row.usual_price),
         "Bid price": rounded(row.bid_price),
@@ -144,7 +147,7 @@ def _details(row: Any, result: Calendar) -> str:
     )
 
 
-def _pace(row: Any, curves: PaceCurves, lead: int) -> str:
+def _pace(row: _Row, curves: PaceCurves, lead: int) -> str:
     """Rooms held against days to go, on a square-root scale that gives the last weeks room."""
     held, usual, furthest = curves.held[row.Index], curves.usual[row.Index], curves.leads[-1]
     top = np.nanmax([row.capacity, row.booked, row.forecast_high, *held, *usual])
