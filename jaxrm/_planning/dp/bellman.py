@@ -5,7 +5,6 @@ one row, or with price rules a row for each last offer and a final one for the l
 the plan. The same code runs on NumPy and on JAX arrays.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -44,16 +43,18 @@ def gains(
         size = fft.next_fast_len(levels + reach, real=True)
         margins = xp.fft.rfft(fares[:, None] - bid_prices, size)
         return xp.fft.irfft(xp.fft.rfft(survival, size) * margins, size)[:, :levels]
-    given_up, sold = _lags(reach, levels)
-    bids = xp.concatenate([bid_prices[0], xp.zeros(1)])[given_up]
-    return fares[:, None] * matmul(survival, sold) - matmul(survival, bids)
+    sold = matmul(survival, np.tri(levels, reach).T)
+    return fares[:, None] * sold - matmul(survival, _lagged(bid_prices[0], reach))
 
 
-@functools.lru_cache(maxsize=16)
-def _lags(reach: int, levels: int) -> tuple[Int[np.ndarray, "J N"], Float[np.ndarray, "J N"]]:
-    """The lot that each sale takes from each stock, or N if none is left; and whether one is."""
-    lag = np.arange(levels) - np.arange(reach)[:, None]
-    return np.where(lag < 0, levels, lag), (lag >= 0) * 1.0
+def _lagged(row: Float[Tensor, " N"], lags: int) -> Float[Tensor, "J N"]:
+    """Row j is `row` moved j places to the right. Whole slices copy faster than single numbers."""
+    xp, starts = row.__array_namespace__(), np.arange(lags)[::-1]
+    padded = xp.concatenate([xp.zeros(lags - 1), row])
+    if isinstance(padded, np.ndarray):
+        return np.lib.stride_tricks.sliding_window_view(padded, len(row))[starts]
+    axes = jax.lax.GatherDimensionNumbers((1,), (), (0,))
+    return jax.lax.gather(padded, starts[:, None], axes, row.shape, mode="promise_in_bounds")
 
 
 def step(
