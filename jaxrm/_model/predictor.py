@@ -89,11 +89,9 @@ class LinearPredictor(Predictor):
 
     def __init__(self, program: Program, problem: Problem) -> None:
         super().__init__(program, problem, np.zeros(program.layout.size), linear=True)
-        part = np.repeat(
-            *zip(*((site.part or "", site.size) for site in self.matrix.sites), strict=True)
-        )
-        part = np.append(part, [""] * len(program.likelihood.learnt))
-        self.parts = {str(name): part == name for name in np.unique(part) if name}
+        parts = [site.part for site in self.matrix.sites for _ in range(site.size)]
+        parts += [None] * len(program.likelihood.learnt)
+        self.parts = {name: np.array(parts) == name for name in sorted(filter(None, set(parts)))}
 
     @property
     def matrix(self) -> LinearPrior:

@@ -27,6 +27,9 @@ from jaxrm.priors._units import ScaledGrid
 
 # The deadlines and late surges of real seasons. The length is in seasons.
 _ROUGH_LENGTH, _ROUGH_RANK, _ROUGH_SCALE = 0.1, 64, 0.2
+# The most weights a product. A refit's time grows with their square, and the rough profile holds
+# the detail in time that these would.
+_RANKS = {"time_profile": 8, "slope_profile": 4, "residual": 10}
 # The default's terms whose size is learnt, and the part that each belongs to.
 _PARTS = {
     "time_profile": "time_profile",
@@ -138,6 +141,10 @@ def _fixed_terms(
 
     columns = {}
     for name, term in terms.items():
+        if name in _RANKS:
+            term = term._replace(
+                time=term.time[:, : _RANKS[name]], price=term.price[:, : _RANKS[name]]
+            )
         matrix = product(term.time, term.price)
         loc, scale = (
             np.broadcast_to(x, term.price.shape[1:]).ravel() for x in (term.loc, term.scale)

@@ -10,9 +10,10 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxrm._core.batching import batch_max
+from jaxrm._core.pytrees import select
 from jaxrm._data.rows import EMPTY, Rows
 from jaxrm._inference.seasons.derivatives import derivatives
 from jaxrm._inference.seasons.state import LEVEL, Level
@@ -63,11 +64,15 @@ def expand(
     factor: Factor,
     free: Unconstrained,
     levels: Level,
+    unmeasured: Bool[Array, ""] | bool = False,
+    level_variance: Float[Array, ""] | float = 0.0,
 ) -> Expansion:
     """Slopes are averaged over the Gaussian that `factor` and the whitened `levels` describe.
 
     At the joint mode, levels would absorb some of the noise and bias the dispersion, and the
-    prior's own learnt scales would ignore how much room they leave the other latents.
+    prior's own learnt scales would ignore how much room they leave the other latents. While
+    the levels' slopes and variances are `unmeasured`, each block stands alone, with a level of prior
+    variance `level_variance`.
     """
     size, blocks = len(latents), len(rows.count)
     table, table_vjp = jax.vjp(lambda at: predictor.tabulate(at, factor), latents)
@@ -87,12 +92,15 @@ def expand(
             jnp.where(filled[..., None], each.reshape(*filled.shape, each[0].size), 0)
             for each in found
         )
-        loading = jacobian + levels.slope[chunk.season, LEVEL, None]
-        variance = (loading**2).sum(axis=-1) + levels.variance[chunk.season, None]
-        slope += skew * jnp.minimum(variance[..., None], 1 / (weight + _TINY))
-
         block_weight = weight.sum(axis=1)
         mean = (weight * jacobian).sum(axis=1) / (block_weight + _TINY)
+        alone = -mean, level_variance / (1 + block_weight[:, 0] * level_variance)
+        measured = levels.slope[chunk.season, LEVEL], levels.variance[chunk.season]
+        level_slope, own_variance = select(unmeasured, alone, measured)
+        loading = jacobian + level_slope[:, None]
+        variance = (loading**2).sum(axis=-1) + own_variance[:, None]
+        slope += skew * jnp.minimum(variance[..., None], 1 / (weight + _TINY))
+
         centred = (jacobian - mean[:, None]).reshape(-1, size)
         summary = jnp.hstack([block_weight, slope[..., :1].sum(axis=1), mean])
         volume = totals[5]

@@ -23,7 +23,7 @@ from jaxrm._model.predictor import LinearPredictor, Predictor
 from jaxrm._model.program import Latents, Outputs, Program
 from jaxrm.priors._seasonal import LinearPrior
 
-_LATENTS_A_PRODUCT = 40  # about the fewest, to refuse a large problem before making its matrix
+_LATENTS_A_PRODUCT = 20  # about the fewest, to refuse a large problem before making its matrix
 _ELASTICITY_SCALE = 1.0
 _STATED_ELASTICITY_SCALE = (
     10.0  # a statement replaces the prior's belief, so the slope must be free

@@ -76,11 +76,11 @@ def refit(
 
     def step(carry: tuple) -> tuple:
         here, before, _, steps, failures = carry
-        # The first step only measures the variances, on which the slopes depend. If the prior is
-        # not linear they must be measured again after every move.
+        # The slopes depend on the variances. Unless the prior is linear, a move spoils those, so
+        # every other step only measures them.
         done = steps - failures
-        moving = done > 0 if model.predictor.linear else done % 2 == 1
-        there, distance = _step(model, rows, here, moving, 1e-5 * 3.0**failures)
+        moving = jnp.asarray(model.predictor.linear or done % 2 == 1)
+        there, distance = _step(model, rows, here, done == 0, moving, 1e-5 * 3.0**failures)
         now, finite = (here.latents, here.levels.mean), jnp.isfinite(distance)
         latents, mean = jax.tree.map(lambda a, b: (a + b) / 2, now, before)
         halved = here._replace(latents=latents, levels=here.levels._replace(mean=mean))
@@ -101,14 +101,22 @@ def refit(
 
 
 def _step(
-    model: Hierarchy, rows: Rows, here: _Iterate, moving: Bool[Array, ""], jitter: Float[Array, ""]
+    model: Hierarchy,
+    rows: Rows,
+    here: _Iterate,
+    first: Bool[Array, ""],
+    moving: Bool[Array, ""],
+    jitter: Float[Array, ""],
 ) -> tuple[_Iterate, Float[Array, ""]]:
     """The next iterate, and the full step's length in standard deviations."""
     predictor, size = model.predictor, model.predictor.size
     (log_prior, free), vjp = jax.vjp(predictor.prior, here.latents)
     prior_jacobian = jax.vmap(lambda row: vjp((row[0], row[1:]))[0])(jnp.eye(1 + len(free)))
     free_jacobian = prior_jacobian[1:] @ here.factor
-    data = expand(predictor, rows, here.latents, here.factor, free, here.levels)
+    level_variance = (here.scales[:2] ** 2).sum()
+    data = expand(
+        predictor, rows, here.latents, here.factor, free, here.levels, first, level_variance
+    )
     volume_gradient = select(moving, data.volume_gradient, here.volume_gradient)
     gradient, precision = _prior_terms(model, here, prior_jacobian[0], volume_gradient)
 
