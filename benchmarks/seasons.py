@@ -17,7 +17,7 @@ from jaxrm._core.compiling import cached_jit
 from jaxrm._data.rows import Sales
 from jaxrm._inference.seasons import SeasonFit, fit_seasons
 
-SEASONS, TRIALS, Z = 200, 32, 1.645
+SEASONS, TRIALS, Z = 200, 16, 1.645
 STATIONARY = jaxrm.DemandModel(jaxrm.priors.trend_with_residual(), jaxrm.DemandModel().likelihood)
 READY = jaxrm.DemandModel(level=True, drift=True)
 
@@ -58,7 +58,7 @@ def censored() -> None:
 
 def others() -> None:
     """The same on other markets."""
-    _compare(cases.other_markets(), TRIALS // 4)
+    _compare(cases.other_markets(), TRIALS // 2)
 
 
 def ready() -> None:
@@ -86,7 +86,7 @@ def nuts() -> None:
         found = jax.device_get(chain.get_samples())
     exact = {name: each for name, each in found.items() if name != "noise"}
     for method in (jaxrm.Laplace(), jaxrm.NUTS(), jaxrm.SVI()):
-        fit = jaxrm.fit(cases.MODEL, cases.PROBLEM, cases.observations(sales), method, draws=2000)
+        fit = jaxrm.fit(cases.MODEL, cases.PROBLEM, cases.observations(sales), method, draws=1000)
         print(method)
         for name, draws in exact.items():
             error = np.abs(fit.sites[name].mean(axis=0) - draws.mean(axis=0)) / draws.std(axis=0)
@@ -98,10 +98,10 @@ def nuts() -> None:
 
 
 def calibration() -> None:
-    """How often 90% intervals hold a truth drawn from the prior, in 1,000 censored histories."""
+    """How often 90% intervals hold a truth drawn from the prior, in 400 censored histories."""
     for seasons in (8, 60):
         inside = []
-        for seed in range(1000):
+        for seed in range(400):
             random = np.random.default_rng(seed)
             true = cases.truth(random, seasons)
             fit = fit_seasons(cases.MODEL, cases.PROBLEM, cases.history_of(random, true))
@@ -125,13 +125,13 @@ def calibration() -> None:
 
 
 def default_calibration() -> None:
-    """The same for the default prior, with the sizes of its parts drawn too: 500 histories."""
+    """The same for the default prior, with the sizes of its parts drawn too: 300 histories."""
     covariates = {"event": (np.arange(40) % 4 == 1) * 1.0}
     empty = Sales(*np.zeros((5, 0), int), covariates)
     model = fit_seasons(None, cases.PROBLEM, empty).model
     members, outputs = np.asarray(model.part_members), jax.jit(model.predictor.outputs)
     inside = []
-    for seed in range(500):
+    for seed in range(300):
         random = np.random.default_rng(seed)
         scales = np.abs(random.normal(0, model.scale_priors))
         latents = random.normal(0, scales[2:] @ members + 1 - members.sum(axis=0))
@@ -210,27 +210,26 @@ def filter_error() -> None:
 
 
 def speed() -> None:
-    """Time a season on weekdays, against the stationary ts_dp() on it and on one of its seasons."""
+    """Time a season on weekdays, against the stationary ts_dp() on one of its seasons."""
     market = jaxrm.markets.named("weekdays")
     still = jaxrm.Market(market.problem, market.draw(jax.random.key(0), 0).demand)
     runs = {
         "stationary model, stationary market": (still, jaxrm.ts_dp(), 200),
-        "stationary model": (market, jaxrm.ts_dp(STATIONARY), 200),
         "default, 200 seasons": (market, jaxrm.ts_dp(), 200),
         "default, 2,000 seasons": (market, jaxrm.ts_dp(), 2000),
     }
     for name, (where, policy, seasons) in runs.items():
-        for seed in range(2):  # the first compiles
+        for length in (seasons * 2 // 3, seasons):  # the first compiles, with room for the second
             start = time.process_time()
-            jaxrm.simulate(where, policy, seasons=seasons, trials=8, seed=seed, progress=False)
+            jaxrm.simulate(where, policy, seasons=length, trials=4, progress=False)
         print(
-            f"{name:36} {(time.process_time() - start) / seasons / 8 * 1e3:.2f} CPU-ms", flush=True
+            f"{name:36} {(time.process_time() - start) / seasons / 4 * 1e3:.2f} CPU-ms", flush=True
         )
 
 
 def scaling() -> None:
     """One refit of the default model, on ever longer histories."""
-    for seasons in (1000, 10_000, 100_000):
+    for seasons in (3000, 30_000):
         random = np.random.default_rng(0)
         true = cases.truth(random, seasons, level_scale=0.3, drift_scale=0.3 / seasons**0.5)
         sales = cases.history_of(random, true)

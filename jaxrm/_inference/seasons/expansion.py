@@ -71,8 +71,8 @@ def expand(
 
     At the joint mode, levels would absorb some of the noise and bias the dispersion, and the
     prior's own learnt scales would ignore how much room they leave the other latents. While
-    the levels' slopes and variances are `unmeasured`, each block stands alone, with a level of prior
-    variance `level_variance`.
+    the levels' slopes and variances are `unmeasured`, each block stands alone, with a level of
+    prior variance `level_variance`.
     """
     size, blocks = len(latents), len(rows.count)
     table, table_vjp = jax.vjp(lambda at: predictor.tabulate(at, factor), latents)
