@@ -19,7 +19,7 @@ def one_product_a_period(case):
     return case._replace(mean=alone.reshape(-1, *case.prices.shape))
 
 
-@pytest.mark.parametrize("shape", [(6, 4, 7, 3), (9, 1, 30, 10)])
+@pytest.mark.parametrize("shape", [(6, 4, 7, 3), (9, 1, 80, 40)])
 def test_the_plan_and_bid_prices_are_optimal(shape):
     rng = np.random.default_rng(shape)
     kinds = NETWORK_KINDS * 3

@@ -11,10 +11,12 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PyTree
 
 _Result = TypeVar("_Result")
 _MANY_CELLS = 256
+_MANY_RESOURCES = 32  # beyond this, LAPACK factors a matrix far faster than a loop over its rows
 
 
 def batch_last(function: Callable[..., _Result]) -> Callable[..., _Result]:
@@ -93,11 +95,14 @@ def identity(like: Float[Array, "R *lanes"]) -> Float[Array, "R R *lanes"]:
 def whitener(matrix: Float[Array, "R R *lanes"]) -> Float[Array, "R R *lanes"]:
     """The triangular W for which W.T @ matrix @ W is the identity, as far as rounding allows.
 
-    Unlike a library's Cholesky factor it stays finite when a semidefinite matrix is singular.
+    Unlike a plain Cholesky factor it stays finite when a semidefinite matrix is singular.
     """
     size, eye = len(matrix), identity(matrix[0])
     index = jnp.arange(size).reshape(-1, *[1] * (matrix.ndim - 2))
     noise = 4 * jnp.finfo(matrix.dtype).eps * total(matrix * eye)
+    if matrix.ndim == 2 and size > _MANY_RESOURCES:
+        factor = jnp.linalg.cholesky(matrix + size * noise * eye)  # more than its own rounding
+        return solve_triangular(factor, eye, lower=True).T
 
     def eliminate(r: Array, both: Array) -> Array:
         """One step of Cholesky's elimination on [matrix, identity]."""
