@@ -12,6 +12,7 @@ import jaxrm
 
 if TYPE_CHECKING:
     from jaxrm._core.arrays import Numbers
+    from jaxrm._core.samplers import AnyMarket
 
 _Made = TypeVar("_Made")
 
@@ -50,7 +51,7 @@ def published_seasons(market: str) -> int:
 
 def market(
     name: str, stock: int | list[int] | None, periods: int | None, **terms: "Numbers"
-) -> "jaxrm.Market":
+) -> "AnyMarket":
     usual = jaxrm.markets.named(name, periods=periods)
     needed = usual.problem.stock.size
     if stock is not None and (len(stock) if isinstance(stock, list) else 1) != needed:

@@ -2,12 +2,15 @@
 
 import tomllib
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jaxrm
 from jaxrm._cli import names, terms
 from jaxrm._core import checks
 from jaxrm._core.untyped import Json
+
+if TYPE_CHECKING:
+    from jaxrm._core.samplers import AnyMarket
 
 _VERSION = 1
 _RUN = ("seasons", "trials", "seed", "censored", "split_regret", "decision_regret")
@@ -48,9 +51,9 @@ class Study(NamedTuple):
         options = {name: shared.pop(name) for name in _RUN if name in shared}
         return cls(path.parent, shared, _policies(shared.pop("policies", None)), grid, options)
 
-    def case(self, **point: object) -> tuple["jaxrm.Market", dict[str, "jaxrm.Policy"]]:
+    def case(self, **point: object) -> tuple["AnyMarket", dict[str, "jaxrm.Policy"]]:
         """The market and policies at one point of the sweep."""
-        given = self.shared | point
+        given: Json = self.shared | point
         stated = {name: given[name] for name in terms.NAMES if name in given}
         market = names.market(given["market"], given.get("stock"), given.get("periods"), **stated)
         published = names.published_policies(given["market"], stated)

@@ -8,7 +8,7 @@ it also reaches users' priors and the solves that differentiating them adds.
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 from jax.extend import core
@@ -61,7 +61,7 @@ def _rewritten(function: Callable[..., _Result]) -> Callable[..., _Result]:
     return rewritten
 
 
-def _rewrite(node: object) -> object:
+def _rewrite(node: Any) -> Any:
     """A jaxpr, or a parameter that may hold some. Unchanged parts keep their identity."""
     if isinstance(node, tuple):  # a linear solve keeps its jaxprs in a named one
         parts = tuple(map(_rewrite, node))
@@ -84,7 +84,7 @@ def _rewrite_equation(equation: core.JaxprEqn) -> core.JaxprEqn:
         params = {name: _rewrite(value) for name, value in equation.params.items()}
         unchanged = _same(params.values(), equation.params.values())
         return equation if unchanged else equation.replace(params=params)
-    inputs = [each.aval for each in equation.invars]
+    inputs: list[Any] = [each.aval for each in equation.invars]
     if inputs[0].ndim == 2:
         return equation
     looped: Callable[..., object] = functools.partial(equation.primitive.bind, **equation.params)

@@ -3,12 +3,13 @@
 import functools
 import pickle
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.stages import Compiled
 
-Options = dict[str, str | int]
+Options = dict[str, Any]  # XLA takes whole numbers too, which JAX's own annotation leaves out
 
 CPU_OPTIONS: Options = {
     # Every core already has a block, so splitting a kernel over threads only adds hand-overs.
@@ -26,7 +27,9 @@ def cpu_options(optimisation: int | None = None) -> Options:
 
     At `optimisation` 0 a program compiles about three times as fast, and runs four times as slowly.
     """
-    level = {} if optimisation is None else {"xla_backend_optimization_level": optimisation}
+    level: Options = (
+        {} if optimisation is None else {"xla_backend_optimization_level": optimisation}
+    )
     trivial = jax.jit(lambda: ()).lower()
     known = {}
     for name, value in (CPU_OPTIONS | level).items():
@@ -59,7 +62,8 @@ def from_bytes(stored: bytes, devices: Sequence[jax.Device]) -> Compiled | None:
 
         if b"lapack_" in stored or devices[0].platform != "cpu":
             _load_linear_algebra()
-        return deserialize_and_load(*pickle.loads(stored), devices[0].client, devices)
+        code, inputs, outputs = pickle.loads(stored)
+        return deserialize_and_load(code, inputs, outputs, devices[0].client, devices)
     except Exception:
         return None
 

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxrm._core import checks, rng
+from jaxrm._core.arrays import Tensor
 from jaxrm._core.compiling import jit_when_eager
 from jaxrm._core.problem import (
     CLOSED,
@@ -171,7 +172,7 @@ class Environment(Node):
 
     def _observation(self, world: World) -> Float[Array, " O"]:
         problem, usual = world.problem, self.default_params.problem
-        parts = [
+        parts: list[Tensor] = [
             (world.period - 1) / problem.periods,
             world.stock / jnp.maximum(usual.booking_limit, 1),
         ]
@@ -276,8 +277,9 @@ def _apply_terms(
     """
     problem, terms = world.problem, world.problem.terms
     assert terms is not None
+    assert world.bookings is not None
 
-    def thinned(stream: int, count: Int[Array, "*M"], chance: Array) -> Int[Array, "*M"]:
+    def thinned(stream: int, count: Int[Array, "*M"], chance: Tensor) -> Int[Array, "*M"]:
         return jax.random.binomial(rng.subkey(key, stream), count, chance).astype(int)
 
     bookings = world.bookings + outcome.sales
@@ -291,7 +293,7 @@ def _apply_terms(
 
     def settle() -> Outcome:
         shows = thinned(_SHOWS, bookings, terms.show)
-        unused, served, _ = ration(problem, problem.stock.astype(int), shows, order_bits)
+        unused, served, _ = ration(problem, jnp.asarray(problem.stock, int), shows, order_bits)
         costs = (terms.unit_cost * served + terms.bump_cost * (shows - served)).sum()
         return outcome._replace(
             profit=profit - costs + (terms.salvage * unused).sum(),

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrm._core.arrays import Tensor
+from jaxrm._core.arrays import JitInput, Tensor
 from jaxrm._core.problem import row_of
 
 
@@ -61,7 +61,7 @@ class TabledForecast(Forecast):
     """A forecast whose `survival` was worked out beforehand, in the size that its planner uses."""
 
     mean: Float[Tensor, "P K *M"]
-    table: Float[Tensor, "P K *M levels"] | None = None
+    table: Float[JitInput, "P K *M levels"] | None = None
 
     def survival(
         self, period: Int[Array, ""] | None, levels: int, lot: Float[Array, ""] | None = None

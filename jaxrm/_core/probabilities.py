@@ -41,12 +41,12 @@ def _weighted_log_ratio(count: Operand, expected: Operand, excess: Operand) -> V
     near = jnp.abs(excess) < safe / 2
     log_near = jnp.log1p(jnp.where(near, excess, 0) / safe)
     log_far = jnp.log(jnp.maximum(expected / safe, 1e-37))
-    return count * jnp.where(near, log_near, log_far)
+    return count * jnp.where(near, log_near, log_far)  # type: ignore[return-value]
 
 
 def poisson_deviance(count: Operand, mean: Operand) -> Values:
     """Half the unit deviance: log P(count | mean = count) - log P(count | mean)."""
-    return mean - count - _weighted_log_ratio(count, mean, mean - count)
+    return mean - count - _weighted_log_ratio(count, mean, mean - count)  # type: ignore[return-value]
 
 
 def negative_binomial_deviance(count: Operand, mean: Operand, dispersion: Operand) -> Values:

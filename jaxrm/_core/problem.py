@@ -111,7 +111,11 @@ class Problem:
         raise AttributeError(f"a Problem cannot change; make a new one with another {name}")
 
     def __repr__(self) -> str:
-        parts = {"prices": self.prices, "periods": self.periods, "stock": self.stock}
+        parts: dict[str, object] = {
+            "prices": self.prices,
+            "periods": self.periods,
+            "stock": self.stock,
+        }
         parts |= {"usage": self.usage, "terms": self.terms, "covariates": self.covariates or None}
         parts["ladders"] = None if self.ladders == "shared" else self.ladders
         shown = (f"{name}={checks.shown(x)}" for name, x in parts.items() if x is not None)
@@ -202,10 +206,10 @@ class Observation(NamedTuple):
         censored: Whether stock ran out and hid the rest of the demand.
     """
 
-    period: Int[Tensor, ""]
-    offer: Int[Tensor, "*M"]
-    demand: Int[Tensor, "*M"]
-    censored: Bool[Tensor, "*M"]
+    period: Int[Array, ""]
+    offer: Int[Array, "*M"]
+    demand: Int[Array, "*M"]
+    censored: Bool[Array, "*M"]
 
 
 class Setting(NamedTuple):
@@ -229,7 +233,7 @@ class Setting(NamedTuple):
     largest_stock: Int[Tensor, "*R"]
     largest_count: int
     seasons_differ: bool = False
-    covariate_samples: Mapping[str, Float[np.ndarray, "seasons ..."]] = MappingProxyType({})
+    covariate_samples: Mapping[str, Float[Tensor, "seasons ..."]] = MappingProxyType({})
     single_request: bool = False
 
 
@@ -243,7 +247,7 @@ def check_demand_shape(what: str, shape: tuple[int, ...], problem: Problem) -> N
         )
 
 
-def row_of(array: Tensor, period: Int[Array, ""]) -> Array:
+def row_of(array: Tensor, period: Int[Array, ""] | int) -> Array:
     """The row for a period, from an array whose first axis has length T or 1."""
     if len(array) == 1:
         return array[0]

@@ -76,7 +76,7 @@ def is_array(leaf: object) -> bool:
     return numeric or isinstance(leaf, jax.Array)
 
 
-def split(tree: PyTree) -> tuple[Skeleton, list[Array]]:
+def split(tree: PyTree) -> tuple[Skeleton, list[PyTree[Array]]]:
     """Separate the arrays of a pytree, NumPy scalars included, from everything else."""
     leaves, structure = jax.tree.flatten(in_stable_order(tree))
     constants = tuple(None if is_array(leaf) else Constant(leaf) for leaf in leaves)

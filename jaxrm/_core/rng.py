@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
 from jaxrm._core import elementary, loops
+from jaxrm._core.arrays import Tensor
 from jaxrm._core.batching import batch_max
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -107,7 +108,9 @@ def _gamma_from_one(key: PRNGKeyArray, shape: Float[Array, " N"]) -> Float[Array
     return draws.ravel()[: len(shape)]
 
 
-def gamma(key: PRNGKeyArray, shape: Float[Array, "*N"], least: ArrayLike) -> Float[Array, "*N"]:
+def gamma(
+    key: PRNGKeyArray, shape: Float[Array, "*N"], least: Tensor | float
+) -> Float[Array, "*N"]:
     """Gamma(shape, 1) draws. `least` is a lower bound on the shapes, the same in every trial."""
     flat = shape.ravel()
     draws = _gamma_from_one(key, jnp.where(flat < 1, flat + 1, flat))

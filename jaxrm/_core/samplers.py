@@ -52,6 +52,7 @@ class Sampler(Node):
         random: Randomness,
     ) -> Int[Array, "*M"]:
         """Each product's demand at an offer."""
+        assert grid is not None
         return at_offer(row_of(grid, period), offer)
 
 
@@ -150,7 +151,7 @@ class SeasonSampler(Sampler):
         if grid is not None:
             return super().draw(problem, grid, period, offer, random)
         # Sampling only the cell on offer saves a factor of K.
-        demand = true_demand(problem)
+        demand: dist.Distribution = true_demand(problem)
 
         def cell(parameter: Array) -> Float[Array, "*M"]:
             return at_offer(row_of(jnp.broadcast_to(parameter, demand.batch_shape), period), offer)
@@ -167,7 +168,7 @@ def sampler_of(market: AnyMarket) -> Sampler:
     if isinstance(market, SeasonalMarket):
         return SeasonSampler(market.draw, market.memory)
     if isinstance(market, RandomMarket):
-        return SeasonSampler(_Redraw(market.draw), jax.random.key_data)
+        return SeasonSampler(_Redraw(market.draw), jax.random.key_data)  # type: ignore[arg-type]
     if market.single_request:
         return RequestSampler(market.mean)
     most = _MAX_TABLE // market.mean.size

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxrm._core import checks, rng
-from jaxrm._core.arrays import Numbers
+from jaxrm._core.arrays import Numbers, Tensor
 from jaxrm._core.market import MAX_MEAN, checked_demand, traced_mean
 from jaxrm._core.problem import (
     MAX_STOCK,
@@ -22,7 +22,7 @@ from jaxrm._core.problem import (
     with_true_demand,
 )
 
-Memory = PyTree[Array]
+Memory: TypeAlias = PyTree[Array]
 _EXAMPLE_SEASONS = 512
 
 
@@ -94,7 +94,7 @@ def draw_season(
     """A season's problem, with its true demand attached, and the memory for the next."""
     drawn = draw(key, season) if memory is None else draw(key, season, memory)
     checks.instance("what draw returns", drawn, Season, "a jaxrm.markets.Season")
-    if jax.tree.structure(drawn.memory) != jax.tree.structure(memory):
+    if jax.tree.structure(drawn.memory) != jax.tree.structure(memory):  # type: ignore[operator]
         raise ValueError(
             "Season.memory must have the form of the memory= that SeasonalMarket was given: "
             f"{jax.tree.structure(memory)}, not {jax.tree.structure(drawn.memory)}"
@@ -146,10 +146,10 @@ def examples(market: SeasonalMarket) -> Examples:
 
 def _play(
     market: SeasonalMarket, key: PRNGKeyArray, seasons: int
-) -> tuple[dict[str, Array], Array]:
+) -> tuple[dict[str, Tensor], Tensor]:
     def step(
         memory: Memory, season: Int[Array, ""]
-    ) -> tuple[Memory, tuple[dict[str, Array], Array]]:
+    ) -> tuple[Memory, tuple[dict[str, Tensor], Tensor]]:
         problem, memory = draw_season(
             market.draw, market.problem, rng.subkey(key, 1, season), season, memory
         )

@@ -6,7 +6,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxrm._core import checks
 from jaxrm._core.arrays import Numbers, Tensor
@@ -124,8 +124,8 @@ def kept_share(terms: Terms, periods: int) -> Float[Tensor, " T"]:
 
 
 def may_follow(
-    terms: Terms, last_price: Float[Tensor, "..."], price: Float[Tensor, "..."]
-) -> Bool[Array, "..."]:
+    terms: Terms, last_price: Float[Tensor, "..."] | float, price: Float[Tensor, "..."]
+) -> Bool[Tensor, "..."]:
     """Whether the price rules let `price` follow `last_price`. The two are broadcast."""
     change = price - last_price
     rise = True if terms.max_rise is None else change <= last_price * (terms.max_rise + _RULE_SLACK)

@@ -3,14 +3,16 @@
 import math
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-Covariates = dict[str, Float[Array, "..."]]
+from jaxrm._core.arrays import JitInput, Tensor
+
+Covariates = Mapping[str, Float[Tensor, "..."]]
 EMPTY = -1  # the cell of a slot that holds no row
 
 _WIDEST_BLOCK = 64
@@ -52,7 +54,7 @@ class Cells(NamedTuple):
 
     @classmethod
     def between(
-        cls, grid: Float[Array, " K"], periods: int, period: ArrayLike, price: ArrayLike
+        cls, grid: Float[Tensor, " K"], periods: int, period: ArrayLike, price: ArrayLike
     ) -> "Cells":
         """Linear in log price between the rising prices of a grid with `periods` rows.
 
@@ -72,7 +74,7 @@ class Cells(NamedTuple):
     def shifted(self, linked: Float[Array, "*N"]) -> Float[Array, "*N"]:
         return linked if self.shift is None else linked + self.shift
 
-    def take(self, table: Float[Array, "C *X"]) -> Float[Array, "*N_X"]:
+    def take(self, table: Float[Tensor, "C *X"]) -> Float[Array, "*N_X"]:
         """A table's values at these places."""
         xp = jnp if isinstance(self.index, jax.Array) else np
         near = xp.take(table, self.index, axis=0, mode="clip")
@@ -134,9 +136,9 @@ def block_width(season: Int[np.ndarray, " N"], rows_a_season: int) -> int:
 def pack(
     season: Int[np.ndarray, " N"],
     cells: Cells,
-    count: Float[np.ndarray, " N"],
-    censored: Bool[np.ndarray, " N"],
-    covariates: Mapping[str, Float[np.ndarray, "S ..."]],
+    count: Float[Tensor, " N"],
+    censored: Bool[Tensor, " N"],
+    covariates: Covariates,
     gap: Float[np.ndarray, " S"],
     width: int,
 ) -> tuple[Rows, Int[np.ndarray, " N"]]:
@@ -150,14 +152,14 @@ def pack(
     slot[order] = np.arange(len(season)) + spare[season[order]]
     room = padded_size(blocks.sum(), _FEWEST_BLOCKS)
 
-    def placed(values: np.ndarray | None, kind: type, fill: int = 0) -> np.ndarray | None:
+    def placed(values: Tensor | None, kind: type, fill: int = 0) -> JitInput:
         if values is None:
             return None
-        table = np.full(room * width, fill, kind)
+        table: np.ndarray = np.full(room * width, fill, kind)
         table[slot] = values
         return table.reshape(room, width)
 
-    def extended(values: np.ndarray, size: int, mode: str) -> np.ndarray:
+    def extended(values: Tensor, size: int, mode: Literal["constant", "edge"]) -> JitInput:
         return np.pad(values, [(0, size - len(values))] + [(0, 0)] * (values.ndim - 1), mode)
 
     index = np.where(censored & (count == 0), EMPTY, cells.index)  # "at least 0" says nothing
@@ -171,7 +173,7 @@ def pack(
         placed(count, float),
         placed(censored, bool) if censored.any() else None,
         extended(np.repeat(np.arange(len(gap), dtype=np.int32), blocks), room, "constant"),
-        np.int32(blocks.sum()),
+        blocks.sum().astype(np.int32),
         {name: extended(values, seasons, "edge") for name, values in covariates.items()},
         extended(gap, seasons, "constant"),
     )

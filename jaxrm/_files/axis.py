@@ -45,6 +45,7 @@ class PeriodAxis:
 
     def periods_of(self, days_to_go: _Days) -> _Days:
         """The same for an array, unchecked: the result may lie off the axis."""
+        assert self.first_day is not None
         return (self.first_day - days_to_go) // self.days_per_period + 1
 
 

@@ -241,15 +241,18 @@ def _newton(target: Target, state: BlockState) -> tuple[BlockState, Float[Array,
     ), jnp.concatenate(distances).max()
 
 
+_Rounds = tuple[BlockState, Float[Array, ""], Int[Array, ""]]  # the last step's size, a count
+
+
 def _fit(
     target: Target, state: BlockState, tolerance: float, rounds: int
 ) -> tuple[BlockState, Diagnostics]:
-    def moving(carry: tuple[BlockState, Array, Int[Array, ""]]) -> Bool[Array, ""]:
+    def moving(carry: _Rounds) -> Bool[Array, ""]:
         return (carry[1] > tolerance) & (carry[2] < rounds)
 
-    def step(carry: tuple[BlockState, Array, Array]) -> tuple[BlockState, Array, Array]:
+    def step(carry: _Rounds) -> _Rounds:
         return *_newton(target, carry[0]), carry[2] + 1
 
-    found, distance, _ = jax.lax.while_loop(moving, step, (state, jnp.array(jnp.inf, float), 0))
+    found, distance, _ = jax.lax.while_loop(moving, step, (state, jnp.array(jnp.inf, float), 0))  # type: ignore[arg-type]
     found = jax.tree.map(lambda new, old: jnp.where(jnp.isfinite(distance), new, old), found, state)
     return found, Diagnostics(unconverged=~(distance < _NEAR_ENOUGH))

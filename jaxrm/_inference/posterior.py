@@ -3,7 +3,7 @@
 import html
 import re
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -83,7 +83,7 @@ class Posterior(Fitted):
         problem, rows = self.problem, self.history.rows
         product = checks.whole_number("product", product, 0, problem.prices[0].size - 1)
         pick: tuple = (...,) if problem.usage is None else (..., product)
-        prices = problem.prices[pick]
+        prices = np.asarray(problem.prices)[pick]
         if self._seasons is not None:
             usual = self._seasons.problem.covariates
             problem = updated(problem, covariates=usual | problem.covariates)
@@ -193,7 +193,7 @@ def fit(
         Belief(model, inference),
         [covariates] if isinstance(covariates, str) else covariates,
     )
-    columns = observations.keys() if hasattr(observations, "keys") and not model.is_default else ()
+    columns: Iterable[object] = () if model.is_default else getattr(observations, "keys", tuple)()
     others = [str(name) for name in columns if name not in _COLUMNS]
     available = [*problem.covariates, *listed, *others]
     history = History.read(problem, observations, model.covariates_used(dict.fromkeys(available)))

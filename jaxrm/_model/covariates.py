@@ -1,16 +1,17 @@
 """Which covariates a prior takes, and checks of their values."""
 
 import inspect
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
+from jaxrm._core.arrays import Numbers, Tensor
 from jaxrm._core.problem import Problem, checked_covariates
 from jaxrm._data.rows import Covariates
 
-Samples = Mapping[str, Float[np.ndarray, "S ..."]]  # each covariate, in each of some seasons
+Samples = Mapping[str, Float[Tensor, "S ..."]]  # each covariate, in each of some seasons
 
 
 def named_by(prior: Callable[..., object], available: Collection[str]) -> tuple[str, ...]:
@@ -51,11 +52,11 @@ def checked_samples(given: Mapping[str, ArrayLike], seasons: int, periods: int) 
 
 def by_season(
     name: str,
-    column: ArrayLike,
+    column: Iterable[Numbers],
     season: Int[np.ndarray, " N"],
     period: Int[np.ndarray, " N"],
     problem: Problem,
-) -> Float[np.ndarray, "S ..."]:
+) -> Float[Tensor, "S ..."]:
     """On the host: a table's column, as a value for each season or, if it changes, each period."""
     try:
         values = np.array(list(column))
@@ -70,7 +71,7 @@ def by_season(
         raise ValueError(f"the covariate {name!r} is not finite in row {finite.argmin()}")
     seasons = np.zeros((season.max() + 1, *values.shape[1:]))
     seasons[season] = values
-    if np.ndim(problem.covariates.get(name)) == 2 or (seasons[season] != values).any():
+    if np.ndim(problem.covariates.get(name, 0)) == 2 or (seasons[season] != values).any():
         seasons = np.repeat(seasons.reshape(len(seasons), 1, -1), problem.periods, axis=1)
         seasons[season, period - 1] = values.reshape(len(values), -1)
     return checked_samples({name: seasons}, len(seasons), problem.periods)[name]

@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
+from jaxrm._core.arrays import JitInput
 from jaxrm._core.problem import Problem
 from jaxrm._core.pytrees import Node
 from jaxrm._model.likelihood import Likelihood
@@ -26,11 +27,11 @@ class ProductHierarchy(Node):
 
     def __init__(
         self,
-        offset: Float[ArrayLike, "K M"],
-        time: Float[ArrayLike, "T F"],
-        price: Float[ArrayLike, "K M F"],
-        loadings: Float[ArrayLike, "M A F"],
-        usual_scale: Float[ArrayLike, " F"],
+        offset: Float[JitInput, "K M"],
+        time: Float[JitInput, "T F"],
+        price: Float[JitInput, "K M F"],
+        loadings: Float[JitInput, "M A F"],
+        usual_scale: Float[JitInput, " F"],
         likelihood: Likelihood,
     ) -> None:
         self.offset, self.time, self.price = offset, time, price

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Array, Int
 
 from jaxrm._core import checks, pytrees
-from jaxrm._core.arrays import Numbers
+from jaxrm._core.arrays import JitInput, Numbers
 from jaxrm._core.problem import CLOSED, MAX_STOCK, Observation, Problem, offer_shape
 from jaxrm._data.rows import EMPTY, Cells, Rows, block_width, pack
 from jaxrm._data.statistics import Statistics
@@ -80,7 +80,8 @@ class History:
             name: by_season(name, table[name], season, period, problem)
             for name in (sorted(covariates) if len(period) else ())
         }
-        return cls(Observation(period, offer, count, censored.astype(bool)), season, found)
+        fields: tuple[JitInput, ...] = period, offer, count, censored.astype(bool)
+        return cls(Observation(*fields), season, found)
 
     @property
     def seasons(self) -> int:
@@ -95,7 +96,7 @@ class History:
         products = math.prod(shape[2:])
         offer = offer.reshape(len(self), products if offer.ndim > 1 else 1)
         row = (np.minimum(period, shape[0]) - 1)[:, None]
-        index = np.where(
+        index: JitInput = np.where(
             offer < 0, EMPTY, (row * shape[1] + offer) * products + np.arange(products)
         )
         censored = censored & ~np.asarray(program.likelihood.is_exact_at(count))
@@ -124,7 +125,7 @@ class History:
         skeleton, arrays = pytrees.split(program.likelihood)
         for first in range(0, len(self), _BATCH):
             index = np.arange(first, first + _BATCH)
-            batch = Observation(*(np.take(each, index, axis=0, mode="clip") for each in self.rows))
+            batch = jax.tree.map(lambda x, at=index: np.take(x, at, axis=0, mode="clip"), self.rows)
             batch = batch._replace(offer=np.where(index < len(self), batch.offer.T, CLOSED).T)
             statistics = _record_all(skeleton, arrays, statistics, batch)
         return statistics
@@ -155,7 +156,7 @@ def _offers(problem: Problem, prices: np.ndarray) -> Int[np.ndarray, " N"]:
         raise ValueError(f"each row's price must have shape {problem.prices.shape[1:]}")
     distinct, which = np.unique(prices, axis=0, return_inverse=True)
     same = np.isclose(distinct[:, None], problem.prices, rtol=1e-6, atol=0)
-    same = same.all(axis=tuple(range(2, same.ndim)))
+    same = np.asarray(same.all(axis=tuple(range(2, same.ndim))))
     if not same.any(axis=1).all():
         raise ValueError(
             f"the observed price {distinct[~same.any(axis=1)][0]} is not among the problem's "

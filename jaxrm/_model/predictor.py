@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpyro.distributions.transforms import biject_to
 
+from jaxrm._core.arrays import JitInput
 from jaxrm._core.problem import Problem, updated
 from jaxrm._core.pytrees import Node
 from jaxrm._data.rows import Cells, Covariates
@@ -23,14 +24,16 @@ class Predictor(Node):
     Attributes:
         problem: What the prior sees in every season, but for the covariates. Its own are the
             usual ones. A season's stock therefore never moves the prior.
-        start: Latents with a finite density.
+        start: Float[JitInput, " D"] with a finite density.
         linear: Whether the linked mean is linear in the latents.
         parts: By name, the latents that share a prior scale which the fit learns.
     """
 
     parts: dict[str, Bool[np.ndarray, " D"]]
 
-    def __init__(self, program: Program, problem: Problem, start: Latents, linear: bool) -> None:
+    def __init__(
+        self, program: Program, problem: Problem, start: Float[JitInput, " D"], linear: bool
+    ) -> None:
         self.program, self.problem, self.start, self.linear = program, problem, start, linear
         self.parts = {}
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxrm._core.arrays import Tensor
 from jaxrm._core.problem import Problem, row_of
 from jaxrm._core.terms import Terms, kept_share, retention
 from jaxrm._planning.lp import LPSolution
@@ -29,8 +30,8 @@ class FluidProblem(NamedTuple):
 
     problem: Problem
     lasting: Float[Array, " T"] | None
-    margins: Float[Array, "P K *M"]
-    capacity: Float[Array, "*R"]
+    margins: Float[Tensor, "P K *M"]
+    capacity: Float[Tensor, "*R"]
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
@@ -54,27 +55,27 @@ class FluidProblem(NamedTuple):
 
     def solve_season(
         self,
-        mean: Float[Array, "T K *M"],
-        room: Float[Array, "*R"],
+        mean: Float[Tensor, "T K *M"],
+        room: Float[Tensor, "*R"],
         start: Int[Array, ""] | int = 1,
     ) -> LPSolution:
         demand = mean if self.lasting is None else mean * _by_period(self.lasting, self.problem)
         return self._solve(demand, self.margins, room, start)
 
     def solve_period(
-        self, mean: Float[Array, "K *M"], room: Float[Array, "*R"], period: Int[Array, ""] | int
+        self, mean: Float[Tensor, "K *M"], room: Float[Tensor, "*R"], period: Int[Array, ""] | int
     ) -> LPSolution:
         demand = mean if self.lasting is None else mean * row_of(self.lasting, period)
         return self._solve(demand[None], row_of(self.margins, period)[None], room, 1)
 
     def _solve(
-        self, demand: Array, margins: Array, room: Array, start: Int[Array, ""] | int
+        self, demand: Tensor, margins: Tensor, room: Tensor, start: Int[Array, ""] | int
     ) -> LPSolution:
         usage, ladders = self.problem.usage, self.problem.ladders
         return solve_margins(demand, margins, room, start=start, usage=usage, ladders=ladders)
 
 
-def upper_bound(problem: Problem, mean: Float[Array, "P K *M"]) -> Float[Array, ""]:
+def upper_bound(problem: Problem, mean: Float[Tensor, "P K *M"]) -> Float[Array, ""]:
     """A bound on any policy's expected profit in a season, or NaN if the LP could not be solved.
 
     Price rules, and the booking limit before the last period, are left out, which can only raise
@@ -104,7 +105,7 @@ def fixed_offer_values(
     usage = np.ones((1, 1)) if problem.usage is None else problem.usage
     prices = problem.prices.reshape(len(problem.prices), -1)
 
-    def served(wanted: Float[np.ndarray, "K M"], left: Float[np.ndarray, "K R"]) -> np.ndarray:
+    def served(wanted: Float[np.ndarray, "K M"], left: Float[Tensor, "K R"]) -> np.ndarray:
         wanted = wanted * ~((left <= 1e-9) @ (usage.T > 0))
         share = np.minimum(left / np.maximum(wanted @ usage, 1e-300), 1)
         return wanted * np.where(usage > 0, share[:, None], 1).min(axis=-1)
@@ -120,21 +121,21 @@ def fixed_offer_values(
     return profit - costs + (terms.salvage * (problem.stock - seated @ usage)).sum(axis=1)
 
 
-def _arrives(problem: Problem) -> Float[Array, ""]:
+def _arrives(problem: Problem) -> Float[Tensor, ""]:
     """The chance that a booking that lasts goes on to show."""
     assert problem.terms is not None
     return problem.terms.show * (1 - jnp.ravel(problem.terms.cancel)[-1])
 
 
-def _cost_of_serving(problem: Problem) -> Float[Array, "*M"]:
+def _cost_of_serving(problem: Problem) -> Float[Tensor, "*M"]:
     """The unit cost, and the salvage that a booking served forgoes."""
     assert problem.terms is not None
     return problem.terms.unit_cost + _per_product(problem, problem.terms.salvage)
 
 
-def _per_product(problem: Problem, by_resource: Float[Array, "*R"]) -> Float[Array, "*M"]:
+def _per_product(problem: Problem, by_resource: Float[Tensor, "*R"]) -> Float[Tensor, "*M"]:
     return by_resource if problem.usage is None else (problem.usage * by_resource).sum(axis=1)
 
 
-def _by_period(values: Float[Array, " T"], problem: Problem) -> Float[Array, "T 1 *M"]:
+def _by_period(values: Float[Tensor, " T"], problem: Problem) -> Float[Tensor, "T 1 *M"]:
     return values.reshape(-1, *[1] * problem.prices.ndim)

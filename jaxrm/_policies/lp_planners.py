@@ -6,10 +6,12 @@ so far that the expected shows fit the stock. Price rules are refused.
 
 from typing import Self
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrm._core import checks, terms
+from jaxrm._core.arrays import Tensor
 from jaxrm._core.forecast import Forecast, TabledForecast
 from jaxrm._core.market import Market
 from jaxrm._core.problem import Problem, Setting, row_of
@@ -72,10 +74,11 @@ class PeriodLP(_LinearProgramme[Array]):
     def replan(
         self, problem: Problem, forecast: Forecast, period: Period, stock: Stock
     ) -> Float[Array, "P K *M"]:
-        return forecast.mean
+        return jnp.asarray(forecast.mean)
 
     def decide(self, problem: Problem, plan: Array, period: Period, stock: Stock) -> Decision:
         fluid = FluidProblem.of(problem)
+        share: Tensor
         if self._of_stock_left:
             share = fluid.room(period, stock) / (problem.periods - period + 1)
         else:

@@ -106,7 +106,7 @@ class _Ladder(NamedTuple):
         """Profit is concave in stock, so buy until the next unit's bid price is below its cost."""
 
         def enough(stock: int) -> bool:
-            return self.solve(stock + 0.5).bid_price.mean() <= cost
+            return bool(self.solve(stock + 0.5).bid_price.mean() <= cost)
 
         return bisect.bisect_left(range(MAX_STOCK), True, key=enough)
 
@@ -183,8 +183,6 @@ def _optimise(
     return places, units(growth)
 
 
-def _summary(
-    draws: Float[np.ndarray, " draw"], less: float = 0
-) -> tuple[float, tuple[float, float]]:
+def _summary(draws: Float[Tensor, " draw"], less: float = 0) -> tuple[float, tuple[float, float]]:
     draws = draws.astype(float) - less
     return float(draws.mean()), tuple(np.quantile(draws, [0.05, 0.95]).tolist())

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxrm._core.arrays import Tensor
 from jaxrm._core.problem import MAX_STOCK, Problem
 
 MOST_EXACT_PRICES = 24  # up to here, the past prices themselves make the grid and the ladder
@@ -84,7 +85,9 @@ def usage(problem: Problem, rows: pd.DataFrame) -> Float[np.ndarray, "T K"]:
     return counts
 
 
-def slope_weights(knots: Prices, counts: Float[np.ndarray, "T K"]) -> Float[np.ndarray, "T K"]:
+def slope_weights(
+    knots: Float[Tensor, " K"], counts: Float[np.ndarray, "T K"]
+) -> Float[np.ndarray, "T K"]:
     """Weights on the grid whose sum is the slope in log price, averaged over the rows."""
     if len(knots) == 1:
         return np.zeros_like(counts)

@@ -22,7 +22,7 @@ def allowed_offers(
 
     The floor and the ceiling hold all season. The largest step holds in this period.
     """
-    ladder, floor, ceiling = problem.prices, question.floor, question.ceiling
+    ladder, floor, ceiling = np.asarray(problem.prices), question.floor, question.ceiling
     low = 0.0 if floor is None else float(checks.number("the floor", floor, least=0))
     high = math.inf if ceiling is None else float(checks.positive("the ceiling", ceiling))
     if low > high:

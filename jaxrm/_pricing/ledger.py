@@ -145,7 +145,8 @@ class Ledger:
         """Covariates that a user typed, in the file's spelling."""
         example = 'a mapping, such as {"event": 1}'
         checks.instance("covariates", given, Mapping | None, example)
-        table, values = self._history.covariates, {}
+        table = self._history.covariates
+        values: Values = {}
         names = table.columns.tolist()
         for typed, value in (given or {}).items():
             if not (matches := positions_of(str(typed), names)):
@@ -153,8 +154,10 @@ class Ledger:
                 advice = "name its column with --covariate (in Python, Pricer(covariates=))"
                 raise ValueError(f"there is no covariate {quote(typed)}; {has or advice}")
             name = names[matches[0]]
-            is_new_text = table.empty and isinstance(value, str) and value.strip()
-            values[name] = value if is_new_text else self._history.covariate_value(name, value)
+            if table.empty and isinstance(value, str) and value.strip():  # a first category
+                values[name] = value
+            else:
+                values[name] = self._history.covariate_value(name, value)
         return values
 
     def record(self, row: Row, given: Mapping[str, object] | None = None) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 from numpy.typing import ArrayLike
 
+from jaxrm._core.arrays import JitInput
 from jaxrm._core.compiling import cached_jit
 from jaxrm._core.forecast import Forecast
 from jaxrm._core.problem import CLOSED, MAX_STOCK, Problem, row_of, updated
@@ -67,7 +68,8 @@ class _Mixture(Forecast):
         self, period: Int[Array, ""] | None, levels: int, lot: Float[Array, ""] | None = None
     ) -> Float[Array, "K levels"]:
         assert period is not None
-        linked, deviation = (row_of(each, period) for each in self.case[:2])
+        assert self.case.deviation is not None
+        linked, deviation = row_of(self.case.linked, period), row_of(self.case.deviation, period)
         is_draw = ~deviation.any()
 
         def add(node: Int[Array, ""], total: Float[Array, "K levels"]) -> Float[Array, "K levels"]:
@@ -111,13 +113,13 @@ def plan_many(
     """
     count, periods, offers = outlook.linked.shape
 
-    def each(value: ArrayLike, kind: type, *shape: int) -> np.ndarray:
+    def each(value: ArrayLike, kind: type, *shape: int) -> JitInput:
         return np.broadcast_to(np.asarray(value, kind), (count, *shape))
 
     own = {name: x for name, x in (("cancel", cancel), ("overbook", overbook)) if x is not None}
     if own or terms is not None:
         given = vars(terms or Terms()) | own
-        kinds = {"cancel": (np.float32, periods), "overbook": (np.int32,)}
+        kinds: dict[str, tuple] = {"cancel": (np.float32, periods), "overbook": (np.int32,)}
         leaves = (
             None if given[name] is None else each(given[name], *kinds.get(name, (np.float32,)))
             for name in DEFAULTS
@@ -165,7 +167,11 @@ def _open_at_ties(plans: Plans, cases: _Case) -> Plans:
 
 @cached_jit
 def _plan_batch(
-    likelihood: Likelihood, cases: _Case, used: Int[Array, ""], largest_stock: int, exact_units: int
+    likelihood: Likelihood,
+    cases: _Case,
+    used: Int[JitInput, ""],
+    largest_stock: int,
+    exact_units: int,
 ) -> PyTree[Array]:
     """A loop, where vmap would make each plan wait for the longest and pay for the padding."""
     batch, periods, offers = cases.linked.shape

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
+from jaxrm._core.arrays import JitInput
 from jaxrm._core.compiling import cached_jit
 from jaxrm._inference.seasons.state import LEVEL
 from jaxrm._model.likelihood import Likelihood
@@ -93,8 +94,8 @@ def predict(fit: SalesFit, rows: pd.DataFrame, *, held_out: bool) -> Prediction:
     posterior, sales = fit.posterior, fit.sales(rows)
     levels = posterior.level(np.arange(len(fit.seasons.names)))
     if not held_out:
-        variance = levels.mean[:, LEVEL].var() + levels.variance.mean()
-        levels = jax.tree.map(lambda x: x[None], fit.typical_level()._replace(variance=variance))
+        spread = levels.mean[:, LEVEL].var() + levels.variance.mean()
+        levels = jax.tree.map(lambda x: x[None], fit.typical_level()._replace(variance=spread))
     linked, variance = posterior.predict(sales, levels=levels)
     return Prediction(posterior.likelihood, linked, variance, dict(posterior.parameters))
 
@@ -102,7 +103,7 @@ def predict(fit: SalesFit, rows: pd.DataFrame, *, held_out: bool) -> Prediction:
 def fitted_sales(fit: SalesFit) -> Column:
     """Each fitted row's expected sales at its season's level, allowing for the stock."""
     posterior, stock = fit.posterior, fit.rows["stock"].to_numpy()
-    linked = np.asarray(posterior.fitted(fit.sales(fit.rows)))
+    linked: JitInput = np.asarray(posterior.fitted(fit.sales(fit.rows)))
     expected = np.array(posterior.likelihood.inverse_link(linked), float)
 
     def log_tail(some: np.ndarray, count: Column) -> Column:

@@ -41,7 +41,7 @@ def revenues(fit: SalesFit, problem: Problem, seed: int) -> tuple[pd.DataFrame, 
 
     Also notes on the policies that were left out, since they cannot honour the terms.
     """
-    prices, periods, posterior = problem.prices, problem.periods, fit.posterior
+    prices, periods, posterior = np.asarray(problem.prices), problem.periods, fit.posterior
     typical = fit.outlook(fit.typical_level(), {}, prices)
     parameters = {name: each[fit.AVERAGE] for name, each in typical.parameters.items()}
     mean = typical.likelihood.inverse_link(typical.linked[fit.AVERAGE])
@@ -82,5 +82,5 @@ def _usual_offers(rows: pd.DataFrame, problem: Problem) -> Int[np.ndarray, " T"]
         offers.append(
             np.where(guardrails.may_follow_last(problem, last), distance, np.inf).argmin()
         )
-        last = problem.prices[offers[-1]]
+        last = float(problem.prices[offers[-1]])
     return np.array(offers)

@@ -95,7 +95,7 @@ def rates_from_stock(rows: pd.DataFrame, periods: int) -> CancellationRates | No
     if not returned.any() or returned.sum() > held.sum() / 2:
         return None
     period = rows["period"][known].to_numpy(int) - 1
-    counts = [np.bincount(period, each, periods) for each in (returned, held)]
+    counts = np.bincount(period, returned, periods), np.bincount(period, held, periods)
     rates = rates_from_counts(*counts)
     assert rates is not None
     chance = rates.mean[period]

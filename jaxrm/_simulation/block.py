@@ -15,6 +15,7 @@ from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from jaxrm._compat import xla
 from jaxrm._core import cache, pytrees, rng
+from jaxrm._core.arrays import JitInput
 from jaxrm._core.compiling import PendingProgram, key_of
 from jaxrm._simulation.programs import Axes, Programs, is_key, one_trial, over_trials, shardings
 from jaxrm._simulation.trial import Trial, TrialState
@@ -64,7 +65,7 @@ class Block(NamedTuple):
             return int(stored)
         trial = self.skeleton.fill(self.arrays)
         start = one_trial(self.skeleton).start
-        state = start.eval_shape(self.arrays, rng.seed_key(0), np.int32(0))
+        state = start.eval_shape(self.arrays, rng.seed_key(0), np.int32(0))  # type: ignore[attr-defined]
         own = state, [each[0] for each in self.columns if isinstance(each, list)]
         held = sum(each.size * each.dtype.itemsize for each in jax.tree.leaves(own))
         cells = trial.problem.prices.size * _rows((state, self.arrays), trial.problem.periods)
@@ -123,7 +124,7 @@ class PlacedBlock(NamedTuple):
         by_trial = shardings(self.mesh).by_trial
         state = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=by_trial),
-            self.jitted.start.eval_shape(*inputs),
+            self.jitted.start.eval_shape(*inputs),  # type: ignore[attr-defined]
         )
         return *inputs, state, np.int32(0), np.int32(1)
 
@@ -177,7 +178,7 @@ class PlacedBlock(NamedTuple):
                 return None
             if (leaf.shape[1:], leaf.dtype) != (plain.shape[1:], plain.dtype):
                 return None
-            array = padded(leaf, self.width)
+            array: JitInput = padded(leaf, self.width)
             arrays.append(
                 jax.random.wrap_key_data(array, dtype=like.dtype) if is_key(like) else array
             )

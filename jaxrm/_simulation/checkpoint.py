@@ -30,7 +30,7 @@ class Checkpoint:
             if any(folder.glob(f"{self._prefix}-*.npz")):
                 raise ValueError(f"the checkpoint has lost {path}; delete {folder} to start again")
             parts = _fingerprints(workloads)
-            header = {"runs": runs, "spans": [each.spans for each in workloads]}
+            header: Json = {"runs": runs, "spans": [each.spans for each in workloads]}
             header |= {"programs": [part.program for _, part in parts], "source": source_digest()}
             numbers = {f"part{index}": part.numbers for index, (_, part) in enumerate(parts)}
             archive.write(path, _KIND, _VERSION, header, numbers)

@@ -6,7 +6,7 @@ their outputs.
 
 import functools
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -71,7 +71,7 @@ def of_policy(policy: Policy, trial: Trial, setting: Setting) -> Fingerprint:
     return _fingerprint(numbers, probes)
 
 
-def _fingerprint(numbers: list[object], probes: list[Probe]) -> Fingerprint:
+def _fingerprint(numbers: Sequence[object], probes: Sequence[Probe]) -> Fingerprint:
     digest, key = hashlib.sha256(), rng.seed_key(0)
     for probe in probes:
         lowered = jax.jit(probe).lower(key)
@@ -116,7 +116,9 @@ def _probe_model(model: DemandModel, problem: Problem, key: PRNGKeyArray) -> PyT
 
 
 def _probe_optimiser(optimiser: optax.GradientTransformation, key: PRNGKeyArray) -> Array:
-    def step(carry: tuple[Array, optax.OptState], gradient: Array) -> tuple[object, Array]:
+    def step(
+        carry: tuple[Array, optax.OptState], gradient: Array
+    ) -> tuple[tuple[Array, optax.OptState], Array]:
         change, state = optimiser.update(gradient, carry[1], carry[0])
         return (carry[0] + change, state), change
 

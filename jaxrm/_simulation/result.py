@@ -208,11 +208,11 @@ class Result:
         lost = arrays.get("decision_loss")
         if last is not None:
             final = slice(seasons - checks.whole_number("last", last, most=seasons), None)
-            tables = self.optima, self.revenue, arrays.get("season_decision_losses")
-            possible, earned, lost = (
-                None if each is None else each[..., final].sum(axis=-1, dtype=float)
-                for each in tables
+            possible, earned = (
+                each[..., final].sum(axis=-1, dtype=float) for each in (self.optima, self.revenue)
             )
+            if (lost := arrays.get("season_decision_losses")) is not None:
+                lost = lost[..., final].sum(axis=-1, dtype=float)
         return share_lost(earned if lost is None else possible - lost, possible)
 
     def _pooled_curves(self) -> tuple[Float[np.ndarray, "policy season"], ...]:

@@ -20,7 +20,6 @@ from tqdm import tqdm
 from jaxrm._simulation.block import Inputs, PlacedBlock, state_arrays
 from jaxrm._simulation.checkpoint import Checkpoint
 from jaxrm._simulation.machine import Machine
-from jaxrm._simulation.programs import Chunk
 from jaxrm._simulation.repair import Repaired, repair_block
 from jaxrm._simulation.tally import BlockTally
 from jaxrm._simulation.trial import TrialState
@@ -138,15 +137,17 @@ class Runner:
         seasons: int,
     ) -> BlockTally:
         start, compiled, *exact = (each.result() for each in programs)
-        advance: Callable[..., Chunk] = Repaired(job.block, compiled, *exact) if exact else compiled
+        advance = Repaired(job.block, compiled, *exact) if exact else compiled
         next_save = 0.0
         with jax.enable_x64(self._x64):
             state = start(*inputs) if state is None else state
             while tally.done < seasons and not self._stopped.is_set():
                 count = min(self._chunk.get(programs, 1), seasons - tally.done)
                 began = time.monotonic()
-                state, *outputs = advance(*inputs, state, np.int32(tally.done), np.int32(count))
-                tally.add(count, *outputs)
+                state, records, counts = advance(
+                    *inputs, state, np.int32(tally.done), np.int32(count)
+                )
+                tally.add(count, records, counts)
                 ended = time.monotonic()
                 growth = min(_CHUNK_SECONDS / max(ended - began, 1e-9), _MOST_GROWTH)
                 self._chunk[programs] = min(max(int(count * growth), 1), job.block.capacity)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxrm._core import pytrees, rng
+from jaxrm._core.arrays import Tensor
 from jaxrm._core.problem import updated
 from jaxrm._core.samplers import SeasonSampler
 from jaxrm._core.seasonal import Memory, SeasonalMarket, faults
@@ -25,7 +26,7 @@ class _Findings(NamedTuple):
 
 def largest_booking_limit(
     market: SeasonalMarket, seed: int, trials: int, seasons: int
-) -> Int[np.ndarray, "*R"]:
+) -> Int[Tensor, "*R"]:
     """Over all the seasons of a run. Raises a ValueError that names the first bad season."""
     skeleton, arrays = pytrees.split((market.problem, SeasonSampler(market.draw, market.memory)))
     largest = market.problem.stock

@@ -80,11 +80,11 @@ def market_key(key: PRNGKeyArray) -> PRNGKeyArray:
     return rng.subkey(key, _MARKET)
 
 
-def season_key(key: PRNGKeyArray, season: Int[Array, ""]) -> PRNGKeyArray:
+def season_key(key: PRNGKeyArray, season: Int[Array, ""] | int) -> PRNGKeyArray:
     return rng.subkey(key, _SEASONS, season)
 
 
-def opening_key(key: PRNGKeyArray, season: Int[Array, ""]) -> PRNGKeyArray:
+def opening_key(key: PRNGKeyArray, season: Int[Array, ""] | int) -> PRNGKeyArray:
     """Of a trial: it draws what differs in one season."""
     return rng.subkey(season_key(key, season), MARKET_STREAM)
 
@@ -122,7 +122,9 @@ class Trial(NamedTuple):
         The count is traced, so runs of any length share one compilation.
         """
 
-        def step(index: Array, carry: tuple[TrialState, SeasonRecord]) -> tuple[object, object]:
+        def step(
+            index: Array, carry: tuple[TrialState, SeasonRecord]
+        ) -> tuple[TrialState, SeasonRecord]:
             state, record = self.season(key, first + index, carry[0])
             write = jax.lax.dynamic_update_index_in_dim
             return state, jax.tree.map(lambda all, one: write(all, one, index, 0), carry[1], record)
@@ -136,7 +138,9 @@ class Trial(NamedTuple):
         world = open_season(self.env, opening_key(key, season), season, state.market_memory)
         key, problem, policy = season_key(key, season), world.problem, self.policy
 
-        def step(carry: tuple[TrialState, World], period: Array) -> tuple[object, object]:
+        def step(
+            carry: tuple[TrialState, World], period: Array
+        ) -> tuple[tuple[TrialState, World], tuple[Outcome, Array]]:
             # With the period from the scan, XLA sees that it is the same in every trial.
             state, before = carry[0], carry[1]._replace(period=period)
             act_key = rng.subkey(key, _POLICY, period)

@@ -11,12 +11,14 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxrm._core import rng
+from jaxrm._core.arrays import Tensor
 from jaxrm._core.environment import environment_of
 from jaxrm._core.market import Market, RandomMarket
 from jaxrm._core.problem import Setting
 from jaxrm._core.samplers import Sampler, TableSampler, sampler_of, samplers_of
 from jaxrm._core.seasonal import SeasonalMarket
 from jaxrm._core.setting import setting_of
+from jaxrm._core.untyped import Keywords
 from jaxrm._model.forecast import forecast_of
 from jaxrm._policies.policy import Policy
 from jaxrm._simulation import tally
@@ -73,7 +75,7 @@ class Workload:
         self,
         request: Request,
         machine: Machine,
-        largest_stock: Int[np.ndarray, "*R"],
+        largest_stock: Int[Tensor, "*R"],
         pilots: list[Instance],
     ) -> None:
         self.request, self.machine, self.pilot = request, machine, pilots[0]
@@ -196,15 +198,13 @@ def _group_workloads(group: list[Request], machine: Machine) -> Iterator[Workloa
             yield Workload(request, machine, stock, [Instance(market, sampler)])
 
 
-def _largest_stock(request: Request) -> Int[np.ndarray, "*R"]:
+def _largest_stock(request: Request) -> Int[Tensor, "*R"]:
     if isinstance(request.market, SeasonalMarket):
         return largest_booking_limit(request.market, request.seed, request.trials, request.seasons)
     return request.market.problem.booking_limit
 
 
-def _setting(
-    request: Request, largest_stock: Int[np.ndarray, "*R"], pilots: list[Instance]
-) -> Setting:
+def _setting(request: Request, largest_stock: Int[Tensor, "*R"], pilots: list[Instance]) -> Setting:
     problem, largest_count = (
         request.market.problem,
         max(each.sampler.largest_count for each in pilots),
@@ -227,7 +227,11 @@ def _entrants(request: Request, setting: Setting) -> list[Entrant]:
 def _prepared(policy: Policy, request: Request, setting: Setting) -> Policy:
     """`prepare` knows less than `setting` does, so it is called only where a user overrides it."""
     own, problem = type(policy).prepare, request.market.problem
-    options = {"seasons": request.seasons, "censored": request.censored, "market": request.market}
+    options: Keywords = {
+        "seasons": request.seasons,
+        "censored": request.censored,
+        "market": request.market,
+    }
     try:
         inspect.signature(own).bind(policy, problem, **options)
     except TypeError:  # a method or an attribute of that name, with another purpose

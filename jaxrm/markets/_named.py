@@ -23,7 +23,7 @@ class _Recipe(NamedTuple):
     demand: Callable[[_Grid, _Grid], dist.Distribution]  # of the period and the price
     prices: Numbers = range(1, 10)
     periods: int = 10
-    stock_per_period: Numbers | None = None  # set where all periods are alike
+    stock_per_period: float | tuple[int, ...] | None = None  # set where all periods are alike
     usage: Numbers | None = None
 
 
@@ -93,9 +93,10 @@ def named(
         return _seasonal.named(name, stock, periods, terms)
     recipe = _RECIPES[name]
     periods = recipe.periods if periods is None else checks.whole_number("periods", periods)
-    alike = recipe.stock_per_period is not None
+    per_period = recipe.stock_per_period
+    alike = per_period is not None
     if stock is None:
-        stock = np.ceil(np.multiply(recipe.stock_per_period, periods)) if alike else 50
+        stock = 50 if per_period is None else np.ceil(np.multiply(per_period, periods))
     problem = Problem(
         prices=recipe.prices, periods=periods, stock=stock, usage=recipe.usage, terms=terms
     )

@@ -28,7 +28,8 @@ def named(
         stock=_STOCK if stock is None else stock,
         terms=terms,
     )
-    draw = {"weekdays": Weekdays, "drift": Drift, "shock": Shock}[name](problem.periods)
+    kinds: dict[str, type] = {"weekdays": Weekdays, "drift": Drift, "shock": Shock}
+    draw = kinds[name](problem.periods)
     return SeasonalMarket(problem, draw, memory=0.0 if name == "drift" else None)
 
 

@@ -17,6 +17,7 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
+from jaxrm._core.arrays import Tensor
 from jaxrm._core.problem import Problem
 from jaxrm._core.pytrees import Node
 from jaxrm._data.rows import Cells, Covariates
@@ -158,11 +159,11 @@ def _fixed_terms(
     return offset, columns
 
 
-def _by_column(values: Float[np.ndarray, "S ..."]) -> Float[np.ndarray, "N n"]:
+def _by_column(values: Float[Tensor, "S ..."]) -> Float[np.ndarray, "N n"]:
     return values.reshape(-1, values.shape[-1] if values.ndim > 1 else 1)
 
 
-def _scale(name: str, values: Float[np.ndarray, "S ..."]) -> Float[np.ndarray, " n"]:
+def _scale(name: str, values: Float[Tensor, "S ..."]) -> Float[np.ndarray, " n"]:
     """Two standard deviations, or the gap between two values such as 0 and 1 (Gelman, 2008)."""
     columns = _by_column(values)
     low, high = columns.min(axis=0), columns.max(axis=0)

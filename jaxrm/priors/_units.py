@@ -18,7 +18,7 @@ class ScaledGrid(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> "ScaledGrid":
-        prices = problem.prices
+        prices = np.asarray(problem.prices)
         low, high = prices.min(axis=0), prices.max(axis=0)
         middle = np.where(high > 0, (low + high) / 2, 1)
         supply = np.asarray(problem.stock)

@@ -185,7 +185,7 @@ def _one_date(role: str, parts: list[Cells]) -> Cells:
     _, first, codes = np.unique(codes, return_index=True, return_inverse=True)
     fields = [[_field(part.distinct[code]) for code in part.codes[first]] for part in parts]
     year, month, day = (fields[place] for place in _date_parts(parts, fields))
-    distinct = [_joined(*each) for each in zip(year, month, day, strict=True)]
+    distinct: list[object] = [_joined(*each) for each in zip(year, month, day, strict=True)]
     return Cells(" + ".join(part.name for part in parts), distinct, codes, parts[0].locate)
 
 

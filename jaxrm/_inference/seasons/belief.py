@@ -1,14 +1,18 @@
 """`Belief` for a model with a level, a drift or covariates."""
 
+# These beliefs have their own type of state, which callers only hand back to them.
+# mypy: disable-error-code="override"
+
 import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from jaxrm._core import rng
+from jaxrm._core.arrays import Tensor
 from jaxrm._core.batching import batch_max
 from jaxrm._core.problem import Observation, Problem, Setting
 from jaxrm._core.pytrees import select
@@ -78,6 +82,7 @@ class SeasonalBelief(Belief):
         self.censored = bool(setting.censored) or (
             past is not None and past[0].censored is not None
         )
+        self.past: Rows | None
         self.past, self.past_seasons = past or (None, 0)
 
     def __repr__(self) -> str:
@@ -119,7 +124,7 @@ class SeasonalBelief(Belief):
         )
         return _next_season(state, seen.period == problem.periods)
 
-    record = observe
+    record = observe  # type: ignore[assignment]
 
     def update(self, problem: Problem, state: SeasonalState) -> SeasonalState:
         record, season = state.record, self.past_seasons + state.season
@@ -132,6 +137,7 @@ class SeasonalBelief(Belief):
         old = state.shared, state.level, record.levels, state.diagnostics
 
         def fitted() -> tuple:
+            assert record is not None
             index = jnp.arange(len(record.levels))
             used = len(record.rows.count) - self.room + jnp.minimum(state.season + 1, self.room)
             rows = record.rows._replace(used=used, gap=((index > 0) & (index <= season)) * 1.0)
@@ -209,7 +215,7 @@ class SeasonalBelief(Belief):
         past, season = self.past, self.past_seasons + jnp.arange(self.room)
         if self.censored and past.censored is None:
             past = past._replace(censored=jnp.zeros(past.count.shape, bool))
-        pair = past._replace(used=None), rows._replace(used=None, season=season)
+        pair = past._replace(used=None), rows._replace(used=None, season=season)  # type: ignore[arg-type]
         return jax.tree.map(lambda *both: jnp.concatenate(both), *pair)._replace(used=rows.used)
 
     def _with_row(
@@ -221,7 +227,7 @@ class SeasonalBelief(Belief):
         block, season = len(rows.count) - self.room + state.season, self.past_seasons + state.season
         slots = (state.period - 1) * len(count) + np.arange(len(count))
 
-        def put(table: Array, values: Array, *index: Array) -> Array:
+        def put(table: PyTree[Array], values: Tensor, *index: Array) -> Array:
             return table.at[index].set(values, mode="drop")
 
         rows = rows._replace(
@@ -295,9 +301,8 @@ def prepare(
     blocks, seasons = -(-int(rows.used) // 8) * 8, past.seasons
     by_block = jax.tree.map(lambda each: each[:blocks], rows[:4])
     by_season = jax.tree.map(lambda each: each[:seasons], rows[5:])
-    return SeasonalBelief(
-        hierarchy, sampler, setting, (Rows(*by_block, rows.used, *by_season), seasons)
-    )
+    trimmed = Rows._make((*by_block, rows.used, *by_season))
+    return SeasonalBelief(hierarchy, sampler, setting, (trimmed, seasons))
 
 
 def _next_season(state: SeasonalState, opens: Bool[Array, ""]) -> SeasonalState:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxrm._core.arrays import Tensor
 from jaxrm._model.predictor import Predictor, Unconstrained
 
 _STEP = 0.05
@@ -61,7 +62,7 @@ def log_probs(
             mean = likelihood.inverse_link(linked)
             return log_prob(count, mean, **predictor.parameters(free))
 
-        def one(move: Array, linked: Array, count: Array) -> Array:
+        def one(move: Tensor, linked: Array, count: Array) -> Array:
             point = jnp.clip(linked, -30, 30) + move[0], free + move[1:]
             value, slopes = jax.value_and_grad(at, (0, 1))(*point, count)
             return jnp.hstack([*slopes, value] if with_value else slopes)

@@ -70,6 +70,7 @@ def moments(
 
 def _sampled(shared: Shared) -> Float[Array, "N D"]:
     """The draws are kept whitened, so they move and narrow with the filter."""
+    assert shared.draws is not None
     return shared.centre + shared.offset + shared.draws @ shared.factor.T
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxrm._core.batching import batch_max
 from jaxrm._core.pytrees import select
@@ -116,6 +116,7 @@ def expand(
         )
 
     shapes = size, (size, size), (blocks, 2 + size), len(free), len(free)
+    start: tuple[PyTree[Array], ...]
     start = *map(jnp.zeros, shapes), None if predictor.linear else jnp.zeros_like(table)
     gradient, precision, summary, *parameters, volume = over_chunks(predictor, rows, step, start)
     weight, slope, mean = summary[:, 0], summary[:, 1], summary[:, 2:]
@@ -129,4 +130,4 @@ def expand(
         weight, slope, mean = sums[:, 0], sums[:, 1], season_mean
     data = jnp.column_stack([levels.mean[:, LEVEL] + slope / (weight + _TINY), mean])
     volume = None if volume is None else table_vjp(volume)[0]
-    return Expansion(gradient, precision, weight, data, *parameters, volume)
+    return Expansion._make((gradient, precision, weight, data, *parameters, volume))

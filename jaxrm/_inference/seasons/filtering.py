@@ -39,7 +39,7 @@ def observe(
     """
     free = predictor.prior(shared.centre)[1]
 
-    def one(state: tuple[Shared, Level], row: tuple) -> tuple[tuple[Shared, Level], tuple]:
+    def one(state: tuple[Shared, Level], row: tuple) -> tuple[tuple[Shared, Level], Innovations]:
         (shared, level), (cell, count, censored) = state, jax.tree.map(jnp.asarray, row)
 
         def linked(latents: Latents) -> Scalar:
@@ -102,7 +102,6 @@ def _scalar_fit(
         return (step**2 * jnp.maximum(weight * jnp.abs(step), 1) > 0.05**2) & (carry[4] < 30)
 
     zero = jnp.zeros(())
-    mode, weight, to_mean, _, _ = jax.lax.while_loop(
-        unfinished, newton, (zero,) * 3 + (zero + 1, zero)
-    )
+    start: tuple[Array, ...] = (zero,) * 3 + (zero + 1, zero)
+    mode, weight, to_mean, _, _ = jax.lax.while_loop(unfinished, newton, start)
     return mode + to_mean, weight

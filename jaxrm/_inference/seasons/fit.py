@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxrm._core import pytrees, rng
+from jaxrm._core.arrays import JitInput, Tensor
 from jaxrm._core.problem import Problem
 from jaxrm._data.rows import Covariates, Rows, Sales, block_width, pack
 from jaxrm._inference.base import Diagnostics, Inference
@@ -52,9 +53,9 @@ class SeasonFit(pytrees.Node):
     shared: Shared
     season_levels: Level  # padded
     time: Float[np.ndarray, " S"]  # padded
-    seasons: Int[np.ndarray, ""]
+    seasons: Int[JitInput, ""]
     scale_posterior: ScalePosterior
-    unconstrained: Float[np.ndarray, " P"]
+    unconstrained: Float[JitInput, " P"]
     diagnostics: Diagnostics
     steps: Int[np.ndarray, ""]
     doubt: str | None
@@ -81,7 +82,7 @@ class SeasonFit(pytrees.Node):
         traced = isinstance(season, jax.Array)
         return Level(*((jnp.asarray(x) if traced else x)[season] for x in self.season_levels))
 
-    def open(self, after: Level | None = None, gap: ArrayLike = 1.0) -> Level:
+    def open(self, after: Level | None = None, gap: Float[JitInput, "*S"] | float = 1.0) -> Level:
         """A new season, `gap` later than another. Default: than the last one fitted."""
         before = self.level(self.seasons - 1) if after is None else after
         return before.next(self.shared.scales, gap)
@@ -133,7 +134,9 @@ class SeasonFit(pytrees.Node):
         variance = (cells.take(root) ** 2).sum(axis=-1) + level.variance
         return cells.shifted(cells.take(mean)), jnp.sqrt(variance)
 
-    def contrast(self, weights: Grid, covariates: Given = None) -> tuple[float, float]:
+    def contrast(
+        self, weights: Float[Tensor, "T K"], covariates: Given = None
+    ) -> tuple[float, float]:
         """On the host: the mean and deviation of Σ weights · log mean demand, in a new season."""
         known = {name: np.asarray(value, float) for name, value in (covariates or {}).items()}
         mean, deviation = call(_contrast, self, np.asarray(weights, float), known)
@@ -156,7 +159,7 @@ class SeasonFit(pytrees.Node):
         """
         order = np.argsort(sales.period, kind="stable")
         columns = (np.asarray(column)[order] for column in sales[:5])
-        rows, slots, time = _rows(self.model, Sales(*columns, *sales[5:]))
+        rows, slots, time = _rows(self.model, Sales._make((*columns, *sales[5:])))
         if levels is None:
             later = time + 1 if sales.time is None else time - self.time[self.seasons - 1]
             levels = self.open(self.level(np.full(len(time), self.seasons - 1)), later.clip(0))
@@ -324,6 +327,7 @@ def _site(fit: SeasonFit, name: str) -> tuple[Array, Array]:
 
 def _fitted(fit: SeasonFit, rows: Rows) -> Float[Array, "B L"]:
     def block(index: Int[Array, ""]) -> Float[Array, " L"]:
+        assert rows.season is not None
         cells = jax.tree.map(lambda each: each[index], rows.cells)
         level, known = fit.level(rows.season[index]), rows.of_season(rows.season[index])
         linked = fit.model.predictor.linked(fit.shared.centre + fit.shared.offset, known, cells)
@@ -334,15 +338,16 @@ def _fitted(fit: SeasonFit, rows: Rows) -> Float[Array, "B L"]:
 
 def _predicted(fit: SeasonFit, rows: Rows, levels: Level) -> Float[Array, "2 B L"]:
     def block(index: Int[Array, ""], carry: tuple) -> tuple:
+        assert rows.season is not None
         season = rows.season[index]
         opening: Bool[Array, ""] = (index == 0) | (season != rows.season[index - 1])
         start = fit.shared, jax.tree.map(lambda each: each[season], levels)
-        state = pytrees.select(opening, start, carry[0])
+        shared, level = pytrees.select(opening, start, carry[0])
         some = jax.tree.map(lambda each: each[index], rows[:3])
-        *state, before = filtering.observe(
-            fit.model.predictor, *state, rows.of_season(season), *some
+        shared, level, before = filtering.observe(
+            fit.model.predictor, shared, level, rows.of_season(season), *some
         )
-        return tuple(state), carry[1].at[:, index].set(jnp.stack(before[:2]))
+        return (shared, level), carry[1].at[:, index].set(jnp.stack(before[:2]))
 
     start = (fit.shared, fit.level(0)), jnp.zeros((2, *rows.count.shape))
     return jax.lax.fori_loop(0, rows.used, block, start)[1]

@@ -34,8 +34,8 @@ class GaussianPenalty(NamedTuple):
     """A belief that Σ weights · linked mean is about `mean`, in a season of usual covariates."""
 
     weights: Float[np.ndarray, "T K"]
-    mean: float
-    deviation: float
+    mean: float | Float[np.ndarray, ""]
+    deviation: float | Float[np.ndarray, ""]
 
 
 class FixedElasticity(NamedTuple):
@@ -103,6 +103,7 @@ class Hierarchy(Node):
         periods = self.predictor.program.layout.shape[0]
         cells = Cells.between(grid, periods, period, xp.where(on, usual, price))
         shift = elasticity * xp.log(xp.maximum(price, 1e-30) / usual)
+        assert cells.share is not None
         return cells._replace(shift=shift + 0 * cells.share)
 
     def ladder(self, prices: Float[ArrayLike, "*T K"] | None) -> Cells:

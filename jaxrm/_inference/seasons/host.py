@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
+from jaxtyping import PyTree
 
 from jaxrm._compat.lapack import one_matrix_at_a_time
 from jaxrm._core.compiling import cached_jit
@@ -13,7 +14,7 @@ Result = TypeVar("Result")
 MANY_ROWS = 5000  # from here, optimising a pass over the rows saves more time than it takes
 
 
-def call(function: Callable[..., Result], *arguments: object, optimise: bool = False) -> Result:
+def call(function: Callable[..., object], *arguments: object, optimise: bool = False) -> PyTree:
     """Arrays are traced, and other leaves select a program. The result holds NumPy arrays."""
     return jax.device_get((_optimised if optimise else _unoptimised)(function, *arguments))
 

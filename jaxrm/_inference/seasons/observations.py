@@ -39,7 +39,8 @@ def fit_history(
     fit = fit_rows(hierarchy, rows, np.arange(float(history.seasons)), sampler, count, seed)
     known = of_season(problem.covariates, predictor.problem.covariates, required=False)
     seasons = history.seasons if count * history.seasons <= _MOST_LEVELS else 0
-    return fit, *call(_draw, fit, known, seasons, count, rng.seed_key(seed), optimise=True)
+    demand, sites = call(_draw, fit, known, seasons, count, rng.seed_key(seed), optimise=True)
+    return fit, demand, sites
 
 
 def _draw(

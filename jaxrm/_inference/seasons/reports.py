@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from jaxrm._core.arrays import Tensor
 from jaxrm._inference.seasons.hierarchy import Hierarchy
 from jaxrm._inference.seasons.scales import ScalePosterior
 from jaxrm._inference.seasons.state import DRIFT, LEVEL, Level, Shared
@@ -18,7 +19,7 @@ def levels(shared: Shared, seasons: Level) -> pd.DataFrame:
     variance = ((slope @ root) ** 2).sum(axis=-1)
     variance[:, LEVEL] += seasons.variance
     variance[:, DRIFT] += seasons.drift_share**2 * seasons.variance + seasons.drift_variance
-    columns = {}
+    columns: dict[str, Tensor] = {}
     for name, index in (("level", LEVEL), ("drift", DRIFT)):
         columns |= {name: mean[:, index], f"{name}_deviation": np.sqrt(variance[:, index])}
     return pd.DataFrame(columns).rename_axis("season")

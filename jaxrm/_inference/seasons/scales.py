@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxrm._core.arrays import Tensor
+
 # The scales of the half-normal priors. A part's then has mean 1, its size in the stated prior.
 LEVEL_PRIOR, DRIFT_PRIOR, PART_PRIOR = 0.5, 0.1, 1.25
 HALF_NORMAL_MEAN = float(np.sqrt(2 / np.pi))
@@ -49,7 +51,7 @@ def blank(scales: int) -> ScalePosterior:
     return ScalePosterior(*jnp.zeros((2, scales, len(_LOG_RATIOS))))
 
 
-def posterior(scales: Scales, evidence: Evidence, priors: Scales) -> ScalePosterior:
+def posterior(scales: Scales, evidence: Evidence, priors: Float[Tensor, " G"]) -> ScalePosterior:
     """Treats a group as so many equally well determined effects.
 
     That has the slope and the Fisher information of the marginal likelihood at the present scale.

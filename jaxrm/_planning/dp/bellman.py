@@ -13,16 +13,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy import fft
 
+from jaxrm._core.arrays import Tensor
 from jaxrm._core.problem import CLOSED, Problem
 from jaxrm._core.terms import kept_share
-from jaxrm._planning.dp.bookings import Bookings, Tensor, matmul
+from jaxrm._planning.dp.bookings import Bookings, matmul
 from jaxrm._planning.dp.choice import Windows, best_offer
 
 _DIRECT_LEVELS = 256  # beyond this, convolving by FFT is faster
 _TIE = 1e-12  # in float64, a gain below this share of the value is rounding
 
 Period = int | Int[Array, ""]
-Survival = Callable[[Period], Float[Tensor, "K J"]]
+Survival = Callable[..., Float[Tensor, "K J"]]  # of a period
 
 
 class Stage(NamedTuple):
@@ -135,7 +136,7 @@ def solve(
                 table[period - 1] = row
         return tables
 
-    def earlier(back: Int[Array, ""], carry: tuple[Array, Stage]) -> tuple[Array, Stage]:
+    def earlier(back: Int[Array, ""], carry: tuple[Tensor, Stage]) -> tuple[Tensor, Stage]:
         period = problem.periods - back
         solved = stage(period, carry[0])
         write = jax.lax.dynamic_update_index_in_dim

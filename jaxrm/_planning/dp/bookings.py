@@ -41,8 +41,9 @@ class Bookings:
         self._cancel = None if terms is None or _is_zero(terms.cancel) else terms.cancel
         # What does not vary by period is built here, outside the loop over periods.
         self._log_ways = self._combinations() if loses_bookings(problem) and lot is None else None
-        constant = self._cancel is not None and np.ndim(self._cancel) == 0
-        self._each_period = self._transitions(self._cancel) if constant else None
+        self._each_period = None
+        if self._cancel is not None and np.ndim(self._cancel) == 0:
+            self._each_period = self._transitions(self._cancel)
 
     def _lots_held(self) -> Float[Tensor, " N+1"]:
         """At each level. It is negative at any levels above the booking limit."""
@@ -109,6 +110,7 @@ class Bookings:
         With L(x) = E max(R - x, 0) for the R lots that come back, L(j - 1) - L(j) is the expected
         share of lot j that they reach. L(0) is exact, and so therefore is the mean.
         """
+        assert self._lot is not None
         held, level = jnp.maximum(self._held, 0), np.arange(self._levels + 2)
         mean, back = held * chance, level[:, None] - level[:-1]
         deviation = jnp.sqrt(mean * (1 - chance) / self._lot + _TINY)

@@ -78,7 +78,7 @@ def solve_dp(market: Market) -> DPSolution:
     own = problem.ladders == "own"
     prices = ladder[offers, np.arange(ladder.shape[1])] if own else ladder[offers]
     value = values[0].ravel()[-1]
-    return DPSolution(value if traced else float(value), values, offers, prices, bids)
+    return DPSolution(value if traced else float(value), values, offers, prices, bids)  # type: ignore[arg-type]
 
 
 def is_solvable(market: Market) -> bool:
@@ -98,7 +98,7 @@ def _obstacle(market: Market) -> str | None:
         fits = table <= (MAX_TABLE if rows == 1 else MAX_RULES_TABLE)
         if loses_bookings(problem):
             work = problem.periods * (rows + 20) * int(limit) ** 2
-            fits &= limit <= MAX_BOOKINGS and work <= MAX_BOOKINGS_WORK
+            fits &= int(limit) <= MAX_BOOKINGS and work <= MAX_BOOKINGS_WORK
     if fits:
         return None
     return (
@@ -114,7 +114,7 @@ def fixed_price_values(market: Market) -> Float[np.ndarray, " K"]:
     fares = bellman.net_fares(problem)
     values = np.tile(bookings.final_values(), (len(problem.prices), 1))
     for row in reversed(range(problem.periods)):
-        values = bookings.before_cancellations(values, row + 1)
+        values = np.asarray(bookings.before_cancellations(values, row + 1))
         tail, fare = tails[row % len(tails)], fares[row % len(fares)]
         values[:, 1:] += bellman.gains(fare, tail, np.diff(values))
     return values[:, limit]
@@ -140,7 +140,8 @@ def _network(xp: ModuleType, market: Market) -> bellman.Stage:
     sizes = tuple(int(units) + 1 for units in problem.stock)
     with jax.ensure_compile_time_eval():
         tails = survival(market.demand, network.most_sales(problem, problem.stock, single))
-    with jax.enable_x64(xp is np or jax.config.jax_enable_x64), jax.default_device("cpu"):
+    in_float64 = xp is np or jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    with jax.enable_x64(in_float64), jax.default_device("cpu"):
         solved = network.solve(problem, tails, sizes, single)
         values, offers = (xp.asarray(each).reshape(-1, *sizes, *each.shape[2:]) for each in solved)
     steps = [xp.diff(values[1:], axis=axis, prepend=np.nan) for axis in range(1, values.ndim)]

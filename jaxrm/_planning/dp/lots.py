@@ -7,6 +7,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxrm._core.arrays import Tensor
 from jaxrm._core.forecast import Forecast
 from jaxrm._core.problem import CLOSED, Problem
 from jaxrm._planning.dp import bellman
@@ -29,7 +30,7 @@ class Tables(NamedTuple):
     lot: Float[Array, ""]
 
     @property
-    def stocks(self) -> Int[Array, " N+1"]:
+    def stocks(self) -> Int[Tensor, " N+1"]:
         """The stock of each column, to the nearest unit."""
         return (np.arange(self.offers.shape[-1]) * self.lot).round().astype(int)
 
@@ -101,7 +102,7 @@ def solve(
     )
     values, offers, bids = bellman.solve(problem, survival, bookings, start, allowed, last_price)
     lot = jnp.ones(()) if lot is None else lot
-    return Tables(jnp.asarray(offers), values * lot, jnp.asarray(bids), lot)
+    return Tables(jnp.asarray(offers), jnp.asarray(values * lot), jnp.asarray(bids), lot)
 
 
 def optimal_value(problem: Problem, forecast: Forecast, largest_stock: int) -> Float[Array, ""]:
@@ -118,7 +119,7 @@ def offer_at(
     last_offer: ArrayLike = CLOSED,
 ) -> Int[Array, ""]:
     """The offer of the nearest column. Any stock at all counts as at least one lot."""
-    level = stock if lot is None else jnp.maximum(jnp.round(stock / lot).astype(int), stock > 0)
+    level = stock if lot is None else jnp.maximum(jnp.round(stock / lot).astype(int), stock > 0)  # type: ignore[operator]
     row = last_offer if offers.shape[1] > 1 else 0
     return jnp.asarray(offers)[period - 1, row, jnp.minimum(level, offers.shape[-1] - 1)]
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxrm._core.arrays import Tensor
 from jaxrm._core.problem import CLOSED, Problem, row_of, sellable
 from jaxrm._core.terms import stated
 
@@ -36,14 +37,14 @@ def obstacle(problem: Problem) -> str | None:
     return None
 
 
-def most_sales(problem: Problem, stock: Int[np.ndarray, " R"], single_request: bool) -> int:
+def most_sales(problem: Problem, stock: Int[Tensor, " R"], single_request: bool) -> int:
     """The most units of any one product that a period can sell, and at least 1."""
     assert problem.usage is not None
     units = np.where(problem.usage > 0, stock // np.maximum(problem.usage, 1), np.inf)
     return 1 if single_request else max(int(units.min(axis=1).max()), 1)
 
 
-def work(problem: Problem, stock: Int[np.ndarray, " R"], single_request: bool) -> float:
+def work(problem: Problem, stock: Int[Tensor, " R"], single_request: bool) -> float:
     """The number of terms in the recursion, or infinity if they would not fit in memory."""
     periods, offers, products = problem.shape
     states, own = math.prod(int(units) + 1 for units in stock), problem.ladders == "own"
@@ -70,7 +71,7 @@ def solve(
     strides = np.array([math.prod(sizes[axis + 1 :]) for axis in range(len(sizes))])
     room = jax.vmap(sellable, (0, None), 1)(stocks, problem.usage)
     sold = jnp.minimum(np.arange(tails.shape[-1] + 1)[:, None], room[:, None])
-    after: Int[Array, "M J+1 N"] = (
+    after: Int[Tensor, "M J+1 N"] = (
         np.arange(len(stocks)) - sold * (problem.usage @ strides)[:, None, None]
     )
     # Every booking that shows is served, so its costs can be charged when it is made.
@@ -80,7 +81,7 @@ def solve(
         margins = (
             margins - terms.show * terms.unit_cost + (1 - terms.show) * (problem.usage @ salvage)
         )
-        final = stocks @ salvage
+        final = jnp.asarray(stocks @ salvage)
     own, available = problem.ladders == "own", room > 0
     offers, products = margins.shape
 

@@ -5,7 +5,9 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
+
+from jaxrm._core.arrays import Tensor
 
 # For successive rows of slots: how many units a sale takes in the recursion, and how many rows.
 Groups = tuple[tuple[int, int], ...]
@@ -23,13 +25,13 @@ class Incidence:
         groups: The units that one of the recursion's sales takes, by rows.
     """
 
-    products: Int[ArrayLike, "L R"]
-    slots: Int[ArrayLike, "M D"]
-    parts: Int[ArrayLike, "L R"]
+    products: Int[Tensor, "L R"]
+    slots: Int[Tensor, "M D"]
+    parts: Int[Tensor, "L R"]
     groups: Groups = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, usage: Int[np.ndarray, "M R"], *, whole_sales: bool) -> "Incidence":
+    def of(cls, usage: Int[Tensor, "M R"], *, whole_sales: bool) -> "Incidence":
         """Without `whole_sales`, a sale of several units counts as that many sales of one."""
         products, resources = usage.shape
         size = usage if whole_sales else np.minimum(usage, 1)

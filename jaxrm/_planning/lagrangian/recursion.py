@@ -67,7 +67,9 @@ def accepted(chance: Array, share: Array, cost: Float[Array, "R N"]) -> tuple[Ar
 def solve(requests: Requests, groups: Groups, levels: int) -> Tables:
     """Work back from the end of the season, for 1 to `levels` units."""
 
-    def step(later: Float[Array, "R N"], slots: tuple[list[Array], list[Array]]) -> tuple:
+    def step(
+        later: Float[Array, "R N"], slots: tuple[list[Array], ...]
+    ) -> tuple[Array, tuple[Array, list[Array]]]:
         cost = [costs(later, size) for size, _ in groups]
         # The barrier keeps shifts and slices out of the vector kernel.
         gains, selling = zip(
@@ -78,10 +80,10 @@ def solve(requests: Requests, groups: Groups, levels: int) -> Tables:
         excess = jnp.maximum(sum(selling), 1)
         return later + sum(gains) / excess, (later, [each / excess for each in selling])
 
-    slots = tuple(_by_size(each, groups) for each in requests)
+    slots: tuple[list[Array], ...] = tuple(_by_size(each, groups) for each in requests)
     final = jnp.zeros((requests.share.shape[-1], levels), requests.share.dtype)
-    opening, (later, selling) = jax.lax.scan(step, final, slots, reverse=True)
-    return Tables(opening, later, selling)
+    opening, by_step = jax.lax.scan(step, final, slots, reverse=True)
+    return Tables(opening, *by_step)
 
 
 def acceptance(

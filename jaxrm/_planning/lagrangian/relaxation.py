@@ -9,6 +9,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxrm._core.arrays import JitInput
 from jaxrm._planning.lagrangian import recursion
 from jaxrm._planning.lagrangian.classes import FareClasses
 from jaxrm._planning.lagrangian.incidence import Incidence
@@ -35,7 +36,7 @@ class ValueTables(NamedTuple):
         return interpolate(self.values, self.rows[period - 1])
 
     def costs(
-        self, period: ArrayLike, stock: Int[Array, " R"], units: Int[Array, "L R"]
+        self, period: ArrayLike, stock: Int[Array, " R"], units: Int[JitInput, "L R"]
     ) -> Float[Array, "L R"]:
         """What selling so many units of each resource gives up, where the stock allows it."""
         values = self.in_period(period)

@@ -96,7 +96,7 @@ def solve_network(
     shares = _checked_shares(warm, (*problem.shape[:2], *np.shape(relaxation.incidence.products)))
     demand = unexpanded(market.demand)
     poisson = np.bool_(type(demand) is dist.Poisson or isinstance(demand, dist.GammaPoisson))
-    found = _solve(problem, relaxation, mean, stock, start, shares, iterations, poisson)
+    found = _solve(problem, relaxation, mean, stock, start, shares, iterations, poisson)  # type: ignore[arg-type]
     return found._replace(bid_prices=found.bid_prices[..., : units + 1])
 
 

@@ -181,6 +181,8 @@ def _own_ladders(
     demand = mean.sum(axis=0, keepdims=True) if pooled else mean
     revenue, amount = (x.swapaxes(0, 1).reshape(offers, -1) for x in (demand * prices, demand))
     cells = jnp.repeat(planned[-len(demand) :], products)
-    x, *rest = solve_coupled(revenue, LadderUse(amount, usage), stock, cells, temperature)
+    x, value, bids, converged = solve_coupled(
+        revenue, LadderUse(amount, usage), stock, cells, temperature
+    )
     x = x.reshape(offers, -1, products).swapaxes(0, 1)
-    return jnp.where(mean > 0, x, 0) if pooled else x, *rest
+    return jnp.where(mean > 0, x, 0) if pooled else x, value, bids, converged

@@ -10,8 +10,8 @@ Rates that the seller set may have followed demand in ways that the bookings do 
 slope has a bias of its own, and only rates that a calendar recommended can settle the elasticity.
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple, cast
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -63,7 +63,7 @@ def prior(
     hats = np.clip(1 - np.abs(time[:, None] - np.linspace(-1, 1, _KNOTS)) * (_KNOTS - 1) / 2, 0, 1)
     shapes = np.polynomial.legendre.legvander(time, 3)[:, 1:] * np.array([1, 0.6, 0.4])
 
-    def normal(name: str, spread: float, *shape: int) -> Any:
+    def normal(name: str, spread: float, *shape: int) -> Array:
         return numpyro.sample(name, dist.Normal(0, spread).expand(shape).to_event(len(shape)))
 
     def sensitivity(name: str, spread: float) -> Float[Array, " T"]:
@@ -85,7 +85,7 @@ _MODEL = DemandModel(prior, negative_binomial(dist.LogNormal(3.0, 2.0)), level=T
 def fit(products: Sequence[ProductHistory], nights: Nights, rules: Rules) -> Demand:
     """One fit to all products' nights, past and open."""
 
-    def gather(part: Any) -> np.ndarray:
+    def gather(part: Callable[[ProductHistory], np.ndarray]) -> np.ndarray:
         """As [N, P, T], with the furthest lead time first."""
         return np.stack([part(product) for product in products], axis=1)[..., ::-1]
 
@@ -104,7 +104,9 @@ def fit(products: Sequence[ProductHistory], nights: Nights, rules: Rules) -> Dem
     # As recorded rates build up, the seller's own are needed less, and are trusted less.
     doubt = 1 + (_THEN_WIDER - 1) * min(sales[~sellers].sum() / _ENOUGH_RECORDED, 1)
 
-    def covariates(days: np.ndarray, ratio: np.ndarray, sellers: Any) -> dict[str, np.ndarray]:
+    def covariates(
+        days: np.ndarray, ratio: np.ndarray, sellers: np.ndarray | float
+    ) -> dict[str, np.ndarray]:
         by_period = np.broadcast_arrays(
             offset + np.log(days.clip(_NO_DAYS)), ratio, ratio * sellers
         )
@@ -146,7 +148,9 @@ def fit(products: Sequence[ProductHistory], nights: Nights, rules: Rules) -> Dem
     )
 
 
-def _moments(fitted: SeasonFit, levels: Level, covariates: Covariates) -> tuple[Any, Parameters]:
+def _moments(
+    fitted: SeasonFit, levels: Level, covariates: Covariates
+) -> tuple[tuple[Array, Array], Parameters]:
     return jax.lax.map(lambda each: fitted.moments(*each), (levels, covariates)), fitted.parameters
 
 

@@ -1,12 +1,15 @@
 """Every open date and product in one batched plan."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxrm._core.arrays import Numbers
 from jaxrm._core.problem import CLOSED
+from jaxrm._core.terms import Terms
+from jaxrm._core.untyped import Json
 from jaxrm._files.cells import Remarks
 from jaxrm._pricing import planning
 from jaxrm._pricing import terms as seller_terms
@@ -44,7 +47,7 @@ def plan(
     elasticity: Elasticity,
     limits: Limits,
     events: Bool[np.ndarray, "H P"],
-    stated_terms: dict[str, Any],
+    stated_terms: Json,
     remarks: Remarks,
 ) -> Planned:
     """The posterior's average plan for as many nights as `events` has."""
@@ -79,7 +82,7 @@ def plan(
         overbook = np.ceil(overbook * capacity / capacity.max()).astype(int)
     stock = (capacity + overbook - booked).clip(0)
 
-    def flat(values: Any, *shape: int) -> np.ndarray:
+    def flat(values: Numbers, *shape: int) -> np.ndarray:
         return np.broadcast_to(values, (*usual.shape, *shape)).reshape(-1, *shape)
 
     plans = planning.plan_many(
@@ -134,11 +137,11 @@ def _bounds(
 
 def _terms(
     products: Sequence[ProductHistory],
-    stated: dict[str, Any],
+    stated: Json,
     periods: int,
     top_price: float,
     remarks: Remarks,
-) -> Any:
+) -> Terms | None:
     cancelled = np.sum([each.cancelled[::-1] for each in products], axis=0)
     at_risk = np.sum([each.at_risk[::-1] for each in products], axis=0)
     rates = seller_terms.rates_from_counts(cancelled, at_risk)

@@ -4,13 +4,14 @@ import datetime
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxrm._core import writing
+from jaxrm._core.untyped import Json
 from jaxrm._files.cells import plural
 
 FILES = ("rates.csv", "rates.xlsx", "calendar.html")
@@ -66,7 +67,7 @@ class Calendar:
         writing.write_text(html, page.page(self))
         return paths
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         """What `jaxrm calendar --json` prints."""
         rows = self.dates.astype(object).where(self.dates.notna(), None).to_dict("records")
         for row in rows:

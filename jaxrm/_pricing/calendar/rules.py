@@ -1,15 +1,17 @@
 """The seller's rules file: limits, overrides, events, closed dates, endings, largest change."""
 
 import math
+import os
 import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxrm._core import checks, writing
+from jaxrm._core.untyped import Json, Keywords
 from jaxrm._files.bookings.records import NEVER, as_date, as_day
 from jaxrm._files.cells import listing, quote
 
@@ -30,7 +32,7 @@ class Change(NamedTuple):
     amount: float = 0.0
     share: float = 0.0
 
-    def of(self, price: Any) -> Any:
+    def of(self, price: float) -> float:
         return self.amount + self.share * price
 
 
@@ -137,7 +139,7 @@ class Rules:
         return Limits(floor, ceiling, floor_rule, ceiling_rule, override)
 
 
-def read_rules(source: Any) -> Rules:
+def read_rules(source: str | os.PathLike[str] | Json | None) -> Rules:
     """From a TOML file, or a mapping with the same content."""
     if source is None:
         return Rules()
@@ -156,7 +158,7 @@ def read_rules(source: Any) -> Rules:
         raise ValueError(f"in the rules file {path}: {error}") from None
 
 
-def _parse(content: Mapping[str, Any]) -> Rules:
+def _parse(content: Json) -> Rules:
     for key in content:
         checks.one_of("rule", key, ("floor", "ceiling", "endings", "max_change", *_SETTINGS))
     general = {key: content[key] for key in _SETTINGS["limit"] if key in content}
@@ -180,8 +182,8 @@ def _parse(content: Mapping[str, Any]) -> Rules:
     )
 
 
-def _rule(kind: str, label: str, table: Mapping[str, Any]) -> Rule:
-    fields: dict[str, Any] = {}
+def _rule(kind: str, label: str, table: Mapping) -> Rule:
+    fields: Keywords = {}
     for key, value in table.items():
         checks.one_of(f"key in {label}:", key, (*_SETTINGS[kind], *_SCOPE))
         what = f"`{key}` in {label}"
@@ -215,18 +217,18 @@ def _rule(kind: str, label: str, table: Mapping[str, Any]) -> Rule:
     return rule
 
 
-def _listed(value: Any) -> list[Any]:
+def _listed(value: object) -> list:
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
-def _weekday(what: str, name: Any) -> int:
+def _weekday(what: str, name: object) -> int:
     for number, weekday in enumerate(WEEKDAYS):
         if str(name).casefold() in (weekday, weekday[:3]):
             return number
     raise ValueError(f'{what} must be names such as ["fri", "sat"], not {name!r}')
 
 
-def _change(what: str, value: Any) -> Change:
+def _change(what: str, value: object) -> Change:
     if not isinstance(value, str):
         amount = float(checks.number(what, value))
         if 0 < abs(amount) < 1:

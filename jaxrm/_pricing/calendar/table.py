@@ -3,11 +3,11 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxrm._core.untyped import Json
 from jaxrm._files.bookings.records import as_date
 from jaxrm._files.cells import Remarks, plural, quote
 from jaxrm._pricing.calendar import steering
@@ -29,7 +29,7 @@ def rows(
     steps: np.ndarray,
     rules: Rules,
     limits: Limits,
-    terms: dict[str, Any],
+    terms: Json,
     remarks: Remarks,
 ) -> tuple[pd.DataFrame, PaceCurves]:
     """By date, then product. Rules that conflict are also summed up in the warnings."""
@@ -81,9 +81,7 @@ def rows(
     return pd.DataFrame(table), PaceCurves(nights.edges, held, usual)
 
 
-def _facts(
-    product: ProductHistory, nights: Nights, planned: Planned, at: tuple[int, int]
-) -> dict[str, Any]:
+def _facts(product: ProductHistory, nights: Nights, planned: Planned, at: tuple[int, int]) -> Json:
     night, index = at
     booked, usual = round(product.booked[night]), product.usual_booked[night]
     forecast, low, high = (float(each[night]) for each in planned.occupancy[index])
@@ -110,22 +108,20 @@ def _facts(
     }
 
 
-def _largest_moves(rules: Rules, terms: dict[str, Any], yesterday: float) -> tuple[float, float]:
+def _largest_moves(rules: Rules, terms: Json, yesterday: float) -> tuple[float, float]:
     change = np.inf if rules.max_change is None else rules.max_change.of(yesterday)
     fall, rise = (terms.get(name, np.inf) * yesterday for name in ("max_fall", "max_rise"))
     return min(change, fall), min(change, rise)
 
 
-def _pace(row: dict[str, Any]) -> str:
+def _pace(row: Json) -> str:
     text = f"Usual rate {rounded(row['usual_price'])}; {row['booked']:,} booked"
     if math.isnan(row["usual_booked"]):
         return text
     return f"{text}, {_PACE_WORDS[row['pace']]} the usual {row['usual_booked']:,.0f}"
 
 
-def _why(
-    row: dict[str, Any], planned: Planned, at: tuple[int, int], limits: DateLimits
-) -> list[str]:
+def _why(row: Json, planned: Planned, at: tuple[int, int], limits: DateLimits) -> list[str]:
     if limits.override and limits.override.price is not None:
         return []
     if planned.sold_out[at]:
