@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from runner_cases import finish, python
 
 from jaxrm._compat import lapack, xla
 
@@ -53,3 +54,15 @@ def test_a_compiled_program_survives_as_bytes():
     stored = xla.to_bytes(jax.jit(jnp.cos).lower(np.float32(0)).compile())
     assert xla.from_bytes(stored, jax.devices()[:1])(np.float32(0)) == 1
     assert xla.from_bytes(stored[:-9], jax.devices()[:1]) is None
+
+
+def test_distributions_flatten_alike_under_any_hash_seed():
+    code = """
+import jax, numpy as np, numpyro.distributions as dist
+from jaxrm._core import pytrees
+skeleton, arrays = pytrees.split({"prior": dist.StudentT(*np.array([3.0, 1.0, 2.0]))})
+prior = skeleton.fill(arrays)["prior"]
+print(*map(float, arrays), *map(float, (prior.df, prior.loc, prior.scale)))
+"""
+    outputs = {finish(python(code, PYTHONHASHSEED=seed))[0] for seed in "12"}
+    assert outputs == {"1.5 3.0 3.0 1.0 2.0 3.0 1.0 2.0\n"}  # first, its own Chi2
