@@ -11,7 +11,6 @@ from jaxrm._core import checks
 from jaxrm._core.forecast import Forecast
 from jaxrm._core.market import Market
 from jaxrm._core.problem import CLOSED, Observation, Problem, Setting, has_price_rules, row_of
-from jaxrm._core.pytrees import select
 from jaxrm._core.terms import may_follow
 from jaxrm._inference.base import Inference
 from jaxrm._inference.belief import Belief, BeliefState
@@ -85,7 +84,7 @@ def ucb(
 def explore_then_commit(
     model: Model = None, inference: Inference | None = None, *, seasons: int = 10
 ) -> Policy:
-    """Offer prices at random for some seasons, then follow the `greedy` plan and stop learning.
+    """Offer prices at random for some seasons, then stop learning, and plan as `greedy` does.
 
     Under price rules, it explores among the prices that they allow.
     """
@@ -125,10 +124,7 @@ class _ExploreThenCommit(Policy[ExploringState]):
     def start_season(
         self, problem: Problem, state: ExploringState, key: PRNGKeyArray
     ) -> ExploringState:
-        season, old = state[0] + 1, state[1]
-        new = self._learner.start_season(problem, old, key)
-        committed = season > self._seasons + 1
-        return season, select(committed, old._replace(last_offer=new.last_offer), new)
+        return state[0] + 1, self._learner.start_season(problem, state[1], key)
 
     def act(
         self,
@@ -147,10 +143,20 @@ class _ExploreThenCommit(Policy[ExploringState]):
         return (state[0], learner), jnp.where(committed, chances, open_to / open_to.sum())
 
     def observe(self, problem: Problem, state: ExploringState, seen: Observation) -> ExploringState:
+        # Demand of at least 0 teaches nothing, but the learner still follows the offers made.
+        committed = state[0] > self._seasons
+        seen = seen._replace(
+            demand=jnp.where(committed, 0, seen.demand), censored=seen.censored | committed
+        )
         return state[0], self._learner.observe(problem, state[1], seen)
 
     def as_oracle(self) -> Policy | None:
         return self._learner.as_oracle()
+
+
+def _check_informed(policy: Policy, attribute: str) -> None:
+    if not hasattr(policy, attribute):
+        raise ValueError(f"{policy} needs the true demand: call its prepare, with market=")
 
 
 class _Optimum(Policy[LastOffer]):
@@ -174,6 +180,7 @@ class _Optimum(Policy[LastOffer]):
         return self.replace(_offers=np.pad(offers, spare, constant_values=CLOSED))
 
     def init(self, problem: Problem, key: PRNGKeyArray) -> LastOffer:
+        _check_informed(self, "_offers")
         return jnp.full((), CLOSED, int) if has_price_rules(problem) else ()
 
     def start_season(self, problem: Problem, state: LastOffer, key: PRNGKeyArray) -> LastOffer:
@@ -209,6 +216,10 @@ class _BestFixedPrice(Policy[tuple[()]]):
         else:
             values = fluid.fixed_offer_values(market.problem, market.mean)
         return self.replace(_offer=np.int32(values.argmax()))
+
+    def init(self, problem: Problem, key: PRNGKeyArray) -> tuple[()]:
+        _check_informed(self, "_offer")
+        return ()
 
     def act(
         self, problem: Problem, state: tuple[()], period: Array, stock: Array, key: PRNGKeyArray

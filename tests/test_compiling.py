@@ -1,5 +1,6 @@
 """Programs kept between processes: found again, never stale, bounded, and safe from damage."""
 
+import functools
 import os
 
 import jax
@@ -19,6 +20,11 @@ Trial.run = lambda *given: (traced.append(1), run(*given))[1]
 policy = jaxrm.ts_fixed(jaxrm.DemandModel(jaxrm.priors.gaussian_process(rank=4)))
 print(jaxrm.simulate(runner_cases.market(), policy, seasons=3, trials=2).revenue.sum(), len(traced))
 """
+
+
+@functools.cache
+def remembered(problem):
+    return problem
 
 
 @pytest.fixture
@@ -47,6 +53,7 @@ def test_a_key_follows_settings_and_refuses_foreign_code(folder):
         return compiling.key_of(pytrees.split(policy)[0])
 
     assert key(Reinforcing()) is None
+    assert compiling.holds_users_code(remembered)
     usual = key(jaxrm.planners.PeriodLP())
     assert usual == key(jaxrm.planners.PeriodLP()) != key(jaxrm.planners.PeriodLP(stock="opening"))
     with jax.enable_x64(True):

@@ -71,6 +71,10 @@ def test_without_jit_each_method_compiles_once(caplog):
             lambda: jaxrm.ts_dp().prepare(SMALL.problem, seasons=1, market=market()),
             "does not match",
         ),
+        (
+            lambda: baselines.optimum().prepare(SMALL.problem, seasons=1).init(SMALL.problem, KEY),
+            "market=",
+        ),
         (lambda: jaxrm.thompson(planner=planners.SeasonLP), "the class SeasonLP"),
     ],
 )
@@ -99,6 +103,14 @@ def test_a_users_planner_learns_and_has_an_oracle():
     assert set(offers["known"]) == {1}
     assert set(offers["mine"]) == {0, 1, 2}
     assert offers["mine"].xs(30, level="season").mode().item() == 1
+
+
+def test_more_stock_than_was_prepared_for_is_a_failure():
+    planner = (
+        baselines.oracle(jaxrm.ts_dp()).prepare(SMALL.problem, seasons=1, market=SMALL).planner
+    )
+    plan = jnp.zeros((4, 1, 17), int)
+    assert [planner.decide(SMALL.problem, plan, 1, n).solved for n in (14, 99)] == [True, False]
 
 
 def test_simulate_calls_a_users_prepare():

@@ -184,9 +184,10 @@ class _OwnCodePickler(pickle.Pickler):
     def persistent_id(self, value: object) -> object:
         if isinstance(value, frozenset | set):
             return sorted(map(repr, value))
-        if not isinstance(value, type | types.FunctionType):
+        # A decorator's object, such as a cache or a jit, is pickled by its function's name too.
+        if not isinstance(value, type | types.FunctionType) and not hasattr(value, "__wrapped__"):
             return None
-        name = f"{value.__module__}.{value.__qualname__}"
+        name = f"{value.__module__}.{getattr(value, '__qualname__', '<unnamed>')}"
         if name.partition(".")[0] not in _OWN_CODE or "<" in name:  # a closure holds more than code
             raise pickle.PicklingError(name)
         return name

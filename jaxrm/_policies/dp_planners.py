@@ -59,7 +59,9 @@ class DynamicProgramme(Replanner[Array]):
     ) -> Decision:
         lot = lots.sizes(problem, self._largest_stock, self.exact_units)[1]
         offer = lots.offer_at(plan, lot, period, stock, last_offer)
-        return Decision(jax.nn.one_hot(offer, len(problem.prices)))
+        # A policy driven by hand can meet more stock than it was prepared for.
+        covered = lot is not None or stock <= self._largest_stock
+        return Decision(jax.nn.one_hot(offer, len(problem.prices)), covered)
 
     def known_forecast(self, market: Market) -> Forecast:
         levels = lots.sizes(market.problem, self._largest_stock, self.exact_units)[0]

@@ -76,7 +76,8 @@ class Policy(Node, Generic[State]):
         It calls `for_setting` and `for_market`, as `simulate` does.
 
         Args:
-            problem: Where seasons differ, pass `market` too, or an environment's `world.problem`.
+            problem: Where seasons differ, pass `market` too. An environment's `world.problem` also
+                serves, if no later season has more stock.
             seasons: The most seasons that it will play, which sizes its state.
             censored: Whether it will see only sales.
             market: Needed by an oracle. A learner takes only the kind of market from it, and the

@@ -54,6 +54,8 @@ class BlockTally:
 
     def __init__(self, whole: Arrays, indices: Int[np.ndarray, " N"], *, is_oracle: bool) -> None:
         self.done, self.benchmark_revenue = 0, whole["benchmark_revenue"][indices]
+        if "benchmark_curves" in whole:  # the trials find it, so other blocks may have filled it in
+            self.benchmark_revenue = np.zeros(len(indices))
         names = ["total"] if is_oracle else whole.keys() - {"benchmark_revenue", "oracle_total"}
         self.arrays = {}
         for name in names:
