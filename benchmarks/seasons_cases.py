@@ -81,7 +81,9 @@ def observations(sales: Sales) -> dict[str, np.ndarray]:
 def whole_hierarchy(sales: Sales) -> None:
     """MODEL with every level as a latent, sharing no code with the library."""
     event, seasons = sales.covariates["event"], len(sales.covariates["event"])
-    b = numpyro.sample("b", dist.Normal(CENTRES, SPREADS))
+    # It runs in float64, and JAX remembers the precision in which it first saw an array.
+    sales, event = Sales(*map(np.copy, sales[:5])), event.copy()
+    b = numpyro.sample("b", dist.Normal(CENTRES.copy(), SPREADS.copy()))
     dispersion = numpyro.sample("demand_dispersion", DISPERSION)
     level_scale = numpyro.sample("level_scale", dist.HalfNormal(LEVEL_SCALE))
     drift_scale = numpyro.sample("drift_scale", dist.HalfNormal(DRIFT_SCALE))

@@ -69,7 +69,7 @@ def _effects(ax: Axes, effects: pd.DataFrame, columns: Mapping[str, Sequence[str
     ax.invert_yaxis()
     some_of = "" if len(shown) == len(clarity) else f" (the clearest {len(shown)})"
     ax.set(
-        title=f"Covariates{some_of}", xlabel="change in log demand for one unit, with 90% interval"
+        title=f"Covariates{some_of}", xlabel="change in log demand for one unit"
     )
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), frameon=False)
 
@@ -86,6 +86,6 @@ def _levels(ax: Axes, levels: pd.DataFrame, drifts: bool) -> None:
         ax.fill_between(x, drift - width, drift + width, color=style.VERMILION, alpha=0.25, lw=0)
         ax.plot(x, drift, color=style.VERMILION, label="drift", zorder=3)
     ax.axhline(0, color="0.4", linewidth=0.8)
-    ax.set(title="Level, with 90% intervals", xlabel="season")
-    ax.set_ylabel("log demand against the average, beyond covariates")
+    ax.set(title="Level beyond covariates, with 90% intervals", xlabel="season")
+    ax.set_ylabel("log demand, less the average")
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), frameon=False, ncols=2)

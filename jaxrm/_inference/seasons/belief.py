@@ -23,7 +23,7 @@ from jaxrm._inference.seasons import draws, filtering
 from jaxrm._inference.seasons.filtering import Innovations
 from jaxrm._inference.seasons.fit import SeasonFit
 from jaxrm._inference.seasons.hierarchy import Hierarchy, bind, warn_of
-from jaxrm._inference.seasons.refit import NEAR_ENOUGH, refit
+from jaxrm._inference.seasons.refit import refit
 from jaxrm._inference.seasons.sampling import Sampler, refine, sampler_of
 from jaxrm._inference.seasons.state import LEVEL, Level, Shared
 from jaxrm._model.covariates import of_season
@@ -38,7 +38,7 @@ GROWTH = 1.25  # of the periods seen, from one refit to the next
 _SURPRISE, _CHECK_GROWTH = 4.0, 1.02
 _MEMORY = 0.8  # what is kept of a surprise from one season to the next
 MAX_ROWS = 2**20  # kept in one trial. Later seasons are taken in by the filter alone.
-_FEWEST_SEASONS, _MOST_STEPS, _DRAWS = 16, 60, 64
+_FEWEST_SEASONS, _DRAWS = 16, 64
 
 
 class Record(NamedTuple):
@@ -141,7 +141,7 @@ class SeasonalBelief(Belief):
             index = jnp.arange(len(record.levels))
             used = len(record.rows.count) - self.room + jnp.minimum(state.season + 1, self.room)
             rows = record.rows._replace(used=used, gap=((index > 0) & (index <= season)) * 1.0)
-            fit = refit(self.model, rows, state.shared, record.levels, NEAR_ENOUGH, _MOST_STEPS)
+            fit = refit(self.model, rows, state.shared, record.levels, thorough=False)
             key = rng.subkey(jax.random.wrap_key_data(record.key, impl="threefry2x32"), 0, now)
             fit, counts = refine(self.sampler, self.model, rows, fit, _DRAWS, key)
             levels = fit.whitened_levels.mean[:, LEVEL]
@@ -293,7 +293,7 @@ def prepare(
     samples = past.covariates if past else setting.covariate_samples
     predictor, caveat = bind(model, problem, samples)
     warn_of(None if sampler else caveat)
-    hierarchy = Hierarchy(predictor, *model.level_and_drift(setting.seasons_differ))
+    hierarchy = Hierarchy(predictor, *model.level_and_drift(setting.seasons_differ), inference)
     if not past:
         return SeasonalBelief(hierarchy, sampler, setting, None)
     rows = past.packed(predictor.program, problem, predictor.problem.covariates, whole_seasons=True)

@@ -30,7 +30,7 @@ from jaxrm._model.program import Latents, Outputs
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_TOLERANCE, _MOST_STEPS, _DRAWS = 0.02, 300, 400
+_DRAWS = 400  # that NUTS and SVI keep
 
 Given = Mapping[str, ArrayLike] | None
 Grid = Float[Array, "T K"]
@@ -59,6 +59,9 @@ class SeasonFit(pytrees.Node):
     diagnostics: Diagnostics
     steps: Int[np.ndarray, ""]
     doubt: str | None
+
+    def __repr__(self) -> str:
+        return f"SeasonFit({self.seasons} seasons)"
 
     @property
     def problem(self) -> Problem:
@@ -241,7 +244,7 @@ def fit_seasons(
         usual = np.exp(np.log(sales.price if len(sales.price) else problem.prices).mean())
         fixed = FixedElasticity(np.True_, np.float64(fixed_elasticity), usual)
     level, drift = model.level is not False, model.level_and_drift(seasons_differ=True)[1]
-    hierarchy = Hierarchy(predictor, level, drift, penalty, fixed)
+    hierarchy = Hierarchy(predictor, level, drift, inference, penalty, fixed)
     rows, _, time = _rows(hierarchy, sales)
     fit = fit_rows(hierarchy, rows, time, sampler, _DRAWS, seed)
     return fit.replace(doubt=None if sampler else doubt)
@@ -297,7 +300,7 @@ def _refit(
     model: Hierarchy, rows: Rows, sampler: Sampler, sampling: tuple[int, PRNGKeyArray] | None
 ) -> dict[str, object]:
     start = model.prior_state(), jnp.zeros(len(rows.gap))
-    found = refit(model, rows, *start, _TOLERANCE, _MOST_STEPS)
+    found = refit(model, rows, *start, thorough=True)
     found, diagnostics = refine(sampler, model, rows, found, *sampling or (0, None))
     return {
         "shared": found.shared,

@@ -11,7 +11,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxrm._core.problem import Problem, updated
 from jaxrm._core.pytrees import Node
 from jaxrm._data.rows import Cells
-from jaxrm._inference.laplace import check_size
+from jaxrm._inference.base import Inference
+from jaxrm._inference.laplace import Laplace, check_size
 from jaxrm._inference.seasons import scales as scale_fit
 from jaxrm._inference.seasons.state import Shared
 from jaxrm._model import probe
@@ -52,6 +53,7 @@ class Hierarchy(Node):
     Attributes:
         level: Whether each season has noise of its own.
         drift: Whether levels also follow a random walk.
+        laplace: Says when a refit stops.
     """
 
     def __init__(
@@ -59,12 +61,14 @@ class Hierarchy(Node):
         predictor: Predictor,
         level: bool,
         drift: bool,
+        inference: Inference | None,
         penalty: GaussianPenalty | None = None,
         fixed: FixedElasticity = FixedElasticity(),  # noqa: B008
     ) -> None:
         self.predictor, self.level, self.drift = predictor, level, drift
         self.penalty = penalty and GaussianPenalty(*(np.asarray(each, float) for each in penalty))
         self.fixed = fixed
+        self.laplace = inference if isinstance(inference, Laplace) else Laplace()
 
     @property
     def scale_names(self) -> list[str]:

@@ -34,7 +34,7 @@ def fit_history(
     sampler, own = sampler_of(inference), {name: x[None] for name, x in problem.covariates.items()}
     predictor, caveat = bind(model, problem, history.covariates if history else own)
     warn_of(None if sampler else caveat)
-    hierarchy = Hierarchy(predictor, *model.level_and_drift(seasons_differ=False))
+    hierarchy = Hierarchy(predictor, *model.level_and_drift(seasons_differ=False), inference)
     rows = history.packed(predictor.program, problem, predictor.problem.covariates)
     fit = fit_rows(hierarchy, rows, np.arange(float(history.seasons)), sampler, count, seed)
     known = of_season(problem.covariates, predictor.problem.covariates, required=False)

@@ -22,7 +22,8 @@ from jaxrm._inference.seasons.state import DRIFT, LEVEL, Level, Shared
 from jaxrm._model.predictor import Factor
 from jaxrm._model.program import Latents
 
-NEAR_ENOUGH = 0.4  # standard deviations. The last step is taken too, so far less error is left.
+# Multiples of Laplace's settings: in a simulation, and for a thorough fit from a cold start.
+_TOLERANCES, _ITERATIONS = (1, 0.05), (2, 10)
 _LARGEST_CHANGE = 2.0  # of a linked mean, in one step
 _ROUNDING = 1e-4  # a change in the linked means that float32 cannot improve on
 _LEAST_PRIOR_CURVATURE = 0.05
@@ -56,10 +57,12 @@ def refit(
     rows: Rows,
     shared: Shared,
     levels: Float[Array, " S"],
-    tolerance: float,
-    most_steps: int,
+    *,
+    thorough: bool,
 ) -> Refit:
-    """Start from `shared` and these levels, and stop at a step of `tolerance` deviations."""
+    """Start from `shared` and these levels."""
+    tolerance = _TOLERANCES[thorough] * model.laplace.tolerance
+    most_steps = _ITERATIONS[thorough] * model.laplace.max_iterations
     size, scales, none = model.predictor.size, shared.scales, jnp.zeros_like(levels)
     start = _Iterate(
         shared.centre + shared.offset,
@@ -97,7 +100,7 @@ def refit(
     shared = shared._replace(
         centre=end.latents, offset=jnp.zeros(size), factor=end.factor, scales=end.scales
     )
-    return Refit(shared, end.levels, end.scale_posterior, distance < NEAR_ENOUGH, steps)
+    return Refit(shared, end.levels, end.scale_posterior, distance < model.laplace.tolerance, steps)
 
 
 def _step(
