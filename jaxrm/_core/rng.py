@@ -104,7 +104,7 @@ def _gamma_from_one(key: PRNGKeyArray, shape: Float[Array, " N"]) -> Float[Array
     first = _propose(key, 1, padded).reshape(rows, columns)
     draws = loops.while_loop(failing, retry, (jnp.int32(2), first), _USUAL_RETRIES)[1]
     if loops.has_fixed_steps():
-        draws = jnp.where(draws < 0, jnp.nan, draws)  # which is reported
+        draws = jnp.where(draws < 0, jnp.nan, draws)  # NaN is counted as a failed draw
     return draws.ravel()[: len(shape)]
 
 

@@ -71,7 +71,8 @@ class SeasonalMarket:
         self.problem = checks.instance("problem", problem, Problem, "a jaxrm.Problem")
         self.draw = checks.instance("draw", draw, Callable, "a function of a key and the season")
         self.memory = memory
-        jax.eval_shape(lambda key: _play(self, key, 1), rng.seed_key(0))  # to refuse a bad one now
+        # Tracing one season reports a faulty `draw` here, and not in the middle of a run.
+        jax.eval_shape(lambda key: _play(self, key, 1), rng.seed_key(0))
 
     def __repr__(self) -> str:
         name = getattr(self.draw, "__name__", type(self.draw).__name__)

@@ -111,6 +111,6 @@ def write_csv(path: Path, table: "pd.DataFrame") -> None:
         runs = isinstance(cell, str) and cell.lstrip().startswith(_FORMULA_STARTS)
         return f"'{cell}" if runs else cell
 
-    # With this line ending, both of its characters are quoted inside a cell.
+    # With this line ending, the writer quotes any cell that holds a CR or an LF.
     text = table.map(inert).rename(columns=inert).to_csv(index=False, lineterminator="\r\n")
     write_text(path, text)

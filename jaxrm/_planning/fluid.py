@@ -89,7 +89,8 @@ def upper_bound(problem: Problem, mean: Float[Tensor, "P K *M"]) -> Float[Array,
         lp = fluid.solve_season(jnp.broadcast_to(mean, problem.shape), fluid.capacity)
     value = lp.value
     if terms is not None:
-        by_stock = fluid.capacity < problem.booking_limit  # elsewhere the limit binds, bumps or not
+        # Elsewhere the booking limit binds, and bumping would not relax it.
+        by_stock = fluid.capacity < problem.booking_limit
         bids = jnp.where(by_stock, lp.bid_price, 0) / jnp.maximum(_arrives(problem), _LEAST_CHANCE)
         gain = jnp.max(_per_product(problem, bids) + _cost_of_serving(problem)) - terms.bump_cost
         bumps = (problem.booking_limit - problem.stock).sum()

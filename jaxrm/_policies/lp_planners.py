@@ -36,8 +36,8 @@ class SeasonLP(_LinearProgramme[Decision]):
     """Solve the LP of the rest of the season, and follow it whatever then sells."""
 
     def for_setting(self, setting: Setting) -> Self:
-        # Cancellations make periods differ. In a short season, so that a sweep over them compiles
-        # once, any terms are taken to.
+        # Cancellations make periods differ. A short season with any terms is planned period by
+        # period too, so that a sweep over the terms compiles once.
         problem = setting.problem
         alike = problem.periods > _LONG_SEASON and "cancel" not in terms.stated(problem.terms)
         return super().for_setting(setting).replace(pools_periods=problem.terms is None or alike)

@@ -159,7 +159,7 @@ def _split(
         test = read_sales(source, axis=history.axis, **reading)
         rows, second = test.rows, Ledger(test).seasons()
         names = second.names
-        if set(names) & set(first.names):  # the same names then stand for later seasons
+        if set(names) & set(first.names):  # test seasons are new ones, so their names must differ
             rows, names = rows.assign(season=rows["season"] + "\n"), [f"{n}\n" for n in names]
         columns = {name: [*each, *second.values[name]] for name, each in first.values.items()}
         values = covariate_table(columns, first.names + names)

@@ -54,6 +54,6 @@ class SeasonBenchmark(Node):
     def revenue(self, problem: Problem) -> Float[Array, ""]:
         demand = true_demand(problem)
         if self.largest_stock is None:
-            with loops.fixed_steps(False):  # no repair would follow if it were cut short
+            with loops.fixed_steps(False):  # nothing re-solves an unfinished benchmark
                 return fluid.upper_bound(problem, traced_mean(demand))
         return lots.optimal_value(problem, forecast_of(demand), self.largest_stock)

@@ -22,7 +22,8 @@ from jaxrm._core import checks
 AXIS = "trials"
 _LEAST_STEP = 4  # between widths
 _CPU_WIDEST, _CPU_BYTES = 256, 2**23  # wider blocks fall out of the cache and gain nothing
-_ACCELERATOR_WIDEST, _ACCELERATOR_BYTES = 2**16, 2**28  # the second, if its memory is unknown
+_ACCELERATOR_WIDEST = 2**16
+_ACCELERATOR_BYTES = 2**28  # for a block, if the device does not report its memory
 _ACCELERATOR_SHARE = 1 / 8  # of its memory for a block; two run at once, and each may need repair
 _MESSAGE = 2**22  # entries sent between hosts at a time
 

@@ -28,7 +28,7 @@ from jaxrm._simulation.workload import Job, Workload
 _CHUNK_SECONDS = 0.5
 _MOST_GROWTH = 16  # of a chunk's length; early seasons say little about later ones
 _JOBS_A_STREAM = 3
-_MOST_COMPILERS = 3  # each takes some hundred MB, and tracing could not feed more
+_MOST_COMPILERS = 3  # each takes some hundred MB, and tracing is too slow to keep more busy
 _QUIET_SECONDS = 2
 _SAVING_SHARE = 0.1  # of a job's time, at most
 
@@ -50,8 +50,9 @@ class Runner:
         self._programs: dict[object, _Compiling] = {}
         self._chunk: dict[_Compiling, int] = {}  # the seasons that a program runs in _CHUNK_SECONDS
         self._stopped = threading.Event()
-        self._failure: Future[BaseException] = Future()  # the first, of any job
-        self._x64 = jax.dtypes.canonicalize_dtype(float) == np.float64  # may be this thread's alone
+        self._failure: Future[BaseException] = Future()  # the first error of any job
+        # The setting may be local to the caller's thread, so workers are given it.
+        self._x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
         total = sum(
             len(workload.entrants)
             * len(machine.share(workload.request.trials))

@@ -140,7 +140,7 @@ def bind(
     """On the host: the model on this grid, and why a Gaussian fit of it may mislead, if it may."""
     samples = {name: samples[name] for name in model.covariates_used(samples)}
     usual = {name: values.mean(axis=0) for name, values in samples.items()}
-    # The prior sees nothing that it must not, and nothing that would compile it again.
+    # The prior gets a copy without the true demand, or anything that would make it compile again.
     problem = updated(
         Problem(
             prices=problem.prices, periods=problem.periods, stock=problem.stock, usage=problem.usage

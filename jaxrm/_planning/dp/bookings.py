@@ -87,7 +87,8 @@ class Bookings:
         logs = lost * self._log(chance) + kept * self._log(1 - chance)
         logs = logs + self._log_ways[:, :reach]
         weights = xp.exp(xp.maximum(logs, _NEGLIGIBLE_LOG)) * (logs > _NEGLIGIBLE_LOG)
-        # Read with rows one shorter, row i starts i places later: by level, not by number lost.
+        # Reshaping to rows one shorter shifts row i by i places. That turns an index by the number
+        # of bookings lost into an index by level.
         band = xp.pad(weights / weights.sum(axis=1, keepdims=True), ((0, 0), (0, size)))
         return band.ravel()[:-size].reshape(size, -1)[:, :size].T
 

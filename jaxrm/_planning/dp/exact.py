@@ -17,7 +17,7 @@ from jaxrm._planning.dp.bookings import Bookings, loses_bookings
 
 MAX_TABLE = 2 * 10**8  # periods × prices × stock
 MAX_RULES_TABLE = 3 * 10**7  # the same, where the solution itself has an axis of prices
-MAX_BOOKINGS = 3000  # where they cancel or fail to show, which takes a matrix of their square
+MAX_BOOKINGS = 3000  # cancellations and no-shows need a bookings × bookings matrix
 MAX_BOOKINGS_WORK = 2 * 10**11
 MAX_NETWORK_WORK = 2 * 10**9
 

@@ -81,9 +81,8 @@ def _residuals(point: PrimalDual, lp: ScaledLP) -> _Residuals:
     x, eps = point.x, jnp.finfo(point.x.dtype).eps
     earned = lp.revenue if lp.temperature is None else lp.revenue - lp.temperature * jnp.log(x)
     paid = lp.use.cost(point.bid)
-    excess = (
-        earned - paid + point.reduced_cost
-    )  # the same for all of a cell's choices, when all is well
+    # At the optimum this is the same for all of a cell's choices.
+    excess = earned - paid + point.reduced_cost
     size = (
         abs(earned) + paid + point.reduced_cost + (0 if lp.temperature is None else lp.temperature)
     )
@@ -104,7 +103,7 @@ def _newton(
     share, root, ratio = weight / over_choices(weight), jnp.sqrt(weight), slack / bid
     rows = lp.use.centred(weight).scaled(root)
     # Forming the matrix squares its condition, which float32 cannot afford when resources are
-    # nearly alike. So it is formed again, from stock rows that the first factor has made unlike.
+    # nearly alike. So it is formed again, from stock rows that the first factor has whitened.
     basis = whitener(rows.gram() + ratio * identity(ratio))[None]
     rows = rows.in_basis(basis[0])
     factor = whitener(rows.gram() + gram(jnp.sqrt(ratio)[:, None] * basis))[None]

@@ -29,7 +29,7 @@ _UNROLL_LIMIT = 16
 class _Offers(NamedTuple):
     """Each period's best offer at some bid price."""
 
-    choice: Int[Array, "T *lanes"]  # K to close
+    choice: Int[Array, "T *lanes"]  # an offer's index, or K if the period is closed
     margin: Float[Array, "T *lanes"]
     revenue: Float[Array, "T *lanes"]
     use: Float[Array, "T *lanes"]

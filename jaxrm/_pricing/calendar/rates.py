@@ -116,7 +116,7 @@ def _usual(
     paid: pd.DataFrame, log_rate: np.ndarray, bucket: np.ndarray, nights: Nights
 ) -> tuple[ByNight, ByNight]:
     """Smooth log rates over the time of year and the weekday, with and without a slow trend."""
-    # Open nights have only their early bookings, so what booking early does to price comes off.
+    # Open nights have only their early bookings, so the effect of lead time is subtracted.
     start, early = nights.span(paid)[0], np.zeros(len(nights.edges))
     for _ in range(4):
         by_arrival = np.bincount(start, log_rate - early[bucket]) / np.bincount(start).clip(1)

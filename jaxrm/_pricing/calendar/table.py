@@ -85,7 +85,7 @@ def _facts(product: ProductHistory, nights: Nights, planned: Planned, at: tuple[
     night, index = at
     booked, usual = round(product.booked[night]), product.usual_booked[night]
     forecast, low, high = (float(each[night]) for each in planned.occupancy[index])
-    # A gap counts when it is beyond chance, and a fair part of the house.
+    # A gap counts when it is larger than chance explains, and at least 5% of capacity.
     margin = max(1.5 * math.sqrt(usual + 1), 0.05 * product.capacity)
     return {
         "date": as_date(nights.as_of + 1 + night),
