@@ -118,7 +118,7 @@ def open_advisor(args: argparse.Namespace, season: str | None = None) -> "Adviso
     from jaxrm._pricing.advisor import Advisor
 
     elasticity = args.elasticity
-    return Advisor.of_history(
+    advisor = Advisor.of_history(
         history,
         prices=args.prices and [price for group in args.prices for price in group],
         periods=args.periods,
@@ -127,6 +127,8 @@ def open_advisor(args: argparse.Namespace, season: str | None = None) -> "Adviso
         elasticity=elasticity if args.elasticity_sd is None else (elasticity, args.elasticity_sd),
         terms=terms.stated(args),
     )
+    advisor.remember = True
+    return advisor
 
 
 def source_name(args: argparse.Namespace) -> str:

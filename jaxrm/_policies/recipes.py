@@ -7,7 +7,7 @@ from jaxrm._policies.dp_planners import DynamicProgramme
 from jaxrm._policies.lp_planners import PeriodLP, SeasonLP
 from jaxrm._policies.planner import Planner
 from jaxrm._policies.policy import Policy
-from jaxrm._policies.thompson import Thompson
+from jaxrm._policies.thompson import DP_EXPLORATION, Thompson
 
 Model = DemandModel | Fitted | None
 
@@ -99,7 +99,7 @@ def ts_dp(
     inference: Inference | None = None,
     *,
     redraw: str = "season",
-    exploration: float = 0.5,
+    exploration: float = DP_EXPLORATION,
 ) -> Policy:
     """Draw demand, and plan by dynamic programming over period and stock. The best place to start.
 

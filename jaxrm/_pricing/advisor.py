@@ -30,6 +30,7 @@ Source = str | os.PathLike[str] | pd.DataFrame
 class Advisor:
     ledger: Ledger
     settings: Settings
+    remember: bool = False  # its fit on disk, so that a command's next question is quick
     _fit: SalesFit | None = None
     _unfitted: list[Row] = dataclasses.field(default_factory=list)
 
@@ -118,7 +119,12 @@ class Advisor:
                     prices=np.unique(own.prices), periods=own.periods, stock=own.stock
                 )
             fit = SalesFit(
-                history.rows, self.ledger.seasons(), history.axis, problem, self.settings
+                history.rows,
+                self.ledger.seasons(),
+                history.axis,
+                problem,
+                self.settings,
+                self.remember,
             )
         self._fit = fit
         return fit
@@ -164,8 +170,15 @@ class Advisor:
         level = fit.level(season, date)
         outlook = fit.outlook(level, covariates, ladder, seed)
         has_rows = bool((history.rows["season"] == season).any())
-        remarks.notes += cautions.about_level(fit.against_typical(level), has_rows)
+        remarks.notes += cautions.about_level(
+            fit.against_typical(level), has_rows, fit.seasons.dates is not None
+        )
         elasticity = fit.elasticity(covariates)
+        if covariates and abs((overall := fit.elasticity().mean) - elasticity.mean) > 0.05:
+            remarks.notes.append(
+                f"The elasticity is that of a season with these covariates. Over all seasons it "
+                f"is {overall:.2f}."
+            )
         near = cautions.prices_near(history.rows, period, history.periods)
         usual = cautions.usual(near)
         shape = curves.examine(outlook, ladder, period, history.rows, elasticity.mean)

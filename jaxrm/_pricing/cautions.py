@@ -40,6 +40,10 @@ def about_fit(fit: SalesFit, rows: pd.DataFrame, elasticity: Estimate) -> list[s
             )
             + "The stated one is used. Past prices that followed demand make the sales' too weak."
         )
+    found += [
+        f"Covariate {quote(name)} changes nothing, since the prior does not name it."
+        for name in fit.coding.unused
+    ]
     seasons, sold = rows["season"].nunique(), int(rows["sales"].sum())
     if seasons < _FEW_SEASONS or len(rows) < _FEW_ROWS or sold < _FEW_SALES:
         found.append(
@@ -73,16 +77,16 @@ def about_fit(fit: SalesFit, rows: pd.DataFrame, elasticity: Estimate) -> list[s
     return found + _stray_values(rows)
 
 
-def about_level(multiple: float, has_rows: bool) -> list[str]:
+def about_level(multiple: float, has_rows: bool, dated: bool) -> list[str]:
     if abs(np.log(multiple)) < _NOTABLE_LEVEL:
         return []
     gap = f"{abs(multiple - 1):.0%} {'above' if multiple > 1 else 'below'} a typical season's"
     if has_rows:
         return [f"This season's demand is estimated at {gap}."]
-    return [
-        f"Demand drifts, and is taken to stand at {gap}, as in the nearest or latest seasons. "
-        "Seasons that have no dates are taken in the order of their names."
-    ]
+    like = (
+        "the seasons nearest in time" if dated else "the last seasons, in the order of their names"
+    )
+    return [f"Demand drifts, and is taken to stand at {gap}, as in {like}."]
 
 
 def _stray_values(rows: pd.DataFrame) -> list[str]:

@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -48,11 +48,13 @@ class Coding(NamedTuple):
         columns: For each column, its categories in one-hot order, or None for a number.
         dated: Those that come from the seasons' dates.
         weekly: The periods of a season, if they are days and sales follow their weekday.
+        unused: The columns that a user's prior does not take.
     """
 
     columns: dict[str, tuple[float | str, ...] | None]
     dated: tuple[str, ...] = ()
     weekly: int | None = None
+    unused: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -75,6 +77,12 @@ class Coding(NamedTuple):
             if _has_weekly_rhythm(rows, (rows["season"].map(weekday) + rows["period"]) % 7):
                 coding = coding._replace(weekly=axis.periods)
         return coding
+
+    def restricted(self, used: Collection[str]) -> "Coding":
+        return self._replace(
+            dated=tuple(name for name in self.dated if name in used),
+            unused=tuple(name for name in self.columns if name not in used),
+        )
 
     def encode(self, seasons: Seasons) -> Covariates:
         """A category that the fit has not met is the average of those that it has."""
@@ -116,6 +124,8 @@ class Coding(NamedTuple):
         """About the covariates of the season being priced."""
         found = []
         for name, categories in self.columns.items():
+            if name in self.unused:
+                continue
             if name not in values:
                 found.append(
                     f"Covariate {quote(name)} is not set, so the answer is for its past average. "

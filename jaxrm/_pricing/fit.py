@@ -2,9 +2,10 @@
 
 import datetime
 import functools
-import inspect
 import math
-from typing import NamedTuple
+import pickle
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,20 +13,21 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, UInt32
 
-from jaxrm._core import rng
+from jaxrm._core import cache, rng
+from jaxrm._core.compiling import key_of
 from jaxrm._core.problem import Problem
 from jaxrm._data.rows import Sales
 from jaxrm._files.axis import PeriodAxis
+from jaxrm._inference.base import Inference
 from jaxrm._inference.seasons import GaussianPenalty, Level, SeasonFit, fit_seasons, host
 from jaxrm._inference.seasons.state import LEVEL, Shared
-from jaxrm._policies.recipes import ts_dp
+from jaxrm._policies.thompson import DP_EXPLORATION
 from jaxrm._pricing import grid
 from jaxrm._pricing.covariates import Coding
 from jaxrm._pricing.ledger import Ledger, Row, Seasons
 from jaxrm._pricing.planning import Outlook
 from jaxrm._pricing.settings import Estimate, Settings
 
-_EXPLORATION = inspect.signature(ts_dp).parameters["exploration"].default
 _REFIT_GROWTH = 1.25  # of the rows, as in a simulation
 _MOST_SAMPLES, _FEWEST_SAMPLES, _SAMPLED_CELLS = 62, 14, 200_000  # samples × periods × prices
 _CONFLICT, _LEAST_DOUBT = 2, 0.1  # in standard deviations; and the least that a statement has
@@ -64,6 +66,7 @@ class SalesFit:
         axis: The periods.
         problem: The grid to fit on, with rising prices.
         settings: The model, the inference and any stated elasticity.
+        remember: Whether to keep the fit in the cache on disk, for the next process.
 
     Attributes:
         conflict: The elasticity that the rows alone give, if the stated one is far from it.
@@ -78,6 +81,7 @@ class SalesFit:
         axis: PeriodAxis,
         problem: Problem,
         settings: Settings,
+        remember: bool = False,
     ) -> None:
         model, self.stated = settings.model, settings.elasticity
         default_prior = model is None or model.is_default
@@ -92,25 +96,33 @@ class SalesFit:
             self._covariates = {n: x for n, x in self._covariates.items() if (x != x[:1]).any()}
         elif not seasons.names:  # a user's prior needs each covariate's shape
             self._covariates = {n: np.zeros((1, *x.shape[1:])) for n, x in self._covariates.items()}
+        self.conflict: Estimate | None = None
+        self._is_fixed = False
         self.slope_weights = grid.slope_weights(problem.prices, grid.usage(problem, rows))
 
-        fit = functools.partial(fit_seasons, model, problem, self.sales(rows))
-        self.conflict, self._is_fixed = None, False
-        if self.stated is None:
-            self.posterior = fit(settings.inference)
-            return
-        if rows["price"].nunique() > 1:
-            alone = Estimate(*fit().contrast(self.slope_weights))
-            doubt = math.hypot(alone.deviation, max(self.stated.deviation, _LEAST_DOUBT))
-            self.conflict = (
-                alone if abs(alone.mean - self.stated.mean) > _CONFLICT * doubt else None
-            )
-        self._is_fixed = not self.stated.deviation or self.conflict is not None
-        if self._is_fixed:
-            self.posterior = fit(settings.inference, fixed_elasticity=self.stated.mean)
-        else:
-            penalty = GaussianPenalty(self.slope_weights, *self.stated)
-            self.posterior = fit(settings.inference, penalty=penalty)
+        fit = _remembered_fit if remember else fit_seasons
+        self.posterior = self._fitted(
+            functools.partial(fit, model, problem, self.sales(rows)), settings.inference
+        )
+        if not default_prior:
+            self.coding = self.coding.restricted(self.posterior.problem.covariates)
+
+    def _fitted(self, fit: Callable[..., SeasonFit], inference: Inference | None) -> SeasonFit:
+        stated, alone = self.stated, None
+        if stated is None:
+            return fit(inference)
+        if stated.deviation:
+            weighed = fit(inference, penalty=GaussianPenalty(self.slope_weights, *stated))
+            alone = Estimate(*weighed.contrast(self.slope_weights)).without(stated)
+        elif self.rows["price"].nunique() > 1:
+            alone = Estimate(*fit(None).contrast(self.slope_weights))
+        if alone is not None:
+            doubt = math.hypot(alone.deviation, max(stated.deviation, _LEAST_DOUBT))
+            self.conflict = alone if abs(alone.mean - stated.mean) > _CONFLICT * doubt else None
+        if stated.deviation and self.conflict is None:
+            return weighed
+        self._is_fixed = True
+        return fit(inference, fixed_elasticity=stated.mean)
 
     def sales(self, rows: pd.DataFrame) -> Sales:
         """Some rows of the fit's seasons, as inference takes them."""
@@ -207,6 +219,17 @@ class SalesFit:
         return Outlook(*found, self.posterior.likelihood)
 
 
+def _remembered_fit(*arguments: Any, **options: Any) -> SeasonFit:
+    """`fit_seasons`, looked up by all of its input. A fit of a user's code is never kept."""
+    key = key_of((fit_seasons, arguments, options))
+    if key is not None and (stored := cache.read(key)) is not None:
+        return pickle.loads(stored)  # the cache holds only what this user's own processes wrote
+    fit = fit_seasons(*arguments, **options)
+    if key is not None:
+        cache.write(key, pickle.dumps(fit))
+    return fit
+
+
 def _observe(
     posterior: SeasonFit, level: Level, covariates: Covariates, *row: Array
 ) -> tuple[Shared, Level]:
@@ -234,7 +257,7 @@ def _outlook(
     linked, parameters = jax.tree.map(
         lambda average, drawn, sampled: jnp.concatenate([jnp.stack([average, drawn]), sampled]),
         (mean, dict(posterior.parameters)),
-        draw(jax.random.wrap_key_data(seed, impl="threefry2x32"), _EXPLORATION, False),
+        draw(jax.random.wrap_key_data(seed, impl="threefry2x32"), DP_EXPLORATION, False),
         jax.vmap(sample)(jnp.arange(samples)),
     )
     return linked, jnp.zeros_like(linked).at[SalesFit.AVERAGE].set(deviation), parameters

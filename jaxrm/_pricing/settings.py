@@ -26,6 +26,14 @@ class Estimate(NamedTuple):
         """The central 90%."""
         return self.mean - 1.645 * self.deviation, self.mean + 1.645 * self.deviation
 
+    def without(self, belief: "Estimate") -> "Estimate | None":
+        """What is left of a posterior once a belief is taken out. None if it was nearly all."""
+        share = (self.deviation / belief.deviation) ** 2
+        if not 0 < share < 0.99:
+            return None
+        mean = (self.mean - share * belief.mean) / (1 - share)
+        return Estimate(mean, self.deviation / (1 - share) ** 0.5)
+
 
 class Settings(NamedTuple):
     ladder: grid.Prices
