@@ -171,7 +171,7 @@ def agreement(args: argparse.Namespace) -> None:
     for seed in range(args.seeds):
         keys, rows = iter(jax.random.split(jax.random.key(seed), 3 * 31 * seasons)), []
         world = env.reset(next(keys))[1]
-        state = exploring.init(market.problem, next(keys))
+        state = exploring.init(world.problem, next(keys))
         for season, period in itertools.product(range(seasons), range(1, 31)):
             problem, stock = world.problem, int(world.stock)
             known = {"weekday": DAYS[season % 7], "event": float(problem.covariates["event"])}
