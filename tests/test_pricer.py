@@ -6,9 +6,7 @@ import runpy
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import jax.numpy as jnp
 import numpy as np
-import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
@@ -16,11 +14,13 @@ import pytest
 import jaxrm
 from jaxrm._files.flags import EXAMPLE
 from jaxrm._files.reader import read_sales
+from jaxrm._pricing import cautions
 from jaxrm._pricing.advisor import Advisor
 from jaxrm._pricing.question import Question
 
 synthetic = runpy.run_path(str(Path(__file__).parents[1] / "benchmarks" / "synthetic.py"))
 Truth, history = synthetic["Truth"], synthetic["history"]
+MANY = 160  # seasons; a longer history would compile a program of its own
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +34,7 @@ def warned(answer, words):
 
 def test_the_plan_earns_nearly_the_optimum():
     truth = Truth()
-    answer = jaxrm.Pricer(history(truth, 200)).recommend(1, truth.stock, explore=False)
+    answer = jaxrm.Pricer(history(truth, MANY)).recommend(1, truth.stock, explore=False)
     offers = np.where(answer.plan.isna(), -1, np.searchsorted(truth.prices, answer.plan))
     assert (
         truth.revenue(np.pad(offers, ((0, 0), (1, 0)), constant_values=-1)) > 0.98 * truth.revenue()
@@ -45,7 +45,7 @@ def test_the_plan_earns_nearly_the_optimum():
 @pytest.mark.parametrize(("scale", "stock"), [(1, 25), (20, 500)])
 def test_the_figures_match_the_exact_dp_once_the_data_are_many(scale, stock):
     truth = Truth(stock=10**6, demand=60 * scale, dispersion=20)
-    answer = jaxrm.Pricer(history(truth, 400)).recommend(15, stock, explore=False)
+    answer = jaxrm.Pricer(history(truth, MANY)).recommend(15, stock, explore=False)
     problem = jaxrm.Problem(prices=truth.prices, periods=30, stock=stock)
     exact = jaxrm.solve_dp(jaxrm.Market(problem, dist.NegativeBinomial2(truth.mean_demand(), 20)))
     assert answer.bid_price == pytest.approx(exact.bid_prices[14, stock], rel=0.08)
@@ -257,9 +257,9 @@ def test_stray_values_are_named_and_kept_off_the_ladder():
     rows.loc[3, "price"], rows.loc[5, "sales"] = 9000, 4000
     pricer = jaxrm.Pricer(rows)
     assert pricer.prices == Truth.prices
-    answer = pricer.recommend(1, 30)
-    assert warned(answer, "price of 9,000 in season '1', period 4")
-    assert warned(answer, "sales of 4,000 in season '1', period 6")
+    price, sales = cautions.stray_values(read_sales(rows).rows)
+    assert "price of 9,000 in season '1', period 4" in price
+    assert "sales of 4,000 in season '1', period 6" in sales
 
 
 def test_the_last_unit_of_a_busy_season_gets_the_top_price_and_is_not_closed():
@@ -303,7 +303,7 @@ def test_with_no_stock_limit_each_period_earns_its_most(pricer):
 def test_terms_are_planned_for_as_by_the_exact_dp():
     truth = Truth(stock=10**6, dispersion=20)
     stated = {"unit_cost": 10, "show": 0.8, "cancel": 0.01, "bump_cost": 200, "max_rise": 0.2}
-    pricer = jaxrm.Pricer(history(truth, 200), terms=stated)
+    pricer = jaxrm.Pricer(history(truth, MANY), terms=stated)
     answer = pricer.recommend(1, 25, booked=0, explore=False)
     terms = jaxrm.Terms(**answer.terms)
     problem = jaxrm.Problem(prices=truth.prices, periods=30, stock=25, terms=terms)
@@ -313,21 +313,3 @@ def test_terms_are_planned_for_as_by_the_exact_dp():
     assert pricer.recommend(30, -2, booked=27).plan.columns[-1] == -2
     limited = pricer.recommend(1, 25, booked=0, last_price=70)
     assert limited.ladder.query("allowed or chance_best > 0").index.max() == 80
-
-
-def constant_elasticity(problem):
-    period, price = problem.grid()
-    size, slope, growth = numpyro.sample("b", dist.Normal(jnp.array([0.0, -1.0, 0.0]), 2.0))
-    return jnp.exp(size + slope * jnp.log(price / 100) + growth * period / 30)
-
-
-def test_a_users_model_is_fitted_with_a_level_per_season():
-    truth = Truth(level_spread=0.5, dispersion=1e6)
-    model = jaxrm.DemandModel(constant_elasticity)
-    pricer = jaxrm.Pricer(history(truth, 200, pricing="stock"), model)
-    answer = pricer.recommend(15, 30, explore=False)
-    low, high = answer.elasticity_interval  # a fit that pools the seasons finds about -0.7
-    assert high - low < 0.4
-    assert answer.elasticity == pytest.approx(-2, abs=1.25 * (high - low))
-    slopes = np.diff(np.log(answer.ladder["expected_sales"])) / np.diff(np.log(truth.prices))
-    np.testing.assert_allclose(slopes, answer.elasticity, atol=0.05)

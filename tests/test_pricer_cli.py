@@ -49,6 +49,27 @@ def test_a_messy_file_gives_the_clean_answer_and_warns_on_both_streams(run, tmp_
     assert "not randomised" in found["notes"][-1]
 
 
+def test_a_second_question_reuses_the_fit_until_the_file_changes(run, tmp_path, monkeypatch):
+    rows, path = pd.read_csv(EXAMPLE).query("season != 7"), tmp_path / "sales.csv"
+    rows.to_csv(path, index=False)
+    first = run("recommend", path, *ASK)
+    with monkeypatch.context() as patch:
+        patch.setattr("jaxrm._inference.seasons.fit.fit_rows", pytest.fail)
+        assert run("recommend", path, *ASK) == first
+    rows.assign(price=rows["price"].mask(rows.index < 20, 175)).to_csv(path, index=False)
+    assert run("recommend", path, *ASK)[1] != first[1]
+
+
+def test_each_product_is_priced_as_if_it_were_alone(run, tmp_path):
+    rows, path = pd.read_csv(EXAMPLE), tmp_path / "sales.csv"
+    suites = rows.assign(room="suite", price=2 * rows["price"])
+    pd.concat([rows.assign(room="double"), suites]).to_csv(path, index=False)
+    both = parsed(run("recommend", path, *ASK, "--json")[1])["products"]
+    assert both["suite"]["price"] == 2 * both["double"]["price"]
+    alone = parsed(run("recommend", path, *ASK, "--json", "--where", "room=suite")[1])
+    assert alone == both["suite"]
+
+
 def test_closing_is_null(run):
     out = run("recommend", "--stock", 1, "--last-price", 60, "--max-step", 0, "--json")[1]
     assert parsed(out)["price"] is parsed(out)["plan"]["prices"][0][0] is None

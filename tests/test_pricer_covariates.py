@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxrm
-from jaxrm._cli import main
+from jaxrm._cli import main, names
 from jaxrm._files.reader import read_sales
 from jaxrm._pricing.covariates import Coding
 from jaxrm._pricing.ledger import Ledger
@@ -100,6 +100,38 @@ def test_the_command_gives_pythons_answer(pricer, rows, tmp_path, capsys):
     main(["recommend", str(tmp_path / "sales.csv"), *flags.split(), "--json"])
     expected = pricer.recommend(stock=60, seed=1, covariates={"event": 1, "room": "Suite"})
     assert json.loads(capsys.readouterr().out)["bid_price"] == expected.bid_price
+
+
+PRIOR = """
+import jax.numpy as jnp, numpyro, numpyro.distributions as dist
+
+def prior(problem, event):
+    period, price = problem.grid()
+    size, slope, growth, lift = numpyro.sample("b", dist.Normal(jnp.array([0, -1, 0, 0]), 2))
+    return jnp.exp(size + slope * jnp.log(price / 100) + growth * period / 30 + lift * event)
+"""
+
+
+def test_a_users_prior_gets_the_covariates_that_it_names_and_a_level(tmp_path, capsys):
+    rows = history(Truth(level_spread=0.5, dispersion=1e6), 160, pricing="stock")
+    rows = rows.assign(event=rows["season"] % 2, gate=rows["season"] % 3)
+    (tmp_path / "my.py").write_text(PRIOR)
+    model = names.model("", f"{tmp_path}/my.py:prior", {})
+    pricer = jaxrm.Pricer(rows, model, covariates=["event", "gate"])
+    answer = pricer.recommend(15, 30, covariates={"event": 1}, explore=False)
+    low, high = answer.elasticity_interval  # a fit that pools the seasons finds about -0.7
+    assert high - low < 0.4
+    assert answer.elasticity == pytest.approx(-2, abs=1.25 * (high - low))
+    slopes = np.diff(np.log(answer.ladder["expected_sales"])) / np.diff(np.log(Truth.prices))
+    np.testing.assert_allclose(slopes, answer.elasticity, atol=0.05)
+    assert ["changes nothing" in each for each in answer.warnings if "'gate'" in each] == [True]
+
+    rows.to_csv(tmp_path / "sales.csv", index=False)
+    command = ["recommend", f"{tmp_path}/sales.csv", "--prior", f"{tmp_path}/my.py:prior", "--json"]
+    assert main(command) == 2
+    assert "covariate 'event', which is missing" in capsys.readouterr().err
+    main([*command, "--covariate", "event", "--set", "event=1", "--inference", "laplace"])
+    assert json.loads(capsys.readouterr().out)["elasticity"] == answer.elasticity
 
 
 def coding_of(rows, covariates=(), default_prior=True):

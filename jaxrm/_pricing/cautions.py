@@ -74,7 +74,7 @@ def about_fit(fit: SalesFit, rows: pd.DataFrame, elasticity: Estimate) -> list[s
         )
     if len(rows) and rows["sold_out"].mean() > 0.5:
         found.append("Most rows are sell-outs, which give only a lower bound on demand.")
-    return found + _stray_values(rows)
+    return found + stray_values(rows)
 
 
 def about_level(multiple: float, has_rows: bool, dated: bool) -> list[str]:
@@ -89,7 +89,7 @@ def about_level(multiple: float, has_rows: bool, dated: bool) -> list[str]:
     return [f"Demand drifts, and is taken to stand at {gap}, as in {like}."]
 
 
-def _stray_values(rows: pd.DataFrame) -> list[str]:
+def stray_values(rows: pd.DataFrame) -> list[str]:
     usual_most = rows["sales"].quantile(0.98, "lower") + 1
     odd = {"price": strays(rows["price"]), "sales": rows["sales"] > _STRAY_SALES * usual_most}
     return [
