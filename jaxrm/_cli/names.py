@@ -151,7 +151,7 @@ def _own_model(reference: str, settings: Mapping[str, object], folder: Path) -> 
     if not callable(found):
         raise ValueError(f"{file} defines no prior or DemandModel called {name!r}")
     try:
-        inspect.signature(found).bind("problem", **settings)
+        inspect.signature(found).bind_partial("problem", **settings)  # the rest are covariates
     except TypeError as error:
         raise ValueError(f"{reference} must take the problem and its settings: {error}") from None
     if not settings:
