@@ -144,6 +144,7 @@ def test_a_hierarchy_learns_its_scale_and_tightens(prior, method):
     for rows in (300, 10_000):
         posterior, total, (low, high) = fit_hierarchy(prior, method, 0.4, rows)
         assert low < np.median(posterior.sites["spread"]) < high
+        assert posterior.diagnostics["divergences"] < 0.01 * 500 * METHODS["nuts"].transitions
         spread = np.log(posterior.demand[:, :, 0]).std(axis=0)
         np.testing.assert_allclose(spread, 1 / np.sqrt(total), rtol=0.25)
 

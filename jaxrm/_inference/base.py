@@ -18,14 +18,13 @@ _MOMENT_DRAWS = 16
 _ADVICE = {
     "unconverged": "fits did not converge (use NUTS(), or raise Laplace's max_iterations, or "
     "make the prior smoother and tighter)",
-    "divergences": "NUTS transitions diverged, over 0.1% (raise target_acceptance, or tighten the "
-    "prior)",
+    "divergences": "NUTS transitions diverged (below about 1% of them this does little harm; "
+    "otherwise raise target_acceptance, or tighten the prior)",
     "nonfinite_draws": "draws of demand were not finite (tighten the prior)",
     "lost_observations": "observations did not fit the likelihood's tables and were left out "
     "(raise its largest count, or use fewer cells or less stock)",
     "failed_plans": "periods had no valid plan, and got a price at random",
 }
-_TOLERATED_DIVERGENCES = 0.001  # of transitions; fewer are counted in the summary without a warning
 
 
 class Diagnostics(NamedTuple):
@@ -66,11 +65,11 @@ class Diagnostics(NamedTuple):
 
     def advice(self) -> str:
         """On the host: what went wrong and what to try, or nothing."""
-        allowed = {"divergences": _TOLERATED_DIVERGENCES * self.transitions}
+        totals = {"divergences": f" of {self.transitions:,}"}
         return "; ".join(
-            f"{count:,} {advice}"
+            f"{count:,}{totals.get(name, '')} {advice}"
             for name, advice in _ADVICE.items()
-            if (count := getattr(self, name)) > allowed.get(name, 0)
+            if (count := getattr(self, name))
         )
 
 

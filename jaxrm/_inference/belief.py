@@ -228,8 +228,9 @@ def posterior_draws(
         return state, (forecast.mean, sites)
 
     state = _after(state, *method.converge(target, state.posterior))
-    state, (demand, sites) = jax.lax.scan(one, state, jnp.arange(draws))
-    return demand, sites, state.diagnostics
+    drawn: tuple[Array, dict[str, Array]]
+    state, drawn = jax.lax.scan(one, state, jnp.arange(draws))
+    return *drawn, state.diagnostics
 
 
 def _after(state: BeliefState, posterior: Any, counts: Diagnostics) -> BeliefState:

@@ -9,6 +9,7 @@ from jaxrm._inference.base import Diagnostics, Inference
 from jaxrm._model.families import Binomial
 from jaxrm._model.forecast import ModelForecast
 from jaxrm._model.likelihood import LARGEST_MEAN
+from jaxrm._model.prior import Conjugacy
 from jaxrm._model.program import Outputs, Program, Target
 
 
@@ -25,7 +26,7 @@ class Conjugate(Inference[tuple[()]]):
     def sample(
         self, target: Target, state: tuple[()], key: PRNGKeyArray
     ) -> tuple[tuple[()], ModelForecast, Diagnostics]:
-        prior = target.program.conjugate
+        prior = _conjugacy(target)
         numerator, denominator, scale = _posterior_parameters(target)
         if prior.family == "gamma":
             mean = rng.gamma(key, numerator, prior.a) / denominator
@@ -44,7 +45,7 @@ class Conjugate(Inference[tuple[()]]):
     ) -> tuple[tuple[()], Outputs, Outputs, Diagnostics]:
         numerator, denominator, scale = _posterior_parameters(target)
         centre, variance = special.digamma(numerator), special.polygamma(1, numerator)
-        if target.program.conjugate.family == "gamma":
+        if _conjugacy(target).family == "gamma":
             centre -= jnp.log(denominator)
         else:
             bounded = isinstance(target.program.likelihood, Binomial)
@@ -53,16 +54,22 @@ class Conjugate(Inference[tuple[()]]):
         return state, centre.ravel(), jnp.sqrt(variance).ravel(), Diagnostics()
 
 
+def _conjugacy(target: Target) -> Conjugacy:
+    assert target.program.conjugate is not None
+    return target.program.conjugate
+
+
 def _posterior_parameters(
     target: Target,
 ) -> tuple[Float[Array, "P K *M"], Float[Array, "P K *M"], ArrayLike]:
     """The posterior's two parameters, the one that grows with demand first, and a scale."""
-    prior, likelihood = target.program.conjugate, target.program.likelihood
+    prior, likelihood = _conjugacy(target), target.program.likelihood
     exposure, total = target.statistics.exposure.astype(float), target.statistics.total.value
+    a, b = jnp.asarray(prior.a), jnp.asarray(prior.b)
     if prior.family == "gamma":
-        return prior.a + total, prior.b + exposure, 1.0
+        return a + total, b + exposure, 1.0
     if isinstance(likelihood, Binomial):
         trials = likelihood.largest_count
-        return prior.a + total, prior.b + jnp.maximum(trials * exposure - total, 0), trials
+        return a + total, b + jnp.maximum(trials * exposure - total, 0), trials
     successes = likelihood.fixed["dispersion"]
-    return prior.b + total, prior.a + successes * exposure, successes
+    return b + total, a + successes * exposure, successes

@@ -48,7 +48,7 @@ class LaplaceState(NamedTuple):
 class _Iteration(NamedTuple):
     fit: LaplaceState
     decrement: Scalar
-    count: Int[Array, ""]
+    done: Int[Array, ""]
     damping: Scalar  # the share of its change that the log volume's gradient takes
     last_change: Latents  # in that gradient, before damping
 
@@ -68,16 +68,16 @@ def fit(
     def aim(last: _Iteration) -> ArrayLike:
         if not polish:
             return tolerance
-        return jnp.where(4 * last.count < iterations, jnp.minimum(tolerance, _POLISHED), tolerance)
+        return jnp.where(4 * last.done < iterations, jnp.minimum(tolerance, _POLISHED), tolerance)
 
     def iterate(last: _Iteration) -> _Iteration:
         new = _refit(target, last, _find_mode(target, last.fit, aim(last) / 3))
         kept = last.fit._replace(mean_offset=jnp.zeros_like(start.mean_offset))
-        failed = last._replace(fit=kept, decrement=new.decrement, count=new.count)
+        failed = last._replace(fit=kept, decrement=new.decrement, done=new.done)
         return select(jnp.isfinite(new.decrement), new, failed)
 
     def unfinished(last: _Iteration) -> Bool[Array, ""]:
-        return ~(last.decrement < aim(last)) & (last.count < iterations)
+        return ~(last.decrement < aim(last)) & (last.done < iterations)
 
     one = jnp.ones(())
     first = _Iteration(start, jnp.inf * one, jnp.zeros((), int), one, jnp.zeros_like(start.mode))
@@ -138,6 +138,7 @@ def _refit(target: Target, last: _Iteration, best: LineSearchState) -> _Iteratio
 
     if prior_precision is not None and not target.program.layout.gaussian:
         revised = _prior_precision(target, old._replace(mode=mode, covariance_factor=factor))
+        assert revised is not None
         grad += (prior_precision - revised) * mode @ factor
     damping, change = last.damping, last.last_change
     if _has_volume_term(target):
@@ -147,7 +148,7 @@ def _refit(target: Target, last: _Iteration, best: LineSearchState) -> _Iteratio
         now, before = change @ factor, last.last_change @ factor
         lengths = jnp.linalg.norm(jnp.stack([now, before]), axis=1)
         turning = (now @ before < 0.3 * lengths.prod()) & (lengths.min() > _SMALL_CHANGE)
-        recovered = jnp.where(last.count < _RECOVERY, jnp.minimum(1.5 * damping, 1), damping)
+        recovered = jnp.where(last.done < _RECOVERY, jnp.minimum(1.5 * damping, 1), damping)
         damping = jnp.where(turning, damping / 2, recovered)
         grad += (damping * change + 2 * scale_curvature(volume_grad) * (mode - old.mode)) @ factor
         volume_grad += damping * change
@@ -155,7 +156,7 @@ def _refit(target: Target, last: _Iteration, best: LineSearchState) -> _Iteratio
     decrement = jnp.linalg.norm(grad) + 0 * best.log_density
     offset = factor @ grad / jnp.maximum(decrement, 1)
     new = LaplaceState(mode, offset, factor, curvature, volume_grad)
-    return _Iteration(new, decrement + 0 * offset.sum(), last.count + 1, damping, change)
+    return _Iteration(new, decrement + 0 * offset.sum(), last.done + 1, damping, change)
 
 
 def _precision_cholesky(
@@ -185,7 +186,9 @@ def _precision_cholesky(
     def failed(carry: tuple[Array, Matrix]) -> Bool[Array, ""]:
         return (carry[0] < 2) & ~jnp.isfinite(carry[1][-1, -1])
 
-    return loops.while_loop(failed, attempt, (0, jnp.full_like(whitening, jnp.nan)), 2)[1]
+    return loops.while_loop(
+        failed, attempt, (jnp.zeros((), int), jnp.full_like(whitening, jnp.nan)), 2
+    )[1]
 
 
 def _log_volume_cotangents(

@@ -15,8 +15,8 @@ from jaxrm._inference.preconditioned import Preconditioned, PreconditionedState
 from jaxrm._model.forecast import ModelForecast
 from jaxrm._model.program import Program, Target
 
-_DIVERGENCE_PENALTY = 0.25  # taken off the log step size
-_CURVED_REJECTION = 0.25  # the share of the allowed rejections that a curved posterior keeps
+_DIVERGENCE_PENALTY = 0.5  # taken off the log step size
+_CURVED_REJECTION = 0.2  # the share of the allowed rejections that a curved posterior keeps
 
 
 class ChainState(NamedTuple):
@@ -38,7 +38,7 @@ class NUTS(Preconditioned[ChainState]):
         transitions: NUTS transitions before each draw.
         warmup: Extra transitions before the first draw.
         target_acceptance: What the step size adapts toward. Raise it if transitions diverge.
-            Unless log demand is linear in normal latents, the target is three quarters of the
+            Unless log demand is linear in normal latents, the target is four fifths of the
             way from this to 1. A divergence also shortens the step.
         max_tree_depth: A transition takes fewer than 2^max_tree_depth steps.
     """

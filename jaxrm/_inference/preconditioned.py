@@ -36,7 +36,7 @@ class PreconditionedState(NamedTuple, Generic[Inner]):
             return run.loc, run.scale
 
         at_mode, change = jax.jvp(loc_and_scale, (mode,), (move,))
-        centring = PartialCentring(mode, *at_mode, self.data_precision, move)
+        centring = PartialCentring(mode, at_mode[0], at_mode[1], self.data_precision, move)
         # Without its linear part the change of variables is the identity to first order, so the
         # Laplace fit still whitens the result.
         linear_part = jax.jvp(centring.conditional, at_mode, change)[1][0]

@@ -2,17 +2,16 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxrm._core import probabilities
 from jaxrm._data.statistics import KahanSum, Statistics
-from jaxrm._model.likelihood import SMALLEST_MEAN, Likelihood, Mean
+from jaxrm._model.likelihood import SMALLEST_MEAN, Likelihood, Mean, Parameters
 
 _LOG_DISPERSIONS = np.linspace(math.log(1e-3), math.log(1e7), 64)
 _STENCIL = np.arange(6)
@@ -24,21 +23,21 @@ class Poisson(Likelihood):
     def __init__(self) -> None:
         self.fixed, self.learnt = {}, {}
 
-    def distribution(self, mean: Mean, **_: Any) -> dist.Distribution:
+    def distribution(self, mean: Mean, **_: Array) -> dist.Distribution:
         return dist.Poisson(mean, validate_args=False)
 
-    def log_pmf(self, count: Any, mean: Mean, **_: Any) -> Mean:
+    def log_pmf(self, count: ArrayLike, mean: Mean, **_: Array) -> Mean:
         return probabilities.poisson_log_pmf(count, mean)
 
-    def log_tail(self, count: Any, mean: Mean, **_: Any) -> Mean:
+    def log_tail(self, count: ArrayLike, mean: Mean, **_: Array) -> Mean:
         return probabilities.poisson_log_tail(count, mean)
 
-    def log_uncensored(self, statistics: Statistics, mean: Mean, **_: Any) -> Float[Array, ""]:
+    def log_uncensored(self, statistics: Statistics, mean: Mean, **_: Array) -> Float[Array, ""]:
         return -(
             statistics.exposure * probabilities.poisson_deviance(statistics.average, mean)
         ).sum()
 
-    def pmf_table(self, size: int, mean: Mean, **_: Any) -> Float[Array, "*cells size"]:
+    def pmf_table(self, size: int, mean: Mean, **_: Array) -> Float[Array, "*cells size"]:
         log_factorials = np.log(np.arange(size).clip(1)).cumsum()
         return jnp.exp(
             jnp.log(mean)[..., None] * np.arange(size) - mean[..., None] - log_factorials
@@ -55,34 +54,34 @@ class NegativeBinomial(Likelihood):
 
     name = "negative_binomial"
 
-    def __init__(self, dispersion: Any) -> None:
+    def __init__(self, dispersion: ArrayLike | dist.Distribution) -> None:
         learnt = isinstance(dispersion, dist.Distribution)
         self.fixed = {} if learnt else {"dispersion": dispersion}
         self.learnt = {"dispersion": dispersion} if learnt else {}
 
-    def distribution(self, mean: Mean, **parameters: Any) -> dist.Distribution:
+    def distribution(self, mean: Mean, **parameters: Array) -> dist.Distribution:
         mean = jnp.maximum(mean, SMALLEST_MEAN)
         return dist.NegativeBinomial2(mean, parameters["dispersion"], validate_args=False)
 
-    def log_pmf(self, count: Any, mean: Mean, **parameters: Any) -> Mean:
+    def log_pmf(self, count: ArrayLike, mean: Mean, **parameters: Array) -> Mean:
         return probabilities.negative_binomial_log_pmf(count, mean, parameters["dispersion"])
 
-    def log_tail(self, count: Any, mean: Mean, **parameters: Any) -> Mean:
+    def log_tail(self, count: ArrayLike, mean: Mean, **parameters: Array) -> Mean:
         return probabilities.negative_binomial_log_tail(
             count, mean, self._clipped_dispersion(parameters)
         )
 
-    def _clipped_dispersion(self, parameters: dict[str, Any]) -> Any:
+    def _clipped_dispersion(self, parameters: Parameters) -> Array:
         """A fit far from its data can try a dispersion so small that derivatives overflow."""
         dispersion = parameters["dispersion"]
         return (
             jnp.clip(dispersion, *np.exp(_LOG_DISPERSIONS[[0, -1]])) if self.learnt else dispersion
         )
 
-    def information(self, mean: Mean, **parameters: Any) -> Mean | None:
+    def information(self, mean: Mean, **parameters: Array) -> Mean | None:
         return mean / (1 + mean / self._clipped_dispersion(parameters)) if self.learnt else None
 
-    def pmf_table(self, size: int, mean: Mean, **parameters: Any) -> Float[Array, "*cells size"]:
+    def pmf_table(self, size: int, mean: Mean, **parameters: Array) -> Float[Array, "*cells size"]:
         dispersion, counts = parameters["dispersion"], np.arange(size)
         ratios = jnp.log1p((counts - 1).clip(0) / dispersion) - np.log(counts.clip(1))
         orderings = jnp.matmul(ratios, jnp.tri(size).T, precision="highest")
@@ -94,7 +93,9 @@ class NegativeBinomial(Likelihood):
     def empty_extra(self, shape: tuple[int, ...]) -> KahanSum | None:
         return KahanSum.zeros(_LOG_DISPERSIONS.shape) if self.learnt else None
 
-    def record_extra(self, before: Statistics, cell: Array, count: Array, uncensored: Array) -> Any:
+    def record_extra(
+        self, before: Statistics, cell: Array, count: Array, uncensored: Array
+    ) -> KahanSum | None:
         if not self.learnt:
             return None
         exposure, total = (x.ravel()[cell, None] for x in (before.exposure, before.total.value))
@@ -106,7 +107,7 @@ class NegativeBinomial(Likelihood):
         return before.extra.add(jnp.where(uncensored[:, None], change, 0).sum(axis=0))
 
     def log_uncensored(
-        self, statistics: Statistics, mean: Mean, **parameters: Any
+        self, statistics: Statistics, mean: Mean, **parameters: Array
     ) -> Float[Array, ""]:
         dispersion, peak = self._clipped_dispersion(parameters), jnp.zeros(())
         if self.learnt:
@@ -134,21 +135,21 @@ class Binomial(Likelihood):
     def _clipped(self, mean: Mean) -> Mean:
         return jnp.clip(mean, SMALLEST_MEAN, self.largest_count * (1 - 1e-6))
 
-    def distribution(self, mean: Mean, **_: Any) -> dist.Distribution:
+    def distribution(self, mean: Mean, **_: Array) -> dist.Distribution:
         chance = jnp.minimum(mean / self.largest_count, 1)
         if self.largest_count == 1:
             return dist.Bernoulli(chance, validate_args=False)
         return dist.Binomial(int(self.largest_count), chance, validate_args=False)
 
-    def log_pmf(self, count: Any, mean: Mean, **_: Any) -> Mean:
+    def log_pmf(self, count: ArrayLike, mean: Mean, **_: Array) -> Mean:
         return probabilities.binomial_log_pmf(count, self._clipped(mean), float(self.largest_count))
 
-    def log_tail(self, count: Any, mean: Mean, **_: Any) -> Mean:
+    def log_tail(self, count: ArrayLike, mean: Mean, **_: Array) -> Mean:
         return probabilities.binomial_log_tail(
             count, self._clipped(mean), float(self.largest_count)
         )
 
-    def log_uncensored(self, statistics: Statistics, mean: Mean, **_: Any) -> Float[Array, ""]:
+    def log_uncensored(self, statistics: Statistics, mean: Mean, **_: Array) -> Float[Array, ""]:
         trials = float(self.largest_count)
         deviance = probabilities.binomial_deviance(statistics.average, self._clipped(mean), trials)
         return -(statistics.exposure * deviance).sum()
@@ -159,10 +160,10 @@ class Binomial(Likelihood):
     def inverse_link(self, linked: Mean) -> Mean:
         return self.largest_count * jax.nn.sigmoid(linked)
 
-    def is_exact_at(self, count: Any) -> Any:
+    def is_exact_at(self, count: ArrayLike) -> ArrayLike:
         return count == self.largest_count
 
-    def span(self, mean: Mean, **_: Any) -> tuple[Mean, Mean]:
+    def span(self, mean: Mean, **_: Array) -> tuple[Mean, Mean]:
         return super().span(self._clipped(mean))
 
     def __repr__(self) -> str:
@@ -175,27 +176,30 @@ class Custom(Likelihood):
     name = "custom"
 
     def __init__(
-        self, make: Callable[..., dist.Distribution], largest_count: int, parameters: dict[str, Any]
+        self,
+        make: Callable[..., dist.Distribution],
+        largest_count: int,
+        parameters: dict[str, ArrayLike | dist.Distribution],
     ) -> None:
         self.make, self.largest_count = make, largest_count
         self.learnt = {k: v for k, v in parameters.items() if isinstance(v, dist.Distribution)}
         self.fixed = {k: v for k, v in parameters.items() if k not in self.learnt}
 
-    def distribution(self, mean: Mean, **parameters: Any) -> dist.Distribution:
+    def distribution(self, mean: Mean, **parameters: Array) -> dist.Distribution:
         return self.make(mean, **parameters)
 
-    def log_pmf(self, count: Any, mean: Mean, **parameters: Any) -> Mean:
+    def log_pmf(self, count: ArrayLike, mean: Mean, **parameters: Array) -> Mean:
         family = self.make(mean, **parameters)
         count = jnp.asarray(count).astype(int)
         inside = family.support(count)
         feasible = family.support.feasible_like(count)
         return jnp.where(inside, family.log_prob(jnp.where(inside, count, feasible)), -jnp.inf)
 
-    def _log_table(self, mean: Mean, **parameters: Any) -> Float[Array, "*cells counts"]:
+    def _log_table(self, mean: Mean, **parameters: Array) -> Float[Array, "*cells counts"]:
         counts = jnp.arange(self.largest_count + 1)
         return jnp.maximum(self.log_pmf(counts, mean[..., None], **parameters), -1e30)
 
-    def log_tail(self, count: Any, mean: Mean, **parameters: Any) -> Mean:
+    def log_tail(self, count: ArrayLike, mean: Mean, **parameters: Array) -> Mean:
         table = self._log_table(mean, **parameters)
         reached = np.arange(self.largest_count + 1) >= jnp.asarray(count)[..., None]
         inside = jax.nn.logsumexp(jnp.where(reached, table, -1e30), axis=-1)
@@ -204,7 +208,7 @@ class Custom(Likelihood):
         with_beyond = jnp.logaddexp(inside, jnp.log(jnp.where(matters, beyond, 1)))
         return jnp.where(matters, with_beyond, inside)
 
-    def span(self, mean: Mean, **_: Any) -> tuple[Mean, Mean]:
+    def span(self, mean: Mean, **_: Array) -> tuple[Mean, Mean]:
         return jnp.zeros_like(mean), jnp.full_like(mean, self.largest_count)
 
     def empty_extra(self, shape: tuple[int, ...]) -> Array:
@@ -216,6 +220,6 @@ class Custom(Likelihood):
         return before.extra.at[cell, count].add(uncensored.astype(int))
 
     def log_uncensored(
-        self, statistics: Statistics, mean: Mean, **parameters: Any
+        self, statistics: Statistics, mean: Mean, **parameters: Array
     ) -> Float[Array, ""]:
         return (statistics.extra * self._log_table(mean.ravel(), **parameters)).sum()

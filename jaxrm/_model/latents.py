@@ -188,11 +188,13 @@ def run(
 
     def value_of(site: Site) -> SiteValue:
         name, step = site["name"], step_of(site)
-        index = discrete[name](choices)[step] if name in discrete else None
-        if name not in continuous:
-            return _discrete_value(site, index)
-        own = jax.tree.map(lambda flat: continuous[name](flat)[step], (latents, centring))
-        return standardise.site_value(site, *own, index)
+        index = None
+        if choices is not None and name in discrete:
+            index = discrete[name](choices)[step]
+            if name not in continuous:
+                return _discrete_value(site, index)
+        standard, own = jax.tree.map(lambda flat: continuous[name](flat)[step], (latents, centring))
+        return standardise.site_value(site, standard, own, index)
 
     with scan_steps(layout.scanned) as step_of:
         result, trace = _trace(program, value_of, Messenger())

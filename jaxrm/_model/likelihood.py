@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxrm._core.problem import Observation, row_of
 from jaxrm._core.pytrees import Node
@@ -32,18 +32,18 @@ class Likelihood(Node):
     learnt: dict[str, dist.Distribution]
     largest_count: float = math.inf
 
-    def distribution(self, mean: Mean, **parameters: Any) -> dist.Distribution:
+    def distribution(self, mean: Mean, **parameters: Array) -> dist.Distribution:
         raise NotImplementedError
 
-    def log_pmf(self, count: Any, mean: Mean, **parameters: Any) -> Mean:
+    def log_pmf(self, count: ArrayLike, mean: Mean, **parameters: Array) -> Mean:
         raise NotImplementedError
 
-    def log_tail(self, count: Any, mean: Mean, **parameters: Any) -> Mean:
+    def log_tail(self, count: ArrayLike, mean: Mean, **parameters: Array) -> Mean:
         """log P(D >= count), for counts of at least 1."""
         raise NotImplementedError
 
     def log_uncensored(
-        self, statistics: Statistics, mean: Mean, **parameters: Any
+        self, statistics: Statistics, mean: Mean, **parameters: Array
     ) -> Float[Array, ""]:
         """The log probability of the uncensored observations, up to a constant."""
         raise NotImplementedError
@@ -55,19 +55,19 @@ class Likelihood(Node):
     def inverse_link(self, linked: Mean) -> Mean:
         return jnp.exp(jnp.clip(linked, -40, 40))
 
-    def information(self, mean: Mean, **parameters: Any) -> Mean | None:
+    def information(self, mean: Mean, **parameters: Array) -> Mean | None:
         """One observation's Fisher information on the link, if learnt parameters change it."""
         return None
 
-    def is_exact_at(self, count: Any) -> Any:
+    def is_exact_at(self, count: ArrayLike) -> ArrayLike:
         """Whether demand of at least `count` can only be `count`."""
         return False
 
-    def pmf_table(self, size: int, mean: Mean, **parameters: Any) -> Float[Array, "*cells size"]:
+    def pmf_table(self, size: int, mean: Mean, **parameters: Array) -> Float[Array, "*cells size"]:
         """P(D = 0), ..., P(D = size - 1), accurate enough to plan with."""
         return jnp.exp(self.log_pmf(jnp.arange(size, dtype=float), mean[..., None], **parameters))
 
-    def span(self, mean: Mean, **parameters: Any) -> tuple[Mean, Mean]:
+    def span(self, mean: Mean, **parameters: Array) -> tuple[Mean, Mean]:
         """A range of counts that holds nearly all the probability."""
         variance = self.distribution(mean, **parameters).variance
         most = mean + 7 * jnp.sqrt(variance) + 5 * variance / mean

@@ -65,7 +65,7 @@ def explained() -> Iterator[None]:
 
 def valid_arguments(distribution: dist.Distribution) -> dict[str, Bool[Array, ""]]:
     """Whether each argument, of the distribution and of those inside it, meets its constraint."""
-    found = {}
+    found: dict[str, Array] = {}
     with jax.ensure_compile_time_eval():  # so that plain numbers can be judged during a trace
         base = getattr(distribution, "base_dist", None)
         if isinstance(base, dist.Distribution):

@@ -74,11 +74,11 @@ def examine(program: Program, problem: Problem) -> ProbeResult:
     if usable[0].all() and not layout.discrete and _close(change, slopes):
         # Sites that multiply each other are linear one at a time, so joint moves are checked too.
         jacobian = _jacobian(evaluate, points[0], count)
-        matrix = LinearOutputs(here.outputs[0] - points[0] @ jacobian, jacobian)
+        offset = here.outputs[0] - points[0] @ jacobian
+        matrix = LinearOutputs(offset, jacobian)
         for at, values in ((points, here), (_FAR * points, evaluate(_FAR * points, directions))):
-            if matrix and not _close(
-                *(x[unclipped(values)] for x in (matrix.at(at), values.outputs))
-            ):
+            predicted, inside = offset + at @ jacobian, unclipped(values)
+            if not _close(predicted[inside], values.outputs[inside]):
                 matrix = None
 
     stepwise = [
@@ -130,7 +130,7 @@ def _evaluate(
             return program.encode(run.result), (run.result.mean.ravel(), run.log_density, run.valid)
 
         value, slope, rest = jax.jvp(outputs, (point,), (direction,), has_aux=True)
-        return _Values(*rest, value, jnp.nan_to_num(slope))
+        return _Values._make((*rest, value, jnp.nan_to_num(slope)))
 
     return one_matrix_at_a_time(jax.vmap(one))(points, directions, choices)
 

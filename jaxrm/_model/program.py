@@ -140,11 +140,11 @@ def _discover(skeleton: pytrees.Skeleton, shapes: tuple[jax.ShapeDtypeStruct, ..
 class LinearOutputs(NamedTuple):
     """The outputs of a program that is linear in its latents."""
 
-    offset: Outputs
-    jacobian: Jacobian
+    offset: Float[Array | np.ndarray, " C"]
+    jacobian: Float[Array | np.ndarray, "D C"]
 
     def at(self, position: Latents) -> Outputs:
-        return self.offset + position @ self.jacobian
+        return jnp.asarray(self.offset) + position @ self.jacobian
 
 
 @dataclasses.dataclass(frozen=True)

@@ -95,6 +95,8 @@ def site_value(
     """A continuous site at its standard latents. A mixture may be held to one `component`."""
     distribution, transform = unwrapped(site["fn"]), biject_to(site["fn"].support)
     log_density = jnp.zeros(())
+    loc: ArrayLike
+    scale: ArrayLike
     if is_gaussian(site) and isinstance(distribution, dist.MultivariateNormal):
         unconstrained = distribution.loc + jnp.einsum(
             "...ij,...j->...i", distribution.scale_tril, standard

@@ -82,7 +82,7 @@ def _setting(name: str, value: _Setting, check: Callable[[str, float], float]) -
     return value if isinstance(value, dist.Distribution) else check(name, value)
 
 
-def _value(settings: _Settings, name: str) -> Float[Array, ""]:
+def _value(settings: _Settings, name: str) -> Float[Array, ""] | float:
     setting = settings[name]
     return numpyro.sample(name, setting) if isinstance(setting, dist.Distribution) else setting
 
