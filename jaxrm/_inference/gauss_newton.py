@@ -72,7 +72,9 @@ def fit(
 
     def iterate(last: _Iteration) -> _Iteration:
         new = _refit(target, last, _find_mode(target, last.fit, aim(last) / 3))
-        kept = last.fit._replace(mean_offset=jnp.zeros_like(start.mean_offset))
+        # After a failure the next search starts nearer the prior's centre, or it would fail alike.
+        retreat = jnp.where(new.done < iterations, new.done / (new.done + 1), 0)
+        kept = last.fit._replace(mean_offset=-retreat * last.fit.mode)
         failed = last._replace(fit=kept, decrement=new.decrement, done=new.done)
         return select(jnp.isfinite(new.decrement), new, failed)
 
@@ -126,7 +128,7 @@ def _refit(target: Target, last: _Iteration, best: LineSearchState) -> _Iteratio
     old, mode = last.fit, best.position
     whitening, volume_grad = old.covariance_factor, old.log_volume_grad
     (outputs, jacobian), vjp = jax.vjp(target.outputs_and_jacobian, mode)
-    curvature = target.curvature(outputs)
+    curvature = jnp.nan_to_num(target.curvature(outputs), posinf=0)  # it overflows at absurd means
     scaled = whitening.T @ jacobian * jnp.sqrt(curvature)
     data_precision = scaled @ scaled.T
     if target.linear is None:

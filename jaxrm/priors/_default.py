@@ -44,8 +44,8 @@ class _Sizes(NamedTuple):
 
 # With one product, heavy-tailed terms take what is abrupt, so the smooth terms can be tight.
 _TIGHT = _Sizes(
-    fall=1.5,
-    bend=0.15,
+    fall=1.6,
+    bend=0.2,
     slope=0.35,
     time_profile=_Process(0.55, 0.5, _MAIN_RANK),
     slope_profile=_Process(0.4, 0.45, 2),
@@ -62,7 +62,7 @@ _WIDE = _Sizes(
     price_curve=_Process(0.8, 0.6, _MAIN_RANK),
     residual=_Process(0.25, 0.4, 26),
 )
-_SHOCK, _STEP = 0.5, 0.23  # the scales of the heavy-tailed terms
+_SHOCK, _STEP = 0.55, 0.2  # the scales of the heavy-tailed terms
 _DEGREES = {"period_shock": 4.0, "price_step": 1.0}  # of freedom; all other weights are normal
 
 
