@@ -11,6 +11,7 @@ PERIOD, RUNG = np.arange(5)[:, None], np.arange(6.0)
 MARKETS = {
     "in thousands": (1000 * (1 + RUNG), (5 + PERIOD / 2) * np.exp(-0.35 * RUNG)),
     "threshold": (1 + RUNG, (3 + PERIOD / 2) / (1 + np.exp(4 * (RUNG - 3.5)))),
+    "cliff": (1 + RUNG, np.where(RUNG <= 2, 7, 0.02) + 0 * PERIOD),
     "late rush": (1 + RUNG, np.where(PERIOD == 4, 7, 3 / (1 + np.exp(3 * (RUNG - 1.5))))),
     "narrow and inelastic": (95 + 4 * RUNG, (1 + PERIOD / 2) * 0.99**RUNG),
 }

@@ -128,7 +128,7 @@ def _refit(target: Target, last: _Iteration, best: LineSearchState) -> _Iteratio
     old, mode = last.fit, best.position
     whitening, volume_grad = old.covariance_factor, old.log_volume_grad
     (outputs, jacobian), vjp = jax.vjp(target.outputs_and_jacobian, mode)
-    curvature = jnp.nan_to_num(target.curvature(outputs), posinf=0)  # it overflows at absurd means
+    curvature = jnp.nan_to_num(target.curvature(outputs), posinf=0)  # absurd means overflow it
     scaled = whitening.T @ jacobian * jnp.sqrt(curvature)
     data_precision = scaled @ scaled.T
     if target.linear is None:

@@ -76,7 +76,9 @@ def maximise(
             onward = jnp.where(concave, jnp.minimum(4 * last.step_size, 1), onward)
         backtrack = jnp.clip(slope_before / (slope_before - gain) / 2, 0.05, 0.5)
         size = jnp.where(accepted, onward, last.step_size * jnp.where(finite, backtrack, 0.05))
-        size = jnp.where(slope_before > 0, size, jnp.minimum(1, _FIRST_STEP / jnp.linalg.norm(grad)))
+        size = jnp.where(
+            slope_before > 0, size, jnp.minimum(1, _FIRST_STEP / jnp.linalg.norm(grad))
+        )
         return select(accepted, moved, last)._replace(
             step_size=jnp.nan_to_num(size, nan=1), steps=last.steps + 1
         )

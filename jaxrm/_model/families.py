@@ -104,7 +104,10 @@ class NegativeBinomial(Likelihood):
         new = jnp.maximum((total + value) / (exposure + 1), SMALLEST_MEAN)
         moved = exposure * probabilities.negative_binomial_deviance(old, new, grid)
         change = probabilities.negative_binomial_log_pmf(value, new, grid) - moved
-        return before.extra.add(jnp.where(uncensored[:, None], change, 0).sum(axis=0))
+        change = jnp.where(uncensored[:, None], change, 0).sum(axis=0)
+        # The identity keeps XLA from fusing the logarithms into the update in place, which a CPU
+        # runs one number at a time.
+        return before.extra.add(jnp.matmul(change, np.eye(len(grid)), precision="highest"))
 
     def log_uncensored(
         self, statistics: Statistics, mean: Mean, **parameters: Array

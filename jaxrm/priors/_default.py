@@ -62,7 +62,7 @@ _WIDE = _Sizes(
     price_curve=_Process(0.8, 0.6, _MAIN_RANK),
     residual=_Process(0.25, 0.4, 26),
 )
-_SHOCK, _STEP = 0.55, 0.2  # the scales of the heavy-tailed terms
+_SHOCK, _STEP = 0.55, 0.22  # the scales of the heavy-tailed terms
 _DEGREES = {"period_shock": 4.0, "price_step": 1.0}  # of freedom; all other weights are normal
 
 
