@@ -72,7 +72,11 @@ def valid_arguments(distribution: dist.Distribution) -> dict[str, Bool[Array, ""
             found |= valid_arguments(base)
         for name, constraint in distribution.arg_constraints.items():
             value = vars(distribution).get(name)
-            if value is not None and not constraints.is_dependent(constraint):
+            # float32 eigenvalues misjudge a smooth kernel. Its Cholesky factor is checked instead.
+            skipped = (
+                constraints.is_dependent(constraint) or constraint is constraints.positive_definite
+            )
+            if value is not None and not skipped:
                 found[name] = jnp.all(constraint(value))
         low, high = (vars(distribution).get(name) for name in ("low", "high"))
         if low is not None and high is not None:
