@@ -6,12 +6,13 @@ import sys
 import textwrap
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jaxrm
 from jaxrm._cli import names, terms
 from jaxrm._cli.output import to_json
 from jaxrm._core import writing
+from jaxrm._core.untyped import Json
 from jaxrm._files import flags
 
 if TYPE_CHECKING:
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 _MAX_PRODUCTS = 50
 
 
-def add_parser(subparsers: Any) -> None:
+def add_parser(subparsers: "argparse._SubParsersAction") -> None:
     parser = subparsers.add_parser(
         "recommend",
         help="say what to charge, from a file of past sales",
@@ -135,7 +136,7 @@ def source_name(args: argparse.Namespace) -> str:
     return args.file.name if args.file else "the synthetic example"
 
 
-def finish(args: argparse.Namespace, content: dict[str, Any], sections: Iterable[str]) -> None:
+def finish(args: argparse.Namespace, content: Json, sections: Iterable[str]) -> None:
     """Print the answer, then its warnings, which a terminal thus shows last."""
     notes = (
         textwrap.fill(note, 100, initial_indent="- ", subsequent_indent="  ")
@@ -166,7 +167,7 @@ def run(args: argparse.Namespace) -> None:
         finish(args, *_answer_each(args, several.column, several.values))
 
 
-def _answer(args: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
+def _answer(args: argparse.Namespace) -> tuple[Json, list[str]]:
     """For a program, and for a person."""
     advisor = open_advisor(args, args.season)
     from jaxrm._pricing import recommendation
@@ -174,9 +175,8 @@ def _answer(args: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
     from jaxrm._pricing.wording import money
 
     given = {name: value for name, value in vars(args).items() if name in Question._fields}
-    answer = advisor.recommend(
-        Question(**given | {"explore": not args.no_explore, "covariates": dict(args.set)})
-    )
+    given.update(explore=not args.no_explore, covariates=dict(args.set))
+    answer = advisor.recommend(Question(**given))
     if args.report is not None:
         from jaxrm._pricing import report
 
@@ -194,7 +194,7 @@ def _answer(args: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
 
 def _answer_each(
     args: argparse.Namespace, column: str, values: Iterable[str]
-) -> tuple[dict[str, Any], list[str]]:
+) -> tuple[Json, list[str]]:
     """Each product is fitted alone. One that cannot be priced does not stop the rest."""
     from jaxrm._files.cells import quote
 

@@ -2,6 +2,7 @@
 
 from jaxrm._inference.base import Inference
 from jaxrm._inference.belief import Belief
+from jaxrm._inference.seasons.fit import SeasonFit
 from jaxrm._model.model import DemandModel, Fitted
 from jaxrm._policies.dp_planners import DynamicProgramme
 from jaxrm._policies.lp_planners import PeriodLP, SeasonLP
@@ -9,7 +10,7 @@ from jaxrm._policies.planner import Planner
 from jaxrm._policies.policy import Policy
 from jaxrm._policies.thompson import DP_EXPLORATION, Thompson
 
-Model = DemandModel | Fitted | None
+Model = DemandModel | Fitted | SeasonFit | None
 
 
 def thompson(

@@ -67,7 +67,7 @@ class PlanningPolicy(Policy[PlanningState[Knowledge]]):
         raise NotImplementedError
 
     def forecast(
-        self, problem: Problem, belief: Knowledge, period: Period, key: PRNGKeyArray
+        self, problem: Problem, belief: Knowledge, period: Period | int, key: PRNGKeyArray
     ) -> tuple[Knowledge, Forecast]:
         raise NotImplementedError
 
@@ -164,7 +164,7 @@ class Oracle(PlanningPolicy[tuple[()]]):
         return ()
 
     def forecast(
-        self, problem: Problem, belief: tuple[()], period: Period, key: PRNGKeyArray
+        self, problem: Problem, belief: tuple[()], period: Period | int, key: PRNGKeyArray
     ) -> tuple[tuple[()], Forecast]:
         if self.known is not None:
             return belief, self.known
@@ -250,7 +250,7 @@ class Thompson(PlanningPolicy[BeliefState]):
         )
 
     def forecast(
-        self, problem: Problem, belief: BeliefState, period: Period, key: PRNGKeyArray
+        self, problem: Problem, belief: BeliefState, period: Period | int, key: PRNGKeyArray
     ) -> tuple[BeliefState, Forecast]:
         if self._updates_within_season(problem):
             due = (period - 1) % _UPDATE_EVERY == 0

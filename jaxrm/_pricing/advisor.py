@@ -12,6 +12,7 @@ import pandas as pd
 
 from jaxrm._core import checks
 from jaxrm._core.problem import CLOSED, MAX_STOCK, Problem
+from jaxrm._core.untyped import Keywords
 from jaxrm._files import flags, limits
 from jaxrm._files.cells import Remarks
 from jaxrm._files.history import SalesHistory
@@ -41,7 +42,7 @@ class Advisor:
         prices: object,
         periods: object,
         covariates: Sequence[str],
-        reading: Mapping[str, Any],
+        reading: Keywords,
         **stated: Any,
     ) -> Self:
         """`stated` holds the model, inference, elasticity and terms."""
@@ -86,7 +87,7 @@ class Advisor:
         price: object,
         sales: object,
         stock: object,
-        covariates: Mapping[str, Any] | None,
+        covariates: Mapping[str, object] | None,
     ) -> None:
         name = self.ledger.name(season)
         period = checks.whole_number("period", period, most=self.ledger.periods)
@@ -141,7 +142,7 @@ class Advisor:
         else:
             held = terms.bookings_held(rows, season, stock)
         rates = None if "cancel" in self.settings.terms else terms.rates_from_stock(rows, periods)
-        where = {"periods": periods, "stock": stock, "held": held, "period": period}
+        where: Keywords = {"periods": periods, "stock": stock, "held": held, "period": period}
         if held < -stock:
             raise ValueError(
                 f"a stock of {stock} needs the bookings held; give them with --booked (in Python, "

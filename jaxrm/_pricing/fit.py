@@ -216,7 +216,7 @@ class SalesFit:
         samples = int(np.clip(2 * pairs, _FEWEST_SAMPLES, _MOST_SAMPLES))
         given = self.posterior, level, self._complete(covariates), prices.astype(np.float32)
         found = host.call(_outlook, *given, np.array(divmod(seed, 2**32), np.uint32), samples)
-        return Outlook(*found, self.posterior.likelihood)
+        return Outlook._make((*found, self.posterior.likelihood))
 
 
 def _remembered_fit(*arguments: Any, **options: Any) -> SeasonFit:
@@ -246,8 +246,9 @@ def _outlook(
     samples: int,
 ) -> tuple[Float[Array, "B T K"], Float[Array, "B T K"], dict[str, Float[Array, " B"]]]:
     def draw(key: PRNGKeyArray, exploration: ArrayLike, vary_level: bool) -> PyTree[Array]:
-        options = {"exploration": exploration, "vary_level": vary_level, "prices": prices}
-        forecast = posterior.forecast(level, covariates, key, **options)
+        forecast = posterior.forecast(
+            level, covariates, key, exploration=exploration, vary_level=vary_level, prices=prices
+        )
         return posterior.likelihood.link(forecast.mean), forecast.parameters
 
     def sample(index: Int[Array, ""]) -> PyTree[Array]:

@@ -1,11 +1,15 @@
 """What a seller states beside the sales, checked."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import pandas as pd
 
 from jaxrm._core import checks
+from jaxrm._core.arrays import Numbers
+from jaxrm._core.terms import Terms
+from jaxrm._core.untyped import Json
 from jaxrm._files import limits
 from jaxrm._files.cells import plural
 from jaxrm._files.history import SalesHistory
@@ -40,17 +44,17 @@ class Settings(NamedTuple):
     model: DemandModel | None
     inference: Inference | None
     elasticity: Estimate | None  # with a deviation of 0 if it is to be obeyed exactly
-    terms: dict[str, Any]
+    terms: Json
 
     @classmethod
     def checked(
         cls,
         periods: int,
         prices: object,
-        model: object = None,
-        inference: object = None,
+        model: DemandModel | None = None,
+        inference: Inference | None = None,
         elasticity: object = None,
-        terms: Any = None,
+        terms: Terms | Mapping[str, Numbers | None] | None = None,
     ) -> "Settings":
         methods = "jaxrm.Laplace(), NUTS() or SVI()"
         return cls(
@@ -61,7 +65,7 @@ class Settings(NamedTuple):
             as_stated(terms),
         )
 
-    def as_json(self) -> dict[str, Any]:
+    def as_json(self) -> Json:
         """A model and an inference method are code, so they are only described."""
         stated = self.elasticity
         return {

@@ -159,7 +159,7 @@ def _fixed_terms(
     return offset, columns
 
 
-def _by_column(values: Float[Tensor, "S ..."]) -> Float[np.ndarray, "N n"]:
+def _by_column(values: Float[Tensor, "S ..."]) -> Float[Tensor, "N n"]:
     return values.reshape(-1, values.shape[-1] if values.ndim > 1 else 1)
 
 
