@@ -2,13 +2,13 @@
 
 import collections
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxrm._core import checks, rng
 from jaxrm._core.compiling import cached_jit
@@ -29,7 +29,7 @@ _NORMAL_NODES, _NORMAL_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 
 class BeliefState(NamedTuple):
     statistics: Statistics
-    posterior: Any
+    posterior: PyTree[Array]
     diagnostics: Diagnostics
 
 
@@ -57,6 +57,8 @@ class Belief(Node):
     """
 
     has_level = False  # whether sales within a season reveal that season's level
+    _model: DemandModel | Fitted | SeasonFit | None  # None once prepared
+    _inference: Inference  # until prepared, None stands for the default
     _program: Program
     _fitted_on: Problem | None
     _past: Statistics | None
@@ -73,9 +75,10 @@ class Belief(Node):
             DemandModel | Fitted | SeasonFit,
             "a jaxrm.DemandModel(prior) or a posterior from jaxrm.fit",
         )
-        self._inference = checks.instance(
+        checks.instance(
             "inference", inference, Inference | None, "jaxrm.Laplace(), NUTS() or SVI()"
         )
+        self._inference = inference  # type: ignore[assignment]
         self.description = f"{self._model}, {inference}" if inference else f"{self._model}"
 
     def __repr__(self) -> str:
@@ -161,7 +164,9 @@ class Belief(Node):
         cells = self._program.layout.cells
         return state, Moments(self._program.decode(centre), centre[:cells], spread[:cells])
 
-    def _moments(self, problem: Problem, state: BeliefState, key: PRNGKeyArray) -> tuple[Any, ...]:
+    def _moments(
+        self, problem: Problem, state: BeliefState, key: PRNGKeyArray
+    ) -> tuple[BeliefState, Array, Array]:
         target = self._target(problem, state)
         posterior, centre, spread, counts = self._inference.moments(target, state.posterior, key)
         return _after(state, posterior, counts), centre, spread
@@ -233,5 +238,5 @@ def posterior_draws(
     return *drawn, state.diagnostics
 
 
-def _after(state: BeliefState, posterior: Any, counts: Diagnostics) -> BeliefState:
+def _after(state: BeliefState, posterior: PyTree[Array], counts: Diagnostics) -> BeliefState:
     return BeliefState(state.statistics, posterior, state.diagnostics.plus(counts))

@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxrm._core import probabilities
+from jaxrm._core.arrays import Tensor
 from jaxrm._data.statistics import KahanSum, Statistics
 from jaxrm._model.likelihood import SMALLEST_MEAN, Likelihood, Mean, Parameters
 
@@ -26,10 +27,10 @@ class Poisson(Likelihood):
     def distribution(self, mean: Mean, **_: Array) -> dist.Distribution:
         return dist.Poisson(mean, validate_args=False)
 
-    def log_pmf(self, count: ArrayLike, mean: Mean, **_: Array) -> Mean:
+    def log_pmf(self, count: Tensor | float, mean: Mean, **_: Array) -> Mean:
         return probabilities.poisson_log_pmf(count, mean)
 
-    def log_tail(self, count: ArrayLike, mean: Mean, **_: Array) -> Mean:
+    def log_tail(self, count: Tensor | float, mean: Mean, **_: Array) -> Mean:
         return probabilities.poisson_log_tail(count, mean)
 
     def log_uncensored(self, statistics: Statistics, mean: Mean, **_: Array) -> Float[Array, ""]:
@@ -63,10 +64,10 @@ class NegativeBinomial(Likelihood):
         mean = jnp.maximum(mean, SMALLEST_MEAN)
         return dist.NegativeBinomial2(mean, parameters["dispersion"], validate_args=False)
 
-    def log_pmf(self, count: ArrayLike, mean: Mean, **parameters: Array) -> Mean:
+    def log_pmf(self, count: Tensor | float, mean: Mean, **parameters: Array) -> Mean:
         return probabilities.negative_binomial_log_pmf(count, mean, parameters["dispersion"])
 
-    def log_tail(self, count: ArrayLike, mean: Mean, **parameters: Array) -> Mean:
+    def log_tail(self, count: Tensor | float, mean: Mean, **parameters: Array) -> Mean:
         return probabilities.negative_binomial_log_tail(
             count, mean, self._clipped_dispersion(parameters)
         )
@@ -144,10 +145,10 @@ class Binomial(Likelihood):
             return dist.Bernoulli(chance, validate_args=False)
         return dist.Binomial(int(self.largest_count), chance, validate_args=False)
 
-    def log_pmf(self, count: ArrayLike, mean: Mean, **_: Array) -> Mean:
+    def log_pmf(self, count: Tensor | float, mean: Mean, **_: Array) -> Mean:
         return probabilities.binomial_log_pmf(count, self._clipped(mean), float(self.largest_count))
 
-    def log_tail(self, count: ArrayLike, mean: Mean, **_: Array) -> Mean:
+    def log_tail(self, count: Tensor | float, mean: Mean, **_: Array) -> Mean:
         return probabilities.binomial_log_tail(
             count, self._clipped(mean), float(self.largest_count)
         )
@@ -191,7 +192,7 @@ class Custom(Likelihood):
     def distribution(self, mean: Mean, **parameters: Array) -> dist.Distribution:
         return self.make(mean, **parameters)
 
-    def log_pmf(self, count: ArrayLike, mean: Mean, **parameters: Array) -> Mean:
+    def log_pmf(self, count: Tensor | float, mean: Mean, **parameters: Array) -> Mean:
         family = self.make(mean, **parameters)
         count = jnp.asarray(count).astype(int)
         inside = family.support(count)
@@ -202,7 +203,7 @@ class Custom(Likelihood):
         counts = jnp.arange(self.largest_count + 1)
         return jnp.maximum(self.log_pmf(counts, mean[..., None], **parameters), -1e30)
 
-    def log_tail(self, count: ArrayLike, mean: Mean, **parameters: Array) -> Mean:
+    def log_tail(self, count: Tensor | float, mean: Mean, **parameters: Array) -> Mean:
         table = self._log_table(mean, **parameters)
         reached = np.arange(self.largest_count + 1) >= jnp.asarray(count)[..., None]
         inside = jax.nn.logsumexp(jnp.where(reached, table, -1e30), axis=-1)

@@ -1,14 +1,14 @@
 """What every likelihood shares: recording observations, and the probability of the record."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from jaxrm._core.arrays import JitInput, Tensor
 from jaxrm._core.problem import Observation, row_of
 from jaxrm._core.pytrees import Node
 from jaxrm._data.statistics import KahanSum, SellOuts, Statistics
@@ -28,17 +28,17 @@ class Likelihood(Node):
     """
 
     name: str
-    fixed: dict[str, Any]
+    fixed: dict[str, JitInput]
     learnt: dict[str, dist.Distribution]
     largest_count: float = math.inf
 
     def distribution(self, mean: Mean, **parameters: Array) -> dist.Distribution:
         raise NotImplementedError
 
-    def log_pmf(self, count: ArrayLike, mean: Mean, **parameters: Array) -> Mean:
+    def log_pmf(self, count: Tensor | float, mean: Mean, **parameters: Array) -> Mean:
         raise NotImplementedError
 
-    def log_tail(self, count: ArrayLike, mean: Mean, **parameters: Array) -> Mean:
+    def log_tail(self, count: Tensor | float, mean: Mean, **parameters: Array) -> Mean:
         """log P(D >= count), for counts of at least 1."""
         raise NotImplementedError
 
@@ -92,10 +92,12 @@ class Likelihood(Node):
             jnp.zeros(shape, int), KahanSum.zeros(shape), self.empty_extra(shape), table
         )
 
-    def empty_extra(self, shape: tuple[int, ...]) -> Any:
+    def empty_extra(self, shape: tuple[int, ...]) -> PyTree[Array]:
         return None
 
-    def record_extra(self, before: Statistics, cell: Array, count: Array, uncensored: Array) -> Any:
+    def record_extra(
+        self, before: Statistics, cell: Array, count: Array, uncensored: Array
+    ) -> PyTree[Array]:
         """`extra` after each product's count, where `uncensored`, is added to its flat cell."""
         return None
 
@@ -143,11 +145,13 @@ class Likelihood(Node):
 
         # A loop of unknown length has no reverse mode, so it carries its own gradient along.
         @jax.custom_jvp
-        def censored(inputs: Any, table: SellOuts) -> Array:
+        def censored(inputs: tuple[Mean, Parameters], table: SellOuts) -> Array:
             return table.total(lambda *entries: block(inputs, *entries))
 
         @censored.defjvp
-        def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        def _(
+            primals: tuple[tuple[Mean, Parameters], SellOuts], tangents: tuple
+        ) -> tuple[Array, Array]:
             inputs, table = primals
             value, slope = table.total(lambda *entries: jax.value_and_grad(block)(inputs, *entries))
             changes = jax.tree.map(lambda a, b: (a * b).sum(), slope, tangents[0])

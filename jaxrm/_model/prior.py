@@ -5,9 +5,10 @@ from typing import Literal, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxrm._core import pytrees
+from jaxrm._core.arrays import Tensor
 from jaxrm._core.problem import Problem, updated
 from jaxrm._model.likelihood import Likelihood
 
@@ -18,8 +19,8 @@ class Conjugacy(NamedTuple):
     """Cells are independent Gamma(a, b) or Beta(a, b), and conjugate to the likelihood."""
 
     family: Literal["gamma", "beta"]
-    a: ArrayLike
-    b: ArrayLike
+    a: Tensor | float
+    b: Tensor | float
 
 
 class BuiltPrior(NamedTuple):

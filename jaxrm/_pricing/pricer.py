@@ -11,6 +11,7 @@ from jaxrm._core import writing
 from jaxrm._core.arrays import Numbers
 from jaxrm._core.problem import Problem
 from jaxrm._core.terms import Terms
+from jaxrm._core.untyped import Keywords
 from jaxrm._files.cells import plural
 from jaxrm._inference.base import Inference
 from jaxrm._model.model import DemandModel
@@ -174,7 +175,7 @@ class Pricer:
                 raise ValueError(
                     f"{path} was saved with {stored[name]}; pass that {name} as {name}="
                 )
-        stated = stored | {"model": model, "inference": inference}
+        stated: Keywords = stored | {"model": model, "inference": inference}
         pricer = cls.__new__(cls)
         pricer._start(Advisor(ledger, Settings.checked(ledger.periods, **stated)))
         pricer._paths.add(source.resolve())

@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxrm._core.arrays import Tensor
 from jaxrm._core.problem import Problem
 from jaxrm._model.likelihood import Likelihood
 from jaxrm._model.prior import BuiltPrior, Prior
@@ -125,7 +126,8 @@ def default_terms(
     price_weight = price + 0.3
     # The slope is centred on an elasticity. Centred on one fall across any ladder, it would
     # start a narrow ladder at its lowest price and never leave.
-    low, high = problem.prices.min(axis=0), problem.prices.max(axis=0)
+    prices = np.asarray(problem.prices)
+    low, high = prices.min(axis=0), prices.max(axis=0)
     width = 2 * (high - low) / np.where(high > 0, high + low, 1)
 
     def in_time(process: _Process, by: np.ndarray) -> _Term:
@@ -210,7 +212,7 @@ def _centred_basis(points: Float[np.ndarray, "N *X"]) -> Float[np.ndarray, "N F"
     return basis * np.where(basis[0] < 0, -1, 1)
 
 
-def _price_coordinates(prices: np.ndarray, scaled: np.ndarray) -> Float[np.ndarray, "K *M"]:
+def _price_coordinates(prices: Tensor, scaled: np.ndarray) -> Float[np.ndarray, "K *M"]:
     """Halfway between price and rank, so that a ladder's crowded end keeps its detail."""
 
     def ranks(column: np.ndarray) -> np.ndarray:
@@ -220,7 +222,7 @@ def _price_coordinates(prices: np.ndarray, scaled: np.ndarray) -> Float[np.ndarr
     return (scaled + np.apply_along_axis(ranks, 0, prices)) / 2
 
 
-def _log_prices(prices: np.ndarray) -> Float[np.ndarray, "K *M"]:
+def _log_prices(prices: Tensor) -> Float[np.ndarray, "K *M"]:
     """Against the middle of the ladder. A price of zero counts as half the next one."""
     high = np.where(prices.max(axis=0) > 0, prices.max(axis=0), 1)
     least = np.where(prices > 0, prices, high).min(axis=0)

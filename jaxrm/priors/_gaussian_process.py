@@ -67,7 +67,7 @@ def gaussian_process(
 def _build(
     settings: _Settings, correlation: _Kernel, rank: int, problem: Problem, _: Likelihood | None
 ) -> BuiltPrior:
-    axes = np.arange(problem.periods, dtype=float), problem.prices
+    axes = np.arange(problem.periods, dtype=float), np.asarray(problem.prices)
     scales = settings["time_scale"], settings["price_scale"]
     if any(isinstance(scale, dist.Distribution) for scale in scales):
         return BuiltPrior(Partial(_learnt_scales, settings, correlation, _knots(axes, rank)))
