@@ -166,9 +166,9 @@ def loop(args: argparse.Namespace) -> None:
             )
 
 
-def measured(*arguments: object) -> tuple[float, float]:
+def measured(*arguments: object, runs: int = 2) -> tuple[float, float]:
     """Seconds and peak megabytes of a command in a new process, with its compilations cached."""
-    for _ in range(2):
+    for _ in range(runs):
         start = time.perf_counter()
         command = [sys.executable, "-m", "jaxrm", *map(str, arguments), "--json"]
         with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as run:
@@ -187,12 +187,16 @@ def speed(args: argparse.Namespace) -> None:
     sales = groups.groupby(["season", "period"])["nightly_rate"].agg(price="mean", sales="size")
     with tempfile.TemporaryDirectory() as folder:
         sales.round().to_csv(path := Path(folder, "sales.csv"))
-        times = {"recommend": measured("recommend", path, "--period", 20, "--stock", 100)}
+        times = {
+            "recommend": measured(
+                "recommend", path, "--period", 20, "--stock", 100, "--missing-rows", "unknown"
+            )
+        }
         for copies in (1, 10):
             many = pd.concat([export] * copies, ignore_index=True)
             many.assign(booking_id=many.index).to_csv(path, index=False)
             times[f"calendar, {len(many):,}"] = measured(
-                "calendar", path, "--capacity", 300 * copies
+                "calendar", path, "--capacity", 300 * copies, runs=2 if copies == 1 else 1
             )
     print(pd.DataFrame(times, index=["seconds", "megabytes"]).T.round(1).to_string())
 
