@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from typing import TypeAlias
 
 import jax
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 from jaxtyping import Array, Int
 
 from jaxrm._core import checks, pytrees
-from jaxrm._core.arrays import JitInput, Numbers
+from jaxrm._core.arrays import JitInput
 from jaxrm._core.problem import CLOSED, MAX_STOCK, Observation, Problem, offer_shape
 from jaxrm._data.rows import EMPTY, Cells, Rows, block_width, pack
 from jaxrm._data.statistics import Statistics
@@ -20,7 +21,7 @@ from jaxrm._model.program import Program
 
 _BATCH = 2048  # rows a call, so that one compilation serves any number of rows
 
-Observations = pd.DataFrame | Mapping[str, Numbers]  # by column
+Observations: TypeAlias = pd.DataFrame | Mapping[str, Sequence | np.ndarray]  # by column
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +36,7 @@ class History:
     ) -> "History":
         """From columns period, price or offer, demand, and optionally censored and season."""
         if table is None:
-            table = {"period": [], "demand": np.zeros((0, *problem.shape[2:]))}
+            table = {"period": np.zeros(0), "demand": np.zeros((0, *problem.shape[2:]))}
             table["offer"] = np.zeros((0, *offer_shape(problem)))
         columns = set(table.keys()) if hasattr(table, "keys") else set()
         if not ({"period", "demand"} <= columns and columns & {"price", "offer"}):
@@ -138,7 +139,9 @@ def _record_all(
     return jax.lax.scan(skeleton.fill(arrays).record, statistics, rows)[0]
 
 
-def _seasons(labels: np.ndarray | None, period: Int[np.ndarray, " N"]) -> Int[np.ndarray, " N"]:
+def _seasons(
+    labels: Sequence | np.ndarray | None, period: Int[np.ndarray, " N"]
+) -> Int[np.ndarray, " N"]:
     """Numbers and dates are sorted, and text keeps its order.
 
     With no labels, a season begins wherever the period does not rise.

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import os
 import secrets
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -17,14 +16,13 @@ from jaxrm._files import flags, limits
 from jaxrm._files.cells import Remarks
 from jaxrm._files.history import SalesHistory
 from jaxrm._files.reader import read_sales
+from jaxrm._files.tables import Source
 from jaxrm._pricing import cautions, curves, grid, guardrails, planning, terms
 from jaxrm._pricing.fit import SalesFit
 from jaxrm._pricing.ledger import Ledger, Row
 from jaxrm._pricing.question import Question, period_and_stock
 from jaxrm._pricing.recommendation import Recommendation
 from jaxrm._pricing.settings import Settings, checked_ladder, ladder_note, lengthened
-
-Source = str | os.PathLike[str] | pd.DataFrame
 
 
 @dataclasses.dataclass

@@ -17,10 +17,11 @@ from jaxrm._core.terms import Terms
 from jaxrm._core.untyped import Json, Keywords
 from jaxrm._files.cells import plural, quote
 from jaxrm._files.reader import read_sales
+from jaxrm._files.tables import Source
 from jaxrm._inference.base import Inference
 from jaxrm._model.model import DemandModel
 from jaxrm._pricing import cautions, grid, scoring, simulated
-from jaxrm._pricing.advisor import Advisor, Source
+from jaxrm._pricing.advisor import Advisor
 from jaxrm._pricing.fit import SalesFit
 from jaxrm._pricing.ledger import Ledger, Seasons, covariate_table
 from jaxrm._pricing.question import checked_stock

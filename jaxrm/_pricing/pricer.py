@@ -13,10 +13,11 @@ from jaxrm._core.problem import Problem
 from jaxrm._core.terms import Terms
 from jaxrm._core.untyped import Keywords
 from jaxrm._files.cells import plural
+from jaxrm._files.tables import Source
 from jaxrm._inference.base import Inference
 from jaxrm._model.model import DemandModel
 from jaxrm._pricing import saved
-from jaxrm._pricing.advisor import Advisor, Source
+from jaxrm._pricing.advisor import Advisor
 from jaxrm._pricing.calendar.job import calendar
 from jaxrm._pricing.question import Question
 from jaxrm._pricing.recommendation import Recommendation
