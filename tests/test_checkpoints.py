@@ -121,6 +121,12 @@ CASES = {
     "or its prior has changed": with_chance,
     "its prior has changed": lambda x: with_gamma(likelihoods.negative_binomial(dist.Gamma(x))),
     "prior has changed": lambda x: with_gamma(inference=jaxrm.SVI(optax.sgd(x))),
+    "planner of 'policy' was": lambda x: (
+        market(),
+        jaxrm.thompson(
+            planner=jaxrm.planners.DynamicProgramme(exact_units=round(500 * x)), name="mine"
+        ),
+    ),
     "policy 'policy' was.*shape=3,.*shape=3.003": lambda x: with_gamma(shape=x),
 }
 

@@ -83,7 +83,7 @@ def test_random_markets_of_very_different_sizes(monkeypatch):
     random = jaxrm.markets.RandomMarket(
         problem, lambda key: dist.Delta(jax.random.choice(key, levels, (1, 1)))
     )
-    monkeypatch.setattr(workload, "_RANDOM_SPAN", 8)
+    monkeypatch.setattr(workload, "_RANDOM_BLOCK_SIZE", 8)
     result = jaxrm.simulate(random, Cheapest(), seasons=2, trials=32)
     assert set(result.revenue.ravel()) == {3, 100, 1000}
     assert result.curves()["regret"].abs().max() < 1e-12  # each is judged against its own market
@@ -147,7 +147,7 @@ def test_blocks_cover_any_number_of_trials_with_little_padding(devices):
         ends = [each.share(trials).stop for each in machines]
         assert [each.share(trials).start for each in machines] == [0, *ends[:-1]]
         assert ends[-1] == trials
-        span = machines[0].span(trials, int(10 ** random.uniform(1, 9)))
+        span = machines[0].block_size(trials, int(10 ** random.uniform(1, 9)))
         width = machines[0].width(span)
         assert width % devices == 0
         assert 0 < span <= width <= 1.25 * span + 8 * devices

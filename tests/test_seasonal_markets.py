@@ -66,6 +66,22 @@ def test_regret_is_a_ratio_of_totals(result, tmp_path):
         assert row["regret_se"] == pytest.approx(error, rel=0.1)
 
 
+def test_a_number_that_draw_reads_from_outside_is_never_stale():
+    def draw(key, season):
+        return Season(dist.Delta(jnp.full((1, 3), size)))
+
+    size, key = 1, jax.random.key(0)
+    market = SeasonalMarket(PROBLEM, draw)
+    for size in (1, 5):
+        env = jaxrm.Environment(market)
+        assert env.step(key, env.reset(key)[1], 0)[2] == size
+
+
+def test_memory_is_never_rounded_in_silence():
+    with pytest.raises(ValueError, match="start it as floats"):
+        SeasonalMarket(PROBLEM, growing, memory=np.array(1))
+
+
 def poisson(scale=1.0):
     return dist.Poisson(MEAN * scale)
 

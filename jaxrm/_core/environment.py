@@ -162,7 +162,7 @@ class Environment(Node):
     def gymnasium(self) -> "gymnasium.Env[np.ndarray, np.ndarray]":
         """The same as a Gymnasium environment. It needs the extra `jaxrm[gym]`.
 
-        `reset` with a seed starts again from the first season, and without one goes on to the next.
+        `reset` goes on to the next season. With a seed, or in mid-season, it starts from the first.
         """
         try:
             from jaxrm._core.gym import GymnasiumEnvironment

@@ -15,7 +15,14 @@ from jaxrm._core.arrays import Tensor
 from jaxrm._core.market import Market, RandomMarket, survival, unexpanded
 from jaxrm._core.problem import MAX_STOCK, Problem, at_offer, row_of, true_demand, updated
 from jaxrm._core.pytrees import Constant, Node
-from jaxrm._core.seasonal import Memory, Season, SeasonalMarket, draw_season, first_memory
+from jaxrm._core.seasonal import (
+    Memory,
+    Season,
+    SeasonalMarket,
+    digest_of,
+    draw_season,
+    first_memory,
+)
 
 AnyMarket = Market | RandomMarket | SeasonalMarket
 DemandGrid = Int[Array, "T K *M"] | None
@@ -123,8 +130,10 @@ class RequestSampler(Sampler):
 class SeasonSampler(Sampler):
     """Calls the user's function as each season opens."""
 
-    def __init__(self, draw: Callable[..., Season], memory: Memory) -> None:
-        self.draw_season, self.memory = Constant(draw), memory
+    def __init__(
+        self, draw: Callable[..., Season], memory: Memory, digest: str | None = None
+    ) -> None:
+        self.draw_season, self.memory, self.digest = Constant(draw), memory, digest
 
     def first_memory(self, key: PRNGKeyArray) -> Memory:
         return first_memory(self.memory, key)
@@ -166,7 +175,7 @@ class SeasonSampler(Sampler):
 
 def sampler_of(market: AnyMarket) -> Sampler:
     if isinstance(market, SeasonalMarket):
-        return SeasonSampler(market.draw, market.memory)
+        return SeasonSampler(market.draw, market.memory, digest_of(market))
     if isinstance(market, RandomMarket):
         return SeasonSampler(_Redraw(market.draw), jax.random.key_data)  # type: ignore[arg-type]
     if market.single_request:
@@ -189,7 +198,8 @@ def samplers_of(markets: list[Market]) -> list[Sampler]:
     found = [sampler_of(market) for market in markets]
     tables = [each.thresholds for each in found if isinstance(each, TableSampler)]
     padded = min(_PADDED_TABLES // max(sum(each[..., 0].size for each in tables), 1), _PADDED_WIDTH)
-    width = max([1 << padded.bit_length() >> 1, *(each.shape[-1] for each in tables)])
+    power_of_two = 2 ** max(padded.bit_length() - 1, 0)
+    width = max([power_of_two, *(each.shape[-1] for each in tables)])
     return [each.widened(width) if isinstance(each, TableSampler) else each for each in found]
 
 

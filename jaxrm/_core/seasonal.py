@@ -1,6 +1,7 @@
 """Markets whose seasons differ."""
 
 import functools
+import hashlib
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
 
@@ -11,7 +12,8 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxrm._core import checks, rng
-from jaxrm._core.arrays import Numbers, Tensor
+from jaxrm._core.arrays import Numbers
+from jaxrm._core.compiling import holds_users_code
 from jaxrm._core.market import MAX_MEAN, checked_demand, traced_mean
 from jaxrm._core.problem import (
     MAX_STOCK,
@@ -23,6 +25,7 @@ from jaxrm._core.problem import (
 )
 
 Memory: TypeAlias = PyTree[Array]
+_Drawn = tuple[dict[str, Array], Array, list[Array]]  # covariates, stock, and demand's parameters
 _EXAMPLE_SEASONS = 512
 
 
@@ -108,8 +111,27 @@ def draw_season(
             f"a season's stock must have shape {problem.stock.shape}, not {stock.shape}"
         )
     opened = updated(problem, stock=stock, covariates=covariates)
-    following = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), drawn.memory, memory)
+    following = jax.tree.map(_in_type_of, drawn.memory, memory)
     return with_true_demand(opened, checked_demand(drawn.demand, problem)), following
+
+
+def _in_type_of(new: Array, old: Array) -> Array:
+    if jnp.issubdtype(jnp.result_type(new), jnp.floating) and jnp.issubdtype(
+        old.dtype, jnp.integer
+    ):
+        raise ValueError(
+            "the market's memory starts as whole numbers, and draw returns fractions; start it as "
+            "floats"
+        )
+    return jnp.asarray(new, old.dtype)
+
+
+def digest_of(market: SeasonalMarket) -> str | None:
+    """Changes with what a user's `draw` computes, even if only a global that it reads did."""
+    if not holds_users_code((market.draw, market.memory)):
+        return None
+    lowered = jax.jit(lambda key: _play(market, key, 1)).lower(rng.seed_key(0))
+    return hashlib.sha256(lowered.as_text().encode()).hexdigest()
 
 
 def faults(problem: Problem) -> dict[str, Bool[Array, ""]]:
@@ -135,9 +157,13 @@ class Examples(NamedTuple):
     stock: Int[np.ndarray, "seasons *R"]
 
 
-@functools.lru_cache(maxsize=32)
 def examples(market: SeasonalMarket) -> Examples:
-    played = jax.jit(lambda key: _play(market, key, _EXAMPLE_SEASONS))(rng.seed_key(0))
+    return _examples(market, digest_of(market))
+
+
+@functools.lru_cache(maxsize=32)
+def _examples(market: SeasonalMarket, digest: str | None) -> Examples:
+    played = jax.jit(lambda key: _play(market, key, _EXAMPLE_SEASONS)[:2])(rng.seed_key(0))
     covariates, stock = jax.device_get(played)
     return Examples(
         {name: np.asarray(values, float) for name, values in covariates.items()},
@@ -145,15 +171,11 @@ def examples(market: SeasonalMarket) -> Examples:
     )
 
 
-def _play(
-    market: SeasonalMarket, key: PRNGKeyArray, seasons: int
-) -> tuple[dict[str, Tensor], Tensor]:
-    def step(
-        memory: Memory, season: Int[Array, ""]
-    ) -> tuple[Memory, tuple[dict[str, Tensor], Tensor]]:
+def _play(market: SeasonalMarket, key: PRNGKeyArray, seasons: int) -> _Drawn:
+    def step(memory: Memory, season: Int[Array, ""]) -> tuple[Memory, _Drawn]:
         problem, memory = draw_season(
             market.draw, market.problem, rng.subkey(key, 1, season), season, memory
         )
-        return memory, (problem.covariates, problem.stock)
+        return memory, (problem.covariates, problem.stock, jax.tree.leaves(true_demand(problem)))
 
     return jax.lax.scan(step, first_memory(market.memory, key), jnp.arange(seasons))[1]

@@ -101,12 +101,14 @@ class NetworkProgramme(Replanner[Array]):
 def _network_planner(setting: Setting) -> Planner:
     if obstacle := network.obstacle(setting.problem):
         raise ValueError(obstacle)
-    work = network.work(setting.problem, setting.largest_stock, setting.single_request)
-    return (
-        NetworkProgramme(setting)
-        if work <= _MAX_NETWORK_WORK
-        else Lagrangian().for_setting(setting)
-    )
+    if is_small_network(setting.problem, setting.largest_stock, setting.single_request):
+        return NetworkProgramme(setting)
+    return Lagrangian().for_setting(setting)
+
+
+def is_small_network(problem: Problem, stock: Int[np.ndarray, " R"], single_request: bool) -> bool:
+    """Whether a policy can afford the exact DP."""
+    return network.work(problem, stock, single_request) <= _MAX_NETWORK_WORK
 
 
 def _in_lots(

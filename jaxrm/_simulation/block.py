@@ -27,8 +27,8 @@ _KEPT_PROGRAMS = 128
 
 Inputs = tuple[list[Array], PRNGKeyArray, Int[Array, " N"]]  # the arrays, the seed, the indices
 
-_kept: OrderedDict[object, Compiled] = OrderedDict()  # by program and signature, newest last
-_kept_lock = threading.Lock()
+_compiled: OrderedDict[object, Compiled] = OrderedDict()  # by program and signature, newest last
+_compiled_lock = threading.Lock()
 
 
 class Block(NamedTuple):
@@ -131,10 +131,10 @@ class PlacedBlock(NamedTuple):
     def compiler(self, name: str) -> Callable[[], Compiled]:
         """Trace "start" or "advance" now, if no cache has it. Any thread may call the result."""
         key = name, self.signature
-        with _kept_lock:
-            if key in _kept:
-                _kept.move_to_end(key)
-                return functools.partial(lambda program: program, _kept[key])
+        with _compiled_lock:
+            if key in _compiled:
+                _compiled.move_to_end(key)
+                return functools.partial(lambda program: program, _compiled[key])
 
         def lower() -> jax.stages.Lowered:
             if name == "start":
@@ -143,15 +143,16 @@ class PlacedBlock(NamedTuple):
 
         devices = list(self.mesh.devices.flat)
         options = xla.cpu_options() if devices[0].platform == "cpu" else {}
-        recipe = name, *self[:4], self.width, _types(self.arrays)
+        built_from = self.skeleton, self.axes, self.capacity, self.fixed_steps
+        recipe = name, built_from, self.width, _types(self.arrays)
         pending = PendingProgram(recipe, lower, devices, options)
 
         def compile_and_keep() -> Compiled:
             program = pending.compile()
-            with _kept_lock:
-                _kept[key] = program
-                if len(_kept) > _KEPT_PROGRAMS:
-                    _kept.popitem(last=False)
+            with _compiled_lock:
+                _compiled[key] = program
+                if len(_compiled) > _KEPT_PROGRAMS:
+                    _compiled.popitem(last=False)
             return program
 
         return compile_and_keep

@@ -7,11 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxrm._core.compiling import source_digest
+from jaxrm._core.compiling import holds_users_code, source_digest
 from jaxrm._core.untyped import Json
+from jaxrm._policies.planner import Planner
 from jaxrm._simulation import archive, fingerprint
 from jaxrm._simulation.fingerprint import Fingerprint
 from jaxrm._simulation.machine import Machine
+from jaxrm._simulation.parts import parts
 from jaxrm._simulation.tally import BlockTally
 from jaxrm._simulation.workload import Workload
 
@@ -29,10 +31,10 @@ class Checkpoint:
         if not path.exists():
             if any(folder.glob(f"{self._prefix}-*.npz")):
                 raise ValueError(f"the checkpoint has lost {path}; delete {folder} to start again")
-            parts = _fingerprints(workloads)
-            header: Json = {"runs": runs, "spans": [each.spans for each in workloads]}
-            header |= {"programs": [part.program for _, part in parts], "source": source_digest()}
-            numbers = {f"part{index}": part.numbers for index, (_, part) in enumerate(parts)}
+            prints = _fingerprints(workloads)
+            header: Json = {"runs": runs, "spans": [each.block_sizes for each in workloads]}
+            header |= {"programs": [part.program for _, part in prints], "source": source_digest()}
+            numbers = {f"part{index}": part.numbers for index, (_, part) in enumerate(prints)}
             archive.write(path, _KIND, _VERSION, header, numbers)
             return
         header, numbers = archive.read(path, _KIND, _VERSION)
@@ -40,8 +42,8 @@ class Checkpoint:
             self._compare_settings(header["runs"], runs)
             if doubt := self._compare_parts(header, numbers, workloads):
                 warnings.warn(f"the checkpoint in {folder} {doubt}", stacklevel=_CALLER)
-            for workload, spans in zip(workloads, header["spans"], strict=True):
-                workload.spans = spans
+            for workload, block_sizes in zip(workloads, header["spans"], strict=True):
+                workload.block_sizes = block_sizes
         except (KeyError, IndexError, TypeError):
             raise archive.damaged(path, _KIND) from None
         for leftover in folder.glob(f".{self._prefix}-*.partial"):  # of a write that was killed
@@ -121,6 +123,11 @@ def _settings(workload: Workload) -> Json:
     }
     # A user's object may show its address, which differs in each process.
     shown = {name: re.sub(" at 0x\\w+", "", repr(each)) for name, each in request.policies.items()}
+    for name, policy in request.policies.items():  # `thompson(name=...)` hides its planner
+        planners = (part for part in parts(policy) if isinstance(part, Planner))
+        found[f"the planner of {name!r}"] = [
+            repr(x) for x in planners if not holds_users_code(type(x))
+        ]
     return found | {f"policy {name!r}": text for name, text in shown.items()}
 
 
@@ -128,9 +135,13 @@ def _fingerprints(workloads: Sequence[Workload]) -> list[tuple[str, Fingerprint]
     found = []
     for workload in workloads:
         request, setting = workload.request, workload.setting
-        found.append(("the market", fingerprint.of_market(workload.pilot.market, request.seasons)))
-        learners = (entrant for entrant in workload.entrants if not entrant.is_oracle)
-        for (name, policy), entrant in zip(request.policies.items(), learners, strict=True):
-            part = fingerprint.of_policy(policy, workload.trial(entrant, workload.pilot), setting)
+        found.append(
+            ("the market", fingerprint.of_market(workload.example.market, request.seasons))
+        )
+        learners = (prepared for prepared in workload.prepared_policies if not prepared.is_oracle)
+        for (name, policy), prepared in zip(request.policies.items(), learners, strict=True):
+            part = fingerprint.of_policy(
+                policy, workload.trial(prepared, workload.example), setting
+            )
             found.append((f"policy {name!r} or its prior", part))
     return found

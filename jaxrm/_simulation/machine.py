@@ -68,7 +68,7 @@ class Machine(NamedTuple):
         return int(limit * _ACCELERATOR_SHARE) if limit else _ACCELERATOR_BYTES
 
     @property
-    def streams(self) -> int:
+    def workers(self) -> int:
         """Blocks that run at once. On an accelerator, one computes while another is read back."""
         if not self.is_cpu:
             return 2
@@ -78,18 +78,18 @@ class Machine(NamedTuple):
         """The trials that this host runs."""
         return range(*(-(-trials * host // self.hosts) for host in (self.host, self.host + 1)))
 
-    def span(self, trials: int, trial_bytes: int) -> int:
+    def block_size(self, trials: int, trial_bytes: int) -> int:
         """The trials in a block: enough blocks to keep the machine busy, each small enough."""
         widest = _CPU_WIDEST if self.is_cpu else _ACCELERATOR_WIDEST
         most = self.mesh.size * min(widest, _round_down(self.block_bytes // trial_bytes))
-        at_once = self.streams if self.is_cpu else 1
+        at_once = self.workers if self.is_cpu else 1
         trials = max(len(self.share(trials)), 1)
         even = math.ceil(trials / (at_once * math.ceil(trials / (at_once * most))))
         return min(self.width(even), most) if trials > at_once * most else even
 
-    def width(self, span: int) -> int:
+    def width(self, block_size: int) -> int:
         """A block with its padding. Widths are few, so that similar runs share compiled code."""
-        each = math.ceil(span / self.mesh.size)
+        each = math.ceil(block_size / self.mesh.size)
         power = 1 << (each - 1).bit_length()
         step = min(power, max(_LEAST_STEP, power // 16))
         return self.mesh.size * step * math.ceil(each / step)

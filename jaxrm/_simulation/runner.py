@@ -27,8 +27,8 @@ from jaxrm._simulation.workload import Job, Workload
 
 _CHUNK_SECONDS = 0.5
 _MOST_GROWTH = 16  # of a chunk's length; early seasons say little about later ones
-_JOBS_A_STREAM = 3
 _MOST_COMPILERS = 3  # each takes some hundred MB, and tracing is too slow to keep more busy
+_JOBS_A_WORKER = 3
 _QUIET_SECONDS = 2
 _SAVING_SHARE = 0.1  # of a job's time, at most
 
@@ -45,8 +45,8 @@ class Runner:
     ) -> None:
         self._workloads, self._checkpoint = workloads, checkpoint
         self._compilers = ThreadPoolExecutor(min(machine.cores, _MOST_COMPILERS), "jaxrm-compile")
-        self._workers = ThreadPoolExecutor(machine.streams, "jaxrm-run")
-        self._most_waiting = _JOBS_A_STREAM * machine.streams
+        self._workers = ThreadPoolExecutor(machine.workers, "jaxrm-run")
+        self._most_waiting = _JOBS_A_WORKER * machine.workers
         self._programs: dict[object, _Compiling] = {}
         self._chunk: dict[_Compiling, int] = {}  # the seasons that a program runs in _CHUNK_SECONDS
         self._stopped = threading.Event()
@@ -54,7 +54,7 @@ class Runner:
         # The setting may be local to the caller's thread, so workers are given it.
         self._x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
         total = sum(
-            len(workload.entrants)
+            len(workload.prepared_policies)
             * len(machine.share(workload.request.trials))
             * workload.request.seasons
             for workload in workloads
@@ -91,7 +91,7 @@ class Runner:
             if self._failure.done():
                 raise self._failure.result()
             self._progress.add(0)
-        future.result().merge_into(workload.arrays, job.entrant.number, job.indices)
+        future.result().merge_into(workload.arrays, job.prepared.number, job.indices)
 
     def _compiled(self, block: PlacedBlock) -> _Compiling:
         if (signature := block.signature) not in self._programs:
@@ -108,12 +108,12 @@ class Runner:
             return compiler()
 
     def _submit(self, number: int, workload: Workload, job: Job) -> Future[BlockTally]:
-        name = f"{number}-{job.entrant.number}{'o' * job.entrant.is_oracle}-{job.indices[0]}"
+        name = f"{number}-{job.prepared.number}{'o' * job.prepared.is_oracle}-{job.indices[0]}"
         seasons, state = workload.request.seasons, None
-        tally = BlockTally(workload.arrays, job.indices, is_oracle=job.entrant.is_oracle)
+        tally = BlockTally(workload.arrays, job.indices, is_oracle=job.prepared.is_oracle)
         saved = self._checkpoint.read(name, tally) if self._checkpoint else {}
         if 0 < tally.done < seasons and (state := job.block.restore(saved)) is None:
-            tally = BlockTally(workload.arrays, job.indices, is_oracle=job.entrant.is_oracle)
+            tally = BlockTally(workload.arrays, job.indices, is_oracle=job.prepared.is_oracle)
         self._progress.skip(tally.done * len(job.indices))
         inputs, programs = job.block.inputs(workload.seed, job.indices), self._compiled(job.block)
         future = self._workers.submit(

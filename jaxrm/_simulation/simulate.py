@@ -99,7 +99,7 @@ def run_all(
 def _result(workload: Workload, versions: dict[str, str]) -> Result:
     request = workload.request
     if request.split_regret:
-        with_oracle = {entrant.number for entrant in workload.entrants if entrant.is_oracle}
+        with_oracle = {each.number for each in workload.prepared_policies if each.is_oracle}
         workload.arrays["oracle_total"][list(set(range(len(request.policies))) - with_oracle)] = (
             np.nan
         )

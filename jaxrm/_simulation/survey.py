@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxrm._core import pytrees, rng
 from jaxrm._core.arrays import Tensor
 from jaxrm._core.problem import updated
-from jaxrm._core.samplers import SeasonSampler
+from jaxrm._core.samplers import sampler_of
 from jaxrm._core.seasonal import Memory, SeasonalMarket, faults
 from jaxrm._simulation.trial import market_key, opening_key, trial_key
 
@@ -28,7 +28,7 @@ def largest_booking_limit(
     market: SeasonalMarket, seed: int, trials: int, seasons: int
 ) -> Int[Tensor, "*R"]:
     """Over all the seasons of a run. Raises a ValueError that names the first bad season."""
-    skeleton, arrays = pytrees.split((market.problem, SeasonSampler(market.draw, market.memory)))
+    skeleton, arrays = pytrees.split((market.problem, sampler_of(market)))
     largest = market.problem.stock
     for first in range(0, trials, _BATCH):
         indices = np.minimum(np.arange(first, first + _BATCH), trials - 1)

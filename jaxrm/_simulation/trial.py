@@ -163,7 +163,7 @@ class Trial(NamedTuple):
         periods, _, *products = problem.shape
         shapes = offer_shape(problem), products, products, problem.stock.shape, products
         table = PeriodRecords(*(jnp.zeros((seasons, periods, *shape), int) for shape in shapes))
-        return self._kept(
+        return self._trimmed(
             SeasonRecord(zeros, zeros, zeros > 0, table, TermCounts(*[zeros] * 4), zeros, zeros)
         )
 
@@ -183,9 +183,9 @@ class Trial(NamedTuple):
             if self.losses is None
             else self.losses.total(ended.problem, played.seen.offer, stock),
         )
-        return self._kept(record)
+        return self._trimmed(record)
 
-    def _kept(self, record: SeasonRecord) -> SeasonRecord:
+    def _trimmed(self, record: SeasonRecord) -> SeasonRecord:
         """Without what this run does not need, so that XLA drops the work."""
         assert record.periods is not None
         if self.problem.terms is None:

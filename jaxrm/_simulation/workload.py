@@ -20,6 +20,8 @@ from jaxrm._core.seasonal import SeasonalMarket
 from jaxrm._core.setting import setting_of
 from jaxrm._core.untyped import Keywords
 from jaxrm._model.forecast import forecast_of
+from jaxrm._planning.dp.lots import EXACT_SEASON_UNITS
+from jaxrm._policies.dp_planners import is_small_network
 from jaxrm._policies.policy import Policy
 from jaxrm._simulation import tally
 from jaxrm._simulation.benchmark import SeasonBenchmark, benchmark_of
@@ -32,8 +34,8 @@ from jaxrm._simulation.survey import largest_booking_limit
 from jaxrm._simulation.trial import Trial, market_key, trial_key
 
 MAX_TRIAL_BYTES = 10**9
-_PILOT_MARKETS = 4  # drawn from a random market, to check the policies against
-_RANDOM_SPAN = 64
+_EXAMPLE_MARKETS = 4  # drawn from a random market, to check the policies against
+_RANDOM_BLOCK_SIZE = 64
 _TABLE_BYTES = 2**24  # of the demand tables in a block of random markets
 
 Indices = Int[np.ndarray, " N"]
@@ -46,7 +48,7 @@ class Instance(NamedTuple):
     sampler: Sampler
 
 
-class Entrant(NamedTuple):
+class PreparedPolicy(NamedTuple):
     """A policy or its oracle, ready to compile."""
 
     number: int  # of the policy in the request
@@ -55,9 +57,9 @@ class Entrant(NamedTuple):
 
 
 class Job(NamedTuple):
-    """All the seasons of one entrant, on one block of trials."""
+    """All the seasons of one policy, on one block of trials."""
 
-    entrant: Entrant
+    prepared: PreparedPolicy
     indices: Indices
     block: PlacedBlock
 
@@ -67,8 +69,8 @@ class Workload:
 
     Attributes:
         arrays: The result's, filled in as jobs finish.
-        samples: A block of each entrant, from which to judge its size.
-        spans: The trials in each entrant's blocks.
+        samples: A block of each policy, from which to judge its size.
+        block_sizes: The trials in each policy's blocks.
     """
 
     def __init__(
@@ -76,68 +78,72 @@ class Workload:
         request: Request,
         machine: Machine,
         largest_stock: Int[Tensor, "*R"],
-        pilots: list[Instance],
+        examples: list[Instance],
     ) -> None:
-        self.request, self.machine, self.pilot = request, machine, pilots[0]
+        self.request, self.machine, self.example = request, machine, examples[0]
         self.seed = rng.seed_key(request.seed)
-        self.setting = _setting(request, largest_stock, pilots)
-        self.entrants = _entrants(request, self.setting)
+        self.setting = _setting(request, largest_stock, examples)
+        self.prepared_policies = _prepared_policies(request, self.setting)
         self._each_season = SeasonBenchmark(self.setting) if self.setting.seasons_differ else None
-        self.samples = [self._block(entrant, pilots[:1]) for entrant in self.entrants]
+        self.samples = [self._block(prepared, examples[:1]) for prepared in self.prepared_policies]
         sizes = [sample.trial_bytes() for sample in self.samples]
         if max(sizes) > MAX_TRIAL_BYTES:
-            name = list(request.policies)[self.entrants[np.argmax(sizes)].number]
+            name = list(request.policies)[self.prepared_policies[np.argmax(sizes)].number]
             raise ValueError(
                 f"a trial is limited to {MAX_TRIAL_BYTES / 1e9:g} GB, and one of {name!r} needs "
                 f"{max(sizes) / 1e9:,.1f} GB; lower the periods, prices, stock or the prior's size"
             )
-        self.spans = self._spans(list(map(self._span, self.entrants, self.samples, sizes)))
+        self.block_sizes = self._block_sizes(
+            list(map(self._block_size, self.prepared_policies, self.samples, sizes))
+        )
         specs = tally.array_specs(request.market.problem, request.settings())
         self.arrays = {name: np.zeros(*spec) for name, spec in specs.items()}
         if self._each_season is None:
-            self._benchmark_revenue, self.against = benchmark_of(self.pilot.market)  # type: ignore[arg-type]
+            self._benchmark_revenue, self.against = benchmark_of(self.example.market)  # type: ignore[arg-type]
         else:  # the trials add it up as they go
             self._benchmark_revenue, self.against = 0.0, self._each_season.kind
 
     def first_blocks(self) -> Iterator[PlacedBlock]:
         """What is worth compiling before any job starts."""
-        return map(self._place, self.entrants, self.samples, self.spans)
+        return map(self._place, self.prepared_policies, self.samples, self.block_sizes)
 
     def jobs(self) -> Iterator[Job]:
         share = self.machine.share(self.request.trials)
         self.arrays["benchmark_revenue"][share.start : share.stop] = self._benchmark_revenue
-        for entrant, span, block in zip(
-            self.entrants, self.spans, self.first_blocks(), strict=True
+        for prepared, block_size, block in zip(
+            self.prepared_policies, self.block_sizes, self.first_blocks(), strict=True
         ):
-            for indices in _cut(share, span):
-                yield Job(entrant, indices, block)
+            for indices in _cut(share, block_size):
+                yield Job(prepared, indices, block)
 
-    def _place(self, entrant: Entrant, block: Block, span: int) -> PlacedBlock:
+    def _place(self, prepared: PreparedPolicy, block: Block, block_size: int) -> PlacedBlock:
         # A user's class might use a solver's answer without reporting that it was cut short.
-        fixed_steps = self.machine.fixed_steps and not any(users_classes(entrant.policy))
-        return block.place(self.machine.mesh, self.machine.width(span), fixed_steps)
+        fixed_steps = self.machine.fixed_steps and not any(users_classes(prepared.policy))
+        return block.place(self.machine.mesh, self.machine.width(block_size), fixed_steps)
 
-    def _span(self, entrant: Entrant, sample: Block, rough_bytes: int) -> int:
+    def _block_size(self, prepared: PreparedPolicy, sample: Block, rough_bytes: int) -> int:
         """A CPU's blocks fit its cache, and an accelerator's fit its memory once compiled."""
-        span = self.machine.span(self.request.trials, rough_bytes)
+        block_size = self.machine.block_size(self.request.trials, rough_bytes)
         while self.machine.fixed_steps:
-            needed = self._place(entrant, sample, span).compiled_trial_bytes() or rough_bytes
-            if (fitting := self.machine.span(self.request.trials, needed)) >= span:
+            needed = self._place(prepared, sample, block_size).compiled_trial_bytes() or rough_bytes
+            if (fitting := self.machine.block_size(self.request.trials, needed)) >= block_size:
                 break
-            span = fitting
-        return span
+            block_size = fitting
+        return block_size
 
-    def _spans(self, best: list[int]) -> list[int]:
+    def _block_sizes(self, best: list[int]) -> list[int]:
         return best
 
-    def _block(self, entrant: Entrant, instances: Sequence[Instance]) -> Block:
-        return Block.alike(self.trial(entrant, instances[0]))
+    def _block(self, prepared: PreparedPolicy, instances: Sequence[Instance]) -> Block:
+        return Block.alike(self.trial(prepared, instances[0]))
 
-    def trial(self, entrant: Entrant, instance: Instance) -> Trial:
+    def trial(self, prepared: PreparedPolicy, instance: Instance) -> Trial:
         market, sampler = instance
         env = environment_of(market.problem, sampler, self.request.censored)
-        policy = entrant.policy.for_market(market) if isinstance(market, Market) else entrant.policy
-        if entrant.is_oracle:
+        policy = (
+            prepared.policy.for_market(market) if isinstance(market, Market) else prepared.policy
+        )
+        if prepared.is_oracle:
             return Trial(env, policy, keep_periods=False)
         losses = None
         if self.request.decision_regret:
@@ -147,52 +153,61 @@ class Workload:
 
 
 class RandomWorkload(Workload):
-    """Each trial's market is drawn and solved on the host, once for all entrants."""
+    """Each trial's market is drawn and solved on the host, once for all policies."""
 
     def first_blocks(self) -> Iterator[PlacedBlock]:
         return iter(())
 
     def jobs(self) -> Iterator[Job]:
-        span = self.spans[0]
-        for indices in _cut(self.machine.share(self.request.trials), span):
+        block_size = self.block_sizes[0]
+        for indices in _cut(self.machine.share(self.request.trials), block_size):
             markets = _draw_markets(self.request, indices)
             self.arrays["benchmark_revenue"][indices] = [benchmark_of(m).revenue for m in markets]
             instances = [_with_padded_table(market) for market in markets]
-            for size, members in _by_table_size(instances, span):
-                for entrant in self.entrants:
-                    block = self._block(entrant, [instances[member] for member in members])
-                    yield Job(entrant, indices[members], self._place(entrant, block, size))
+            for size, members in _by_table_size(instances, block_size):
+                for prepared in self.prepared_policies:
+                    block = self._block(prepared, [instances[member] for member in members])
+                    yield Job(prepared, indices[members], self._place(prepared, block, size))
 
-    def _spans(self, best: list[int]) -> list[int]:
-        return [min(*best, _RANDOM_SPAN)] * len(best)
+    def _block_sizes(self, best: list[int]) -> list[int]:
+        return [min(*best, _RANDOM_BLOCK_SIZE)] * len(best)
 
-    def _block(self, entrant: Entrant, instances: Sequence[Instance]) -> Block:
-        trials = [self.trial(entrant, each) for each in instances]
-        return Block.differing(trials, common=(self.request.market.problem, entrant.policy))
+    def _block(self, prepared: PreparedPolicy, instances: Sequence[Instance]) -> Block:
+        trials = [self.trial(prepared, each) for each in instances]
+        return Block.differing(trials, common=(self.request.market.problem, prepared.policy))
 
 
 def workloads(requests: Sequence[Request], machine: Machine) -> list[Workload]:
     """Requests of one shape get equal tables, and so share their compiled code."""
-    groups = collections.defaultdict(list)
-    for number, request in enumerate(requests):
+    groups, stocks = collections.defaultdict(list), list(map(_largest_stock, requests))
+    for number, (request, stock) in enumerate(zip(requests, stocks, strict=True)):
         problem = request.market.problem
-        groups[problem.shape, problem.stock.shape, type(request.market)].append(number)
+        # Where stock decides what is solved exactly, a case must not depend on its neighbours.
+        if problem.usage is None:
+            size = isinstance(request.market, SeasonalMarket) and stock > EXACT_SEASON_UNITS
+        else:
+            size = is_small_network(
+                problem, stock, getattr(request.market, "single_request", False)
+            )
+        groups[problem.shape, problem.stock.shape, type(request.market), bool(size)].append(number)
     found: dict[int, Workload] = {}
     for numbers in groups.values():
         group = [requests[number] for number in numbers]
-        found.update(zip(numbers, _group_workloads(group, machine), strict=True))
+        stock = np.max([stocks[number] for number in numbers], axis=0)
+        found.update(zip(numbers, _group_workloads(group, machine, stock), strict=True))
     return [found[number] for number in range(len(requests))]
 
 
-def _group_workloads(group: list[Request], machine: Machine) -> Iterator[Workload]:
-    stock = np.max([_largest_stock(request) for request in group], axis=0)
+def _group_workloads(
+    group: list[Request], machine: Machine, stock: Int[np.ndarray, "*R"]
+) -> Iterator[Workload]:
     fixed = iter(samplers_of([each.market for each in group if isinstance(each.market, Market)]))
     for request in group:
         market = request.market
         if isinstance(market, RandomMarket):
-            drawn = _draw_markets(request, np.arange(_PILOT_MARKETS))
-            pilots = [Instance(each, sampler_of(each)) for each in drawn]
-            yield RandomWorkload(request, machine, stock, pilots)
+            drawn = _draw_markets(request, np.arange(_EXAMPLE_MARKETS))
+            examples = [Instance(each, sampler_of(each)) for each in drawn]
+            yield RandomWorkload(request, machine, stock, examples)
         else:
             sampler = next(fixed) if isinstance(market, Market) else sampler_of(market)
             yield Workload(request, machine, stock, [Instance(market, sampler)])
@@ -204,10 +219,12 @@ def _largest_stock(request: Request) -> Int[Tensor, "*R"]:
     return request.market.problem.booking_limit
 
 
-def _setting(request: Request, largest_stock: Int[Tensor, "*R"], pilots: list[Instance]) -> Setting:
+def _setting(
+    request: Request, largest_stock: Int[Tensor, "*R"], examples: list[Instance]
+) -> Setting:
     problem, largest_count = (
         request.market.problem,
-        max(each.sampler.largest_count for each in pilots),
+        max(each.sampler.largest_count for each in examples),
     )
     if request.censored:
         largest_count = min(largest_count, int(problem.booking_limit.max()))
@@ -215,16 +232,16 @@ def _setting(request: Request, largest_stock: Int[Tensor, "*R"], pilots: list[In
     return setting._replace(largest_stock=largest_stock, largest_count=largest_count)
 
 
-def _entrants(request: Request, setting: Setting) -> list[Entrant]:
+def _prepared_policies(request: Request, setting: Setting) -> list[PreparedPolicy]:
     found = []
     for number, policy in enumerate(request.policies.values()):
-        found.append(Entrant(number, False, _prepared(policy, request, setting)))
+        found.append(PreparedPolicy(number, False, _prepare(policy, request, setting)))
         if request.split_regret and (oracle := policy.as_oracle()) is not None:
-            found.append(Entrant(number, True, oracle.for_setting(setting)))
+            found.append(PreparedPolicy(number, True, oracle.for_setting(setting)))
     return found
 
 
-def _prepared(policy: Policy, request: Request, setting: Setting) -> Policy:
+def _prepare(policy: Policy, request: Request, setting: Setting) -> Policy:
     """`prepare` knows less than `setting` does, so it is called only where a user overrides it."""
     own, problem = type(policy).prepare, request.market.problem
     options: Keywords = {
@@ -239,8 +256,10 @@ def _prepared(policy: Policy, request: Request, setting: Setting) -> Policy:
     return policy.for_setting(setting) if own is Policy.prepare else own(policy, problem, **options)
 
 
-def _cut(trials: range, span: int) -> Iterator[Indices]:
-    return (np.arange(first, min(first + span, trials.stop)) for first in trials[::span])
+def _cut(trials: range, block_size: int) -> Iterator[Indices]:
+    return (
+        np.arange(first, min(first + block_size, trials.stop)) for first in trials[::block_size]
+    )
 
 
 @jax.jit
@@ -262,11 +281,11 @@ def _with_padded_table(market: Market) -> Instance:
     return Instance(market, sampler)
 
 
-def _by_table_size(instances: list[Instance], span: int) -> Iterator[tuple[int, Indices]]:
+def _by_table_size(instances: list[Instance], block_size: int) -> Iterator[tuple[int, Indices]]:
     """The instances that can share a block, and the most that such a block holds."""
     sizes = np.array([np.size(getattr(each.sampler, "thresholds", ())) for each in instances])
     for size in np.unique(sizes).tolist():
-        most = min(max(_TABLE_BYTES // (4 * max(size, 1)), 1), span)
+        most = min(max(_TABLE_BYTES // (4 * max(size, 1)), 1), block_size)
         members = np.flatnonzero(sizes == size)
         for first in range(0, len(members), most):
             yield most, members[first : first + most]
