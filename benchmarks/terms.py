@@ -9,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 from jax import Array
-from timing import main, timed
+from timing import main
 
 import jaxrm
 from jaxrm._core.forecast import Forecast
@@ -83,15 +83,13 @@ def oracles() -> None:
     show(jaxrm.sweep(case, grid, seasons=200, trials=32, progress=False), "market", "policy")
 
 
-def falling(periods: int, offers: int, stock: int, terms: dict | None = None) -> jaxrm.Market:
+def falling(periods: int, offers: int, stock: int, terms: dict) -> jaxrm.Market:
     """The shape of poisson-falling, and its ratio of demand to stock, at another size."""
     t, p = np.meshgrid(np.linspace(1, 10, periods), np.linspace(1, 9, offers), indexing="ij")
-    settings = {"prices": p[0], "periods": periods, "stock": stock}
-    if terms is not None:
-        cancel = np.linspace(0.2, 0.4, periods) / periods
-        settings["terms"] = jaxrm.Terms(**terms | {"cancel": cancel, "overbook": stock // 10})
+    own = {"cancel": np.linspace(0.2, 0.4, periods) / periods, "overbook": stock // 10}
+    problem = Problem(prices=p[0], periods=periods, stock=stock, terms=jaxrm.Terms(**terms | own))
     mean = 10 * stock / periods * np.exp(-(p + t) / 5)
-    return jaxrm.Market(jaxrm.Problem(**settings), dist.Poisson(mean))
+    return jaxrm.Market(problem, dist.Poisson(mean))
 
 
 def size() -> None:
@@ -112,16 +110,5 @@ def size() -> None:
         )
 
 
-def seasons() -> None:
-    """a season of ts_dp() without terms. It uses only names that every release has."""
-    for shape, length, trials in ((10, 9, 50), 200, 64), ((365, 50, 500), 10, 8):
-        run = timed(falling(*shape), jaxrm.ts_dp(), seasons=length, trials=trials, repeats=1)
-        lost = run.result.summary().iloc[0]
-        print(
-            "{} periods, {} prices, {} units:".format(*shape),
-            f"{1e3 * run.season:.3g} ms; regret {lost['regret']:.2%} ± {lost['regret_se']:.2%}",
-        )
-
-
 if __name__ == "__main__":
-    main(__doc__, regret, oracles, size, seasons)
+    main(__doc__, regret, oracles, size)
