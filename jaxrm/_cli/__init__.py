@@ -1,6 +1,7 @@
 """The command line. Each command is a module, which imports JAX only when it runs."""
 
 import argparse
+import atexit
 import contextlib
 import gc
 import importlib
@@ -47,6 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             _choose_cache_folder()
             _exit_on_ctrl_c()
             gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+            atexit.register(gc.freeze)  # the collections at exit would take half a second
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             warnings.simplefilter("default", UserWarning)

@@ -89,7 +89,9 @@ def checks(fit: SalesFit, rows: pd.DataFrame) -> str:
 def learning(fit: SalesFit) -> str:
     """The covariates' effects, and the level from season to season."""
     dates = fit.seasons.dates
-    return _svg(fit.posterior.plot(dates if dates and all(dates) else None, fit.coding.labels()))
+    with matplotlib.rc_context({"date.converter": "concise"}):  # whole dates would overlap
+        figure = fit.posterior.plot(dates if dates and all(dates) else None, fit.coding.labels())
+        return _svg(figure)
 
 
 def _by_price(rows: pd.DataFrame) -> pd.DataFrame:
