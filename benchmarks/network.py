@@ -116,8 +116,11 @@ def learning(options: argparse.Namespace) -> None:
     if options.folder:
         published = instances(options.folder)
         cases |= {name: market for name, market, _ in published if market.mean.shape[2] == 40}
-    policies = {"known": KNOWN, "ts_dp": jaxrm.ts_dp(), "ts_dynamic": jaxrm.ts_dynamic()}
+    cases["synthetic_airline()"] = markets.synthetic_airline()
     for name, market in cases.items():
+        policies = {"known": KNOWN, "ts_dp": jaxrm.ts_dp()}
+        if market.mean.size < 30_000:  # a larger LP in every period takes too long
+            policies["ts_dynamic"] = jaxrm.ts_dynamic()
         earned = simulate(market, policies, seasons=50, trials=options.trials or 4).revenue
         for policy, each in zip(list(policies)[1:], earned[1:], strict=True):
             shares = [
