@@ -17,6 +17,8 @@ from jaxrm._model.program import Program, Target
 
 _DIVERGENCE_PENALTY = 0.5  # taken off the log step size
 _CURVED_REJECTION = 0.2  # the share of the allowed rejections that a curved posterior keeps
+# New data move the coordinates, which can leave the chain off a curved ridge until it has moved.
+_CURVED_BURN_IN = 2
 
 
 class ChainState(NamedTuple):
@@ -39,9 +41,12 @@ class NUTS(Preconditioned[ChainState]):
         warmup: Extra transitions before the first draw.
         target_acceptance: What the step size adapts toward. Raise it if transitions diverge.
             Unless log demand is linear in normal latents, the target is four fifths of the
-            way from this to 1. A divergence also shortens the step.
+            way from this to 1, and each draw follows two more transitions of burn-in. A
+            divergence also shortens the step.
         max_tree_depth: A transition takes fewer than 2^max_tree_depth steps.
     """
+
+    burn_in = 0  # transitions that are discarded before every draw
 
     def __init__(
         self,
@@ -66,7 +71,7 @@ class NUTS(Preconditioned[ChainState]):
         prepared = self.preconditioned(program, setting)
         if prepared.laplace.linear is None or not program.layout.gaussian:
             acceptance = 1 - _CURVED_REJECTION * (1 - self.target_acceptance)
-            prepared = prepared.replace(target_acceptance=acceptance)
+            prepared = prepared.replace(target_acceptance=acceptance, burn_in=_CURVED_BURN_IN)
         return prepared.enumerating(program)
 
     def init_inner(self, size: int, key: PRNGKeyArray) -> ChainState:
@@ -125,14 +130,15 @@ class NUTS(Preconditioned[ChainState]):
             rng_key=key,
         )
         warmup = self.warmup * (chain.transitions == 0)
+        discarded = warmup + self.burn_in
 
         def transition(index: Array, carry: tuple) -> tuple:
             kernel, log_step_size, counts = carry
             adapted = kernel.adapt_state._replace(step_size=jnp.exp(log_step_size))
             kernel = sample_kernel(kernel._replace(adapt_state=adapted))
-            acceptance, kept = jnp.nan_to_num(kernel.accept_prob), index >= warmup
+            acceptance, kept = jnp.nan_to_num(kernel.accept_prob), index >= discarded
             log_step_size += jnp.where(
-                kept, 0, self._adaptation(acceptance, kernel.diverging, index)
+                index >= warmup, 0, self._adaptation(acceptance, kernel.diverging, index)
             )
             step = Diagnostics(
                 transitions=kept, divergences=kept & kernel.diverging, accepted=kept * acceptance
@@ -141,7 +147,7 @@ class NUTS(Preconditioned[ChainState]):
 
         start = kernel, chain.log_step_size, Diagnostics.zeros()
         kernel, log_step_size, counts = jax.lax.fori_loop(
-            0, warmup + self.transitions, transition, start
+            0, discarded + self.transitions, transition, start
         )
         # The step changes only between draws, so each draw's transitions keep the posterior exact.
         done = chain.transitions + self.transitions
