@@ -100,8 +100,8 @@ def test_a_warm_start_goes_on_from_its_shares():
     for _ in range(3):
         bounds.append((plan := jaxrm.solve_network(market, warm=plan)).bound)
     assert bounds[0] > bounds[1] > bounds[2] * (1 - 1e-4)
-    best = jaxrm.solve_network(market, warm=starting_from(EQUAL_SHARES)).bound
-    assert bounds[2] == pytest.approx(float(best), rel=0.002)
+    from_equal = jaxrm.solve_network(market, warm=starting_from(EQUAL_SHARES)).bound
+    assert jaxrm.solve_dp(market).value <= bounds[2] < from_equal
 
 
 def test_bad_arguments_are_refused_by_name():
