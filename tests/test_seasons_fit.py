@@ -24,6 +24,7 @@ def test_the_smoother_matches_dense_algebra():
         gap = np.append(0, random.choice([0, 1, 3.5], 11))
         weight = random.gamma(1, 20, 12) * (random.random(12) < 0.8)
         data, (own, step) = random.normal(size=(12, 2)), random.uniform(0.02, 0.5, 2)
+        weight[3], data[3] = 1e-6, 3e6  # as a season that sold out at once gives
         found = call(smooth, data, weight, gap, np.array([own, step]), True)
         later = np.tri(12)
         walk = later * gap * step**2 @ later.T

@@ -42,7 +42,11 @@ def derivatives(
     centre, down, up = slopes[:3]
     weight = jnp.maximum((down - up)[:, 0] / (2 * _STEP), _LEAST_WEIGHT)
     curvature = jnp.einsum("pnp->np", centre[:, 1:] - slopes[3:, :, 1:]) / _STEP
-    return Derivatives(centre, weight, curvature, (up - 2 * centre + down) / (2 * _STEP**2))
+    # The usual families keep within this bound. A tail may not: near its edge the expansion fails,
+    # and differences magnify the error of its quadrature.
+    bound = weight[:, None] / 2
+    skew = jnp.clip((up - 2 * centre + down) / (2 * _STEP**2), -bound, bound)
+    return Derivatives(centre, weight, curvature, skew)
 
 
 def log_probs(

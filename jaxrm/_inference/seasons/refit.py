@@ -24,6 +24,7 @@ from jaxrm._model.program import Latents
 
 # Multiples of Laplace's settings: in a simulation, and for a thorough fit from a cold start.
 _TOLERANCES, _ITERATIONS = (1, 0.05), (2, 10)
+_PATIENCE = 25  # steps, after which a thorough fit's tolerance widens toward the usual one
 _LARGEST_CHANGE = 2.0  # of a linked mean, in one step
 _ROUNDING = 1e-4  # a change in the linked means that float32 cannot improve on
 _LEAST_PRIOR_CURVATURE = 0.05
@@ -92,7 +93,9 @@ def refit(
 
     def unfinished(carry: tuple) -> Bool[Array, ""]:
         distance, steps, failures = carry[2:]
-        return ~(distance < tolerance) & (steps < most_steps) & (failures < 12)
+        # Rounding and the quadrature of tails can keep a thorough fit from its tolerance.
+        enough = jnp.clip(tolerance * (steps / _PATIENCE) ** 2, tolerance, model.laplace.tolerance)
+        return ~(distance < enough) & (steps < most_steps) & (failures < 12)
 
     zero = jnp.zeros((), int)
     carry = start, (start.latents, start.levels.mean), jnp.array(jnp.inf, float), zero, zero

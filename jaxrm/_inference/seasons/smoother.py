@@ -53,7 +53,9 @@ def smooth(
         (mean, variance), (row, alone, step) = carry, season
         variance += step
         kept = 1 / (1 + alone * variance)
-        return (row + kept * (mean - row), variance * kept), (mean, variance, kept)
+        # A season that sold out at once has a tiny weight and so a huge `row`: add, never cancel.
+        moved = mean + alone * variance * kept * (row - mean)
+        return (moved, variance * kept), (mean, variance, kept)
 
     def backward(carry: tuple[Array, Array], season: tuple[Array, ...]) -> tuple[tuple, tuple]:
         (score, information), (weighted, precision, kept) = carry, season
