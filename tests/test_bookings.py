@@ -11,6 +11,7 @@ from jaxrm._files.bookings.rates import read_rates
 from jaxrm._files.bookings.reader import read_bookings
 from jaxrm._files.bookings.records import NEVER, UNDATED, known_on
 from jaxrm._files.cells import Remarks
+from jaxrm._pricing.calendar.inputs import rate_histories
 from jaxrm._pricing.calendar.nights import Nights, coverage, rooms
 
 
@@ -122,6 +123,33 @@ def test_columns_are_joined_added_and_filtered(read, parts):
 def test_bad_exports_are_refused_by_name(read, text, options, message):
     with pytest.raises(ValueError, match=message):
         read(text, **options)
+
+
+def test_doubtful_statuses_are_named():
+    def cancelled(statuses, **more):
+        table = {"arrival": "2026-02-01", "lead_time": 9, "price": 5, "status": statuses, **more}
+        return read_bookings(pd.DataFrame(table), remarks)["cancelled_on"].ne(NEVER).tolist()
+
+    remarks = Remarks()
+    assert cancelled(["p", "c", "r"]) == cancelled(["ok", "CX", "Rejected"]) == [False, True, True]
+    assert cancelled(["Weg", "Cancelled"], cancelled_on="2026-01-30") == [False, True]
+    assert "taken as live: 'Weg'" in remarks.notes[-1]
+    assert "despite a cancellation date" in remarks.warnings[-1]
+
+
+def test_undated_cancellations_are_owned_up_to_when_looking_back():
+    bookings, remarks = random_bookings(0), Remarks()
+    known_on(bookings.replace({"cancelled_on": {NEVER: UNDATED}}), 740_020, remarks)
+    assert "may still have been live" in remarks.warnings[0]
+    assert not any("Nothing that happened later" in note for note in remarks.notes)
+
+
+def test_rates_posted_all_along_beat_the_store():
+    given = read_rates(pd.DataFrame({"date": ["2026-01-02"], "price": 80}), Remarks(), None, None)
+    stored = pd.concat([given, given]).assign(
+        start=5, price=70.0, date=day("2026-01-02") + np.r_[:2]
+    )
+    assert rate_histories(given, stored, [""])[""]["price"].tolist() == [80, 70]
 
 
 def test_a_rate_history_names_its_own_faults():

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from jaxrm import Pricer, _cli
+from jaxrm import Pricer, Problem, _cli
 from jaxrm._files.bookings.reader import read_bookings
 from jaxrm._files.bookings.records import as_date, known_on
 from jaxrm._files.cells import Remarks
@@ -82,6 +82,18 @@ def test_a_stated_elasticity_is_obeyed_and_its_conflict_named(hotel):
     answer = price(hotel, hotel.bookings, elasticity=-0.3, explore=False)
     assert "conflicts with the data" in answer.warnings[0]
     assert (answer.dates["price"] > 1.1 * answer.dates["usual_price"]).all()
+
+
+def test_a_loss_is_named_and_a_markdown_takes_no_steps(hotel, mixed):
+    answer = price(hotel, mixed, days=150, terms={"unit_cost": 130, "max_rise": 0})
+    assert any("does not cover the bid price" in each for each in answer.warnings)
+    assert 0 < answer.dates["warnings"].map(" ".join).str.contains("loses money").mean() < 1
+    assert not answer.dates["reason"].str.contains("trial step").any()
+
+
+def test_a_pricer_refuses_to_ignore_its_own_settings(mixed):
+    with pytest.raises(ValueError, match="call it on the class"):
+        Pricer(Problem(prices=[1, 2], periods=2, stock=3)).calendar(mixed)
 
 
 def test_the_future_changes_no_figure(hotel, mixed, unsure, tmp_path, capsys):

@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 
 from jaxrm._files.bookings.records import COLUMNS, NEVER, UNDATED
+from jaxrm._files.cells import Remarks
 from jaxrm._pricing.calendar.store import opened
 
 FIXTURE = Path(__file__).with_name("fixtures") / "store-v1.sqlite"
@@ -23,10 +24,10 @@ def export(*rows):
     return pd.DataFrame([(i, "", 1, a, 2, 80.0, 1, c) for i, a, c in rows], columns=COLUMNS)
 
 
-def merged(path, *exports):
+def merged(path, *exports, remarks=None):
     for day, rows in exports:
         with opened(path) as store:
-            store.merge(export(*rows), day)
+            store.merge(export(*rows), day, remarks or Remarks())
     with opened(path) as store:
         return sorted(store.bookings()[["id", "arrival", "cancelled_on"]].itertuples(False, None))
 
@@ -46,11 +47,32 @@ def test_without_ids_an_export_replaces_the_arrivals_it_covers(tmp_path):
     assert arrivals == [10, 20, 30, 30, 40]
 
 
+@pytest.mark.parametrize("name", ["", "a"])
+def test_an_old_export_changes_nothing_that_a_newer_one_said(tmp_path, name):
+    newer, remarks = [(name, 12, NEVER), (name and "b", 10, NEVER)], Remarks()
+    found = merged(tmp_path / "s", (6, newer), (3, [(name, 10, NEVER)]), remarks=remarks)
+    assert found == sorted(newer)
+    assert "1 row of this one went unused" in remarks.warnings[0]
+
+
+def test_other_products_are_kept_and_vanished_ids_named(tmp_path):
+    rows, remarks = export(("a", 10, NEVER), ("a", 10, NEVER), ("b", 10, NEVER)), Remarks()
+    rows["product"] = ["Twin", "Suite", "Twin"]
+    with opened(tmp_path / "s") as store:
+        store.merge(rows, 3, remarks)
+        store.merge(rows[:1], 4, remarks)
+        assert sorted(store.bookings()["product"]) == ["Suite", "Twin", "Twin"]
+    (warning,) = remarks.warnings
+    assert "lacks 1 live booking" in warning
+
+
 def test_a_second_run_writes_nothing_and_a_failed_one_is_undone(tmp_path):
     def run(rows, price):
         with opened(tmp_path / "s") as store:
-            store.merge(export(*rows), 5)
-            store.record(5, pd.DataFrame({"product": "", "date": [6, 7], "price": [price, np.nan]}))
+            store.merge(export(*rows), 5, Remarks())
+            rates = pd.DataFrame({"product": "", "date": [6, 7], "price": [price, np.nan]})
+            store.record(5, rates, Remarks())
+            store.record(4, rates, Remarks())  # a look back leaves the history alone
             assert store.rates_before(5).empty
             assert price > 0
         return (tmp_path / "s").read_bytes()
@@ -76,7 +98,7 @@ import sys, pathlib, pandas as pd
 from jaxrm._pricing.calendar.store import opened
 with opened(pathlib.Path(sys.argv[1])) as store:
     rows = store.bookings().iloc[[0] * 5000].assign(arrival=11, id=["a"] + ["b" * 1000] * 4999)
-    store.merge(rows, 4)
+    store.merge(rows, 4, None)
     print(flush=True)
     input()
 """
@@ -91,8 +113,8 @@ with opened(pathlib.Path(sys.argv[1])) as store:
 def test_format_1_still_opens(tmp_path):
     with opened(Path(shutil.copy(FIXTURE, tmp_path))) as store:
         assert store.bookings().to_numpy().tolist() == [
-            ["a", "Twin", 739_600, 739_650, 2, 80.5, 1, NEVER],
-            ["b", "Twin", 739_601, 739_651, 1, 0.0, 3, 739_605],
+            ["a", "Twin", 739_600, 739_650, 2, 80.5, 1, NEVER, 739_610],
+            ["b", "Twin", 739_601, 739_651, 1, 0.0, 3, 739_605, 739_610],
         ]
         rates = store.rates_before(739_611).fillna(0).to_numpy().tolist()
         assert rates == [["Twin", 739_650, 739_611, 89], ["Twin", 739_651, 739_611, 0]]

@@ -46,17 +46,6 @@ def test_no_returns_and_restocking_are_not_cancellations():
     assert terms.rates_from_stock(rows.iloc[:0], PERIODS) is None
 
 
-def test_rates_from_dates_allow_for_bookings_still_open():
-    random = np.random.default_rng(0)
-    booked, last = random.integers(1, PERIODS + 1, (2, 100_000))
-    periods = np.arange(1, PERIODS + 1)
-    goes = (random.random((len(booked), PERIODS)) < CANCEL) & (periods >= booked[:, None])
-    cancelled = np.where(goes.any(axis=1), goes.argmax(axis=1) + 1, 0)
-    mean, low, high = terms.rates_from_bookings(booked, cancelled, last, PERIODS).lost(1)
-    assert low < mean < high < low + 0.03
-    assert abs(mean - LOST) < 4 * (high - low) / 3.29
-
-
 def test_a_stated_rate_wins_and_no_terms_change_nothing():
     rates = terms.rates_from_counts(100 * CANCEL, np.full(PERIODS, 100))
     learnt = terms.situation(None, rates, **LADDER, stock=30, held=20)

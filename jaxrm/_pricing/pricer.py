@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -23,6 +23,19 @@ from jaxrm._pricing.question import Question
 from jaxrm._pricing.recommendation import Recommendation
 from jaxrm._pricing.settings import Settings
 from jaxrm._pricing.wording import money
+
+
+class _OnTheClass(staticmethod):
+    """Refuses a call on an instance, whose sales, model and terms it would silently ignore."""
+
+    def __get__(self, instance: object, owner: type | None = None) -> Callable[..., Any]:
+        def refuse(*_: object, **__: object) -> None:
+            raise ValueError(
+                "a calendar uses none of a pricer's sales or settings; call it on the class, as "
+                "jaxrm.Pricer.calendar(bookings, capacity, terms=..., elasticity=...)"
+            )
+
+        return self.__func__ if instance is None else refuse
 
 
 class Pricer:
@@ -46,7 +59,7 @@ class Pricer:
             other options in the manual's page on sales files.
     """
 
-    calendar = staticmethod(calendar)
+    calendar = _OnTheClass(calendar)
 
     def __init__(
         self,

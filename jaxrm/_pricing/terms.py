@@ -103,25 +103,6 @@ def rates_from_stock(rows: pd.DataFrame, periods: int) -> CancellationRates | No
     return rates_from_counts(counts[0], counts[1], max(spread, 1))
 
 
-def rates_from_bookings(
-    booked: Int[np.ndarray, " B"],
-    cancelled: Int[np.ndarray, " B"],
-    last: Int[np.ndarray, " B"],
-    periods: int,
-    quantity: Float[np.ndarray, " B"] | None = None,
-) -> CancellationRates | None:
-    """From the periods in which each booking was made, was cancelled (or 0), and was last seen."""
-    units = np.ones(len(booked)) if quantity is None else np.asarray(quantity, float)
-    cancels = (cancelled > 0) & (cancelled <= last)
-    end = np.where(cancels, np.maximum(cancelled, booked), last)
-    units = units * (booked <= end)
-    if not units.any():
-        return None
-    changes = np.bincount(booked - 1, units, periods + 1) - np.bincount(end, units, periods + 1)
-    gone = np.bincount(end[cancels] - 1, units[cancels], periods)
-    return rates_from_counts(gone, changes.cumsum()[:periods], (units**2).sum() / units.sum())
-
-
 def bookings_held(rows: pd.DataFrame, season: str | None, stock: float) -> int:
     """The bookings that may still cancel: the season's, or the usual, top stock less `stock`."""
     largest = rows.groupby("season", observed=True)["stock"].max().dropna()

@@ -64,5 +64,10 @@ def read_rates(
     if "product" in cells:
         codes, labels = cells["product"].labels()
         product = np.array(labels, object)[codes]
+    if not days.keys() & {"from", "as_of"}:
+        remarks.warnings.append(
+            "The rate history has no column from, so each rate is taken as posted all along, even "
+            "if it was set after the as-of date."
+        )
     start = days["from"] if "from" in days else days["as_of"] + 1 if "as_of" in days else 0
     return pd.DataFrame({"product": product, "date": days["date"], "start": start, "price": price})

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from jaxrm._files.amounts import Numbers
 from jaxrm._files.bookings import roles
 from jaxrm._files.bookings.records import COLUMNS, NEVER, UNDATED, as_day
-from jaxrm._files.cells import Cells, Remarks, listing, quote
+from jaxrm._files.cells import Cells, Remarks, listing, plural, quote
 from jaxrm._files.dates import NO_DATE, parse_dates
 from jaxrm._files.flags import column_setting, setting
 from jaxrm._files.months import month_number
@@ -27,7 +27,12 @@ _NUMBERS = ("lead_time", "nights", "price", "total_price", "quantity", "deductio
 _ALTERNATIVES = (("booked_on", "lead_time"), ("nights", "departure"), ("price", "total_price"))
 _NO_SHOW = re.compile(r"noshow|didnotshow|^ns$")
 _CANCELLED = re.compile(
-    r"cancel|storn|an+ul|avbok|^cxl|^refunded|^void|^expired|^notattending|^declined|^deleted"
+    r"cancel|storn|an+ul|avbok|^cx|^refunded|^void|^expired|^notattending|^declined|^deleted"
+    r"|^rejected"
+)
+_PLAINLY_LIVE = re.compile(
+    r"|ok|live|active|open|new|held|booked|reserved|confirmed|paid|pending|attending|inhouse|"
+    r"check(ed)?(in|out)"
 )
 _NOT_CANCELLED = re.compile(r"^(not|non|un)cancel|cancell?able")
 
@@ -298,13 +303,20 @@ def _cancelled_on(read: Read, dates: dict[str, Days], remarks: Remarks) -> Days:
     # A flag such as is_canceled, and the one-letter codes of pretix.
     if _CANCELLED.search(roles.header_key(read["status"][0].name)):
         cancelled |= np.isin(keys, ["1", "10", "true", "yes", "y"])
-    if set(keys) <= set("npec"):
-        cancelled |= np.isin(keys, ["c", "e"])
+    if set(keys) <= set("npecr"):
+        cancelled |= np.isin(keys, ["c", "e", "r"])
     # A shop leaves an order "paid" when it cancels it without a refund.
     gone = (cancelled | no_show)[codes] | (("order" in read) & (dated != NO_DATE))
     dated = np.where(dated == NO_DATE, dates.get("status_date", dated), dated)
     dated = np.where(dated == NO_DATE, np.where(no_show[codes], arrival, UNDATED), dated)
-    if not gone.any():
-        statuses = listing(quote(labels[code]) for code in np.unique(codes))
-        remarks.notes.append(f"No status is a cancellation or a no-show: {statuses} are all live.")
+    live = [code for code in np.unique(codes[~gone]) if not _PLAINLY_LIVE.fullmatch(keys[code])]
+    if live:
+        statuses = listing((quote(labels[code]) for code in live), 30)
+        remarks.notes.append(f"These statuses were also taken as live: {statuses}.")
+    if (doubtful := ~gone & (dates.get("cancelled_on", NO_DATE) != NO_DATE)).any():
+        remarks.warnings.append(
+            f"Taken as live despite a cancellation date: {plural(doubtful.sum(), 'booking')}, with "
+            f"statuses such as {quote(labels[codes[doubtful][0]])}. To go by the dates alone, use "
+            f"{column_setting('status', None)}."
+        )
     return np.where(gone, dated, NEVER)

@@ -53,9 +53,15 @@ def known_on(bookings: pd.DataFrame, day: int, remarks: Remarks) -> pd.DataFrame
     remarks.notes.append(
         f"{plural(len(stays), 'booking')} had been made by the end of {as_date(day)}, for arrivals "
         f"from {as_date(stays['arrival'].min())} to {as_date(stays['arrival'].max())}; "
-        f"{(stays['cancelled_on'] < NEVER).sum():,} were cancelled or did not show. Nothing that "
-        "happened later was used."
+        f"{(stays['cancelled_on'] < NEVER).sum():,} were cancelled or did not show."
     )
+    if (undated & (known["arrival"] > day)).any() and day < last_activity(bookings):
+        remarks.warnings.append(
+            "The export goes on after the as-of date, and some cancellations have no date. Those "
+            "bookings were left out, though they may still have been live on that day."
+        )
+    else:
+        remarks.notes.append("Nothing that happened later was used.")
     counted = {
         "Left out: {} with no nights or no rooms.": no_nights,
         "Left out: {} cancelled on no stated date, as if never made.": undated & ~no_nights,

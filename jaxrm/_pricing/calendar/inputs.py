@@ -95,6 +95,9 @@ def rate_histories(
         )
         for part in (recorded, given)
     ]
-    every = pd.concat(parts).sort_values("start", kind="stable")
+    every = pd.concat(parts, ignore_index=True).sort_values("start", kind="stable")
+    # A rate with no first day was posted all along, whatever the store recommended.
+    night = [every["product"].str.casefold(), every["date"]]
+    every = every[~(every["recorded"] & (every["start"].groupby(night).transform("min") == 0))]
     keys = every["product"].str.casefold()
     return {name: every[keys == key] for name, key in zip(names, folded, strict=True)}

@@ -1,6 +1,7 @@
 """The daily job, from an export to a `Calendar`. JAX loads only once the files are read."""
 
 import contextlib
+import dataclasses
 import datetime
 import os
 from collections.abc import Mapping
@@ -83,7 +84,7 @@ def calendar(
     with opened(path) if path else contextlib.nullcontext() as memory:
         if memory is not None:
             if export is not None:
-                memory.merge(export, max(day or 0, records.last_activity(export)))
+                memory.merge(export, max(day or 0, records.last_activity(export)), remarks)
             export = memory.bookings()
         if export is None or export.empty:
             raise ValueError(f"the store {path} holds no bookings; give an export")
@@ -107,8 +108,8 @@ def calendar(
         if memory is not None:
             dates = result.dates
             keys = {"date": dates["date"].map(datetime.date.toordinal)}
-            memory.record(day, dates.assign(product=dates["product"].fillna(""), **keys))
-    return result
+            memory.record(day, dates.assign(product=dates["product"].fillna(""), **keys), remarks)
+    return dataclasses.replace(result, notes=tuple(remarks.notes))
 
 
 def _summarise(

@@ -36,6 +36,7 @@ class Planned(NamedTuple):
     bounds: Float[np.ndarray, "2 H P"]  # which keep rates near the known ones
     demand: ByDate  # still to come at the usual rate
     elasticity: ByDate  # now, at the usual rate
+    losing: Bool[np.ndarray, "H P"]  # no allowed rate is worth selling at
     sold_out: Bool[np.ndarray, "H P"]
     occupancy: list[Occupancy]
 
@@ -113,8 +114,12 @@ def plan(
     forecasts = [
         each.occupancy or Occupancy(*fitted[..., index]) for index, each in enumerate(products)
     ]
+    shut = (plans.offer == CLOSED).reshape(usual.shape) & (price * stays[period - 1] < bid_price)
+    losing = (stock > 0) & (shut | (price < bid_price))
     now = np.take_along_axis(slope, period[..., None] - 1, -1)[..., 0] * usual
-    return Planned(price, bid_price, bounds, to_come.sum(axis=-1), now, stock == 0, forecasts)
+    return Planned(
+        price, bid_price, bounds, to_come.sum(axis=-1), now, losing, stock == 0, forecasts
+    )
 
 
 def _bounds(

@@ -35,6 +35,9 @@ def rows(
     """By date, then product. Rules that conflict are also summed up in the warnings."""
     days, names = nights.days[nights.past :][: len(steps)], [each.name for each in products]
     marked = [(r, r.covers(days, names)) for r in rules.rules if r.kind in ("closed", "event")]
+    # A step that the price rules could not reverse would be a lasting change.
+    room = min(terms.get("max_rise", np.inf), terms.get("max_fall", np.inf))
+    steps = steps * (room >= 2.2 * np.abs(steps))
     table, places, conflicts = [], [], defaultdict(set)
     for night, index in np.ndindex(planned.price.shape):
         if coverage.off_sale[nights.past + night]:
@@ -53,7 +56,7 @@ def rows(
                 warnings.append(f"Closed, but with {plural(row['booked'], 'room')} booked.")
         else:
             yesterday = product.yesterday[night]
-            losing = planned.bid_price[at] > planned.price[at]
+            losing = planned.losing[at]
             step = 0.0 if planned.sold_out[at] or losing else steps[night]
             moves = _largest_moves(rules, terms, yesterday)
             steered = steering.steer(float(planned.price[at]), step, rules, here, moves, yesterday)
@@ -62,7 +65,7 @@ def rows(
             if planned.sold_out[at]:
                 warnings.append("Sold out: the rate is for a room that a cancellation frees.")
             elif losing:
-                warnings.append("The rate is below the bid price: stop selling, or override it.")
+                warnings.append("A sale at this rate loses money: stop selling, or override it.")
         if coverage.cut_off[nights.past + night]:
             warnings.append("Beyond the export's last arrival, so bookings may be missing.")
         for conflict in steered.conflicts:
@@ -73,6 +76,11 @@ def rows(
         places.append((product, night))
     if not table:
         raise ValueError(f"no date from {as_date(days[0])} to {as_date(days[-1])} is on sale")
+    if count := int(planned.losing.any(axis=1).sum()):
+        remarks.warnings.append(
+            f"On {plural(count, 'date')} even the highest allowed rate does not cover the bid "
+            "price, which includes costs. Each has a warning."
+        )
     for conflict, dates in conflicts.items():
         when = f"{plural(len(dates), 'date')}, from {min(dates)}"
         remarks.warnings.append(f"Rules conflict on {when}: {conflict}.")
