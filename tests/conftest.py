@@ -4,6 +4,8 @@ import matplotlib.pyplot as plt
 import pytest
 
 plt.switch_backend("Agg")
+# Tests spend most of their time compiling, and this makes that three times as fast.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 
 
 @pytest.fixture(scope="session", autouse=True)
