@@ -34,12 +34,12 @@ with pytest.raises(ValueError, match="every host must"):
 """
 
 _KILLED_WHILE_WRITING = """
-import os, signal, sys, runner_cases
+import os, signal, stat, sys, runner_cases
 from jaxrm._simulation import machine, runner
 machine._cores, runner._CHUNK_SECONDS, runner._SAVING_SHARE = lambda: 1, 0, float("inf")
 writes = []
 def fsync(file):
-    writes.append(file)
+    writes.extend([file] * stat.S_ISREG(os.fstat(file).st_mode))  # folders are flushed too
     if len(writes) == 9:
         os.ftruncate(file, 100)
         os.kill(os.getpid(), signal.SIGKILL)

@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import stat
 import zipfile
 from pathlib import Path
 
@@ -82,7 +83,7 @@ def fill_disk(monkeypatch, after):
     writes = []
 
     def fsync(file):
-        writes.append(file)
+        writes.extend([file] * stat.S_ISREG(os.fstat(file).st_mode))  # folders are flushed too
         if len(writes) > after:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 

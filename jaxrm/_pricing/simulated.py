@@ -16,6 +16,7 @@ MEANING = (
     "The revenues are a simulation, not a forecast. The market is a typical season with the fitted "
     "demand, and the policies start from this same fit, so any error in the fit flatters them. "
     "The usual past prices follow the period alone, and do not react to stock as a seller would. "
+    "The row of recommend --no-explore plans on the fit's centre; the command averages over it. "
     "The optimum is exact and the rest are sampled, so by chance one can come out above it."
 )
 

@@ -17,6 +17,7 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from numpyro import handlers
 
+from jaxrm._compat.distributions import in_stable_order
 from jaxrm._compat.handlers import isolated
 from jaxrm._core import pytrees, rng
 from jaxrm._core.compiling import holds_users_code
@@ -60,15 +61,20 @@ def of_policy(policy: Policy, trial: Trial, setting: Setting) -> Fingerprint:
     numbers, probes = [], []
     for part in parts(policy):
         if isinstance(part, dist.Distribution | History):  # a repr leaves their numbers out
-            numbers += pytrees.split(part.rows if isinstance(part, History) else part)[1]
+            numbers += _numbers_in(part.rows if isinstance(part, History) else part)
         elif isinstance(part, DemandModel) and holds_users_code(part):
             probes.append(functools.partial(_probe_model, part, setting.problem))
         elif isinstance(part, optax.GradientTransformation):
             probes.append(functools.partial(_probe_optimiser, part))
     if subclassed := list(users_classes(policy)):
-        numbers += pytrees.split(subclassed)[1]
+        numbers += _numbers_in(subclassed)
         probes.append(functools.partial(_probe_trial, trial, min(setting.seasons, _TRIAL_SEASONS)))
     return _fingerprint(numbers, probes)
+
+
+def _numbers_in(tree: object) -> list[object]:
+    leaves = jax.tree.leaves(in_stable_order(tree))
+    return [leaf for leaf in leaves if pytrees.is_array(leaf) or isinstance(leaf, int | float)]
 
 
 def _fingerprint(numbers: Sequence[object], probes: Sequence[Probe]) -> Fingerprint:
