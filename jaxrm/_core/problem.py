@@ -54,7 +54,7 @@ class Problem:
     terms: Terms | None
     ladders: str
     covariates: dict[str, Float[Tensor, "..."]]
-    _true_demand: dist.Distribution | None
+    _true_demand: dist.Distribution | None = None
 
     def __init__(
         self,
@@ -85,7 +85,7 @@ class Problem:
             check_fit(terms, prices, periods, usage)
         vars(self).update(prices=prices, periods=periods, stock=stock[()], usage=usage, terms=terms)
         known = checked_covariates({} if covariates is None else covariates, periods)
-        vars(self).update(ladders=ladders, covariates=known, _true_demand=None)
+        vars(self).update(ladders=ladders, covariates=known)
 
     @property
     def booking_limit(self) -> Int[Tensor, "*R"]:
@@ -122,7 +122,7 @@ class Problem:
         return f"Problem({', '.join(shown)})"
 
     def tree_flatten(self) -> tuple[tuple[object, ...], tuple[int, str]]:
-        return tuple(vars(self)[name] for name in _LEAVES), (self.periods, self.ladders)
+        return tuple(getattr(self, name) for name in _LEAVES), (self.periods, self.ladders)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[int, str], leaves: tuple[object, ...]) -> "Problem":
@@ -130,6 +130,8 @@ class Problem:
         vars(problem).update(
             zip(_LEAVES, leaves, strict=True), periods=static[0], ladders=static[1]
         )
+        if problem._true_demand is None:  # so that `vars` gives just the arguments
+            del vars(problem)["_true_demand"]
         return problem
 
 
