@@ -59,6 +59,12 @@ assert not {"jax", "pandas", "matplotlib"} & set(sys.modules)
     assert not err
 
 
+def test_a_bare_number_is_not_taken_for_a_huge_rise(capsys):
+    with pytest.raises(SystemExit):
+        main(["simulate", "--max-rise", "10"])
+    assert "write 10% or 1000%" in capsys.readouterr().err
+
+
 def test_simulate_prints_and_saves_what_python_gives(command):
     expected = from_python(stock=30, shape=2)
     line = f"{SMALL} --stock 30 --prior gamma --prior-setting shape=2"

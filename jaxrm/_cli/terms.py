@@ -30,7 +30,7 @@ def add_flags(parser: argparse.ArgumentParser, from_file: bool = False) -> None:
         }
     group = parser.add_argument_group("terms", "A share is written as 0.1 or as 10%.")
     for name, (metavar, text) in _FLAGS.items():
-        kind = _shares if metavar == "SHARE" else _amounts
+        kind = _rise if name == "max_rise" else _shares if metavar == "SHARE" else _amounts
         flag = "--" + name.replace("_", "-")
         group.add_argument(flag, type=kind, metavar=metavar, help=text.format(**words))
 
@@ -58,6 +58,16 @@ def _amounts(text: str) -> float | list[float]:
     except ValueError:
         raise argparse.ArgumentTypeError(f"must be a number, such as 2.5, not {text!r}") from None
     return numbers if len(numbers) > 1 else numbers[0]
+
+
+def _rise(text: str) -> float | list[float]:
+    """A rise may pass 100%, but a bare 10 is far more likely to mean 10%."""
+    share = _shares(text)
+    if "%" not in text and isinstance(share, float) and share > 1:
+        raise argparse.ArgumentTypeError(
+            f"{text} would allow a rise of {100 * share:,.0f}%; write {text}% or {100 * share:g}%"
+        )
+    return share
 
 
 def _shares(text: str) -> float | list[float]:

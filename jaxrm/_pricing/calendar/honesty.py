@@ -64,8 +64,8 @@ def choose(
         said.append(
             f"The data cannot tell the effect of price: {why}. The rates rest on "
             f"{basis if stated is None else f'the stated elasticity of {stated:g}'}, and the plan "
-            f"stays within {NEAR - 1:.0%} of the usual rate for each kind of date. With --store, "
-            "the trial steps teach the effect over the coming months."
+            f"stays within {NEAR - 1:.0%} of the usual rate for each kind of date, before any "
+            "trial step. With --store, those steps teach the effect over the coming months."
         )
         if stated is not None and not usable and abs(face_value - stated) > 0.5:
             said.append(
