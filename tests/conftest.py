@@ -16,6 +16,17 @@ def _own_cache(tmp_path_factory):
     os.environ["JAXRM_CACHE_DIR"] = str(shared / "programs")
 
 
+@pytest.fixture
+def optimised():
+    """For a test that runs for longer than it compiles."""
+    import jax
+
+    before = jax.config.values["jax_disable_most_optimizations"]
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
 @pytest.fixture(autouse=True)
 def _close_figures():
     yield

@@ -27,6 +27,8 @@ def one_product(stock=14, size=12.0):
 
 
 SMALL = one_product()
+# Too large to table. Samplers of such counts round differently on each machine, so it is certain.
+HUGE = jaxrm.Market(one_product(10**7).problem, dist.Delta((10**6 * SMALL.mean.round(2)).round()))
 NETWORK = jaxrm.markets.named("ferreira-linear", periods=4, stock=[6, 9, 8])
 GAMMA = DemandModel(priors.independent_gamma(3, 1))
 POOLED = DemandModel(priors.independent_gamma(1, 1, pooled=True))
@@ -61,7 +63,7 @@ CASES = {
         False,
     ),
     "optimum": (baselines.optimum(), SMALL, False),
-    "fixed-price": (baselines.best_fixed_price(), one_product(10**6, 10**6), False),
+    "fixed-price": (baselines.best_fixed_price(), HUGE, False),
     "oracle-dp": (baselines.oracle(jaxrm.ts_dp()), SMALL, False),
     "oracle-random": (
         baselines.oracle(jaxrm.ts_dynamic()),
@@ -93,6 +95,7 @@ def play(name):
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_disable_most_optimizations", True)  # as the tests do
     FOLDER.mkdir(exist_ok=True)
     for name in sys.argv[1:] or CASES:
         pinned = {"platform": platform(), "trials": play(name)}

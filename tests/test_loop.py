@@ -20,6 +20,7 @@ def trial_of(policy, market=MARKET, censored=False):
 
 
 @pytest.mark.parametrize("censored", [False, True])
+@pytest.mark.usefixtures("optimised")
 def test_nuts_is_calibrated(censored):
     assert p_values(ranks(jaxrm.NUTS(), censored=censored, seasons=5, trials=300)).min() > 1e-5
 

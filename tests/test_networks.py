@@ -42,6 +42,7 @@ def test_the_dp_describes_the_simulator():
         (jaxrm.ts_dynamic(jaxrm.DemandModel(priors.constant_elasticity())), True),
     ],
 )
+@pytest.mark.usefixtures("optimised")
 def test_policies_learn_on_a_network(policy, censored):
     result = jaxrm.simulate(
         MARKET, policy, seasons=100, trials=200, censored=censored, split_regret=True
@@ -54,6 +55,7 @@ def test_policies_learn_on_a_network(policy, censored):
 @pytest.mark.parametrize(
     ("name", "value"), [("ferreira-single", 10.10), ("ferreira-linear", 6.6667)]
 )
+@pytest.mark.usefixtures("optimised")
 def test_one_long_season(name, value):
     if name == "ferreira-single":
         model = jaxrm.DemandModel(priors.independent_beta(pooled=True), likelihoods.bernoulli())

@@ -88,6 +88,7 @@ class AverageSoFar(jaxrm.Policy):
         return state.at[:, seen.period - 1, seen.offer].add(change)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_policies_from_public_names_alone():
     policies = {
         "built in": jaxrm.ts_dynamic(GAMMA),
@@ -116,6 +117,7 @@ def test_a_policy_without_a_plan_is_reported_and_keeps_exploring():
     np.testing.assert_allclose(earned, result.revenue.ravel())
 
 
+@pytest.mark.usefixtures("optimised")
 def test_baselines_and_the_split_of_regret():
     market = markets.named("poisson-rising")
     policies = {
