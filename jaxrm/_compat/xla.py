@@ -1,13 +1,15 @@
 """XLA's options for a CPU, and compiled programs as bytes. Neither is a stable interface."""
 
 import functools
+import hashlib
 import pickle
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.stages import Compiled
+import numpy as np
+from jax.stages import Compiled, Lowered
 
 Options = dict[str, Any]  # XLA takes whole numbers too, which JAX's own annotation leaves out
 
@@ -39,6 +41,20 @@ def cpu_options(optimisation: int | None = None) -> Options:
             continue
         known[name] = value
     return known
+
+
+def digest(lowered: Lowered) -> str | None:
+    """Of all that a program computes with. None if some of that is hidden, or of this process."""
+    text = lowered.as_text()
+    # Newer JAX passes large constants as arguments, so the text lacks their values.
+    constants = getattr(getattr(lowered, "_lowering", None), "const_args", ())
+    if "callback" in text or len(constants) != text.count("jax.const = true"):
+        return None
+    found = hashlib.sha256(text.encode())
+    for constant in constants:
+        is_key = jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)
+        found.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+    return found.hexdigest()
 
 
 def to_bytes(program: Compiled) -> bytes | None:

@@ -68,9 +68,8 @@ class PendingProgram:
         self._options, self._key = options, key_of((recipe, place))
         self._program = _load(self._key, devices) or lower()
         if self._key is None and isinstance(lowered := self._program, Lowered):
-            text, trees = lowered.as_text(), (lowered.in_tree, lowered.out_tree)
-            # A callback's text holds an address in this process.
-            self._key = None if "callback" in text else key_of((text, str(trees), place))
+            digest, trees = xla.digest(lowered), (lowered.in_tree, lowered.out_tree)
+            self._key = None if digest is None else key_of((digest, str(trees), place))
             loaded = _load(self._key, devices)
             if loaded and (loaded.in_tree, loaded.out_tree) == trees:
                 self._program = loaded

@@ -1,7 +1,7 @@
 """Markets whose seasons differ."""
 
 import functools
-import hashlib
+import secrets
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
 
@@ -11,6 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from jaxrm._compat import xla
 from jaxrm._core import checks, rng
 from jaxrm._core.arrays import Numbers
 from jaxrm._core.compiling import holds_users_code
@@ -131,7 +132,7 @@ def digest_of(market: SeasonalMarket) -> str | None:
     if not holds_users_code((market.draw, market.memory)):
         return None
     lowered = jax.jit(lambda key: _play(market, key, 1)).lower(rng.seed_key(0))
-    return hashlib.sha256(lowered.as_text().encode()).hexdigest()
+    return xla.digest(lowered) or secrets.token_hex()  # which matches no earlier program
 
 
 def faults(problem: Problem) -> dict[str, Bool[Array, ""]]:

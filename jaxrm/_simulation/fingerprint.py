@@ -17,6 +17,7 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from numpyro import handlers
 
+from jaxrm._compat import xla
 from jaxrm._compat.distributions import in_stable_order
 from jaxrm._compat.handlers import isolated
 from jaxrm._core import pytrees, rng
@@ -81,7 +82,7 @@ def _fingerprint(numbers: Sequence[object], probes: Sequence[Probe]) -> Fingerpr
     digest, key = hashlib.sha256(), rng.seed_key(0)
     for probe in probes:
         lowered = jax.jit(probe).lower(key)
-        digest.update(lowered.as_text().encode())
+        digest.update(str(xla.digest(lowered)).encode())
         numbers = [*numbers, *jax.tree.leaves(lowered.compile()(key))]
     return Fingerprint(np.concatenate([[], *map(_shortened, numbers)]), digest.hexdigest())
 
