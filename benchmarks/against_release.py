@@ -27,6 +27,13 @@ STEADY = {
 }
 
 
+def models() -> dict[str, object]:
+    import jaxrm
+
+    priors = {"GAMMA": jaxrm.priors.independent_gamma(), "GP": jaxrm.priors.gaussian_process()}
+    return {name: jaxrm.DemandModel(prior) for name, prior in priors.items()}
+
+
 def market(periods: int, prices: int, stock: int) -> object:
     """The shape of poisson-falling, at any size."""
     import numpy as np
@@ -41,13 +48,12 @@ def market(periods: int, prices: int, stock: int) -> object:
 
 def season_seconds(name: str) -> list[float]:
     """Of a season once compiled, then the regret and its error."""
-    from speed import GAMMA, GP
     from timing import timed
 
     import jaxrm
 
     recipe, *shape, trials, seasons = STEADY[name]
-    policy = eval(f"jaxrm.{recipe}", {"jaxrm": jaxrm, "GAMMA": GAMMA, "GP": GP})
+    policy = eval(f"jaxrm.{recipe}", {"jaxrm": jaxrm} | models())
     timing = timed(market(*shape), policy, seasons=seasons, trials=trials, repeats=2)
     return [timing.season, *timing.result.summary().iloc[0][["regret", "regret_se"]]]
 
@@ -78,12 +84,10 @@ def edit_seconds(seed: int) -> list[float]:
 def policies_seconds(count: int) -> list[float]:
     """To the result of the paper's first `count` policies with its GP."""
     start = time.perf_counter()
-    from speed import GP
-
     import jaxrm
 
     recipes = (jaxrm.ts_episodic, jaxrm.ts_dynamic, jaxrm.ts_fixed, jaxrm.ts_update)
-    policies = {each.__name__: each(GP) for each in recipes[:count]}
+    policies = {each.__name__: each(models()["GP"]) for each in recipes[:count]}
     jaxrm.simulate(market(10, 9, 50), policies, seasons=20, trials=8, progress=False)
     return [time.perf_counter() - start]
 
