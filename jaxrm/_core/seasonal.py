@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxrm._compat import xla
 from jaxrm._core import checks, rng
-from jaxrm._core.arrays import Numbers
+from jaxrm._core.arrays import Numbers, Tensor
 from jaxrm._core.compiling import holds_users_code
 from jaxrm._core.market import MAX_MEAN, checked_demand, traced_mean
 from jaxrm._core.problem import (
@@ -26,7 +26,7 @@ from jaxrm._core.problem import (
 )
 
 Memory: TypeAlias = PyTree[Array]
-_Drawn = tuple[dict[str, Array], Array, list[Array]]  # covariates, stock, and demand's parameters
+_Drawn = tuple[dict[str, Tensor], Tensor, list[Array]]  # covariates, stock, and demand's parameters
 _EXAMPLE_SEASONS = 512
 
 

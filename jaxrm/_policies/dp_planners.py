@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxrm._core import checks
+from jaxrm._core.arrays import Tensor
 from jaxrm._core.forecast import Forecast, TabledForecast
 from jaxrm._core.market import Market, survival
 from jaxrm._core.problem import CLOSED, Problem, Setting, row_of
@@ -106,7 +107,7 @@ def _network_planner(setting: Setting) -> Planner:
     return Lagrangian().for_setting(setting)
 
 
-def is_small_network(problem: Problem, stock: Int[np.ndarray, " R"], single_request: bool) -> bool:
+def is_small_network(problem: Problem, stock: Int[Tensor, " R"], single_request: bool) -> bool:
     """Whether a policy can afford the exact DP."""
     return network.work(problem, stock, single_request) <= _MAX_NETWORK_WORK
 

@@ -184,12 +184,12 @@ def workloads(requests: Sequence[Request], machine: Machine) -> list[Workload]:
         problem = request.market.problem
         # Where stock decides what is solved exactly, a case must not depend on its neighbours.
         if problem.usage is None:
-            size = isinstance(request.market, SeasonalMarket) and stock > EXACT_SEASON_UNITS
+            size = isinstance(request.market, SeasonalMarket) and bool(stock > EXACT_SEASON_UNITS)
         else:
             size = is_small_network(
                 problem, stock, getattr(request.market, "single_request", False)
             )
-        groups[problem.shape, problem.stock.shape, type(request.market), bool(size)].append(number)
+        groups[problem.shape, problem.stock.shape, type(request.market), size].append(number)
     found: dict[int, Workload] = {}
     for numbers in groups.values():
         group = [requests[number] for number in numbers]
