@@ -60,7 +60,9 @@ def test_a_key_follows_settings_and_refuses_foreign_code(folder):
         assert key(jaxrm.planners.PeriodLP()) != usual
 
 
-@pytest.mark.parametrize("damage", [lambda x: x[: len(x) // 2], lambda x: x[:-1] + b"?", bytes])
+@pytest.mark.parametrize(
+    "damage", [lambda x: x[: len(x) // 2], lambda x: x[:-1] + b"?", lambda x: b""]
+)
 def test_a_damaged_entry_is_replaced(folder, damage):
     def sine():
         return compiling.cached_jit(lambda x: jnp.sin(x))(np.float32(1))
@@ -68,6 +70,7 @@ def test_a_damaged_entry_is_replaced(folder, damage):
     sine()
     (entry,) = folder.iterdir()
     entry.write_bytes(damage(entry.read_bytes()))
+    assert cache.read(entry.stem) is None
     assert sine() == pytest.approx(np.sin(1))
     assert cache.read(entry.stem) is not None
 

@@ -81,6 +81,17 @@ def test_terms_match_their_arithmetic():
     assert_mean(reward.sum(axis=1), 12 * 20 * (1 - 0.5 * (1 - kept)) - costs)
 
 
+def test_terms_return_a_cancelled_booking_to_sale():
+    env = Environment(market(mean=(99.0, 99, 99), terms=Terms(cancel=[1, 0, 0, 0])))
+    assert (play(env, [0, 0, 0], trials=2)[1]["sales"] == [8, 8, 0]).all()
+
+
+def test_an_episode_that_just_sells_out_is_censored():
+    env = Environment(Market(market().problem, dist.Delta(np.array([[8, 7, 9]]))), censored=True)
+    world = env.reset(KEY)[1]
+    assert [env.step(KEY, world, k)[-1]["seen"].censored for k in range(3)] == [True, False, True]
+
+
 def test_an_offer_that_breaks_a_price_rule_sells_nothing():
     env = Environment(market(stock=999, terms=Terms(max_rise=0.2, max_fall=0)))
     _, info = play(env, [0, 2, 1, 0, 2, 3, 1, 2], trials=50)
