@@ -181,15 +181,11 @@ def agreement(args: argparse.Namespace) -> None:
                 advisor = Advisor.of_source(pd.DataFrame(rows), prices, 30, list(known), {})
                 fit, key = advisor.fit(), jax.random.key(0)
                 level, coded = fit.level(str(season)), fit.coding.encode_one(known, None)
-                read, simulated = (
-                    fit.outlook(level, coded, prices),
-                    moments(problem, state.belief, key),
-                )
-                deviation = np.reshape(simulated[2], problem.shape)
-                gaps.append(
-                    np.abs(read.linked[0] - np.reshape(simulated[1], problem.shape)) / deviation
-                )
-                widths.append(read.deviation[0] / deviation)
+                read = fit.posterior.moments(level, coded, prices)
+                _, *simulated = moments(problem, state.belief, key)
+                mean, deviation = (np.reshape(each, problem.shape) for each in simulated)
+                gaps.append(np.abs(read[0] - mean) / deviation)
+                widths.append(read[1] / deviation)
                 offers = policy.act(problem, state, period, stock, key)[1]
                 question = Question(period, stock, season, covariates=known, explore=False)
                 steps.append(

@@ -52,8 +52,15 @@ def test_a_batch_of_plans_matches_the_exact_dp():
     linked = np.log(Truth().mean_demand()) + rng.normal(0, 0.3, (count, 30, 9))
     prices = np.outer(rng.uniform(1, 2, count), Truth.prices)
     period, stock = rng.integers(1, 31, count), rng.integers(1, 61, count)
-    outlook = planning.Outlook(linked, None, {"dispersion": 3.0}, likelihood)
-    plans = planning.plan_many(outlook, prices=prices, capacity=60, period=period, stock=stock)
+    forecasts = planning.Forecasts(np.exp(linked), {"dispersion": 3.0}, likelihood)
+    plans = planning.plan_many(
+        jaxrm.planners.DynamicProgramme(),
+        forecasts,
+        prices=prices,
+        capacity=60,
+        period=period,
+        stock=stock,
+    )
     for each in (0, 63, 64, 69):  # both ends of both batches
         problem = jaxrm.Problem(prices=prices[each], periods=30, stock=60)
         demand = likelihood.distribution(np.exp(linked[each]), dispersion=3.0)
@@ -136,7 +143,7 @@ def test_an_elasticity_that_the_sales_bear_out_is_no_conflict():
     assert not warned(jaxrm.Pricer(history(Truth(), 30), elasticity=-2).recommend(), "conflict")
 
 
-def test_demand_that_rises_at_a_rare_top_price_is_levelled_and_both_are_flagged():
+def test_demand_that_rises_at_a_rare_top_price_is_shown_and_both_are_flagged():
     rows = history(Truth(), MANY)
     rare = (rows["price"] == 175) & (rows["season"] <= 15)
     rows = rows[(rows["price"] < 175) | rare]
@@ -146,16 +153,13 @@ def test_demand_that_rises_at_a_rare_top_price_is_levelled_and_both_are_flagged(
     answer = jaxrm.Pricer(
         rows.assign(stock=rows["stock"].where(rows["sales"] == rows["stock"]))
     ).recommend(15, 30, explore=False)
-    assert (np.diff(answer.ladder["expected_sales"]) < 0.01).all()
+    assert answer.ladder["expected_sales"].diff().iloc[-1] > 0
     assert warned(answer, "to 175 in period 15")
     assert warned(answer, "hardly ever offered")
 
 
-def test_demand_that_rises_at_every_price_is_flagged_and_left_as_fitted():
+def test_demand_that_rises_at_every_price_is_flagged():
     ladder = np.array([10.0, 30, 20])
-    linked = 0.3 * np.log(ladder)[None, None]
-    outlook = planning.Outlook(linked, 0 * linked, {}, likelihoods.poisson())
-    shape = curves.examine(outlook, ladder, 1, pd.DataFrame({"price": ladder}), 0.3)
-    assert not shape.correction.any()
+    shape = curves.examine(ladder[None] ** 0.3, ladder, 1, 0.3, has_rows=True)
     assert shape.elasticity == pytest.approx(0.3)
     assert "rises with price" in shape.warnings[0]

@@ -1,8 +1,11 @@
 """Planners that solve a dynamic programme on the whole distribution of demand."""
 
+from typing import Self
+
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxrm._core import checks
 from jaxrm._core.arrays import Tensor
@@ -10,7 +13,6 @@ from jaxrm._core.forecast import Forecast, TabledForecast
 from jaxrm._core.market import Market, survival
 from jaxrm._core.problem import CLOSED, Problem, Setting, row_of
 from jaxrm._planning.dp import lots, network
-from jaxrm._policies.lagrangian_planner import Lagrangian
 from jaxrm._policies.planner import Decision, Period, Planner, Replanner, Stock
 
 _MAX_EXACT_UNITS = 3000
@@ -30,6 +32,8 @@ class DynamicProgramme(Replanner[Array]):
     """
 
     _largest_stock: int
+    _allowed: Bool[Array, "T K"] | None = None
+    _last_price: Float[Array, ""] | None = None
 
     def __init__(self, *, exact_units: int = lots.EXACT_UNITS) -> None:
         self.exact_units = checks.whole_number("exact_units", exact_units, most=_MAX_EXACT_UNITS)
@@ -49,8 +53,19 @@ class DynamicProgramme(Replanner[Array]):
     def replan(
         self, problem: Problem, forecast: Forecast, period: Period, stock: Stock
     ) -> Int[Array, "T Q N+1"]:
-        largest, exact = self._largest_stock, self.exact_units
-        return lots.solve(problem, forecast, largest, period, exact_units=exact).offers
+        return self._tables(problem, forecast, period).offers
+
+    def _tables(self, problem: Problem, forecast: Forecast, period: Period) -> lots.Tables:
+        """The plan, with the values and bid prices behind it."""
+        limits = self._allowed, self._last_price, self.exact_units
+        tables = lots.solve(problem, forecast, self._largest_stock, period, *limits)
+        if problem.terms is not None:
+            return tables
+        return tables._replace(offers=_open_at_ties(tables.offers, problem.prices, self._allowed))
+
+    def _restricted(self, allowed: Bool[Array, "T K"], last_price: Float[Array, ""]) -> Self:
+        """A copy that makes only some offers. Price rules count from `last_price`, unless NaN."""
+        return self.replace(_allowed=allowed, _last_price=last_price)
 
     def decide(self, problem: Problem, plan: Array, period: Period, stock: Stock) -> Decision:
         return self.decide_after(problem, plan, period, stock, CLOSED)
@@ -58,18 +73,21 @@ class DynamicProgramme(Replanner[Array]):
     def decide_after(
         self, problem: Problem, plan: Array, period: Period, stock: Stock, last_offer: Array | int
     ) -> Decision:
-        lot = lots.sizes(problem, self._largest_stock, self.exact_units)[1]
+        lot = self._sizes(problem)[1]
         offer = lots.offer_at(plan, lot, period, stock, last_offer)
         # A policy driven by hand can meet more stock than it was prepared for.
         covered = lot is not None or stock <= self._largest_stock
         return Decision(jax.nn.one_hot(offer, len(problem.prices)), covered)
 
     def known_forecast(self, market: Market) -> Forecast:
-        levels = lots.sizes(market.problem, self._largest_stock, self.exact_units)[0]
+        levels = self._sizes(market.problem)[0]
         limit = max(int(market.problem.booking_limit), levels)
         tails = survival(market.demand, limit)
         shares = _padded(tails, levels) if limit == levels else _in_lots(tails, limit, levels)
         return TabledForecast(np.asarray(market.mean), shares)
+
+    def _sizes(self, problem: Problem) -> tuple[int, Float[Array, ""] | None]:
+        return lots.sizes(problem, self._largest_stock, self.exact_units)
 
 
 class NetworkProgramme(Replanner[Array]):
@@ -99,11 +117,26 @@ class NetworkProgramme(Replanner[Array]):
         return TabledForecast(np.asarray(market.mean), _padded(tails, self.most_sales))
 
 
+def _open_at_ties(
+    offers: Int[Array, "T 1 N+1"], prices: Float[Tensor, " K"], allowed: Bool[Array, "T K"] | None
+) -> Int[Array, "T 1 N+1"]:
+    """Without terms the top price is never worse than closing, though rounding can tie them."""
+    if allowed is None:
+        instead = jnp.argmax(prices)
+    else:
+        top = jnp.where(allowed.any(axis=0), prices, 0).argmax()
+        instead = jnp.where(allowed[:, top], top, CLOSED)[:, None, None]
+    tied = (offers == CLOSED) & (np.arange(offers.shape[-1]) > 0)
+    return jnp.where(tied, instead.astype(offers.dtype), offers)
+
+
 def _network_planner(setting: Setting) -> Planner:
     if obstacle := network.obstacle(setting.problem):
         raise ValueError(obstacle)
     if is_small_network(setting.problem, setting.largest_stock, setting.single_request):
         return NetworkProgramme(setting)
+    from jaxrm._policies.lagrangian_planner import Lagrangian  # its solvers are slow to import
+
     return Lagrangian().for_setting(setting)
 
 

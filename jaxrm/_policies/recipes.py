@@ -1,14 +1,14 @@
 """The named Thompson policies."""
 
+import jaxrm  # its planners load on first use, since the LP's solver is slow to import
 from jaxrm._inference.base import Inference
 from jaxrm._inference.belief import Belief
 from jaxrm._inference.seasons.fit import SeasonFit
 from jaxrm._model.model import DemandModel, Fitted
 from jaxrm._policies.dp_planners import DynamicProgramme
-from jaxrm._policies.lp_planners import PeriodLP, SeasonLP
 from jaxrm._policies.planner import Planner
 from jaxrm._policies.policy import Policy
-from jaxrm._policies.thompson import DP_EXPLORATION, Thompson
+from jaxrm._policies.thompson import Thompson
 
 Model = DemandModel | Fitted | SeasonFit | None
 
@@ -45,8 +45,9 @@ def ts_episodic(
 
     The arguments are those of `thompson`.
     """
+    planner = jaxrm.planners.SeasonLP()
     return thompson(
-        model, inference, SeasonLP(), redraw="season", exploration=exploration, name="ts_episodic"
+        model, inference, planner, redraw="season", exploration=exploration, name="ts_episodic"
     )
 
 
@@ -57,8 +58,9 @@ def ts_dynamic(
 
     The arguments are those of `thompson`.
     """
+    planner = jaxrm.planners.SeasonLP()
     return thompson(
-        model, inference, SeasonLP(), redraw="period", exploration=exploration, name="ts_dynamic"
+        model, inference, planner, redraw="period", exploration=exploration, name="ts_dynamic"
     )
 
 
@@ -75,7 +77,7 @@ def ts_fixed(
     pools periods, this is TS-fixed of Ferreira, Simchi-Levi and Wang (2018). The other arguments
     are those of `thompson`.
     """
-    planner = PeriodLP(stock="opening")
+    planner = jaxrm.planners.PeriodLP(stock="opening")
     return thompson(
         model, inference, planner, redraw=redraw, exploration=exploration, name="ts_fixed"
     )
@@ -89,7 +91,7 @@ def ts_update(
     exploration: float = 1,
 ) -> Policy:
     """As `ts_fixed`, but each period gets an equal share of the stock that is left."""
-    planner = PeriodLP(stock="left")
+    planner = jaxrm.planners.PeriodLP(stock="left")
     return thompson(
         model, inference, planner, redraw=redraw, exploration=exploration, name="ts_update"
     )
@@ -100,7 +102,7 @@ def ts_dp(
     inference: Inference | None = None,
     *,
     redraw: str = "season",
-    exploration: float = DP_EXPLORATION,
+    exploration: float = 0.5,
 ) -> Policy:
     """Draw demand, and plan by dynamic programming over period and stock. The best place to start.
 

@@ -26,7 +26,6 @@ from jaxrm._model.forecast import forecast_of
 from jaxrm._policies.planner import Decision, Period, Planner, Stock
 from jaxrm._policies.policy import Policy
 
-DP_EXPLORATION = 0.5  # the default of `ts_dp`, and that of a `Pricer`
 _UPDATE_EVERY = 32  # periods between full fits, when a long season redraws every period
 _PLANS_A_SEASON = 8  # where a season has a level, which its sales reveal
 

@@ -17,7 +17,7 @@ from jaxrm._files.cells import Remarks
 from jaxrm._files.history import SalesHistory
 from jaxrm._files.reader import read_sales
 from jaxrm._files.tables import Source
-from jaxrm._pricing import cautions, curves, grid, guardrails, planning, terms
+from jaxrm._pricing import cautions, curves, grid, guardrails, planning, policy, terms
 from jaxrm._pricing.fit import SalesFit
 from jaxrm._pricing.ledger import Ledger, Row
 from jaxrm._pricing.question import Question, period_and_stock
@@ -167,7 +167,9 @@ class Advisor:
         date = None if season is None else history.date_of(season)
         covariates = fit.coding.encode_one(values, date)
         level = fit.level(season, date)
-        outlook = fit.outlook(level, covariates, ladder, seed)
+        planner, forecasts = policy.forecasts(
+            fit.posterior, fit.season(ladder, covariates), level, seed
+        )
         has_rows = bool((history.rows["season"] == season).any())
         remarks.notes += cautions.about_level(
             fit.against_typical(level), has_rows, fit.seasons.dates is not None
@@ -180,9 +182,9 @@ class Advisor:
             )
         near = cautions.prices_near(history.rows, period, history.periods)
         usual = cautions.usual(near)
-        shape = curves.examine(outlook, ladder, period, history.rows, elasticity.mean)
         plans = planning.plan_many(
-            outlook._replace(linked=outlook.linked + shape.correction),
+            planner,
+            forecasts,
             prices=ladder,
             capacity=sale.problem.stock,
             terms=sale.problem.terms,
@@ -191,14 +193,16 @@ class Advisor:
             allowed=allowed,
             last_price=last_price,
         )
+        centre = forecasts.mean[policy.CENTRE]
+        shape = curves.examine(centre, ladder, period, elasticity.mean, not history.rows.empty)
 
-        chosen = fit.DRAWN if question.explore else fit.AVERAGE
+        chosen = policy.DRAWN if question.explore else policy.CENTRE
         price, best = (
             None if plans.offer[each] == CLOSED else float(ladder[plans.offer[each]])
-            for each in (chosen, fit.AVERAGE)
+            for each in (chosen, policy.CENTRE)
         )
-        sales = plans.sales[fit.AVERAGE].astype(float)
-        votes = np.mean(plans.offer[fit.SAMPLES, None] == [*range(len(ladder)), CLOSED], axis=0)
+        sales = plans.sales[policy.CENTRE].astype(float)
+        votes = np.mean(plans.offer[policy.SAMPLES, None] == [*range(len(ladder)), CLOSED], axis=0)
         open_now = allowed[period - 1] & guardrails.may_follow_last(sale.problem, last_price)
         offered = cautions.times_offered(history.rows["price"], ladder)
         plan = _plan_table(plans, chosen, ladder, period, sale.stock, stock)
@@ -214,7 +218,7 @@ class Advisor:
             bid_price=max(float(plans.bid_price[chosen]), 0.0),
             expected_sales=0.0 if price is None else float(sales[plans.offer[chosen]]),
             best_price=best,
-            expected_revenue=float(plans.value[fit.AVERAGE]) + sale.committed_cost,
+            expected_revenue=float(plans.value[policy.CENTRE]) + sale.committed_cost,
             usual_price=usual,
             elasticity=elasticity.mean,
             elasticity_interval=elasticity.interval(),
@@ -239,7 +243,7 @@ class Advisor:
             period_elasticity=shape.elasticity,
             covariates=values,
             terms=sale.facts,
-            overbook=int(plans.overbook[fit.AVERAGE]),
+            overbook=int(plans.overbook[policy.CENTRE]),
         )
 
 

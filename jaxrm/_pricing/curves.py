@@ -1,13 +1,11 @@
-"""Keep the demand that is planned for, its table and its elasticity in agreement."""
+"""Say where the demand that is planned for rises with price, or departs from its elasticity."""
 
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 
 from jaxrm._pricing import grid
-from jaxrm._pricing.planning import Outlook
 from jaxrm._pricing.wording import money
 
 _NOTABLE_RISE = 0.02  # in log demand
@@ -15,31 +13,23 @@ _NOTABLE_GAP = 0.5  # between two elasticities; or a third of the season's, if t
 
 
 class Shape(NamedTuple):
-    correction: Float[np.ndarray, "T K"]  # to the linked mean; zero unless demand rises with price
-    elasticity: float  # across the ladder in the period being priced, once corrected
+    elasticity: float  # across the ladder in the period being priced
     warnings: list[str]
 
 
 def examine(
-    outlook: Outlook, ladder: grid.Prices, period: int, rows: pd.DataFrame, elasticity: float
+    mean: Float[np.ndarray, "T K"],
+    ladder: grid.Prices,
+    period: int,
+    elasticity: float,
+    has_rows: bool,
 ) -> Shape:
-    """The outlook's first entry is the posterior's average, and `elasticity` is the season's.
-
-    A stretch where mean demand rises with price is nearly always noise, or past prices that
-    followed demand. It is levelled, working outward from the usual price, where the data are.
-    """
+    """`mean` is the demand that the table shows, and `elasticity` is the season's."""
     if len(ladder) == 1:
-        return Shape(np.zeros(()), elasticity, [])
-    assert outlook.deviation is not None
+        return Shape(elasticity, [])
     order = np.argsort(ladder)
-    prices = ladder[order]
-    fitted = (outlook.linked[0] + outlook.deviation[0] ** 2 / 2)[:, order].astype(float)
-    usual = np.abs(np.log(prices / (rows["price"] if len(rows) else pd.Series(prices)).median()))
-    start, levelled = int(usual.argmin()), fitted.copy()
-    if elasticity <= 0:
-        levelled[:, start:] = np.minimum.accumulate(fitted[:, start:], axis=1)
-        levelled[:, start::-1] = np.maximum.accumulate(fitted[:, start::-1], axis=1)
-    slope = float(np.polyfit(np.log(prices), levelled[period - 1], 1)[0])
+    prices, fitted = ladder[order], np.log(mean[:, order].astype(float).clip(1e-30))
+    slope = float(np.polyfit(np.log(prices), fitted[period - 1], 1)[0])
 
     warnings, later = [], fitted[period - 1 :]
     rise = later - np.minimum.accumulate(later, axis=1)
@@ -55,12 +45,13 @@ def examine(
         low = int(later[when, : high + 1].argmin())
         warnings.append(
             f"The fitted demand rises with price from {money(prices[low])} to "
-            f"{money(prices[high])} in period {period + when}. The table and the plan take it as "
-            "level there, which still favours the higher price, so test that before you trust it."
+            f"{money(prices[high])} in period {period + when}. That is usually noise, or past "
+            "prices that followed demand. The plan favours the higher price there, so test it "
+            "first, or keep it out with --ceiling."
         )
-    if len(rows) and abs(slope - elasticity) > max(_NOTABLE_GAP, abs(elasticity) / 3):
+    if has_rows and abs(slope - elasticity) > max(_NOTABLE_GAP, abs(elasticity) / 3):
         warnings.append(
             f"Across the ladder in this period the elasticity is {slope:.2f}, and the table and "
             f"the price follow that. The season's {elasticity:.2f} is an average over past rows."
         )
-    return Shape((levelled - fitted)[:, np.argsort(order)], slope, warnings)
+    return Shape(slope, warnings)

@@ -28,10 +28,9 @@ def demand_curves(fit: SalesFit, rows: pd.DataFrame, ladder: Prices) -> str:
     shown = np.concatenate([ladder, rows["price"]])
     low, high = shown.min(), shown.max()
     prices = np.geomspace(*((low, high) if low < high else (low / 1.3, high * 1.3)), 25)
-    outlook = fit.outlook(fit.typical_level(), {}, prices)
-    assert outlook.deviation is not None
-    band = np.multiply.outer((-1.645, 0, 1.645), outlook.deviation[fit.AVERAGE])
-    demand = np.asarray(outlook.likelihood.inverse_link(outlook.linked[fit.AVERAGE] + band))
+    linked, deviation = fit.typical_demand(prices)
+    band = np.multiply.outer((-1.645, 0, 1.645), deviation)
+    demand = np.asarray(fit.posterior.likelihood.inverse_link(linked + band))
     thirds = np.array_split(np.arange(fit.problem.periods), min(3, fit.problem.periods))
     figure = Figure(figsize=(9.6, 3.5), layout="constrained")
     for ax, third in zip(_panels(figure, len(thirds), share=True), thirds, strict=True):

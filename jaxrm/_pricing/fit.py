@@ -7,13 +7,11 @@ import pickle
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, UInt32
+from jaxtyping import Array, Float
 
-from jaxrm._core import cache, rng
+from jaxrm._core import cache
 from jaxrm._core.compiling import key_of
 from jaxrm._core.problem import Problem
 from jaxrm._data.rows import Sales
@@ -21,18 +19,16 @@ from jaxrm._files.axis import PeriodAxis
 from jaxrm._inference.base import Inference
 from jaxrm._inference.seasons import GaussianPenalty, Level, SeasonFit, fit_seasons, host
 from jaxrm._inference.seasons.state import LEVEL, Shared
-from jaxrm._policies.thompson import DP_EXPLORATION
 from jaxrm._pricing import grid
 from jaxrm._pricing.covariates import Coding
 from jaxrm._pricing.ledger import Ledger, Row, Seasons
-from jaxrm._pricing.planning import Outlook
 from jaxrm._pricing.settings import Estimate, Settings
 
 _REFIT_GROWTH = 1.25  # of the rows, as in a simulation
-_MOST_SAMPLES, _FEWEST_SAMPLES, _SAMPLED_CELLS = 62, 14, 200_000  # samples × periods × prices
 _CONFLICT, _LEAST_DOUBT = 2, 0.1  # in standard deviations; and the least that a statement has
 
 Covariates = dict[str, np.ndarray]  # of one season
+Cells = Float[np.ndarray, "T K"]
 
 
 class _Timeline(NamedTuple):
@@ -71,8 +67,6 @@ class SalesFit:
     Attributes:
         conflict: The elasticity that the rows alone give, if the stated one is far from it.
     """
-
-    AVERAGE, DRAWN, SAMPLES = 0, 1, slice(2, None)  # the entries of an `outlook`
 
     def __init__(
         self,
@@ -205,18 +199,15 @@ class SalesFit:
         found = self.posterior.contrast(self.slope_weights, self._complete(covariates or {}))
         return Estimate(*map(float, found))
 
-    def outlook(
-        self, level: Level, covariates: Covariates, prices: grid.Prices, seed: int = 0
-    ) -> Outlook:
-        """A season's demand: the posterior's average, the draw of `ts_dp`, and samples.
+    def season(self, prices: grid.Prices, covariates: Covariates) -> Problem:
+        """As a policy's belief reads it: the ladder and the covariates."""
+        known = self._complete(covariates)
+        return Problem(prices=prices, periods=self.problem.periods, stock=1, covariates=known)
 
-        The samples vary the level too, come in opposite pairs, and are the same for every seed.
-        """
-        pairs = _SAMPLED_CELLS // (2 * self.problem.periods * len(prices))
-        samples = int(np.clip(2 * pairs, _FEWEST_SAMPLES, _MOST_SAMPLES))
-        given = self.posterior, level, self._complete(covariates), prices.astype(np.float32)
-        found = host.call(_outlook, *given, np.array(divmod(seed, 2**32), np.uint32), samples)
-        return Outlook._make((*found, self.posterior.likelihood))
+    def typical_demand(self, prices: grid.Prices) -> tuple[Cells, Cells]:
+        """The mean and the deviation of the linked mean, in a season of usual covariates."""
+        given = self.posterior, self.typical_level(), prices.astype(np.float32)
+        return host.call(_moments, *given)
 
 
 def _remembered_fit(*arguments: Any, **options: Any) -> SeasonFit:
@@ -237,28 +228,5 @@ def _observe(
     return posterior.shared, level
 
 
-def _outlook(
-    posterior: SeasonFit,
-    level: Level,
-    covariates: Covariates,
-    prices: Float[Array, " K"],
-    seed: UInt32[Array, " 2"],
-    samples: int,
-) -> tuple[Float[Array, "B T K"], Float[Array, "B T K"], dict[str, Float[Array, " B"]]]:
-    def draw(key: PRNGKeyArray, exploration: ArrayLike, vary_level: bool) -> PyTree[Array]:
-        forecast = posterior.forecast(
-            level, covariates, key, exploration=exploration, vary_level=vary_level, prices=prices
-        )
-        return posterior.likelihood.link(forecast.mean), forecast.parameters
-
-    def sample(index: Int[Array, ""]) -> PyTree[Array]:
-        return draw(rng.subkey(rng.seed_key(0), 0, index // 2), 1 - 2 * (index % 2), True)
-
-    mean, deviation = posterior.moments(level, covariates, prices)
-    linked, parameters = jax.tree.map(
-        lambda average, drawn, sampled: jnp.concatenate([jnp.stack([average, drawn]), sampled]),
-        (mean, dict(posterior.parameters)),
-        draw(jax.random.wrap_key_data(seed, impl="threefry2x32"), DP_EXPLORATION, False),
-        jax.vmap(sample)(jnp.arange(samples)),
-    )
-    return linked, jnp.zeros_like(linked).at[SalesFit.AVERAGE].set(deviation), parameters
+def _moments(posterior: SeasonFit, level: Level, prices: Float[Array, " K"]) -> tuple[Array, Array]:
+    return posterior.moments(level, None, prices)

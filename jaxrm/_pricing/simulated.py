@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 import jaxrm
 from jaxrm._core.problem import Problem, row_of
 from jaxrm._policies.policy import Policy
-from jaxrm._pricing import cautions, guardrails
+from jaxrm._pricing import cautions, guardrails, policy
 from jaxrm._pricing.fit import SalesFit
 
 PAST = "usual past prices"
@@ -16,7 +16,7 @@ MEANING = (
     "The revenues are a simulation, not a forecast. The market is a typical season with the fitted "
     "demand, and the policies start from this same fit, so any error in the fit flatters them. "
     "The usual past prices follow the period alone, and do not react to stock as a seller would. "
-    "The row of recommend --no-explore plans on the fit's centre; the command averages over it. "
+    "The rows of recommend are that command's own policy, asked in every period. "
     "The optimum is exact and the rest are sampled, so by chance one can come out above it."
 )
 
@@ -43,21 +43,20 @@ def revenues(fit: SalesFit, problem: Problem, seed: int) -> tuple[pd.DataFrame, 
     Also notes on the policies that were left out, since they cannot honour the terms.
     """
     prices, periods, posterior = np.asarray(problem.prices), problem.periods, fit.posterior
-    typical = fit.outlook(fit.typical_level(), {}, prices)
-    parameters = {name: each[fit.AVERAGE] for name, each in typical.parameters.items()}
-    mean = typical.likelihood.inverse_link(typical.linked[fit.AVERAGE])
-    market = jaxrm.Market(problem, typical.likelihood.distribution(mean, **parameters))
+    mean = posterior.likelihood.inverse_link(fit.typical_demand(prices)[0])
+    market = jaxrm.Market(problem, posterior.likelihood.distribution(mean, **posterior.parameters))
     policies = {
         PAST: _Schedule(_usual_offers(fit.rows, problem)),
         "best fixed price": jaxrm.baselines.best_fixed_price(),
-        "recommend --no-explore": jaxrm.ts_dp(posterior, exploration=0),
+        "recommend": policy.of(posterior),
+        "recommend --no-explore": policy.of(posterior, explore=False),
         **{name.replace("_", "-"): getattr(jaxrm, name)(posterior) for name in _RECIPES},
     }
     seasons = int(np.clip(_WORK // (periods**2 * len(prices) * _TRIALS), 1, _MOST_SEASONS))
     notes = []
-    for name, policy in list(policies.items()) if problem.terms is not None else ():
+    for name, each in list(policies.items()) if problem.terms is not None else ():
         try:
-            policy.prepare(problem, seasons=seasons, market=market)
+            each.prepare(problem, seasons=seasons, market=market)
         except ValueError as refusal:
             del policies[name]
             notes.append(f"The simulation leaves out {name}: {refusal}.")

@@ -11,6 +11,7 @@ from jaxrm._core.problem import CLOSED
 from jaxrm._core.terms import Terms
 from jaxrm._core.untyped import Json
 from jaxrm._files.cells import Remarks
+from jaxrm._policies.dp_planners import DynamicProgramme
 from jaxrm._pricing import planning
 from jaxrm._pricing import terms as seller_terms
 from jaxrm._pricing.calendar import steering
@@ -87,9 +88,9 @@ def plan(
         return np.broadcast_to(values, (*usual.shape, *shape)).reshape(-1, *shape)
 
     plans = planning.plan_many(
-        planning.Outlook(
-            flat(linked.clip(-30, 20), periods, _RUNGS),
-            None,
+        DynamicProgramme(exact_units=_LOTS),
+        planning.Forecasts(
+            flat(np.exp(linked.clip(-30, 20)), periods, _RUNGS),
             {"dispersion": flat(dispersion)},
             demand.likelihood,
         ),
@@ -100,7 +101,6 @@ def plan(
         terms=terms,
         overbook=flat(overbook),
         last_price=flat(yesterday),
-        exact_units=_LOTS,
     )
     # A night that is full, or worth closing, gets its top rate: a cancellation may reopen it.
     offer = np.where(plans.offer == CLOSED, _RUNGS - 1, plans.offer)
