@@ -91,6 +91,15 @@ def test_a_loss_is_named_and_a_markdown_takes_no_steps(hotel, mixed):
     assert not answer.dates["reason"].str.contains("trial step").any()
 
 
+def test_beyond_the_exports_end_the_reason_claims_no_pace_or_supply(hotel, mixed):
+    end = hotel.as_of + datetime.timedelta(10)
+    dates = price(hotel, mixed[mixed["arrival"] <= str(end)], days=30).dates
+    beyond = dates["date"] > end
+    assert (dates["pace"] == "unknown").equals(beyond)
+    assert dates["reason"].str.contains("the export ends before this date").equals(beyond)
+    assert not dates["reason"][beyond].str.contains("booked|rooms left").any()
+
+
 def test_a_pricer_refuses_to_ignore_its_own_settings(mixed):
     with pytest.raises(ValueError, match="call it on the class"):
         Pricer(Problem(prices=[1, 2], periods=2, stock=3)).calendar(mixed)

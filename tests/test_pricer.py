@@ -15,6 +15,7 @@ import jaxrm
 from jaxrm._files.flags import EXAMPLE
 from jaxrm._files.reader import read_sales
 from jaxrm._pricing import cautions
+from jaxrm._pricing import terms as seller_terms
 from jaxrm._pricing.advisor import Advisor
 from jaxrm._pricing.question import Question
 
@@ -300,6 +301,23 @@ def test_with_no_stock_limit_each_period_earns_its_most(pricer):
     assert answer.expected_revenue == pytest.approx(earned.max(), rel=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("rule", "price", "words"),
+    [
+        ({"max_rise": 0.05}, 100, "cannot rise above 100 for the rest of the season"),
+        ({"max_rise": 0.1}, 100, "cannot rise above 110 for the rest of the season"),
+        ({"max_fall": 0.1}, 150, "cannot fall below 150 for the rest of the season"),
+        ({"max_rise": 0.4, "max_fall": 0.3}, 110, None),
+        ({"max_rise": 0.05}, 150, None),
+        ({"max_rise": 0}, 100, None),
+    ],
+)
+def test_a_rule_that_is_finer_than_the_ladder_warns(rule, price, words):
+    problem = jaxrm.Problem(prices=[150, 100, 110], periods=3, stock=5, terms=jaxrm.Terms(**rule))
+    found = seller_terms.about_stuck_prices(problem, 1, price)
+    assert [words in each for each in found] == [True] * (words is not None)
+
+
 def test_terms_are_planned_for_as_by_the_exact_dp():
     truth = Truth(stock=10**6, dispersion=20)
     stated = {"unit_cost": 10, "show": 0.8, "cancel": 0.01, "bump_cost": 200, "max_rise": 0.2}
@@ -313,3 +331,4 @@ def test_terms_are_planned_for_as_by_the_exact_dp():
     assert pricer.recommend(30, -2, booked=27).plan.columns[-1] == -2
     limited = pricer.recommend(1, 25, booked=0, last_price=70)
     assert limited.ladder.query("allowed or chance_best > 0").index.max() == 80
+    assert any("to the end of the season" in note for note in limited.notes)

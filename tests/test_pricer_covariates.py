@@ -54,6 +54,12 @@ def test_numbers_categories_and_weekdays_move_demand_by_their_true_effects(price
     assert demand(pricer, "30 May 2026") - usual == pytest.approx(WEEKDAY[5], abs=0.15)
 
 
+def test_a_season_with_an_elasticity_of_its_own_says_why(pricer):
+    answer = pricer.recommend(15, 60, season="30 May 2026", covariates={"event": 1})
+    assert answer.overall_elasticity == pricer.recommend(15, 60).elasticity != answer.elasticity
+    assert any("season's 'event' and weekday (Saturday); over all" in each for each in answer.notes)
+
+
 def test_what_is_left_out_or_new_is_averaged_over_and_named(pricer):
     answer = pricer.recommend(15, 60, covariates={"room": "attic"})
     assert any("'event' is not set" in each for each in answer.warnings)

@@ -137,10 +137,6 @@ def _call(what: str, make: Callable[..., _Made], settings: Mapping[str, object])
 
 
 def _own_model(reference: str, settings: Mapping[str, object], folder: Path) -> "jaxrm.DemandModel":
-    import numpy as np
-
-    from jaxrm._model.prior import BuiltPrior, Prior
-
     relative, _, name = reference.rpartition(":")
     file = folder / relative
     if not file.is_file():
@@ -156,14 +152,9 @@ def _own_model(reference: str, settings: Mapping[str, object], folder: Path) -> 
         raise ValueError(f"{reference} must take the problem and its settings: {error}") from None
     if not settings:
         return jaxrm.DemandModel(found)
-    from jax.tree_util import Partial
+    from jaxrm._cli.prior_settings import ModelWithSettings
 
-    # Floats are traced, so that a sweep over them compiles once. Whole numbers may be sizes.
-    leaves = {k: np.float64(v) if isinstance(v, float) else v for k, v in settings.items()}
-    shown = ", ".join(f"{key}={value!r}" for key, value in settings.items())
-    return jaxrm.DemandModel(
-        Prior(lambda *_: BuiltPrior(Partial(found, **leaves)), f"{name}({shown})")
-    )
+    return ModelWithSettings(found, name, settings)
 
 
 @functools.cache

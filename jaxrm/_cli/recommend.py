@@ -39,7 +39,7 @@ def add_parser(subparsers: "argparse._SubParsersAction") -> None:
     add("--season", metavar="ID", help="an open season in the file, whose sales inform its level")
     value = "this season's value of a --covariate, such as event=1. May be repeated"
     add("--set", type=_pair, action="append", default=[], metavar="NAME=VALUE", help=value)
-    add("--no-explore", action="store_true", help="give the best price on average, on every run")
+    add("--no-explore", action="store_true", help="give the best estimate's price, on every run")
     add("--seed", type=int, metavar="N", help="repeat an exploring run (default: fresh entropy)")
     add = parser.add_argument_group("guardrails").add_argument
     add("--floor", type=float, metavar="PRICE", help="the lowest price allowed")

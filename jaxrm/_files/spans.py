@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxrm._files.axis import PeriodAxis
-from jaxrm._files.cells import Remarks, plural
+from jaxrm._files.cells import Remarks, plural, quote
 
 Spans = tuple[NDArray[np.int64], NDArray[np.int64]]  # by season number
 
@@ -55,6 +55,11 @@ def undated_spans(
         now = today.period if today.days_to_go is None else axis.period_for(today.days_to_go)
         season = names.index(str(today.season))
         last[season] = max(last[season], min((now or 0) - 1, axis.periods))
+        if last[season] < axis.periods:
+            remarks.notes.append(
+                f"Season {quote(names[season])} is taken as still on sale, so its periods after "
+                f"{last[season]} are unknown and not zero. That can move the fit a little."
+            )
     quiet = ~is_open & (final["period"] < axis.periods) & (final["sales"] != final["stock"])
     if quiet.any():
         remarks.warnings.append(

@@ -175,11 +175,8 @@ class Advisor:
             fit.against_typical(level), has_rows, fit.seasons.dates is not None
         )
         elasticity = fit.elasticity(covariates)
-        if covariates and abs((overall := fit.elasticity().mean) - elasticity.mean) > 0.05:
-            remarks.notes.append(
-                f"The elasticity is that of a season with these covariates. Over all seasons it "
-                f"is {overall:.2f}."
-            )
+        overall = fit.elasticity().mean if covariates else elasticity.mean
+        remarks.notes += cautions.about_own_elasticity(elasticity.mean, overall, covariates, date)
         near = cautions.prices_near(history.rows, period, history.periods)
         usual = cautions.usual(near)
         plans = planning.plan_many(
@@ -207,6 +204,8 @@ class Advisor:
         offered = cautions.times_offered(history.rows["price"], ladder)
         plan = _plan_table(plans, chosen, ladder, period, sale.stock, stock)
         if sale.stock:
+            held = last_price if price is None else price
+            remarks.warnings += terms.about_stuck_prices(sale.problem, period, held)
             remarks.warnings += cautions.about_price(history.rows, near, ladder, open_now, price)
             remarks.warnings += cautions.about_plan(plan, ladder, offered, len(history.rows))
         by_price = {"expected_sales": sales, "chance_best": votes[:-1], "allowed": open_now}
@@ -240,6 +239,7 @@ class Advisor:
                 *sale.notes,
                 cautions.NOT_RANDOMISED,
             ),
+            overall_elasticity=overall,
             period_elasticity=shape.elasticity,
             covariates=values,
             terms=sale.facts,

@@ -1,5 +1,8 @@
 """What an analyst should know before trusting a fit or a price."""
 
+import datetime
+from collections.abc import Collection
+
 import numpy as np
 import pandas as pd
 
@@ -87,6 +90,20 @@ def about_level(multiple: float, has_rows: bool, dated: bool) -> list[str]:
         "the seasons nearest in time" if dated else "the last seasons, in the order of their names"
     )
     return [f"Demand drifts, and is taken to stand at {gap}, as in {like}."]
+
+
+def about_own_elasticity(
+    own: float, overall: float, covariates: Collection[str], date: datetime.date | None
+) -> list[str]:
+    """`covariates` are those that the model was given for this season."""
+    if f"{own:.2f}" == f"{overall:.2f}":
+        return []
+    from_date = {"weekday": f"weekday ({date:%A})", "time_of_year": "time of year"} if date else {}
+    causes = (from_date.get(name, quote(name)) for name in covariates if name != "sale_weekday")
+    return [
+        f"Buyers may mind price more in some seasons than in others. The elasticity of {own:.2f} "
+        f"is for this season's {' and '.join(causes)}; over all seasons it is {overall:.2f}."
+    ]
 
 
 def stray_values(rows: pd.DataFrame) -> list[str]:

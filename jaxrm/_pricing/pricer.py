@@ -41,7 +41,8 @@ class _OnTheClass(staticmethod):
 class Pricer:
     """Prices for one product from its past sales, in any number of open seasons.
 
-    It fits and plans as `ts_dp` does in a simulation. Threads may share one, and it pickles.
+    Its policy is `ts_dp(redraw="period")`, as in a simulation. Threads may share one, and it
+    pickles.
 
     Args:
         sales: A sales file, or a DataFrame. To start with no sales, a `Problem`.
@@ -115,8 +116,8 @@ class Pricer:
                 left, or else the usual stock.
             season: The open season's name. Its sales so far inform its demand level.
             days_to_go: In place of `period`, if the file has days to go or dates.
-            explore: Plan against one posterior draw, as `ts_dp` does. False averages over the
-                posterior, and gives the same answer every time.
+            explore: Plan against one posterior draw. False plans against the posterior's
+                centre, and gives the same answer every time.
             seed: Decides the draw. Default: fresh entropy, which the answer reports.
             floor: The lowest price allowed.
             ceiling: The highest price allowed.

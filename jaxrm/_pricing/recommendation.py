@@ -16,7 +16,7 @@ class Recommendation:
     """A price to offer, and what lies behind it.
 
     While exploring, `price`, `bid_price` and `plan` come from one posterior draw. The rest is
-    averaged over the posterior.
+    at the posterior's centre.
 
     Attributes:
         price: The price to offer, or None to close.
@@ -25,7 +25,8 @@ class Recommendation:
         best_price: The price without exploring.
         expected_revenue: Of the rest of the season, without exploring. With terms, the profit.
         usual_price: The median past price near this period, or None.
-        elasticity: The slope of log demand in log price, averaged over past rows.
+        elasticity: The slope of log demand in log price, averaged over past rows, in a season with
+            these covariates.
         elasticity_interval: Its central 90%.
         ladder: By price: `expected_sales`, `chance_best`, whether it is `allowed`, and the
             `past_rows` within 5% of it.
@@ -34,6 +35,7 @@ class Recommendation:
         seed: Repeats this draw. None without exploring.
         warnings: What may make the answer wrong.
         notes: What was inferred or assumed.
+        overall_elasticity: The same in a season of average covariates.
         period_elasticity: The slope across the ladder in this period, which its table follows.
         covariates: The season's, as far as they were given or recorded.
         terms: Those planned for, by name. A learnt `cancel` comes with its 90% `cancel_interval`.
@@ -57,6 +59,7 @@ class Recommendation:
     seed: int | None
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
+    overall_elasticity: float
     period_elasticity: float
     covariates: dict[str, float | str]
     terms: Json
@@ -96,6 +99,8 @@ def facts(answer: Recommendation) -> dict[str, str]:
         "elasticity": f"{answer.elasticity:.2f} ({doubt})",
         "elasticity in this period's table": f"{answer.period_elasticity:.2f}",
     }
+    if f"{answer.overall_elasticity:.2f}" != f"{answer.elasticity:.2f}":
+        found["elasticity over all seasons"] = f"{answer.overall_elasticity:.2f}"
     if answer.plan.empty or math.isinf(answer.stock):
         del found["bid price"]
     if answer.terms.get("overbook"):

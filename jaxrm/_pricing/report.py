@@ -124,9 +124,7 @@ def _plan(answer: Recommendation) -> list[str]:
         f"<tr><th>{period}</th>{''.join(map(cell, prices))}</tr>"
         for period, *prices in plan.itertuples()
     ]
-    basis = (
-        "averaged over the fit's uncertainty" if answer.seed is None else "for this exploring draw"
-    )
+    basis = "for the fit's central estimate" if answer.seed is None else "for this exploring draw"
     return [
         _tag("h2", "Price by period and stock"),
         _tag(

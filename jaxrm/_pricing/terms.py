@@ -13,9 +13,10 @@ from scipy import special
 from jaxrm._core import checks
 from jaxrm._core.arrays import Numbers
 from jaxrm._core.problem import MAX_STOCK, Problem, has_price_rules
-from jaxrm._core.terms import DEFAULTS, Terms, retention
+from jaxrm._core.terms import DEFAULTS, Terms, may_follow, retention
 from jaxrm._core.terms import stated as in_force
 from jaxrm._core.untyped import Json
+from jaxrm._pricing.wording import money
 
 _INTERVAL = np.array([0.05, 0.95])
 _BAND_GROWTH = 1.5  # each band of periods to go reaches this much further back than the last
@@ -197,7 +198,8 @@ def about_price_rules(problem: Problem, period: int, last_price: float) -> list[
     if not has_price_rules(problem):
         return []
     notes = [
-        "Under the price rules, the plan's later rows hold until the price changes. Ask again then."
+        "The price rules hold in every period to the end of the season, and the plan allows for "
+        "that. Its later rows hold until the price changes; ask again then."
     ]
     if math.isnan(last_price) and period > 1:
         notes.append(
@@ -205,6 +207,31 @@ def about_price_rules(problem: Problem, period: int, last_price: float) -> list[
             "--last-price (in Python, last_price=)."
         )
     return notes
+
+
+def about_stuck_prices(problem: Problem, period: int, price: float) -> list[str]:
+    """Where a rule allows a move, but less than a step of the ladder that lies ahead of `price`."""
+    if problem.terms is None or math.isnan(price) or period == problem.periods:
+        return []
+    found, rungs = [], np.unique(np.append(problem.prices, price))
+    sides = (
+        ("max_rise", "rise above", rungs[rungs >= price]),
+        ("max_fall", "fall below", rungs[rungs <= price][::-1]),
+    )
+    for name, move, ahead in sides:
+        limit, blocked = (
+            getattr(problem.terms, name),
+            ~may_follow(problem.terms, ahead[:-1], ahead[1:]),
+        )
+        if limit and blocked.any():
+            stop, beyond = ahead[blocked.argmax() :][:2]
+            found.append(
+                f"The price cannot {move} {money(stop)} for the rest of the season: the step to "
+                f"{money(beyond)} is {abs(beyond / stop - 1):.1%}, and {name} allows "
+                f"{100 * limit:.3g}% in any period. The plan allows for that. To free it, give a "
+                "finer ladder with --prices (in Python, prices=)."
+            )
+    return found
 
 
 def _arrives(terms: Terms, periods: int, period: int) -> float:

@@ -37,7 +37,8 @@ h3 { font-size: 1rem; margin: 0 0 .3rem } p { margin: .3rem 0 .7rem } a { color:
 .day b { display: block; font-size: .9rem } .day b.long { font-size: .62rem; line-height: 2.1 }
 .day i { display: block; height: 4px; margin: 1px -2px 0; background: #444; max-width: none }
 .day:hover, .day:focus { outline: 2px solid #1a1a1a }
-.on { background: #f0f0f0 } .ahead { background: #fbd9a8 } .behind { background: #c6def1 }
+.on, .unknown { background: #f0f0f0 }
+.ahead { background: #fbd9a8 } .behind { background: #c6def1 }
 .closed { background: #fff; box-shadow: inset 0 0 0 1px #ccc; color: #666 }
 aside { position: fixed; top: 0; right: 0; bottom: 0; width: 23.5rem; box-sizing: border-box;
   padding: 1.5rem 1.2rem; background: #fafafa; border-left: 1px solid #ddd; overflow-y: auto;

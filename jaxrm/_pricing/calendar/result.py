@@ -32,8 +32,8 @@ class Calendar:
     Attributes:
         dates: One row a date and product: `date`, `product`, `price` (NaN if closed), `bid_price`,
             `usual_price`, `capacity`, `booked`, `usual_booked` (by now, on like dates), `pace`
-            ("ahead", "on", "behind"), `forecast`, `forecast_low`, `forecast_high` (80%), `reason`
-            and `warnings`.
+            ("ahead", "on", "behind", or "unknown" beyond the export's end), `forecast`,
+            `forecast_low`, `forecast_high` (80%), `reason` and `warnings`.
         as_of: The last day whose bookings were used.
         elasticity: The one that the rates rest on, at the usual rates.
         elasticity_from: "data", "stated" or "default".

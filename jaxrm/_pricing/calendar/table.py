@@ -43,7 +43,9 @@ def rows(
         if coverage.off_sale[nights.past + night]:
             continue
         product, at = products[index], (night, index)
-        row = _facts(product, nights, planned, at)
+        row, cut_off = _facts(product, nights, planned, at), coverage.cut_off[nights.past + night]
+        if cut_off:
+            row["pace"] = "unknown"
         applying = [rule for rule, on in marked if on[at]]
         closing = next((rule for rule in applying if rule.kind == "closed"), None)
         here, warnings = limits.at(*at), []
@@ -66,7 +68,7 @@ def rows(
                 warnings.append("Sold out: the rate is for a room that a cancellation frees.")
             elif losing:
                 warnings.append("A sale at this rate loses money: stop selling, or override it.")
-        if coverage.cut_off[nights.past + night]:
+        if cut_off:
             warnings.append("Beyond the export's last arrival, so bookings may be missing.")
         for conflict in steered.conflicts:
             conflicts[conflict].add(row["date"])
@@ -123,7 +125,13 @@ def _largest_moves(rules: Rules, terms: Json, yesterday: float) -> tuple[float, 
 
 
 def _pace(row: Json) -> str:
-    text = f"Usual rate {rounded(row['usual_price'])}; {row['booked']:,} booked"
+    text = f"Usual rate {rounded(row['usual_price'])}; "
+    if row["pace"] == "unknown":
+        return text + (
+            "the export ends before this date, so the rate is set as if few rooms were sold, "
+            "while the forecast follows how past nights filled"
+        )
+    text += f"{row['booked']:,} booked"
     if math.isnan(row["usual_booked"]):
         return text
     return f"{text}, {_PACE_WORDS[row['pace']]} the usual {row['usual_booked']:,.0f}"
@@ -137,9 +145,12 @@ def _why(row: Json, planned: Planned, at: tuple[int, int], limits: DateLimits) -
     left, price = max(row["capacity"] - row["booked"], 0), planned.price[at]
     wanted = plural(round(planned.demand[at]), "more booking")
     supply = f"{plural(left, 'room')} left for about {wanted}"
-    if row["bid_price"] >= 0.05 * price:
-        supply += f", so the last is worth {rounded(row['bid_price'])}"
-    reasons, elasticity = [supply], planned.elasticity[at]
+    worth = f"is worth {rounded(row['bid_price'])}" if row["bid_price"] >= 0.05 * price else ""
+    if row["pace"] == "unknown":  # the rooms left are unknown too
+        reasons = [f"the last room {worth}"] if worth else []
+    else:
+        reasons = [f"{supply}, so the last {worth}" if worth else supply]
+    elasticity = planned.elasticity[at]
     if abs(elasticity + 1) > 0.05:
         mind = "mind price" if elasticity < -1 else "mind price little"
         reasons.append(f"guests {mind} (elasticity {elasticity:.1f})")
