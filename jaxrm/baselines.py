@@ -97,7 +97,7 @@ class _Estimating(Thompson):
         self._optimism = optimism
 
     def draw(
-        self, problem: Problem, belief: BeliefState, key: PRNGKeyArray
+        self, problem: Problem, belief: BeliefState, first_period: Array | int, key: PRNGKeyArray
     ) -> tuple[BeliefState, Forecast]:
         return self.belief.estimate(problem, belief, key, self._optimism)
 

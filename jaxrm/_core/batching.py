@@ -1,7 +1,13 @@
-"""Let the trials of a `vmap` agree on a branch or a loop's length."""
+"""Rules for `vmap`: trials that agree on a branch or a loop's length, or lie along vector lanes."""
+
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
-from jaxtyping import Array, Shaped
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree, Shaped
+
+_Result = TypeVar("_Result")
 
 
 @jax.custom_batching.custom_vmap
@@ -17,3 +23,27 @@ def batch_max(value: Shaped[Array, ""]) -> Shaped[Array, ""]:
 @batch_max.def_vmap
 def _(size: int, batched: list[bool], value: Shaped[Array, "*batch"]) -> tuple[Array, bool]:
     return batch_max(value.max()), False
+
+
+def batch_last(function: Callable[..., _Result]) -> Callable[..., _Result]:
+    """Make `vmap` append its axis to every argument of `function`, which must accept that.
+
+    `vmap` puts the batch axis first, which leaves the compiler inner loops of length 5 or 10. With
+    it last, every inner loop is long and contiguous, and runs several times faster.
+
+    The result has no derivatives: its arguments are held constant.
+    """
+    mapped = jax.custom_batching.custom_vmap(function)
+
+    @mapped.def_vmap
+    def _(
+        size: int, batched: list[PyTree[bool]], *args: PyTree[Array]
+    ) -> tuple[_Result, PyTree[bool]]:
+        def to_lanes(leaf: Array, has_axis: bool) -> Array:
+            return jnp.moveaxis(leaf, 0, -1) if has_axis else jnp.repeat(leaf[..., None], size, -1)
+
+        result = mapped(*jax.tree.map(to_lanes, list(args), batched))
+        result = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), result)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return lambda *args: mapped(*jax.lax.stop_gradient(args))

@@ -34,7 +34,7 @@ def log(x: Float[Array, "*N"]) -> Float[Array, "*N"]:
     bits = jax.lax.bitcast_convert_type(x, jnp.int32)
     exponent = (bits - _SQRT_HALF_BITS) >> 23
     rest = jax.lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32) - 1
-    series = rest + rest * rest * (rest * _polynomial(_LOG, rest) - 0.5)
+    series = rest + rest * rest * (rest * polynomial(_LOG, rest) - 0.5)
     return series + math.log(2) * exponent.astype(jnp.float32)
 
 
@@ -43,12 +43,14 @@ def normal_quantile(chance: Float[Array, "*N"]) -> Float[Array, "*N"]:
     if chance.dtype != jnp.float32:
         return math.sqrt(2) * jax.lax.erf_inv(2 * chance - 1)
     depth = -log(4 * chance * (1 - chance))
-    central, tail = _polynomial(_CENTRAL, depth - 2.5), _polynomial(_TAIL, jnp.sqrt(depth) - 3)
+    central, tail = polynomial(_CENTRAL, depth - 2.5), polynomial(_TAIL, jnp.sqrt(depth) - 3)
     return math.sqrt(2) * (2 * chance - 1) * jnp.where(depth < 5, central, tail)
 
 
-def _polynomial(coefficients: tuple[float, ...], x: Float[Array, "*N"]) -> Float[Array, "*N"]:
-    total = coefficients[0] * x + coefficients[1]
-    for coefficient in coefficients[2:]:
-        total = total * x + coefficient
-    return total
+def polynomial(coefficients: tuple[float, ...], x: Float[Array, "*N"]) -> Float[Array, "*N"]:
+    """Highest power first. A CPU works on the terms of Estrin's scheme side by side."""
+    terms: list = list(coefficients[::-1])
+    while len(terms) > 1:
+        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return terms[0]

@@ -10,8 +10,9 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from jaxrm._core import rng
+from jaxrm._core import loops, rng
 from jaxrm._core.arrays import Tensor
+from jaxrm._core.batching import batch_max
 from jaxrm._core.market import Market, RandomMarket, survival, unexpanded
 from jaxrm._core.problem import MAX_STOCK, Problem, at_offer, row_of, true_demand, updated
 from jaxrm._core.pytrees import Constant, Node
@@ -68,26 +69,40 @@ class TableSampler(Sampler):
 
     def __init__(self, thresholds: UInt32[Tensor, "P K *M J"]) -> None:
         self.thresholds = thresholds  # 2^32 · P(D >= j); J is a power of two, and the last is 0
+        self.used = np.int32(np.count_nonzero(thresholds, axis=-1).max())
 
     @property
     def largest_count(self) -> int:  # type: ignore[override]
-        return int(np.count_nonzero(self.thresholds, axis=-1).max())
+        return int(self.used)
 
     def widened(self, width: int) -> "TableSampler":
         spare = [(0, 0)] * (self.thresholds.ndim - 1) + [(0, width - self.thresholds.shape[-1])]
-        return TableSampler(np.pad(self.thresholds, spare))
+        return self.replace(thresholds=np.pad(self.thresholds, spare))
 
     def draw(
         self, problem: Problem, grid: DemandGrid, period: Array, offer: Array, random: Randomness
     ) -> Int[Array, "*M"]:
         width, word = self.thresholds.shape[-1], random.demand_bits
-        row = row_of(self.thresholds, period).ravel()
-        first = (offer * word.size + np.arange(word.size).reshape(word.shape)) * width
-        count = jnp.zeros(word.shape, int)
-        for bit in reversed(range(width.bit_length() - 1)):
-            threshold = row.at[first + count + (2**bit - 1)].get(mode="promise_in_bounds")
-            count += jnp.where(word < threshold, 2**bit, 0)
-        return count
+        row = period - 1 if len(self.thresholds) > 1 else 0
+        cell = (row * self.thresholds.shape[1] + offer) * word.size
+        before = (cell + np.arange(word.size).reshape(word.shape)) * width - 1
+        table = jnp.ravel(self.thresholds)
+
+        def bisect(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            step, last = carry
+            threshold = table.at[last + step].get(
+                mode="promise_in_bounds", wrap_negative_indices=False
+            )
+            return step >> 1, jnp.where(word < threshold, last + step, last)
+
+        if loops.has_fixed_steps():  # written out, the search is one kernel
+            carry = jnp.int32(width // 2), before
+            for _ in range(width.bit_length() - 1):
+                carry = bisect(carry)
+        else:  # the padding is not searched
+            first_step = 1 << (31 - jax.lax.clz(batch_max(jnp.maximum(self.used, 1))))
+            carry = jax.lax.while_loop(lambda carry: carry[0] > 0, bisect, (first_step, before))
+        return carry[1] - before
 
 
 class GridSampler(Sampler):

@@ -1,6 +1,7 @@
 """`Belief`: a demand model and an inference method, ready to run inside a policy."""
 
 import collections
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxrm._core import checks, rng
 from jaxrm._core.compiling import cached_jit
@@ -116,17 +117,19 @@ class Belief(Node):
         key: PRNGKeyArray,
         *,
         exploration: ArrayLike | None = None,
+        first_period: Int[Array, ""] | int = 1,
     ) -> tuple[BeliefState, ModelForecast]:
         """One posterior draw of demand, as a `Forecast`.
 
         With `exploration`, it keeps only that share of its distance from the posterior's centre.
+        Periods before `first_period` may hold meaningless numbers, where that saves time.
         """
         if exploration is not None:
             state, centre, _ = self._moments(problem, state, key)
-            state, forecast = self.draw(problem, state, key)
+            state, forecast = self.draw(problem, state, key, first_period=first_period)
             distance = self._program.encode(forecast) - centre
             return state, self._program.decode(centre + exploration * distance)
-        target = self._target(problem, state)
+        target = dataclasses.replace(self._target(problem, state), first_period=first_period)
         posterior, demand, counts = self._inference.sample(target, state.posterior, key)
         counts = counts._replace(nonfinite_draws=~demand.is_finite())
         return _after(state, posterior, counts), demand

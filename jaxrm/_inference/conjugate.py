@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax.scipy import special
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxrm._core import rng
+from jaxrm._core.gamma import gamma
 from jaxrm._inference.base import Diagnostics, Inference
 from jaxrm._model.families import Binomial
 from jaxrm._model.forecast import ModelForecast
@@ -28,12 +28,13 @@ class Conjugate(Inference[tuple[()]]):
     ) -> tuple[tuple[()], ModelForecast, Diagnostics]:
         prior = _conjugacy(target)
         numerator, denominator, scale = _posterior_parameters(target)
+        past = target.first_period - 1 if len(numerator) > 1 else 0
         if prior.family == "gamma":
-            mean = rng.gamma(key, numerator, prior.a) / denominator
+            mean = gamma(key, numerator, denominator, prior.a, past)
         else:
-            numerator, denominator = rng.gamma(
-                key, jnp.stack([numerator, denominator]), jnp.minimum(prior.a, prior.b)
-            )
+            shapes = jnp.stack([numerator, denominator], axis=1)
+            draws = gamma(key, shapes, jnp.ones_like(shapes), jnp.minimum(prior.a, prior.b), past)
+            numerator, denominator = draws[:, 0], draws[:, 1]
             bounded = isinstance(target.program.likelihood, Binomial)
             mean = jnp.minimum(
                 scale * numerator / (denominator + bounded * numerator), LARGEST_MEAN

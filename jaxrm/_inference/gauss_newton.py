@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 
 from jaxrm._core import loops
 from jaxrm._core.pytrees import select
+from jaxrm._inference.curvature import data_precision, leverage
 from jaxrm._inference.line_search import LineSearchState, Matrix, Scalar, maximise
 from jaxrm._model.program import Jacobian, Latents, Outputs, Target
 
@@ -129,14 +130,14 @@ def _refit(target: Target, last: _Iteration, best: LineSearchState) -> _Iteratio
     whitening, volume_grad = old.covariance_factor, old.log_volume_grad
     (outputs, jacobian), vjp = jax.vjp(target.outputs_and_jacobian, mode)
     curvature = jnp.nan_to_num(target.curvature(outputs), posinf=0)  # absurd means overflow it
-    scaled = whitening.T @ jacobian * jnp.sqrt(curvature)
-    data_precision = scaled @ scaled.T
+    precision = data_precision(whitening, jacobian, curvature)
     if target.linear is None:
-        data_precision += whitening.T * scale_curvature(volume_grad) @ whitening
+        precision += whitening.T * scale_curvature(volume_grad) @ whitening
     prior_precision = _prior_precision(target, old)
-    cholesky = _precision_cholesky(target, mode, whitening, data_precision, prior_precision)
-    factor = jax.lax.linalg.triangular_solve(cholesky, whitening, lower=True, transpose_a=True)
-    grad = jax.scipy.linalg.solve_triangular(cholesky, best.grad, lower=True)
+    cholesky = _precision_cholesky(target, mode, whitening, precision, prior_precision)
+    rows = jnp.vstack([whitening, best.grad])
+    rows = jax.lax.linalg.triangular_solve(cholesky, rows, lower=True, transpose_a=True)
+    factor, grad = rows[:-1], rows[-1]
 
     if prior_precision is not None and not target.program.layout.gaussian:
         revised = _prior_precision(target, old._replace(mode=mode, covariance_factor=factor))
@@ -165,14 +166,14 @@ def _precision_cholesky(
     target: Target,
     position: Latents,
     whitening: Matrix,
-    data_precision: Matrix,
+    of_data: Matrix,
     diagonal_prior: Latents | None,
 ) -> Matrix:
     """The Cholesky factor of the whitened precision: the prior's part plus the data's."""
     identity = jnp.eye(len(position))
 
     def cholesky(prior_precision: Matrix) -> Matrix:
-        precision = (prior_precision + data_precision) * (1 + 1e-5 * identity)
+        precision = (prior_precision + of_data) * (1 + 1e-5 * identity)
         return jax.lax.linalg.cholesky(precision, symmetrize_input=False)
 
     if diagonal_prior is not None:
@@ -202,8 +203,7 @@ def _log_volume_cotangents(
     posterior is at each value of it. Adding this term's gradient to the density's integrates them
     out, to second order, with no need to know which latents are the scales.
     """
-    program, whitened = target.program, factor.T @ jacobian
-    leverage = curvature * (whitened**2).sum(axis=0)
+    program, leverages = target.program, leverage(factor, jacobian, curvature)
 
     def through_parameters(outputs: Outputs) -> Scalar:
         """The likelihood's parameters, such as a dispersion, scale each cell's curvature."""
@@ -212,9 +212,9 @@ def _log_volume_cotangents(
         information = program.likelihood.information(mean, **demand.parameters)
         if information is None:
             return jnp.zeros(())
-        return -(leverage[: mean.size] * jnp.log(information).ravel()).sum() / 2
+        return -(leverages[: mean.size] * jnp.log(information).ravel()).sum() / 2
 
-    return jax.grad(through_parameters)(outputs), -factor @ (whitened * curvature)
+    return jax.grad(through_parameters)(outputs), -factor @ (factor.T @ jacobian * curvature)
 
 
 def scale_curvature(log_volume_grad: Latents) -> Latents:

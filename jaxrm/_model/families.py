@@ -99,7 +99,7 @@ class NegativeBinomial(Likelihood):
     ) -> KahanSum | None:
         if not self.learnt:
             return None
-        exposure, total = (x.ravel()[cell, None] for x in (before.exposure, before.total.value))
+        exposure, total = before.exposure[:, None], before.total.value[:, None]
         value, grid = count[:, None].astype(float), np.exp(_LOG_DISPERSIONS)
         old = total / jnp.maximum(exposure, 1)
         new = jnp.maximum((total + value) / (exposure + 1), SMALLEST_MEAN)

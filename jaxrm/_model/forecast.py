@@ -34,8 +34,8 @@ class ModelForecast(Forecast):
         return self.likelihood.distribution(self.mean, **self.parameters)
 
     def is_finite(self) -> Bool[Array, ""]:
-        finite = [jnp.isfinite(each).all() for each in (self.mean, *self.parameters.values())]
-        return jnp.stack(finite).all()
+        # A sum keeps NaN and infinity, and reads the means in whatever order they lie.
+        return jnp.isfinite(sum(jnp.sum(each) for each in (self.mean, *self.parameters.values())))
 
     def survival(
         self, period: Int[Array, ""] | None, levels: int, lot: Float[Array, ""] | None = None
@@ -138,7 +138,8 @@ def forecast_of(demand: dist.Distribution) -> Forecast:
 
 def _survival(pmf: Float[Array, "*cells N"]) -> Float[Array, "*cells N"]:
     # A product with a triangle is a far quicker cumulative sum than XLA's own on a CPU.
-    return jnp.maximum(1 - jnp.matmul(pmf, jnp.tri(pmf.shape[-1]).T, precision="highest"), 0)
+    tails = jnp.maximum(1 - jnp.matmul(pmf, jnp.tri(pmf.shape[-1]).T, precision="highest"), 0)
+    return jnp.where((pmf < 1e-9) & (tails < 1e-5), 0, tails)  # what is left there is rounding
 
 
 def _lot_shares(

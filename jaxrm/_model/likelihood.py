@@ -98,7 +98,10 @@ class Likelihood(Node):
     def record_extra(
         self, before: Statistics, cell: Array, count: Array, uncensored: Array
     ) -> PyTree[Array]:
-        """`extra` after each product's count, where `uncensored`, is added to its flat cell."""
+        """`extra` after each product's count, where `uncensored`, is added to its flat cell.
+
+        `before` has the exposure and the total of those cells alone.
+        """
         return None
 
     def record(
@@ -113,15 +116,17 @@ class Likelihood(Node):
         cell = flat_cells(shape, seen)
 
         hit = (np.arange(shape[1]).reshape(-1, *[1] * count.ndim) == seen.offer) & uncensored
+
+        def written(table: Array, values: Array) -> Array:
+            row = jnp.where(hit, values.reshape(count.shape), row_of(table, seen.period))
+            return jax.lax.dynamic_update_index_in_dim(table, row, seen.period - 1, 0)
+
+        # Each table is written only after all are read, so that XLA need not copy them.
         tables = statistics.exposure, statistics.total
-        exposure, total = jax.tree.map(lambda table: row_of(table, seen.period), tables)
-        rows = exposure + hit, total.add(jnp.where(hit, count, 0))
-        exposure, total = jax.tree.map(
-            lambda table, row: jax.lax.dynamic_update_index_in_dim(table, row, seen.period - 1, 0),
-            tables,
-            rows,
-        )
-        extra = self.record_extra(statistics, cell, count.ravel(), uncensored.ravel())
+        old = Statistics(*jax.tree.map(lambda x: x.ravel()[cell], tables), statistics.extra, None)
+        new = old.exposure + 1, old.total.add(count.ravel())
+        exposure, total = jax.tree.map(written, tables, new)
+        extra = self.record_extra(old, cell, count.ravel(), uncensored.ravel())
 
         sell_outs, left_out = statistics.sell_outs, (possible & censored).ravel()
         if sell_outs is not None:

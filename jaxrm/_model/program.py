@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 
@@ -158,6 +158,7 @@ class Target:
     problem: Problem
     statistics: Statistics
     linear: LinearOutputs | None = None  # if the program is linear, a matrix that stands in for it
+    first_period: Int[Array, ""] | int = 1  # the periods before it need not be drawn
 
     @property
     def size(self) -> int:

@@ -23,7 +23,7 @@ from jaxrm._core.problem import (
 from jaxrm._core.pytrees import select
 from jaxrm._inference.belief import Belief, BeliefState
 from jaxrm._model.forecast import forecast_of
-from jaxrm._policies.planner import Decision, Period, Planner, Stock
+from jaxrm._policies.planner import Decision, Period, Planner, Replanner, Stock
 from jaxrm._policies.policy import Policy
 
 _UPDATE_EVERY = 32  # periods between full fits, when a long season redraws every period
@@ -254,12 +254,14 @@ class Thompson(PlanningPolicy[BeliefState]):
         if self._updates_within_season(problem):
             due = (period - 1) % _UPDATE_EVERY == 0
             belief = jax.lax.cond(due, lambda: self.belief.update(problem, belief), lambda: belief)
-        return self.draw(problem, belief, key)
+        # Another planner may plan the whole season again.
+        return self.draw(problem, belief, period if isinstance(self.planner, Replanner) else 1, key)
 
     def draw(
-        self, problem: Problem, belief: BeliefState, key: PRNGKeyArray
+        self, problem: Problem, belief: BeliefState, first_period: Period | int, key: PRNGKeyArray
     ) -> tuple[BeliefState, Forecast]:
-        return self.belief.draw(problem, belief, key, exploration=self.exploration)
+        share = self.exploration
+        return self.belief.draw(problem, belief, key, exploration=share, first_period=first_period)
 
     @jit_when_eager
     def observe(

@@ -162,6 +162,7 @@ class SeasonalBelief(Belief):
         key: PRNGKeyArray,
         *,
         exploration: ArrayLike | None = None,
+        first_period: Int[Array, ""] | int = 1,
     ) -> tuple[SeasonalState, ModelForecast]:
         covariates = self._covariates(problem)
         outputs = draws.outputs_of(self.model.predictor, state.shared, state.level, covariates)

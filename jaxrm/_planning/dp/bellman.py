@@ -13,13 +13,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy import fft
 
+from jaxrm._core import loops
 from jaxrm._core.arrays import Tensor
+from jaxrm._core.batching import batch_max
 from jaxrm._core.problem import CLOSED, Problem
 from jaxrm._core.terms import kept_share
 from jaxrm._planning.dp.bookings import Bookings, matmul
 from jaxrm._planning.dp.choice import Windows, best_offer
 
 _DIRECT_LEVELS = 256  # beyond this, convolving by FFT is faster
+# In a long season, one period's demand seldom reaches more lots than this. The rest is skipped.
+_LONG_SEASON, _SHORT_REACH = 50, 24
 _TIE = 1e-12  # in float64, a gain below this share of the value is rounding
 
 Period = int | Int[Array, ""]
@@ -116,13 +120,19 @@ def solve(
     fares, windows = xp.asarray(net_fares(problem)), Windows.of(xp, problem, last_price)
 
     def stage(period: Period, later: Float[Tensor, "Q N+1"]) -> Stage:
-        return step(
-            bookings.before_cancellations(later, period),
-            fares[period - 1 if len(fares) > 1 else 0],
-            survival(period),
-            None if allowed is None else xp.asarray(allowed)[period - 1],
-            windows,
-        )
+        held = bookings.before_cancellations(later, period)
+        net = fares[period - 1 if len(fares) > 1 else 0]
+        on_offer = None if allowed is None else xp.asarray(allowed)[period - 1]
+        tails = survival(period)
+
+        def within(reach: int | None) -> Stage:
+            return step(held, net, tails[:, :reach], on_offer, windows)
+
+        is_long = problem.periods >= _LONG_SEASON and tails.shape[1] > 2 * _SHORT_REACH
+        if xp is np or not is_long or windows is not None or loops.has_fixed_steps():
+            return within(None)
+        reaches_far = batch_max(tails[:, _SHORT_REACH].max() > 0)
+        return jax.lax.cond(reaches_far, lambda: within(None), lambda: within(_SHORT_REACH))
 
     final = bookings.final_values()
     final = xp.broadcast_to(final, (1 if windows is None else len(windows.empty), len(final)))

@@ -17,8 +17,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxrm._core.batching import batch_last
 from jaxrm._planning.lp.lanes import (
-    batch_last,
     combine,
     gram,
     identity,

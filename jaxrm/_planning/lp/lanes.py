@@ -1,43 +1,17 @@
-"""Run a batch of small problems side by side, one to a vector lane.
+"""Linear algebra on a batch of small problems that lie side by side, one to a vector lane.
 
-`vmap` puts the batch axis first, which leaves the compiler inner loops of length 5 or 10. With the
-batch axis last, every inner loop is long and contiguous, and the solvers run several times faster.
-The linear algebra here takes any number of such trailing axes, or none.
+It takes any number of trailing batch axes, as `batching.batch_last` makes them, or none.
 """
 
 import functools
-from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
-_Result = TypeVar("_Result")
 _MANY_CELLS = 256
 _MANY_RESOURCES = 32  # beyond this, LAPACK factors a matrix far faster than a loop over its rows
-
-
-def batch_last(function: Callable[..., _Result]) -> Callable[..., _Result]:
-    """Make `vmap` append its axis to every argument of `function`, which must accept that.
-
-    The result has no derivatives: its arguments are held constant.
-    """
-    mapped = jax.custom_batching.custom_vmap(function)
-
-    @mapped.def_vmap
-    def _(
-        size: int, batched: list[PyTree[bool]], *args: PyTree[Array]
-    ) -> tuple[_Result, PyTree[bool]]:
-        def to_lanes(leaf: Array, has_axis: bool) -> Array:
-            return jnp.moveaxis(leaf, 0, -1) if has_axis else jnp.repeat(leaf[..., None], size, -1)
-
-        result = mapped(*jax.tree.map(to_lanes, list(args), batched))
-        result = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), result)
-        return result, jax.tree.map(lambda _: True, result)
-
-    return lambda *args: mapped(*jax.lax.stop_gradient(args))
 
 
 def total(array: Array, axes: int = 1) -> Array:

@@ -5,34 +5,36 @@ holds one such plan that uses too much stock and one that does not, moves μ to 
 Lagrangian lines cross, and replaces one of them. When μ stops moving, the mix of the two that uses
 exactly the stock is optimal.
 
-The search lays arrays out as [T, K, *lanes]; see `lanes`. Prices have a row for each period, or one
-for all.
+The search lays arrays out as [T, K, *lanes]; see `batch_last`. Prices have a row for each period,
+or one for all.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrm._planning.lp.lanes import batch_last
+from jaxrm._core.batching import batch_last
+from jaxrm._core.pytrees import select
 from jaxrm._planning.lp.solver import OptStep, Solver, implicit_root
 
 # Ordinary problems take 4 to 8 steps, and means that span 20 orders of magnitude about twice that.
 _MAX_STEPS, _USUAL_STEPS = 200, 11
 # Up to this many offers, the choice among them is written out as one elementwise kernel. Beyond it,
-# a loop over offers is several times as fast on a CPU as `argmax`, or as larger kernels.
-_UNROLL_LIMIT = 16
+# a loop over such groups is several times as fast on a CPU as `argmax`, or as larger kernels.
+_UNROLL_LIMIT, _GROUP = 16, 10
 
 
 class _Offers(NamedTuple):
     """Each period's best offer at some bid price."""
 
     choice: Int[Array, "T *lanes"]  # an offer's index, or K if the period is closed
-    margin: Float[Array, "T *lanes"]
-    revenue: Float[Array, "T *lanes"]
+    price: Float[Array, "T *lanes"]
     use: Float[Array, "T *lanes"]
+    margin: Float[Array, "T *lanes"]
 
 
 class _Cut(NamedTuple):
@@ -66,18 +68,28 @@ def _best_offers(
 ) -> _Offers:
     """The first of equal offers wins. The compiler drops the fields that a caller does not read."""
     offers, zero = mean.shape[1], jnp.zeros_like(mean[:, 0])
+    groups = 1 if offers <= _UNROLL_LIMIT else math.ceil(offers / _GROUP)
+    size = math.ceil(offers / groups)
 
-    def keep_better(k: int | Array, best: _Offers) -> _Offers:
-        use, price = mean[:, k], prices[:, k]
-        other = _Offers(jnp.int32(k), (price - bid) * use, price * use, use)
-        return jax.tree.map(functools.partial(jnp.where, other.margin > best.margin), other, best)
+    def keep_best(group: int | Array, best: _Offers) -> _Offers:
+        first = jnp.minimum(group * size, offers - size)  # an offer may come twice
+        uses, fares = (jax.lax.dynamic_slice_in_dim(x, first, size, 1) for x in (mean, prices))
+        for k in range(size):
+            use, price = uses[:, k], fares[:, k]
+            other = _Offers(jnp.int32(first + k), price, use, (price - bid) * use)
+            best = select(other.margin > best.margin, other, best)
+        return best
 
-    best = _Offers(jnp.full(zero.shape, offers, jnp.int32), zero, zero, zero)
-    if offers > _UNROLL_LIMIT:
-        return jax.lax.fori_loop(0, offers, keep_better, best)
-    for k in range(offers):
-        best = keep_better(k, best)
-    return best
+    # With the margin in a loop's carry, XLA would update the use in place, one number at a time.
+    def with_margin(best: _Offers) -> _Offers:
+        return best._replace(margin=jnp.where(best.use > 0, (best.price - bid) * best.use, 0))
+
+    closed = _Offers(jnp.full(zero.shape, offers, jnp.int32), zero, zero, zero)
+    if groups == 1:
+        return keep_best(0, closed)
+    return with_margin(
+        jax.lax.fori_loop(0, groups, lambda at, best: keep_best(at, with_margin(best)), closed)
+    )
 
 
 def _total(array: Float[Array, "T *lanes"]) -> Float[Array, "*lanes"]:
@@ -150,7 +162,9 @@ def _search(
     share = jnp.where(binds, (stock - under.use) / (over.use - under.use), 0)
     # Differencing period by period, not total by total, keeps those that agree out of the sums.
     extra_use = _total(infeasible.use - feasible.use)
-    extra_revenue = _total(infeasible.revenue - feasible.revenue)
+    changes = infeasible.choice != feasible.choice
+    revenues = [each.price * each.use for each in (infeasible, feasible)]
+    extra_revenue = _total(jnp.where(changes, revenues[0] - revenues[1], 0))
     bid = jnp.where(extra_use > 0, jnp.maximum(extra_revenue / extra_use, 0), 0)
     value = under.revenue + jnp.where(binds, (stock - under.use) * bid, 0)
     return _Mixture(infeasible.choice, feasible.choice, share, value, bid), ~_searching(

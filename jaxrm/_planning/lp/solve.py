@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxrm._core import checks
 from jaxrm._core.arrays import Numbers
+from jaxrm._core.batching import batch_last
 from jaxrm._planning.lp import inputs
 from jaxrm._planning.lp.network import solve_coupled
 from jaxrm._planning.lp.single import solve_single
@@ -125,6 +126,25 @@ def _cleaned(array: Array, limit: ArrayLike, least: ArrayLike = 0) -> tuple[Arra
     return jnp.where(valid, array, 0), valid.all()
 
 
+def _planned_means(
+    mean: Float[Array, "..."], planned: Bool[Array, "T *lanes"], limit: Float[Array, "*lanes"]
+) -> tuple[Float[Array, "..."], Bool[Array, "*lanes"]]:
+    """`_cleaned` for the means, [T, K, *M, *lanes], of which only planned periods count."""
+    cells = range(mean.ndim - limit.ndim)
+    mean = jnp.where(jnp.expand_dims(planned, cells[1:]), mean, 0)
+    valid = (mean >= 0) & (mean <= limit)
+    return jnp.where(valid, mean, 0), valid.all(tuple(cells))
+
+
+@jax.custom_jvp
+def _planned_means_in_lanes(mean: Array, planned: Array, limit: Array) -> tuple[Array, Array]:
+    """In the layout of the search that follows, which saves transposing the means twice."""
+    return batch_last(_planned_means)(mean, planned, limit)
+
+
+_planned_means_in_lanes.defjvp(functools.partial(jax.jvp, _planned_means))
+
+
 @functools.partial(jax.jit, static_argnames=("own_ladders", "signed"))
 def _solve(
     start: Int[Array, ""],
@@ -139,7 +159,6 @@ def _solve(
 ) -> LPSolution:
     periods, largest = len(mean), jnp.finfo(mean.dtype).max
     planned = jnp.arange(1, periods + 1) >= start
-    mean = jnp.where(planned.reshape(-1, *[1] * (mean.ndim - 1)), mean, 0)
     prices, prices_valid = _cleaned(prices, largest, -largest if signed else 0)
     stock, stock_valid = _cleaned(stock, largest)
     valid = prices_valid & stock_valid & (start >= 1) & (start <= periods)
@@ -148,12 +167,15 @@ def _solve(
         usage, usage_valid = _cleaned(usage, largest)
         heaviest, valid = jnp.maximum(heaviest, usage.max()), valid & usage_valid
     # A mean is too large if a season's total could overflow.
-    mean, mean_valid = _cleaned(mean, largest / (2 * mean[:, 0].size) / jnp.maximum(heaviest, 1))
+    limit = largest / (2 * mean[:, 0].size) / jnp.maximum(heaviest, 1)
+    is_single = usage is None and temperature is None
+    clean = _planned_means_in_lanes if is_single else _planned_means
+    mean, mean_valid = clean(mean, planned, limit)
     if temperature is not None:
         temperature, temperature_valid = _cleaned(temperature, largest / (2 * mean.size))
         valid &= temperature_valid & (temperature > 0)
 
-    if usage is None and temperature is None:
+    if is_single:
         x, value, bid, converged = solve_single(mean, prices, stock)
     elif usage is not None and own_ladders:
         x, value, bid, converged = _own_ladders(mean, prices, stock, usage, planned, temperature)
