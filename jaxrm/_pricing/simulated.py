@@ -21,8 +21,8 @@ MEANING = (
 )
 
 _RECIPES = ("ts_dp", "ts_dynamic", "ts_episodic", "ts_fixed", "ts_update")
-_TRIALS, _MOST_SEASONS = 32, 16
-_WORK = 10**8  # of planning the rest of the season in each period: periods² × prices × seasons
+_FEWEST_TRIALS, _MOST_TRIALS, _MOST_SEASONS = 16, 32, 16
+_WORK = 12 * 10**6  # of planning anew in each period: periods² × prices × seasons × trials
 
 
 class _Schedule(Policy[tuple[()]]):
@@ -52,7 +52,9 @@ def revenues(fit: SalesFit, problem: Problem, seed: int) -> tuple[pd.DataFrame, 
         "recommend --no-explore": policy.of(posterior, explore=False),
         **{name.replace("_", "-"): getattr(jaxrm, name)(posterior) for name in _RECIPES},
     }
-    seasons = int(np.clip(_WORK // (periods**2 * len(prices) * _TRIALS), 1, _MOST_SEASONS))
+    affordable = _WORK // (periods**2 * len(prices))
+    trials = _MOST_TRIALS if affordable >= _MOST_TRIALS else _FEWEST_TRIALS
+    seasons = int(np.clip(affordable // trials, 1, _MOST_SEASONS))
     notes = []
     for name, each in list(policies.items()) if problem.terms is not None else ():
         try:
@@ -60,9 +62,9 @@ def revenues(fit: SalesFit, problem: Problem, seed: int) -> tuple[pd.DataFrame, 
         except ValueError as refusal:
             del policies[name]
             notes.append(f"The simulation leaves out {name}: {refusal}.")
-    result = jaxrm.simulate(market, policies, seasons=seasons, trials=_TRIALS, seed=seed)
+    result = jaxrm.simulate(market, policies, seasons=seasons, trials=trials, seed=seed)
     by_trial = np.asarray(result.revenue, float).mean(axis=2)
-    errors = by_trial.std(axis=1, ddof=1) / _TRIALS**0.5
+    errors = by_trial.std(axis=1, ddof=1) / trials**0.5
     table = pd.DataFrame(
         {"revenue": by_trial.mean(axis=1), "revenue_se": errors}, pd.Index(policies, name="policy")
     )
