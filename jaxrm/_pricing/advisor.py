@@ -168,7 +168,7 @@ class Advisor:
         covariates = fit.coding.encode_one(values, date)
         level = fit.level(season, date)
         planner, forecasts = policy.forecasts(
-            fit.posterior, fit.season(ladder, covariates), level, seed
+            fit.posterior, fit.season(ladder, covariates), level, period, seed
         )
         has_rows = bool((history.rows["season"] == season).any())
         remarks.notes += cautions.about_level(

@@ -9,7 +9,7 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, UInt32
+from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
 from jaxrm._core import rng
 from jaxrm._core.problem import Problem
@@ -30,7 +30,7 @@ def of(posterior: SeasonFit, explore: bool = True) -> Thompson:
 
 
 def forecasts(
-    posterior: SeasonFit, problem: Problem, level: Level, seed: int
+    posterior: SeasonFit, problem: Problem, level: Level, period: int, seed: int
 ) -> tuple[DynamicProgramme, Forecasts]:
     """The policy's planner, and its forecasts of a season: greedy, exploring, and samples.
 
@@ -43,7 +43,7 @@ def forecasts(
     shares = np.array([greedy.exploration, exploring.exploration, *(1, -1) * pairs], np.float32)
     policy = cast(Thompson, exploring.prepare(problem, seasons=1, censored=True))
     words = np.array(divmod(seed, 2**32), np.uint32)
-    found = host.call(_forecasts, policy, problem, level, shares, words)
+    found = host.call(_forecasts, policy, problem, level, np.int32(period), shares, words)
     return cast(DynamicProgramme, policy.planner), Forecasts._make((*found, posterior.likelihood))
 
 
@@ -51,6 +51,7 @@ def _forecasts(
     policy: Thompson,
     problem: Problem,
     level: Level,
+    period: Int[Array, ""],
     exploration: Float[Array, " B"],
     seed: UInt32[Array, " 2"],
 ) -> tuple[Float[Array, "B T K"], dict[str, Float[Array, " B"]]]:
@@ -61,7 +62,7 @@ def _forecasts(
         is_sample = index >= SAMPLES.start
         words = jnp.stack(rng.bits(rng.seed_key(0), 0, (index - SAMPLES.start) // 2))
         key = jax.random.wrap_key_data(jnp.where(is_sample, words, seed), impl="threefry2x32")
-        forecast = policy.replace(exploration=share).draw(problem, belief, key)[1]
+        forecast = policy.replace(exploration=share).forecast(problem, belief, period, key)[1]
         likelihood = forecast.likelihood  # type: ignore[attr-defined]
         noise = share * level.variance**0.5 * rng.normal(rng.subkey(key, 1), ())
         varied = likelihood.inverse_link(likelihood.link(forecast.mean) + noise)
