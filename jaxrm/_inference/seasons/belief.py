@@ -21,8 +21,8 @@ from jaxrm._inference.base import Diagnostics, Inference
 from jaxrm._inference.belief import Belief, Moments
 from jaxrm._inference.seasons import draws, filtering
 from jaxrm._inference.seasons.filtering import Innovations
-from jaxrm._inference.seasons.fit import SeasonFit
 from jaxrm._inference.seasons.hierarchy import Hierarchy, bind, warn_of
+from jaxrm._inference.seasons.posterior import SeasonFit
 from jaxrm._inference.seasons.refit import refit
 from jaxrm._inference.seasons.sampling import Sampler, refine, sampler_of
 from jaxrm._inference.seasons.state import LEVEL, Level, Shared

@@ -10,9 +10,10 @@ from jaxrm._core.problem import Problem
 from jaxrm._data.rows import Covariates
 from jaxrm._inference.base import Inference
 from jaxrm._inference.seasons import draws
-from jaxrm._inference.seasons.fit import SeasonFit, fit_rows
+from jaxrm._inference.seasons.fit import fit_rows
 from jaxrm._inference.seasons.hierarchy import Hierarchy, bind, warn_of
 from jaxrm._inference.seasons.host import call
+from jaxrm._inference.seasons.posterior import SeasonFit
 from jaxrm._inference.seasons.sampling import sampler_of
 from jaxrm._inference.seasons.state import DRIFT, LEVEL
 from jaxrm._model.covariates import of_season
