@@ -120,7 +120,7 @@ def noncentred(problem):
 
 
 def fit_hierarchy(prior, method, scale, rows, seed=0):
-    """The posterior, each period's total, and the quartiles of the scale's exact posterior."""
+    """The posterior, each period's total, and the distribution function of the exact scale."""
     effects = scale * stats.norm.ppf(np.linspace(0.05, 0.95, 10))
     seen = history(np.exp(2 + effects[:, None] - 0.2 * P), rows, seed)
     posterior = jaxrm.fit(jaxrm.DemandModel(prior), PROBLEM, seen, METHODS[method], draws=500)
@@ -133,7 +133,12 @@ def fit_hierarchy(prior, method, scale, rows, seed=0):
         stats.multivariate_normal(np.full(10, 2), 1 + np.diag(s**2 + 1 / total)).pdf(estimate)
         for s in scales
     ]
-    return posterior, total, scales[np.searchsorted(weights.cumsum() / weights.sum(), [0.25, 0.75])]
+    return posterior, total, lambda at: np.interp(at, scales, weights.cumsum() / weights.sum())
+
+
+def assert_follows(draws, exact):
+    """Kolmogorov's bound at a level of 0.001, with a third of the draws taken as independent."""
+    assert stats.kstest(draws, exact).statistic < 1.95 / np.sqrt(len(draws) / 3)
 
 
 @pytest.mark.parametrize(
@@ -142,19 +147,25 @@ def fit_hierarchy(prior, method, scale, rows, seed=0):
 )
 def test_a_hierarchy_learns_its_scale_and_tightens(prior, method):
     for rows in (300, 10_000):
-        posterior, total, (low, high) = fit_hierarchy(prior, method, 0.4, rows)
-        assert low < np.median(posterior.sites["spread"]) < high
+        posterior, total, exact = fit_hierarchy(prior, method, 0.4, rows)
+        assert 0.25 < exact(np.median(posterior.sites["spread"])) < 0.75
+        if method != "svi":
+            assert_follows(posterior.sites["spread"], exact)
         assert posterior.diagnostics["divergences"] < 0.01 * 500 * METHODS["nuts"].transitions
         spread = np.log(posterior.demand[:, :, 0]).std(axis=0)
         np.testing.assert_allclose(spread, 1 / np.sqrt(total), rtol=0.25)
 
 
-def test_laplace_converges_on_a_scale_that_is_truly_zero():
+@pytest.mark.parametrize("prior", [centred, noncentred])
+def test_laplace_follows_a_scale_that_is_truly_zero(prior):
     for seed, rows in enumerate([100, 300, 1000, 3000, 10_000]):
-        posterior, _, (low, high) = fit_hierarchy(centred, "laplace", 0, rows, seed)
+        posterior, _, exact = fit_hierarchy(prior, "laplace", 0, rows, seed)
         assert posterior.diagnostics["unconverged"] == 0
-        # The peak in log scale lies above the median, as the posterior has a long left tail.
-        assert low < np.median(posterior.sites["spread"]) < 1.5 * high
+        spread = posterior.sites["spread"]
+        assert_follows(spread, exact)
+        # Where the scale is drawn far below what the data resolve, the effects follow their prior.
+        scatter = np.log(posterior.demand[:, :, 0]).std(axis=1, ddof=1) / spread
+        assert 0.85 < np.median(scatter[spread < np.quantile(spread, 0.2)]) < 1.1
 
 
 def test_censoring_is_undone_and_dispersion_learnt():

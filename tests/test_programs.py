@@ -124,6 +124,12 @@ def test_the_catalogue_is_sound_on_a_network(name):
     findings = probe.examine(program, NETWORK)
     assert findings.caveat is None
     assert bool(findings.linear) == (name in ("gp", "constant_elasticity"))
+    scales = probe.learnt_scales(program, NETWORK)
+    owners = [site for site, shape in program.layout.sites for _ in np.ndindex(shape)]
+    assert {owners[index] for index in (scales.latents if scales else ())} == {
+        "hierarchical": {"level_spread", "slope_spread"},
+        "learnt gp": {"time_scale", "amplitude"},
+    }.get(name, set())
 
 
 def test_monotone_demand_never_rises_with_price():

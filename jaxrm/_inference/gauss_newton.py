@@ -4,6 +4,7 @@ Both steps work in the coordinates that the previous fit whitens. There the post
 N(0, I), so float32 is enough for a Cholesky factor however much data has come.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -215,6 +216,14 @@ def _log_volume_cotangents(
         return -(leverages[: mean.size] * jnp.log(information).ravel()).sum() / 2
 
     return jax.grad(through_parameters)(outputs), -factor @ (factor.T @ jacobian * curvature)
+
+
+def prior_curvature(log_prior: Callable[[Latents], Scalar], position: Latents) -> Matrix:
+    """Its negative Hessian or, where it curves the wrong way, the curvature it has on average."""
+    hessian = -jax.hessian(log_prior)(position)
+    hessian += jnp.diag(jnp.maximum(_LEAST_PRIOR_CURVATURE - jnp.diag(hessian), 0))
+    concave = jnp.isfinite(jnp.linalg.cholesky(hessian)[-1, -1])
+    return jnp.where(concave, hessian, jnp.eye(len(position)))
 
 
 def scale_curvature(log_volume_grad: Latents) -> Latents:

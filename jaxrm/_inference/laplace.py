@@ -16,6 +16,7 @@ from jaxrm._inference.base import Diagnostics, Inference
 from jaxrm._inference.block_laplace import BlockLaplace
 from jaxrm._inference.enumeration import Enumerable
 from jaxrm._inference.gauss_newton import LaplaceState
+from jaxrm._inference.nested_laplace import NestedLaplace
 from jaxrm._inference.scalar import scalar_fit
 from jaxrm._model import probe
 from jaxrm._model.forecast import ModelForecast
@@ -30,7 +31,7 @@ MAX_JACOBIAN = 10**8  # latents × cells
 class Laplace(Enumerable[LaplaceState]):
     """A Gaussian approximation at the posterior's mode. Fast, and the default where none is exact.
 
-    Learnt scales are fitted with the other latents integrated out, and discrete latents are
+    Learnt scales are drawn with the other latents integrated out, and discrete latents are
     enumerated. Draws follow curved ridges, so they tighten wherever there is data. It assumes one
     smooth mode, and warns if the prior shows signs of breaking that. It takes up to 3,000 latents.
 
@@ -64,7 +65,10 @@ class Laplace(Enumerable[LaplaceState]):
         if caveat:
             message = f"Laplace cannot be trusted on this prior: {caveat}. Use NUTS()."
             warnings.warn(message, stacklevel=2)
-        return prepared.enumerating(program)
+        scales = None if prepared.linear else probe.learnt_scales(program, setting.problem)
+        return (prepared if scales is None else NestedLaplace(prepared, scales)).enumerating(
+            program
+        )
 
     def examine(self, program: Program, setting: Setting) -> tuple[Self, str | None]:
         """A copy prepared for this program, and why it may mislead, if it may."""

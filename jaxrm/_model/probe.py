@@ -20,6 +20,7 @@ from jaxrm._model.program import LinearOutputs, Program
 _MOST_POINTS = 64
 _FAR = 4  # linearity is also checked at this multiple of each point
 _TOLERATED_INVALID = 0.05  # of points, as from the far tail of a normal prior on a scale
+_MOST_SCALES = 6  # latents; independent proposals of more would seldom be accepted
 
 Points = Float[np.ndarray, "N D"]
 
@@ -28,6 +29,12 @@ class ProbeResult(NamedTuple):
     start: Float[np.ndarray, " D"]  # latents with a finite density
     linear: LinearOutputs | None  # the program as a matrix, if linked demand is linear in it
     caveat: str | None  # why a Gaussian approximation may mislead
+
+
+class LearntScales(NamedTuple):
+    latents: tuple[int, ...]
+    effects: Bool[np.ndarray, " D"]  # the latents of the larger sites
+    linear: bool  # whether linked demand is linear in the effects, given the scales
 
 
 class _Values(NamedTuple):
@@ -42,19 +49,12 @@ class _Values(NamedTuple):
 
 def examine(program: Program, problem: Problem) -> ProbeResult:
     layout, largest_count = program.layout, program.likelihood.largest_count
-    count = int(np.clip(4e6 // layout.cells, 4, _MOST_POINTS))
-    random = np.random.default_rng(0)
-    points, directions = random.standard_normal((2, count, layout.size))
-    points[0] /= 100  # near the centre, but off any saddle there
+    points, directions, evaluate = _trials(program, problem)
+    count = len(points)
     # Each point comes with a neighbour that differs in one site.
     sizes = [math.prod(shape) for _, shape in layout.sites] or [1]
     moved_site = np.arange(count) % len(sizes)
     directions *= np.repeat(range(len(sizes)), sizes) == moved_site[:, None]
-    choices = random.permutation(layout.combinations)[np.arange(count) % len(layout.combinations)]
-
-    def evaluate(points: Points, directions: Points) -> _Values:
-        return jax.device_get(_evaluate(program, problem, points, directions, choices))
-
     here, there = evaluate(points, directions), evaluate(points + directions, directions)
     _check_arguments(here.valid, layout)
     _check_means(here.mean, largest_count)
@@ -62,13 +62,7 @@ def examine(program: Program, problem: Problem) -> ProbeResult:
     if not allowed.any():
         raise ValueError("the prior's log density is not finite at any latents tried")
 
-    def unclipped(values: _Values) -> Bool[np.ndarray, "N C"]:
-        inside = (values.mean > SMALLEST_MEAN) & (
-            values.mean < min(LARGEST_MEAN, 0.999 * largest_count)
-        )
-        return np.pad(inside, ((0, 0), (0, len(program.likelihood.learnt))), constant_values=True)
-
-    usable = unclipped(here) & unclipped(there)
+    usable = _unclipped(program, here) & _unclipped(program, there)
     change, slopes = (np.where(usable, x, 0) for x in (there.outputs - here.outputs, here.slopes))
     matrix = None
     if usable[0].all() and not layout.discrete and _close(change, slopes):
@@ -77,7 +71,7 @@ def examine(program: Program, problem: Problem) -> ProbeResult:
         offset = here.outputs[0] - points[0] @ jacobian
         matrix = LinearOutputs(offset, jacobian)
         for at, values in ((points, here), (_FAR * points, evaluate(_FAR * points, directions))):
-            predicted, inside = offset + at @ jacobian, unclipped(values)
+            predicted, inside = offset + at @ jacobian, _unclipped(program, values)
             if not _close(predicted[inside], values.outputs[inside]):
                 matrix = None
 
@@ -99,6 +93,54 @@ def examine(program: Program, problem: Problem) -> ProbeResult:
         )
     start = points[allowed.argmax()] * (matrix is None or not allowed[0])
     return ProbeResult(start, matrix, caveat)
+
+
+def learnt_scales(program: Program, problem: Problem) -> LearntScales | None:
+    """The small sites that move demand only while the latents of larger sites are off zero.
+
+    That finds a hierarchy's spread, centred or not, a walk's step, and a process's amplitude and
+    length, without reading the program.
+    """
+    sizes = np.array([math.prod(shape) for _, shape in program.layout.sites], int)
+    site_of = np.repeat(range(len(sizes)), sizes)
+    points, directions, evaluate = _trials(program, problem)
+    scales, effects = np.zeros((2, len(site_of)), bool)
+    for site in np.argsort(sizes, kind="stable"):
+        own, larger = site_of == site, sizes[site_of] >= 2 * sizes[site]
+        if not larger.any() or (scales | own).sum() > _MOST_SCALES:
+            break
+        without = evaluate(points * ~larger, directions * own).slopes
+        if np.abs(without).max() < 1e-5 < np.abs(evaluate(points, directions * own).slopes).max():
+            scales, effects = scales | own, effects | larger
+    if not scales.any():
+        return None
+    directions *= effects & ~scales
+    here, there = evaluate(points, directions), evaluate(points + directions, directions)
+    usable = _unclipped(program, here) & _unclipped(program, there)
+    linear = _close((there.outputs - here.outputs)[usable], here.slopes[usable])
+    return LearntScales(tuple(np.flatnonzero(scales).tolist()), effects, linear)
+
+
+def _trials(
+    program: Program, problem: Problem
+) -> tuple[Points, Points, Callable[[Points, Points], _Values]]:
+    """Random points and directions, and a function that runs the program at as many."""
+    layout, random = program.layout, np.random.default_rng(0)
+    count = int(np.clip(4e6 // layout.cells, 4, _MOST_POINTS))
+    points, directions = random.standard_normal((2, count, layout.size))
+    points[0] /= 100  # near the centre, but off any saddle there
+    choices = random.permutation(layout.combinations)[np.arange(count) % len(layout.combinations)]
+
+    def evaluate(points: Points, directions: Points) -> _Values:
+        return jax.device_get(_evaluate(program, problem, points, directions, choices))
+
+    return points, directions, evaluate
+
+
+def _unclipped(program: Program, values: _Values) -> Bool[np.ndarray, "N C"]:
+    largest = min(LARGEST_MEAN, 0.999 * program.likelihood.largest_count)
+    inside = (values.mean > SMALLEST_MEAN) & (values.mean < largest)
+    return np.pad(inside, ((0, 0), (0, len(program.likelihood.learnt))), constant_values=True)
 
 
 def _close(a: np.ndarray, b: np.ndarray) -> bool:

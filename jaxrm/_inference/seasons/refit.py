@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxrm._core.pytrees import select
 from jaxrm._data.rows import Rows
-from jaxrm._inference.gauss_newton import scale_curvature
+from jaxrm._inference.gauss_newton import prior_curvature, scale_curvature
 from jaxrm._inference.seasons import scales as scale_fit
 from jaxrm._inference.seasons.expansion import Expansion, expand
 from jaxrm._inference.seasons.hierarchy import Hierarchy
@@ -27,7 +27,6 @@ _TOLERANCES, _ITERATIONS = (1, 0.05), (2, 10)
 _PATIENCE = 25  # steps, after which a thorough fit's tolerance widens toward the usual one
 _LARGEST_CHANGE = 2.0  # of a linked mean, in one step
 _ROUNDING = 1e-4  # a change in the linked means that float32 cannot improve on
-_LEAST_PRIOR_CURVATURE = 0.05
 
 
 class Refit(NamedTuple):
@@ -194,11 +193,7 @@ def _prior_terms(
     if predictor.program.layout.gaussian:
         precision = factor.T * (1 + curvature) @ factor
     else:
-        hessian = -jax.hessian(lambda at: predictor.prior(at)[0])(latents)
-        hessian += jnp.diag(jnp.maximum(_LEAST_PRIOR_CURVATURE - jnp.diag(hessian), 0))
-        # Where the prior curves the wrong way, the curvature that it has on average stands in.
-        concave = jnp.isfinite(jnp.linalg.cholesky(hessian)[-1, -1])
-        hessian = jnp.where(concave, hessian, jnp.eye(len(latents)))
+        hessian = prior_curvature(lambda at: predictor.prior(at)[0], latents)
         precision = factor.T @ (hessian + jnp.diag(curvature)) @ factor
     if model.penalty is None:
         return gradient @ factor, precision
