@@ -61,6 +61,38 @@ def others() -> None:
     _compare(cases.other_markets(), TRIALS // 2)
 
 
+def awkward() -> None:
+    """ts_dp() on the awkward markets with a hidden level: 16 trials of 100 seasons."""
+    for name, market in cases.awkward_markets().items():
+        result = jaxrm.simulate(market, jaxrm.ts_dp(), seasons=100, trials=16, progress=False)
+        late = 1 - result.revenue[0, :, -30:].sum(axis=-1) / result.optima[:, -30:].sum(axis=-1)
+        whole, error = 100 * result.summary().iloc[0][["regret", "regret_se"]]
+        print(
+            f"{name:14} {whole:.2f} ± {error:.2f}%; last 30: {late.mean():.1%}, "
+            f"{late.max():.1%} at worst, and over 10% in {(late > 0.1).sum()} trials",
+            flush=True,
+        )
+
+
+def methods() -> None:
+    """Each inference inside ts_dp, on seasons_cases.MODEL: 8 trials of 60 seasons."""
+    for method in (jaxrm.Laplace(), jaxrm.NUTS(), jaxrm.SVI()):
+        policy = jaxrm.ts_dp(cases.MODEL, method)
+        result = jaxrm.simulate(cases.own_market(), policy, seasons=60, trials=8, progress=False)
+        print(method, result.summary().iloc[0].to_dict(), flush=True)
+
+
+def network() -> None:
+    """A level that a network's products share, learnt and ignored: 8 trials of 60 seasons."""
+    prior = jaxrm.priors.exponential(pooled=True)
+    policies = {
+        f"level={level}": jaxrm.ts_dp(jaxrm.DemandModel(prior, level=level))
+        for level in (True, False)
+    }
+    result = jaxrm.simulate(cases.network_market(), policies, seasons=60, trials=8, progress=False)
+    print(result.summary().T, flush=True)
+
+
 def ready() -> None:
     """What a level and a drift cost where there are none."""
     policies = {"ready": jaxrm.ts_dp(READY), "stationary": jaxrm.ts_dp()}
@@ -98,10 +130,10 @@ def nuts() -> None:
 
 
 def calibration() -> None:
-    """How often 90% intervals hold a truth drawn from the prior, in 400 censored histories."""
+    """How often 90% intervals hold a truth drawn from the prior, in 1,000 censored histories."""
     for seasons in (8, 60):
         inside = []
-        for seed in range(400):
+        for seed in range(1000):
             random = np.random.default_rng(seed)
             true = cases.truth(random, seasons)
             fit = fit_seasons(cases.MODEL, cases.PROBLEM, cases.history_of(random, true))
@@ -252,6 +284,9 @@ if __name__ == "__main__":
         regret,
         censored,
         others,
+        awkward,
+        methods,
+        network,
         ready,
         nuts,
         calibration,

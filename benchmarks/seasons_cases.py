@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import regret_markets
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
@@ -106,6 +107,38 @@ def whole_hierarchy(sales: Sales) -> None:
     below = jnp.exp(log_pmf(counts[:, None], linked[cut])) * (counts[:, None] < sales.count[cut])
     whole = log_pmf(sales.count[~cut], linked[~cut])
     numpyro.factor("sales", whole.sum() + jnp.log1p(-below.sum(axis=0)).sum())
+
+
+def with_levels(market: jaxrm.Market, scale: float) -> SeasonalMarket:
+    """Poisson demand about a market's mean, times a hidden lognormal level."""
+    mean = np.asarray(market.mean)
+
+    def draw(key: jax.Array, season: jax.Array) -> Season:
+        return Season(dist.Poisson(mean * jnp.exp(scale * jax.random.normal(key))))
+
+    return SeasonalMarket(market.problem, draw)
+
+
+def awkward_markets() -> dict[str, SeasonalMarket]:
+    return {name: with_levels(each, 0.25) for name, each in regret_markets.awkward().items()}
+
+
+def network_market() -> SeasonalMarket:
+    return with_levels(
+        jaxrm.markets.named("ferreira-exponential", periods=8, stock=[9, 15, 21]), 0.5
+    )
+
+
+def own_market() -> SeasonalMarket:
+    """One whose demand has the form of MODEL."""
+
+    def draw(key: jax.Array, season: jax.Array) -> Season:
+        event = (season % 4 == 1) * 1.0
+        linked = log_mean(np.array([1.3, 0.5, 0.4, 0.6]), *PROBLEM.grid(), event)
+        mean = jnp.exp(linked + 0.4 * jax.random.normal(key))
+        return Season(dist.NegativeBinomial2(mean, 8.0), {"event": event})
+
+    return SeasonalMarket(PROBLEM, draw)
 
 
 def other_markets() -> dict[str, SeasonalMarket]:

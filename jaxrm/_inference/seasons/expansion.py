@@ -35,6 +35,7 @@ class Expansion(NamedTuple):
     season_data: Float[Array, "S 1+D"]  # what each season observes, then its mean Jacobian
     parameter_gradient: Unconstrained
     parameter_curvature: Unconstrained
+    weight_gradient: Unconstrained  # of the rows' total weight, in the parameters
     volume_gradient: Latents | None  # of ½ log det(covariance), by the change in J; not whitened
 
 
@@ -103,7 +104,7 @@ def expand(
 
         centred = (jacobian - mean[:, None]).reshape(-1, size)
         summary = jnp.hstack([block_weight, slope[..., :1].sum(axis=1), mean])
-        volume = totals[5]
+        volume = totals[6]
         if vjp is not None:
             volume -= vjp(jnp.pad(weight * loading, ((0, 0), (0, 0), (1, 0))))[0]
         return (
@@ -112,10 +113,11 @@ def expand(
             jax.lax.dynamic_update_slice_in_dim(totals[2], summary, first, 0),
             totals[3] + slope[..., 1:].sum(axis=(0, 1)),
             totals[4] + curvature.sum(axis=(0, 1)),
+            totals[5] - 2 * skew[..., 1:].sum(axis=(0, 1)),
             volume,
         )
 
-    shapes = size, (size, size), (blocks, 2 + size), len(free), len(free)
+    shapes = size, (size, size), (blocks, 2 + size), *[len(free)] * 3
     start: tuple[PyTree[Array], ...]
     start = *map(jnp.zeros, shapes), None if predictor.linear else jnp.zeros_like(table)
     gradient, precision, summary, *parameters, volume = over_chunks(predictor, rows, step, start)

@@ -84,6 +84,7 @@ def _refit(
         "shared": found.shared,
         "season_levels": found.level(jnp.arange(len(rows.gap))),
         "scale_posterior": found.scale_posterior,
+        "season_means": found.means if sampler is None and model.learnt[:2].any() else None,
         "unconstrained": model.predictor.prior(found.shared.centre)[1],
         "diagnostics": diagnostics,
         "steps": found.steps,

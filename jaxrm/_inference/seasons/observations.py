@@ -40,7 +40,8 @@ def fit_history(
     fit = fit_rows(hierarchy, rows, np.arange(float(history.seasons)), sampler, count, seed)
     known = of_season(problem.covariates, predictor.problem.covariates, required=False)
     seasons = history.seasons if count * history.seasons <= _MOST_LEVELS else 0
-    demand, sites = call(_draw, fit, known, seasons, count, rng.seed_key(seed), optimise=True)
+    marginal = fit.replace(scale_posterior=fit.joint_scales().posterior)
+    demand, sites = call(_draw, marginal, known, seasons, count, rng.seed_key(seed), optimise=True)
     return fit, demand, sites
 
 

@@ -17,6 +17,7 @@ from jaxrm._inference.base import Diagnostics
 from jaxrm._inference.seasons import by_row, draws, filtering, reports
 from jaxrm._inference.seasons.hierarchy import Hierarchy
 from jaxrm._inference.seasons.host import MANY_ROWS, call
+from jaxrm._inference.seasons.joint_scales import JointScales, SeasonMeans, integrate
 from jaxrm._inference.seasons.sales import rows_of
 from jaxrm._inference.seasons.scales import ScalePosterior
 from jaxrm._inference.seasons.state import Level, Shared
@@ -50,7 +51,8 @@ class SeasonFit(pytrees.Node):
     season_levels: Level  # padded
     time: Float[np.ndarray, " S"]  # padded
     seasons: Int[JitInput, ""]
-    scale_posterior: ScalePosterior
+    scale_posterior: ScalePosterior  # Laplace's holds each scale given the others
+    season_means: SeasonMeans | None  # None if there is nothing to integrate, or a sampler did
     unconstrained: Float[JitInput, " P"]
     diagnostics: Diagnostics
     steps: Int[np.ndarray, ""]
@@ -181,11 +183,19 @@ class SeasonFit(pytrees.Node):
 
     def levels(self) -> pd.DataFrame:
         """Each season's level and drift, with their standard deviations."""
-        return reports.levels(self.shared, self.level(np.arange(self.seasons)))
+        seasons = self.level(np.arange(self.seasons))
+        return reports.levels(self.shared, seasons, self.joint_scales().variance)
 
     def scales(self) -> pd.DataFrame:
         """The learnt scales, with 90% intervals."""
-        return reports.scales(self.model, self.scale_posterior)
+        return reports.scales(self.model, self.joint_scales().posterior)
+
+    def joint_scales(self) -> JointScales:
+        """On the host: the scales of level and drift, each with the other integrated out."""
+        if self.season_means is None or not self.converged:
+            return JointScales(self.scale_posterior, np.zeros((self.seasons, 2)))
+        time = self.time[: self.seasons]
+        return integrate(self.model, self.season_means, time, self.scale_posterior)
 
     def effects(self) -> pd.DataFrame:
         """In the default prior, what one unit of each covariate adds to the linked mean."""

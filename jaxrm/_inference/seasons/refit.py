@@ -16,6 +16,7 @@ from jaxrm._inference.gauss_newton import prior_curvature, scale_curvature
 from jaxrm._inference.seasons import scales as scale_fit
 from jaxrm._inference.seasons.expansion import Expansion, expand
 from jaxrm._inference.seasons.hierarchy import Hierarchy
+from jaxrm._inference.seasons.joint_scales import SeasonMeans
 from jaxrm._inference.seasons.scales import Evidence, ScalePosterior, Scales
 from jaxrm._inference.seasons.smoother import Smoothed, smooth
 from jaxrm._inference.seasons.state import DRIFT, LEVEL, Level, Shared
@@ -35,6 +36,7 @@ class Refit(NamedTuple):
     scale_posterior: ScalePosterior
     converged: Bool[Array, ""]
     steps: Int[Array, ""]
+    means: SeasonMeans | None  # of a thorough fit
 
     def level(self, season: Int[Array, "*S"]) -> Level:
         level = jax.tree.map(lambda each: each[season], self.whitened_levels)
@@ -50,6 +52,7 @@ class _Iterate(NamedTuple):
     step: Float[Array, " D+G"]  # the last full one: the whitened latents', then the log scales'
     rates: Float[Array, " 1+G"]  # the share of it that was taken, likewise
     volume_gradient: Latents | None  # as of the last step that moved
+    means: SeasonMeans | None
 
 
 def refit(
@@ -75,6 +78,7 @@ def refit(
         jnp.zeros(size + len(scales)),
         jnp.ones(1 + len(scales)),
         None if model.predictor.linear else jnp.zeros(size),
+        SeasonMeans(jnp.zeros((len(levels), 1 + size)), none, jnp.zeros(())) if thorough else None,
     )
 
     def step(carry: tuple) -> tuple:
@@ -102,7 +106,8 @@ def refit(
     shared = shared._replace(
         centre=end.latents, offset=jnp.zeros(size), factor=end.factor, scales=end.scales
     )
-    return Refit(shared, end.levels, end.scale_posterior, distance < model.laplace.tolerance, steps)
+    converged = distance < model.laplace.tolerance
+    return Refit(shared, end.levels, end.scale_posterior, converged, steps, end.means)
 
 
 def _step(
@@ -169,6 +174,7 @@ def _step(
         ),
         jnp.where(moving, rates, here.rates),
         volume_gradient,
+        here.means and _means(data, free_jacobian, whitening, reach * rates[0] * step),
     )
     level_length = jnp.abs(level_move[:, LEVEL] - levels.slope[:, LEVEL] @ step)
     lengths = [
@@ -231,6 +237,19 @@ def _levels(
         (diagonal**2).sum(axis=1).at[DRIFT].max(trace[DRIFT] ** 2 / (1 + 2 * trace[DRIFT]))
     )
     return levels, Evidence((prior * means[:2] ** 2).sum(axis=1), trace, square_trace)
+
+
+def _means(
+    data: Expansion, free_jacobian: Float[Array, "P D"], whitening: Factor, step: Latents
+) -> SeasonMeans:
+    """In the new whitening, and after this step."""
+    jacobian = data.season_data[:, 1:] @ whitening
+    change = jnp.linalg.norm(data.weight_gradient @ free_jacobian @ whitening)
+    return SeasonMeans(
+        jnp.column_stack([data.season_data[:, 0] - jacobian @ step, jacobian]),
+        data.season_weight,
+        change / (data.season_weight.sum() + 1e-12),
+    )
 
 
 def _part_evidence(model: Hierarchy, scales: Scales, latents: Latents, factor: Factor) -> Evidence:

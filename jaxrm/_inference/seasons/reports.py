@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxrm._core.arrays import Tensor
 from jaxrm._inference.seasons.hierarchy import Hierarchy
@@ -10,13 +11,13 @@ from jaxrm._inference.seasons.state import DRIFT, LEVEL, Level, Shared
 from jaxrm._model.predictor import LinearPredictor, Predictor
 
 
-def levels(shared: Shared, seasons: Level) -> pd.DataFrame:
+def levels(shared: Shared, seasons: Level, from_scales: Float[np.ndarray, "S 2"]) -> pd.DataFrame:
     """Against the average season: the data cannot tell a common level from the prior's own."""
     slope = np.asarray(seasons.slope, float)
     offset, root = _moments(shared)
     mean = seasons.mean + slope @ offset
     mean, slope = mean - mean[:, LEVEL].mean(), slope - slope[:, LEVEL].mean(axis=0)
-    variance = ((slope @ root) ** 2).sum(axis=-1)
+    variance = ((slope @ root) ** 2).sum(axis=-1) + from_scales
     variance[:, LEVEL] += seasons.variance
     variance[:, DRIFT] += seasons.drift_share**2 * seasons.variance + seasons.drift_variance
     columns: dict[str, Tensor] = {}
