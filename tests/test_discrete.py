@@ -9,6 +9,10 @@ import pytest
 from scipy import special, stats
 
 import jaxrm
+from jaxrm._core.problem import Observation
+from jaxrm._data.rows import Sales
+from jaxrm._inference.seasons import fit_seasons
+from jaxrm._inference.seasons.host import call
 
 PROBLEM = jaxrm.Problem(prices=[1, 2, 3], periods=2, stock=20)
 CURVES = np.array([[1, 0.6, 0.3], [1, 0.8, 0.7], [1, 0.3, 0.2]])
@@ -69,3 +73,54 @@ def test_the_components_of_a_mixture_add_up_to_its_density():
     log_density, sites = runs(program.layout.combinations)
     np.testing.assert_allclose(sites["level"], locs + 0.7 * scales, rtol=1e-5)
     np.testing.assert_allclose(np.exp(log_density), weights * stats.norm.pdf(0.7), rtol=1e-4)
+
+
+def steep_or_flat(problem):
+    flat = numpyro.sample("flat", dist.Bernoulli(0.3))
+    size = numpyro.sample("size", dist.Normal(jnp.where(flat, 2.0, 2.5), jnp.where(flat, 1, 0.4)))
+    return jnp.exp(size - jnp.where(flat, 0.4, 0.5) * problem.grid()[1])
+
+
+def test_with_a_level_a_fit_a_file_and_a_policy_all_weigh_the_values_by_their_evidence():
+    random, seasons = np.random.default_rng(1), 14
+    offer = random.integers(3, size=(seasons, 2))
+    count = random.poisson(np.exp(3 + random.normal(0, 0.3, (seasons, 1)) - 0.45 * (offer + 1)))
+
+    def evidence(loc, spread, slope):
+        """By quadrature over the size, the level's scale and each season's level."""
+        size, scale = np.meshgrid(np.linspace(1, 5, 101), np.linspace(0.01, 1.5, 50))
+        nodes, weights = np.polynomial.hermite_e.hermegauss(61)
+        level = (size[..., None] + scale[..., None] * nodes)[..., None]
+        total = stats.norm.logpdf(size, loc, spread) + stats.norm.logpdf(scale, 0, 0.5)
+        for counts, linked in zip(count, -slope * (offer + 1), strict=True):
+            each = (counts * (level + linked) - np.exp(level + linked)).sum(axis=-1)
+            total += special.logsumexp(each, axis=-1, b=weights)
+        return special.logsumexp(total)
+
+    flat = special.expit(np.log(3 / 7) + evidence(2, 1, 0.4) - evidence(2.5, 0.4, 0.5))
+    assert 0.15 < flat < 0.85
+    model = jaxrm.DemandModel(steep_or_flat, level=True)
+    season, period = np.divmod(np.arange(2 * seasons), 2)
+    seen = {"period": period + 1, "offer": offer.ravel(), "demand": count.ravel()}
+    posterior = jaxrm.fit(model, PROBLEM, seen, draws=4000)
+    assert posterior.sites["flat"].mean() == pytest.approx(flat, abs=0.05)
+    slopes = np.log(posterior.demand[:, 0, 0] / posterior.demand[:, 0, 1])
+    np.testing.assert_allclose(slopes, 0.5 - 0.1 * posterior.sites["flat"], atol=1e-3)
+
+    sales = Sales(season, period + 1, offer.ravel() + 1.0, count.ravel(), period < 0)
+    with pytest.warns(UserWarning, match="do not settle.*'flat'"):
+        assert fit_seasons(model, PROBLEM, sales).site("flat")[0] == (flat > 0.5)
+
+    def drawn_slopes(belief, rows, key):
+        def season(state, rows):
+            state = belief.update(PROBLEM, state)
+            return jax.lax.scan(lambda *x: (belief.observe(PROBLEM, *x), None), state, rows)
+
+        state = jax.lax.scan(season, belief.init(PROBLEM, key), rows)[0]
+        draw = jax.vmap(lambda key: belief.draw(PROBLEM, state, key)[1].mean[0])
+        return -jnp.diff(jnp.log(draw(jax.random.split(key, 4000))))
+
+    belief = jaxrm.ts_dp(model).prepare(PROBLEM, seasons=seasons).belief
+    rows = Observation(period.reshape(-1, 2) + 1, offer, count, count < 0)
+    slopes = call(drawn_slopes, belief, rows, jax.random.key(0))
+    assert (slopes < 0.45).mean() == pytest.approx(flat, abs=0.08)

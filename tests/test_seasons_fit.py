@@ -98,6 +98,33 @@ def test_a_censored_fit_matches_quadrature(method):
         assert 0.85 < fit.sites[name].std() / deviation < 1.15, name
 
 
+def test_each_scale_is_reported_with_the_other_integrated_out():
+    """With counts this large each season's log mean is normal, so dense algebra is exact."""
+    random, seasons = np.random.default_rng(4), 16
+    walk = np.append(0, random.normal(0, 0.1, seasons - 1).cumsum())
+    count = random.poisson(np.exp(5.5 + walk + random.normal(0, 0.05, seasons)))
+    season, ones = np.arange(seasons), np.ones(seasons, int)
+    fit = fit_seasons(
+        jaxrm.DemandModel(large_rate, level=True, drift=True),
+        jaxrm.Problem(prices=[1], periods=1, stock=9),
+        Sales(season, ones, ones, count, count < 0),
+    )
+    axis = np.linspace(0.001, 0.4, 200)
+    own, step = (each.reshape(-1, 1, 1) for each in np.meshgrid(axis, axis, indexing="ij"))
+    prior = own**2 * np.eye(seasons) + step**2 * np.minimum.outer(season, season)
+    inverse, seen = np.linalg.inv(1 + prior + np.diag(1 / count)), np.log(count) - 5
+    density = np.linalg.slogdet(inverse)[1] - inverse @ seen @ seen
+    chance = special.softmax((density - (own / 0.5).ravel() ** 2 - (step / 0.1).ravel() ** 2) / 2)
+    for name, other in (("level", 1), ("drift", 0)):
+        below = chance.reshape(200, 200).sum(axis=other).cumsum()
+        ends = np.interp(fit.scales().loc[name, ["low", "high"]], axis + 0.001, below)
+        np.testing.assert_allclose(ends, [0.05, 0.95], atol=0.01, err_msg=name)
+
+
+def large_rate(problem):
+    return jnp.exp(numpyro.sample("log_rate", dist.Normal(5, 1))) * jnp.ones((1, 1))
+
+
 def test_svi_fits_a_density_with_noise_beside_it():
     def log_density(x):
         return -((x[0] - 0.5) ** 2) / 0.72 - (x[1] + x[0]) ** 2 / 2 - x[2] ** 2 / 2

@@ -75,8 +75,8 @@ class Program(pytrees.Node):
         if self.layout.discrete and self.choices is None:
             raise ValueError(
                 f"the prior's latent {self.layout.discrete[0][0]!r} is discrete. Laplace(), NUTS() "
-                "and SVI() enumerate it where seasons are alike, but this fit cannot; use a "
-                "continuous weight, such as a Beta"
+                "and SVI() enumerate it, but this inference cannot; use one of them, or a "
+                "continuous weight such as a Beta"
             )
         (mean, parameters), *rest = _run(*pytrees.split((self, problem)), position, centring)
         return ProgramRun(ModelForecast(mean, parameters, self.likelihood), *rest)

@@ -20,11 +20,12 @@ from jaxrm._data.rows import EMPTY, Cells, Covariates, Rows, padded_size
 from jaxrm._inference.base import Diagnostics, Inference
 from jaxrm._inference.belief import Belief, Moments
 from jaxrm._inference.seasons import draws, filtering
+from jaxrm._inference.seasons.enumerated import EnumeratedBelief
 from jaxrm._inference.seasons.filtering import Innovations
 from jaxrm._inference.seasons.hierarchy import Hierarchy, bind, warn_of
 from jaxrm._inference.seasons.posterior import SeasonFit
 from jaxrm._inference.seasons.refit import refit
-from jaxrm._inference.seasons.sampling import Sampler, refine, sampler_of
+from jaxrm._inference.seasons.sampling import Sampler, log_evidence, refine, sampler_of
 from jaxrm._inference.seasons.state import LEVEL, Level, Shared
 from jaxrm._model.covariates import of_season
 from jaxrm._model.forecast import ModelForecast
@@ -58,6 +59,7 @@ class SeasonalState(NamedTuple):
     period: Int[Array, ""]  # the last one seen in this season, or 0
     record: Record | None
     diagnostics: Diagnostics
+    log_evidence: Float[Array, ""] | None = None  # kept only to weigh discrete latents
 
 
 class SeasonalBelief(Belief):
@@ -117,6 +119,10 @@ class SeasonalBelief(Belief):
         shared, level, innovations = filtering.observe(
             self.model.predictor, state.shared, state.level, covariates, *row
         )
+        if state.log_evidence is not None:
+            each = filtering.log_predictive(self.model.predictor, shared, innovations, *row[1:])
+            added = jnp.where(informative & held, each, 0).sum()
+            state = state._replace(log_evidence=state.log_evidence + added)
         lost = Diagnostics(lost_observations=(informative & ~held).sum())
         state = state._replace(shared=shared, level=level, period=jnp.asarray(seen.period, int))
         state = self._with_row(state, row, covariates, innovations)._replace(
@@ -134,7 +140,7 @@ class SeasonalBelief(Belief):
         # The marks depend on no data, so all trials are refitted, or checked, in the same seasons.
         reached = (now > record.marks) & (now >= np.array([GROWTH, _CHECK_GROWTH]) * record.marks)
         due = (reached[0] | (reached[1] & surprised & self.has_level)) & (state.season < self.room)
-        old = state.shared, state.level, record.levels, state.diagnostics
+        old = state.shared, state.level, record.levels, state.diagnostics, state.log_evidence
 
         def fitted() -> tuple:
             assert record is not None
@@ -143,17 +149,19 @@ class SeasonalBelief(Belief):
             rows = record.rows._replace(used=used, gap=((index > 0) & (index <= season)) * 1.0)
             fit = refit(self.model, rows, state.shared, record.levels, thorough=False)
             key = rng.subkey(jax.random.wrap_key_data(record.key, impl="threefry2x32"), 0, now)
+            evidence = None if old[4] is None else log_evidence(self.model, rows, fit)
             fit, counts = refine(self.sampler, self.model, rows, fit, _DRAWS, key)
             levels = fit.whitened_levels.mean[:, LEVEL]
-            return select(due, (fit.shared, fit.level(season), levels, old[3].plus(counts)), old)
+            new = fit.shared, fit.level(season), levels, old[3].plus(counts), evidence
+            return select(due, new, old)
 
-        shared, level, levels, diagnostics = jax.lax.cond(batch_max(due), fitted, lambda: old)
+        shared, level, levels, counts, evidence = jax.lax.cond(batch_max(due), fitted, lambda: old)
         record = record._replace(
             levels=levels,
             marks=jnp.where(reached, now, record.marks),
             surprise=record.surprise * ~due,
         )
-        return state._replace(shared=shared, level=level, record=record, diagnostics=diagnostics)
+        return SeasonalState(shared, level, state.season, state.period, record, counts, evidence)
 
     def draw(
         self,
@@ -287,7 +295,7 @@ class FilteredBelief(SeasonalBelief):
 
 def prepare(
     model: DemandModel, inference: Inference | None, setting: Setting, past: History | None
-) -> SeasonalBelief:
+) -> Belief:
     """On the host. With a past, the model has only the covariates that the past has."""
     sampler, problem = sampler_of(inference), setting.problem
     model.likelihood.check_possible(setting.largest_count)
@@ -295,15 +303,20 @@ def prepare(
     predictor, caveat = bind(model, problem, samples)
     warn_of(None if sampler else caveat)
     hierarchy = Hierarchy(predictor, *model.level_and_drift(setting.seasons_differ), inference)
-    if not past:
-        return SeasonalBelief(hierarchy, sampler, setting, None)
-    rows = past.packed(predictor.program, problem, predictor.problem.covariates, whole_seasons=True)
-    # The padding goes, but for what makes whole chunks of blocks.
+    belief = SeasonalBelief(
+        hierarchy, sampler, setting, _blocks(hierarchy, problem, past) if past else None
+    )
+    return EnumeratedBelief(belief) if predictor.program.layout.discrete else belief
+
+
+def _blocks(model: Hierarchy, problem: Problem, past: History) -> tuple[Rows, int]:
+    """The past's rows, with only the padding that makes whole chunks of blocks."""
+    program, usual = model.predictor.program, model.predictor.problem.covariates
+    rows = past.packed(program, problem, usual, whole_seasons=True)
     blocks, seasons = -(-int(rows.used) // 8) * 8, past.seasons
     by_block = jax.tree.map(lambda each: each[:blocks], rows[:4])
     by_season = jax.tree.map(lambda each: each[:seasons], rows[5:])
-    trimmed = Rows._make((*by_block, rows.used, *by_season))
-    return SeasonalBelief(hierarchy, sampler, setting, (trimmed, seasons))
+    return Rows._make((*by_block, rows.used, *by_season)), seasons
 
 
 def _next_season(state: SeasonalState, opens: Bool[Array, ""]) -> SeasonalState:

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrm._data.rows import EMPTY, Cells, Covariates
-from jaxrm._inference.seasons.derivatives import Censored, Column, derivatives
+from jaxrm._inference.seasons.derivatives import Censored, Column, derivatives, log_probs
 from jaxrm._inference.seasons.state import LEVEL, Level, Shared
 from jaxrm._model.predictor import Predictor, Unconstrained
 from jaxrm._model.program import Latents
@@ -75,6 +76,17 @@ def observe(
 
     (shared, level), before = jax.lax.scan(one, (shared, level), (cells, count, censored))
     return shared, level, before
+
+
+def log_predictive(
+    predictor: Predictor, shared: Shared, rows: Innovations, count: Column, censored: Censored
+) -> Column:
+    """Laplace's estimate of each row's log probability, given what was known before it."""
+    free, move = predictor.prior(shared.centre)[1], rows.score * rows.variance
+    stay = np.zeros((1, 1 + len(free)))
+    at_mean = log_probs(predictor, rows.mean + move, free, count, censored, stay, True)[0, :, -1]
+    kept = jnp.maximum(1 - rows.score_variance * rows.variance, 1e-7)  # of the variance
+    return at_mean + (jnp.log(kept) - rows.score * move) / 2
 
 
 def _scalar_fit(

@@ -1,8 +1,11 @@
 """Fit a history of seasons, on the host."""
 
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
+from scipy import special
 
 from jaxrm._core import rng
 from jaxrm._core.problem import Problem
@@ -13,11 +16,12 @@ from jaxrm._inference.seasons.host import MANY_ROWS, call
 from jaxrm._inference.seasons.posterior import SeasonFit
 from jaxrm._inference.seasons.refit import refit
 from jaxrm._inference.seasons.sales import rows_of, season_times
-from jaxrm._inference.seasons.sampling import Sampler, refine, sampler_of
+from jaxrm._inference.seasons.sampling import Sampler, log_evidence, refine, sampler_of
 from jaxrm._model.covariates import checked_samples
 from jaxrm._model.model import DemandModel
 
 _DRAWS = 400  # that NUTS and SVI keep
+_SETTLED = 0.9  # the chance of a combination of discrete latents that can stand for them all
 
 
 def fit_seasons(
@@ -31,6 +35,8 @@ def fit_seasons(
     seed: int = 0,
 ) -> SeasonFit:
     """One refit, in time and memory linear in the rows.
+
+    Discrete latents take one refit for each combination of values, and the most probable is kept.
 
     Args:
         model: It has a level unless it says otherwise. The default prior also drifts.
@@ -54,8 +60,34 @@ def fit_seasons(
     level, drift = model.level is not False, model.level_and_drift(seasons_differ=True)[1]
     hierarchy = Hierarchy(predictor, level, drift, inference, penalty, fixed)
     rows, _, time = rows_of(hierarchy, sales)
-    fit = fit_rows(hierarchy, rows, time, sampler, _DRAWS, seed)
+    fits, chances = fit_combinations(hierarchy, rows, time, sampler, _DRAWS, seed)
+    fit = fits[chances.argmax()]
+    if chances.max() < _SETTLED:
+        names = [name for name, *_ in predictor.program.layout.discrete]
+        warnings.warn(
+            f"the sales do not settle the prior's discrete {', '.join(map(repr, names))}: prices "
+            f"rest on the most probable values, whose chance is {chances.max():.0%}. To average "
+            "over them instead, use a continuous weight, such as a Beta",
+            stacklevel=2,
+        )
     return fit.replace(doubt=None if sampler else doubt)
+
+
+def fit_combinations(
+    model: Hierarchy,
+    rows: Rows,
+    time: Float[np.ndarray, " S"],
+    sampler: Sampler,
+    count: int,
+    seed: int,
+) -> tuple[list[SeasonFit], Float[np.ndarray, " combinations"]]:
+    """A fit for each combination of the discrete latents' values, and its posterior chance."""
+    layout = model.predictor.program.layout
+    if not layout.discrete:
+        return [fit_rows(model, rows, time, sampler, count, seed)], np.ones(1)
+    fits = [fit_rows(model.given(x), rows, time, sampler, count, seed) for x in layout.combinations]
+    evidence = np.array([each.log_evidence for each in fits], float)
+    return fits, special.softmax(np.nan_to_num(evidence, nan=-1e300, neginf=-1e300))
 
 
 def fit_rows(
@@ -79,6 +111,8 @@ def _refit(
 ) -> dict[str, object]:
     start = model.prior_state(), jnp.zeros(len(rows.gap))
     found = refit(model, rows, *start, thorough=True)
+    discrete = model.predictor.program.layout.discrete
+    evidence = log_evidence(model, rows, found) if discrete else None
     found, diagnostics = refine(sampler, model, rows, found, *sampling or (0, None))
     return {
         "shared": found.shared,
@@ -87,5 +121,6 @@ def _refit(
         "season_means": found.means if sampler is None and model.learnt[:2].any() else None,
         "unconstrained": model.predictor.prior(found.shared.centre)[1],
         "diagnostics": diagnostics,
+        "log_evidence": evidence,
         "steps": found.steps,
     }

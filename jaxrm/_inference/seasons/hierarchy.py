@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +19,7 @@ from jaxrm._model import probe
 from jaxrm._model.covariates import Samples
 from jaxrm._model.families import Binomial
 from jaxrm._model.forecast import ModelForecast
+from jaxrm._model.latents import Choices
 from jaxrm._model.model import DemandModel
 from jaxrm._model.predictor import LinearPredictor, Predictor
 from jaxrm._model.program import Latents, Outputs, Program
@@ -69,6 +70,11 @@ class Hierarchy(Node):
         self.penalty = penalty and GaussianPenalty(*(np.asarray(each, float) for each in penalty))
         self.fixed = fixed
         self.laplace = inference if isinstance(inference, Laplace) else Laplace()
+
+    def given(self, choices: Choices) -> Self:
+        """With the prior's discrete latents held at one combination of their values."""
+        program = self.predictor.program.given(choices)
+        return self.replace(predictor=self.predictor.replace(program=program))
 
     @property
     def scale_names(self) -> list[str]:
@@ -151,7 +157,7 @@ def bind(
     )
     if not model.is_default:
         program = model.bind(problem)
-        check_size(program.layout.size, program.layout.cells)
+        check_size(program.layout.size, program.layout.cells * len(program.layout.combinations))
         start, linear, caveat = probe.examine(program, problem)
         return Predictor(program, problem, start, bool(linear)), caveat
     bounded = isinstance(model.likelihood, Binomial)

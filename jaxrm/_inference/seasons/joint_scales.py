@@ -14,15 +14,17 @@ from scipy import interpolate, linalg, special
 from jaxrm._core.arrays import JitInput
 from jaxrm._inference.seasons.hierarchy import Hierarchy
 from jaxrm._inference.seasons.scales import ScalePosterior
-from jaxrm._inference.seasons.state import DRIFT, LEVEL
+from jaxrm._inference.seasons.state import LEVEL
 
 _NODES, _REACH = 13, 6  # on each scale's axis, and its half-width in deviations
 _WIDENINGS = 3
+_CHUNK_NUMBERS = 2**17
 _NEGLIGIBLE = 0.01  # of a latent's precision, if that is all that comes from between seasons
 _LEAST_STEP = 1e-11  # the variance that stands in for a step of none
 
 Seasons = Float[np.ndarray, " S"]
-Columns = Float[np.ndarray, "S X"]
+Points = Float[np.ndarray, "N 3"]  # the level's scale, the drift's, and a factor on all weights
+Columns = Float[np.ndarray, "N S X"]
 
 
 class SeasonMeans(NamedTuple):
@@ -86,12 +88,15 @@ def _average(
     """The log posterior density at each point, and the variance of the levels' means over them."""
     density = np.log(factor_chances) - ((points[..., :2] / model.scale_priors[:2]) ** 2).sum(-1) / 2
     total, moments = -np.inf, np.zeros((2, len(seasons.weight), 2))
-    for index in np.ndindex(density.shape):
-        evidence, levels = seasons.given(*points[index])
-        density[index] += evidence
-        weight = density[index] - np.log(2) * (points[index][:2] == 0).sum()  # trapezoids
-        total = np.logaddexp(total, weight)
-        moments += np.exp(weight - total) * (np.stack([levels, levels**2]) - moments)
+    flat, size = points.reshape(-1, 3), max(_CHUNK_NUMBERS // seasons.data.size, 1)
+    for first in range(0, len(flat), size):
+        chunk = slice(first, first + size)
+        evidence, levels = seasons.given(flat[chunk])
+        density.flat[chunk] += evidence
+        weights = density.flat[chunk] - np.log(2) * (flat[chunk] == 0).sum(axis=1)  # trapezoids
+        total = special.logsumexp([total, *weights])
+        change = np.stack([levels, levels**2], axis=1) - moments
+        moments += np.tensordot(np.exp(weights - total), change, axes=1)
     return density, np.maximum(moments[1] - moments[0] ** 2, 0)
 
 
@@ -102,7 +107,7 @@ class _Seasons:
         self.scales, self.gap = scales, np.diff(time, prepend=time[0])
         self.weight = np.maximum(np.asarray(means.weight[: len(time)], float), 1e-12)
         self.data = np.asarray(means.data[: len(time)], float)
-        between = self.data.T @ self._smooth(scales[LEVEL], scales[DRIFT], 1)[0]
+        between = self.data.T @ self._smooth(np.array([[*scales, 1]]))[0][0]
         shares, directions = np.linalg.eigh(between[1:, 1:])
         shares, directions = shares[shares > _NEGLIGIBLE], directions[:, shares > _NEGLIGIBLE]
         self.data = np.column_stack([self.data[:, 0], self.data[:, 1:] @ directions])
@@ -110,25 +115,27 @@ class _Seasons:
         self.precision = np.diag(np.maximum(1 - shares, 1e-6))
         self.gradient = -between[0, 1:] @ directions
 
-    def given(self, level: float, drift: float, factor: float) -> tuple[float, Columns]:
-        """The log evidence and the means of level and drift, with all weights times `factor`."""
-        score, walk, log_determinant = self._smooth(level, drift, factor)
+    def given(self, points: Points) -> tuple[Float[np.ndarray, " N"], Float[np.ndarray, "N S 2"]]:
+        """The log evidence, and the means of each season's level and drift."""
+        score, walk, log_determinant = self._smooth(points)
         between = self.data.T @ score
-        precision, gradient = self.precision + between[1:, 1:], self.gradient + between[0, 1:]
-        latents = np.linalg.solve(precision, gradient)
-        evidence = gradient @ latents - between[0, 0]
+        precision, gradient = self.precision + between[:, 1:, 1:], self.gradient + between[:, 0, 1:]
+        latents = np.linalg.solve(precision, gradient[..., None])
+        evidence = (gradient * latents[..., 0]).sum(axis=1) - between[:, 0, 0]
         evidence -= log_determinant + np.linalg.slogdet(precision)[1]
-        own, drifted = (each[:, 0] - each[:, 1:] @ latents for each in (score, walk))
-        levels = np.column_stack([drifted + level**2 * own, drifted])
-        return evidence / 2, levels - levels[:, LEVEL].mean()
+        own, drift = (each[..., :1] - each[..., 1:] @ latents for each in (score, walk))
+        level = drift + points[:, LEVEL, None, None] ** 2 * own
+        return evidence / 2, np.concatenate([level, drift], axis=2) - level.mean(1, keepdims=True)
 
-    def _smooth(self, level: float, drift: float, factor: float) -> tuple[Columns, Columns, float]:
+    def _smooth(self, points: Points) -> tuple[Columns, Columns, Float[np.ndarray, " N"]]:
         """With V the covariance of the observations: V⁻¹ · data, the drift's mean, log det V."""
+        level, drift, factor = points.T[..., None]
         alone = 1 / (level**2 + 1 / (factor * self.weight))
         steps = 1 / np.maximum(self.gap * drift**2, _LEAST_STEP)
-        later = np.append(steps[1:], 0)
-        bands = np.stack([steps + later + alone, -later])  # a walk's precision is tridiagonal
-        root = linalg.cholesky_banded(bands, lower=True, check_finite=False)
-        walk = linalg.cho_solve_banded((root, True), alone[:, None] * self.data, check_finite=False)
-        log_determinant = np.log(root[0] ** 2 / (steps * alone)).sum()
-        return alone[:, None] * (self.data - walk), walk, log_determinant
+        later = np.pad(steps[:, 1:], ((0, 0), (0, 1)))
+        # A walk's precision is tridiagonal, and so is that of all the points' walks, end to end.
+        root = linalg.cholesky_banded([(steps + later + alone).ravel(), -later.ravel()], lower=True)
+        weighted = alone[..., None] * self.data
+        walk = linalg.cho_solve_banded((root, True), weighted.reshape(alone.size, -1))
+        walk, pivots = walk.reshape(weighted.shape), root[0].reshape(alone.shape) ** 2
+        return weighted - alone[..., None] * walk, walk, np.log(pivots / steps / alone).sum(axis=1)

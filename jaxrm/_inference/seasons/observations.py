@@ -1,5 +1,7 @@
 """`jaxrm.fit` for a model with a level, a drift or covariates."""
 
+import operator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ from jaxrm._core.problem import Problem
 from jaxrm._data.rows import Covariates
 from jaxrm._inference.base import Inference
 from jaxrm._inference.seasons import draws
-from jaxrm._inference.seasons.fit import fit_rows
+from jaxrm._inference.seasons.fit import fit_combinations
 from jaxrm._inference.seasons.hierarchy import Hierarchy, bind, warn_of
 from jaxrm._inference.seasons.host import call
 from jaxrm._inference.seasons.posterior import SeasonFit
@@ -31,18 +33,24 @@ def fit_history(
     count: int,
     seed: int,
 ) -> tuple[SeasonFit, Float[np.ndarray, "count T K *M"], dict[str, np.ndarray]]:
-    """The fit, and draws of the next season's mean demand and of the sites."""
+    """The most probable fit, and draws of the next season's mean demand and of the sites."""
     sampler, own = sampler_of(inference), {name: x[None] for name, x in problem.covariates.items()}
     predictor, caveat = bind(model, problem, history.covariates if history else own)
     warn_of(None if sampler else caveat)
     hierarchy = Hierarchy(predictor, *model.level_and_drift(seasons_differ=False), inference)
     rows = history.packed(predictor.program, problem, predictor.problem.covariates)
-    fit = fit_rows(hierarchy, rows, np.arange(float(history.seasons)), sampler, count, seed)
+    time = np.arange(float(history.seasons))
+    fits, chances = fit_combinations(hierarchy, rows, time, sampler, count, seed)
     known = of_season(problem.covariates, predictor.problem.covariates, required=False)
     seasons = history.seasons if count * history.seasons <= _MOST_LEVELS else 0
-    marginal = fit.replace(scale_posterior=fit.joint_scales().posterior)
-    demand, sites = call(_draw, marginal, known, seasons, count, rng.seed_key(seed), optimise=True)
-    return fit, demand, sites
+    chosen, drawn = np.random.default_rng(seed).choice(len(fits), count, p=chances), []
+    for index in np.unique(chosen):
+        fit = fits[index].replace(scale_posterior=fits[index].joint_scales().posterior)
+        every = call(_draw, fit, known, seasons, count, rng.seed_key(seed), optimise=True)
+        drawn.append(jax.tree.map(operator.itemgetter(chosen == index), every))
+    places = np.argsort(np.argsort(chosen, kind="stable"))
+    demand, sites = jax.tree.map(lambda *parts: np.concatenate(parts)[places], *drawn)
+    return fits[chances.argmax()], demand, sites
 
 
 def _draw(

@@ -57,6 +57,7 @@ class SeasonFit(pytrees.Node):
     diagnostics: Diagnostics
     steps: Int[np.ndarray, ""]
     doubt: str | None
+    log_evidence: Float[np.ndarray, ""] | None  # only with discrete latents
 
     def __repr__(self) -> str:
         return f"SeasonFit({self.seasons} seasons)"

@@ -5,6 +5,8 @@ noise by the simulation smoother (Durbin and Koopman, 2002), which follows the s
 no funnel. The change of variables is exact. The sizes of the default prior's parts stay as fitted.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -46,18 +48,45 @@ def refine(
     """The fit with `count` draws from the sampler, if there is one."""
     if sampler is None:
         return fit, Diagnostics.zeros().plus(Diagnostics(unconverged=~fit.converged))
+    shared, size = fit.shared, model.predictor.size
+    log_density, noises = _whole_density(model, rows, fit)
+    draws, counts = sampler.draws(log_density, size + 2, noises, count, key)
+    ordered = jnp.sort(jnp.abs(jax.vmap(lambda at: _scales_at(model, fit, at))(draws)), axis=0)
+    values, chances = fit.scale_posterior
+    quantiles = ordered[((np.arange(values.shape[1]) + 0.5) / values.shape[1] * count).astype(int)]
+    posterior = fit.scale_posterior._replace(
+        values=values.at[:2].set(quantiles.T), chances=chances.at[:2].set(1 / len(quantiles))
+    )
+    scales = shared.scales.at[:2].set(ordered.mean(axis=0))
+    shared = shared._replace(draws=draws[:, :size], scales=scales)
+    return fit._replace(shared=shared, scale_posterior=posterior), Diagnostics.zeros().plus(counts)
+
+
+def log_evidence(model: Hierarchy, rows: Rows, fit: Refit) -> Float[Array, ""]:
+    """Laplace's estimate of the rows' log probability, up to a constant that no data change."""
+    log_density, noises = _whole_density(model, rows, fit)
+    spreads = jnp.where(model.learnt[:2], fit.scale_posterior.deviation[:2], 1)
+    log_volume = jnp.linalg.slogdet(fit.shared.factor)[1] + jnp.log(spreads).sum()
+    return log_density(jnp.zeros(model.predictor.size + 2 + noises)) + log_volume
+
+
+def _scales_at(model: Hierarchy, fit: Refit, position: Float[Array, " X"]) -> Float[Array, " 2"]:
+    # With either sign allowed, a half-normal scale has no edge at zero.
+    size, spread = model.predictor.size, fit.scale_posterior.deviation[:2]
+    return (fit.shared.scales[:2] + spread * position[size : size + 2]) * model.learnt[:2]
+
+
+def _whole_density(
+    model: Hierarchy, rows: Rows, fit: Refit
+) -> tuple[Callable[[Float[Array, " X"]], Float[Array, ""]], int]:
+    """The log density of the latents, two scales and the levels' noises, and how many noises."""
     predictor, shared, size = model.predictor, fit.shared, model.predictor.size
     free = predictor.prior(shared.centre)[1]
     data = expand(predictor, rows, shared.centre, shared.factor, free, fit.whitened_levels)
     weight = jnp.maximum(data.season_weight, _LEAST_WEIGHT)
 
-    def scales_at(position: Float[Array, " X"]) -> Float[Array, " 2"]:
-        # With either sign allowed, a half-normal scale has no edge at zero.
-        spread = fit.scale_posterior.deviation[:2]
-        return (shared.scales[:2] + spread * position[size : size + 2]) * model.learnt[:2]
-
     def log_density(position: Float[Array, " X"]) -> Float[Array, ""]:
-        whitened, scales = position[:size], scales_at(position)
+        whitened, scales = position[:size], _scales_at(model, fit, position)
         noise = position[size + 2 :].reshape(-1, len(weight))
         latents = shared.centre + shared.factor @ whitened
         observed = data.season_data[:, 0] - data.season_data[:, 1:] @ whitened
@@ -79,17 +108,7 @@ def refine(
         exact = _log_likelihood(predictor, rows, latents, free, levels)
         return log_prior + exact - sum(each.sum() for each in squares) / 2
 
-    noises = (2 + model.drift) * len(weight)
-    draws, counts = sampler.draws(log_density, size + 2, noises, count, key)
-    ordered = jnp.sort(jnp.abs(jax.vmap(scales_at)(draws)), axis=0)
-    values, chances = fit.scale_posterior
-    quantiles = ordered[((np.arange(values.shape[1]) + 0.5) / values.shape[1] * count).astype(int)]
-    posterior = fit.scale_posterior._replace(
-        values=values.at[:2].set(quantiles.T), chances=chances.at[:2].set(1 / len(quantiles))
-    )
-    scales = shared.scales.at[:2].set(ordered.mean(axis=0))
-    shared = shared._replace(draws=draws[:, :size], scales=scales)
-    return fit._replace(shared=shared, scale_posterior=posterior), Diagnostics.zeros().plus(counts)
+    return log_density, (2 + model.drift) * len(weight)
 
 
 def _log_likelihood(
