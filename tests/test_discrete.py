@@ -76,7 +76,7 @@ def test_the_components_of_a_mixture_add_up_to_its_density():
 
 
 def steep_or_flat(problem):
-    flat = numpyro.sample("flat", dist.Bernoulli(0.3))
+    flat = numpyro.sample("flat", dist.Bernoulli(0.88))
     size = numpyro.sample("size", dist.Normal(jnp.where(flat, 2.0, 2.5), jnp.where(flat, 1, 0.4)))
     return jnp.exp(size - jnp.where(flat, 0.4, 0.5) * problem.grid()[1])
 
@@ -97,7 +97,7 @@ def test_with_a_level_a_fit_a_file_and_a_policy_all_weigh_the_values_by_their_ev
             total += special.logsumexp(each, axis=-1, b=weights)
         return special.logsumexp(total)
 
-    flat = special.expit(np.log(3 / 7) + evidence(2, 1, 0.4) - evidence(2.5, 0.4, 0.5))
+    flat = special.expit(special.logit(0.88) + evidence(2, 1, 0.4) - evidence(2.5, 0.4, 0.5))
     assert 0.15 < flat < 0.85
     model = jaxrm.DemandModel(steep_or_flat, level=True)
     season, period = np.divmod(np.arange(2 * seasons), 2)

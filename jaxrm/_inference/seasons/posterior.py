@@ -240,5 +240,5 @@ def _contrast(fit: SeasonFit, weights: Grid, covariates: Covariates) -> tuple[Ar
 
 
 def _site(fit: SeasonFit, name: str) -> tuple[Array, Array]:
-    mean, root = draws.moments(lambda at: fit.model.predictor.sites(at)[name], fit.shared)
+    mean, root = draws.moments(lambda at: 1.0 * fit.model.predictor.sites(at)[name], fit.shared)
     return mean, jnp.linalg.norm(root, axis=-1)
