@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxrm._core import rng
 from jaxrm._core.problem import Observation, Problem
@@ -65,6 +65,7 @@ class EnumeratedBelief(Belief):
         key: PRNGKeyArray,
         *,
         exploration: ArrayLike | None = None,
+        first_period: Int[Array, ""] | int = 1,
     ) -> tuple[EnumeratedState, ModelForecast]:
         index = jax.random.categorical(rng.subkey(key, 0), _log_weights(state.members))
         own = _counting(jax.tree.map(lambda each: each[index], state.members), state.diagnostics)
