@@ -47,6 +47,7 @@ INTERNAL = {
         "Laplace.examine",
         "Laplace.log_weight",
         "Laplace.simplified",
+        "Laplace.without_users_code",
         "NUTS.draws",
         "NUTS.log_weight",
     ),

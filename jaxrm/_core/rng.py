@@ -23,6 +23,7 @@ def bits(key: PRNGKeyArray, stream: ArrayLike, index: ArrayLike) -> tuple[UInt32
     return threefry(first, second, stream, index)
 
 
+@jax.jit  # so that its 120 operations are traced, batched and lowered once
 def threefry(
     first: UInt32[Array, "*N"], second: UInt32[Array, "*N"], stream: ArrayLike, index: ArrayLike
 ) -> tuple[UInt32[Array, "*N"], ...]:

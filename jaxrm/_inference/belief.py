@@ -177,8 +177,13 @@ class Belief(Node):
     def _target(self, problem: Problem, state: BeliefState) -> Target:
         return Target(self._program, self._fitted_on or problem, state.statistics)
 
-    def for_setting(self, setting: Setting, past: History | None = None) -> "Belief":
-        """On the host: a copy that has been checked against a run, and is ready to compile."""
+    def for_setting(
+        self, setting: Setting, past: History | None = None, *, keep_sites: bool = False
+    ) -> "Belief":
+        """On the host: a copy that has been checked against a run, and is ready to compile.
+
+        Only with `keep_sites` is it sure to be able to give the prior's sites by name.
+        """
         from jaxrm._inference.seasons import belief as seasonal  # it subclasses Belief
 
         model, fitted_on = self._model, None
@@ -205,11 +210,14 @@ class Belief(Node):
         inference = (
             self._inference or (Conjugate if is_exact(program, setting.censored) else Laplace)()
         )
+        inference = inference.prepare(program, setting)
+        if type(inference) is Laplace and not keep_sites:
+            program, inference = inference.without_users_code(program)
         return self.replace(
             _model=None,
             description=None,  # settings that a sweep varies must stay out of the cache's key
             _program=program,
-            _inference=inference.prepare(program, setting),
+            _inference=inference,
             _fitted_on=fitted_on,
             _past=None if past is None else past.reduce(program, sell_outs),
             _sell_outs=sell_outs,

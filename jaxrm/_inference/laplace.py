@@ -1,6 +1,7 @@
 """The Laplace approximation, for any program."""
 
 import dataclasses
+import math
 import warnings
 from typing import Self
 
@@ -21,11 +22,14 @@ from jaxrm._inference.scalar import scalar_fit
 from jaxrm._model import probe
 from jaxrm._model.forecast import ModelForecast
 from jaxrm._model.hierarchy import ProductHierarchy
+from jaxrm._model.latents import LatentLayout
 from jaxrm._model.likelihood import flat_cells
+from jaxrm._model.prior import UserPrior
 from jaxrm._model.program import Latents, LinearOutputs, Outputs, Program, Target
 
 MAX_LATENTS = 3000
 MAX_JACOBIAN = 10**8  # latents × cells
+_PADDING = 8
 
 
 class Laplace(Enumerable[LaplaceState]):
@@ -76,6 +80,19 @@ class Laplace(Enumerable[LaplaceState]):
         check_size(layout.size, layout.cells * len(layout.combinations))
         start, linear, caveat = probe.examine(program, setting.problem)
         return self.replace(start=start, linear=linear), caveat
+
+    def without_users_code(self, program: Program) -> tuple[Program, Self]:
+        """A user's normal, linear prior as numbers alone, so that all such share compiled code."""
+        if self.linear is None or not (
+            program.layout.gaussian and isinstance(program.prior, UserPrior)
+        ):
+            return program, self
+        spare = -len(self.start) % _PADDING  # latents on which nothing depends
+        start = np.pad(self.start, (0, spare))
+        linear = self.linear._replace(jacobian=np.pad(self.linear.jacobian, ((0, spare), (0, 0))))
+        sites = (("latents", start.shape),)
+        layout = LatentLayout(program.layout.shape, sites, (), frozenset(), (math.inf,), {})
+        return program.replace(prior=None, layout=layout), self.replace(start=start, linear=linear)
 
     def simplified(self, target: Target) -> Target:
         """The target, with a matrix in place of the prior's program if that is linear."""

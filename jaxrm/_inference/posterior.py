@@ -1,5 +1,7 @@
 """Fit a model to observations, outside a simulation."""
 
+from __future__ import annotations
+
 import html
 import re
 import warnings
@@ -8,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 
 from jaxrm._core import checks, rng
+from jaxrm._core.lazy import pandas as pd
 from jaxrm._core.problem import Problem, Setting, updated
 from jaxrm._core.untyped import Keywords
 from jaxrm._inference.base import Inference
@@ -204,7 +206,7 @@ def fit(
         seasons, demand, sites = fit_history(model, problem, history, inference, draws, seed)
         posterior._seasons, counts, method = seasons, seasons.diagnostics, inference or "Laplace()"
     else:
-        belief = belief.for_setting(setting, history)
+        belief = belief.for_setting(setting, history, keep_sites=True)
         demand, sites, counts = jax.device_get(posterior_draws(belief, problem, draws, key))
         method = method_of(belief)
     posterior.demand = np.broadcast_to(demand, (draws, *problem.shape))

@@ -1,5 +1,7 @@
 """Observations given as a table: checked against the grid, then reduced to statistics."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import math
@@ -8,11 +10,11 @@ from typing import TypeAlias
 
 import jax
 import numpy as np
-import pandas as pd
 from jaxtyping import Array, Int
 
 from jaxrm._core import checks, pytrees
 from jaxrm._core.arrays import JitInput
+from jaxrm._core.lazy import pandas as pd
 from jaxrm._core.problem import CLOSED, MAX_STOCK, Observation, Problem, offer_shape
 from jaxrm._data.rows import EMPTY, Cells, Rows, block_width, pack
 from jaxrm._data.statistics import Statistics
@@ -21,7 +23,7 @@ from jaxrm._model.program import Program
 
 _BATCH = 2048  # rows a call, so that one compilation serves any number of rows
 
-Observations: TypeAlias = pd.DataFrame | Mapping[str, Sequence | np.ndarray]  # by column
+Observations: TypeAlias = "pd.DataFrame | Mapping[str, Sequence | np.ndarray]"  # by column
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,6 +4,8 @@ Shipped parts are known by their settings. A user's functions are run on fixed i
 their outputs.
 """
 
+from __future__ import annotations
+
 import functools
 import hashlib
 from collections.abc import Callable, Sequence
@@ -13,7 +15,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-import optax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from numpyro import handlers
 
@@ -23,6 +24,7 @@ from jaxrm._compat.handlers import isolated
 from jaxrm._core import pytrees, rng
 from jaxrm._core.compiling import holds_users_code
 from jaxrm._core.environment import Environment, open_season
+from jaxrm._core.lazy import optax
 from jaxrm._core.market import Market, survival, traced_mean
 from jaxrm._core.problem import Problem, Setting, true_demand, updated
 from jaxrm._core.seasonal import Memory, SeasonalMarket

@@ -1,15 +1,17 @@
 """What a simulation returns."""
 
+from __future__ import annotations
+
 import html
 import os
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 
 from jaxrm._core import checks, writing
+from jaxrm._core.lazy import pandas as pd
 from jaxrm._core.problem import Problem, offer_shape
 from jaxrm._core.terms import Terms
 from jaxrm._core.untyped import Json

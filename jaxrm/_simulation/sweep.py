@@ -1,13 +1,14 @@
 """`sweep`: simulate every combination of some settings, and return one table."""
 
+from __future__ import annotations
+
 import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 
-import pandas as pd
-
 from jaxrm._core import checks
+from jaxrm._core.lazy import pandas as pd
 from jaxrm._core.samplers import AnyMarket
 from jaxrm._inference.base import Diagnostics
 from jaxrm._policies.policy import Policy

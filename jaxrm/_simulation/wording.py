@@ -1,11 +1,13 @@
 """A result as people read it: a short table, and advice on what went wrong."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 
+from jaxrm._core.lazy import pandas as pd
 from jaxrm._inference.base import Diagnostics
 
 

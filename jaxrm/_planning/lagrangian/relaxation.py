@@ -1,15 +1,17 @@
 """Search for the shares of each fare that make the resources' values least."""
 
+from __future__ import annotations
+
 import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxrm._core.arrays import JitInput
+from jaxrm._core.lazy import optax
 from jaxrm._planning.lagrangian import recursion
 from jaxrm._planning.lagrangian.classes import FareClasses
 from jaxrm._planning.lagrangian.incidence import Incidence

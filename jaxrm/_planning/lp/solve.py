@@ -11,8 +11,6 @@ from jaxrm._core import checks
 from jaxrm._core.arrays import Numbers
 from jaxrm._core.batching import batch_last
 from jaxrm._planning.lp import inputs
-from jaxrm._planning.lp.network import solve_coupled
-from jaxrm._planning.lp.single import solve_single
 from jaxrm._planning.lp.use import DenseUse, LadderUse
 
 
@@ -157,6 +155,10 @@ def _solve(
     own_ladders: bool = False,
     signed: bool = False,
 ) -> LPSolution:
+    # jaxopt is slow to import, and a run whose programs are cached never comes here.
+    from jaxrm._planning.lp.network import solve_coupled
+    from jaxrm._planning.lp.single import solve_single
+
     periods, largest = len(mean), jnp.finfo(mean.dtype).max
     planned = jnp.arange(1, periods + 1) >= start
     prices, prices_valid = _cleaned(prices, largest, -largest if signed else 0)
@@ -197,6 +199,8 @@ def _own_ladders(
     planned: Bool[Array, " T"],
     temperature: Float[Array, ""] | None,
 ) -> tuple[Float[Array, "T K M"], Float[Array, ""], Float[Array, " R"], Bool[Array, ""]]:
+    from jaxrm._planning.lp.network import solve_coupled
+
     _, offers, products = mean.shape
     # With one fare a product, it does not matter in which period it sells.
     pooled = offers == 1 and len(prices) == 1 and temperature is None
