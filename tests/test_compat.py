@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from runner_cases import finish, python
 
-from jaxrm._compat import lapack, xla
+from jaxrm._compat import lapack, literals, xla
 
 MATRICES = np.eye(3) + np.random.default_rng(0).random((2, 4, 1, 1))
 
@@ -34,6 +34,14 @@ def test_without_the_rewrite_a_function_is_left_as_it_is(monkeypatch):
     assert lapack.one_matrix_at_a_time(solves, "gpu") is solves
     monkeypatch.setattr(lapack, "can_rewrite", lambda: False)
     assert lapack.one_matrix_at_a_time(solves, "cpu") is solves
+
+
+def test_the_numbers_in_a_function_become_its_constants():
+    like = jax.ShapeDtypeStruct((2,), jnp.float32)
+    lifted = literals.lift(lambda x, _: {"y": 3 * x + np.array([1.0, 2]), "z": 7.0}, like, like)
+    assert lifted.used == [True, False]
+    doubled = lifted.call([2 * each for each in lifted.constants], [jnp.ones(2)] * 2)
+    assert (doubled["y"].tolist(), doubled["z"]) == ([8, 10], 14)
 
 
 def test_xla_still_knows_its_options():

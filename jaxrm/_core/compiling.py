@@ -47,6 +47,18 @@ class _Flat:
     structure: jax.tree_util.PyTreeDef = dataclasses.field(metadata={"static": True})
 
 
+class Digested:
+    """Holds a user's code, but is known by a digest of all that this computes."""
+
+    digest: str | None = None
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Digested) and self.digest == other.digest
+
+
 class PendingProgram:
     """A program on its way from the cache or the compiler.
 
@@ -181,6 +193,8 @@ class _OwnCodePickler(pickle.Pickler):
         self.fast = True  # no memo, so that equal values give equal bytes
 
     def persistent_id(self, value: object) -> object:
+        if isinstance(value, Digested):
+            return value.digest
         if isinstance(value, frozenset | set):
             return sorted(map(repr, value))
         # A decorator's object, such as a cache or a jit, is pickled by its function's name too.

@@ -81,6 +81,15 @@ class Program(pytrees.Node):
         (mean, parameters), *rest = _run(*pytrees.split((self, problem)), position, centring)
         return ProgramRun(ModelForecast(mean, parameters, self.likelihood), *rest)
 
+    def evaluate(
+        self, problem: Problem, position: Latents, centring: PartialCentring | None
+    ) -> tuple[tuple[Array, Parameters], *tuple[object, ...]]:
+        """`run`, as arrays alone."""
+        forecast, *rest = latents.run(
+            lambda: self(problem), self.layout, position, centring, self.choices
+        )
+        return (forecast.mean, forecast.parameters), *rest
+
     def sample(self, problem: Problem, key: PRNGKeyArray) -> ModelForecast:
         """One draw from the prior."""
         with isolated():
@@ -114,10 +123,7 @@ def _run(
 ) -> tuple[tuple[Array, Parameters], *tuple[object, ...]]:
     """Under jit, the user's Python and each of its derivatives are traced once for all callers."""
     program, problem = skeleton.fill(arrays)
-    forecast, *rest = latents.run(
-        lambda: program(problem), program.layout, position, centring, program.choices
-    )
-    return (forecast.mean, forecast.parameters), *rest
+    return program.evaluate(problem, position, centring)
 
 
 @functools.lru_cache(maxsize=256)
