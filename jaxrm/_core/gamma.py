@@ -34,15 +34,15 @@ def gamma(
 ) -> Float[Array, "P *N"]:
     """Gamma(shape, rate) draws.
 
-    `least` is a lower bound on the shapes, the same in every trial. The first `skipped` rows are
-    not drawn, and hold ones.
+    `least` is a lower bound on the shapes, the same in every trial. The first `skipped` rows may
+    be left at 1.
     """
     flat, words = shape.ravel(), jax.random.key_data(key)[:2]
-    cells, first = np.arange(len(flat)), jnp.asarray(skipped * shape[0].size)
     if loops.has_fixed_steps():
-        draws = _lowered(words, cells, flat, _usual_attempts(words, _raised(flat)))
-        return jnp.where(cells < first, 1, draws / rate.ravel()).reshape(shape.shape)
-    return _in_tiles(words, shape, rate, jnp.asarray(least), first)
+        cells = jnp.arange(len(flat), dtype=jnp.uint32)
+        draws = _lowered(words, cells, flat, _usual_attempts(words, cells, _raised(flat)))
+        return draws.reshape(shape.shape) / rate
+    return _in_tiles(words, shape, rate, jnp.asarray(least), jnp.asarray(skipped * shape[0].size))
 
 
 def _raised(shape: Float[Array, "*N"]) -> Float[Array, "*N"]:
@@ -76,11 +76,11 @@ def _attempt(
     return jnp.where(rejected, -1.0 - jnp.asarray(number), d * (1 + w) ** 3)
 
 
-def _usual_attempts(words: Words, shape: Float[Array, " N"]) -> Float[Array, " N"]:
+def _usual_attempts(words: Words, cell: ArrayLike, shape: Float[Array, " N"]) -> Float[Array, " N"]:
     """One kernel, with no loop. NaN, which is counted as a failed draw, where all are rejected."""
     draws = jnp.full_like(shape, jnp.nan)
     for number in range(_USUAL_ATTEMPTS, 0, -1):
-        tried = _attempt(words, number, np.arange(len(shape)), shape)
+        tried = _attempt(words, number, cell, shape)
         draws = jnp.where(tried < 0, draws, tried)
     return draws
 
@@ -102,8 +102,7 @@ def _in_tiles(
     tiles = math.ceil(cells / (across * _TILE_ROWS))
     size = across * math.ceil(cells / (across * tiles))
     offsets = np.repeat(np.arange(size, dtype=np.int32), lanes).reshape(-1, across * lanes)
-    words, firsts = jnp.tile(words.reshape(2, lanes), across), jnp.tile(first.ravel(), across)
-    has_small_shapes = least.min() < 1
+    words, has_small_shapes = jnp.tile(words.reshape(2, lanes), across), least.min() < 1
 
     def by_lane(array: Float[Array, "..."]) -> Float[Array, "lanes cells"]:
         """Back in `vmap`'s order. Transposing a tile at a time stays within the cache."""
@@ -122,8 +121,7 @@ def _in_tiles(
         drawn = _draw_tile(words, cell, _raised(shapes))
         lower = functools.partial(_lowered, words, cell, shapes)
         drawn = jax.lax.cond(has_small_shapes, lower, lambda same: same, drawn)
-        drawn = jnp.where(cell < firsts, 1, drawn / rates)
-        return jax.lax.dynamic_update_index_in_dim(table, drawn, tile, 0)
+        return jax.lax.dynamic_update_index_in_dim(table, drawn / rates, tile, 0)
 
     table = jax.lax.fori_loop(first.min() // size, tiles, draw, jnp.ones((tiles, *offsets.shape)))
     return table.reshape(-1, lanes)[:cells].reshape(shape.shape)

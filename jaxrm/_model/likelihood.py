@@ -8,9 +8,10 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from jaxrm._core import loops
 from jaxrm._core.arrays import JitInput, Tensor
 from jaxrm._core.problem import Observation, row_of
-from jaxrm._core.pytrees import Node
+from jaxrm._core.pytrees import Node, select
 from jaxrm._data.statistics import KahanSum, SellOuts, Statistics
 
 Mean = Float[Array, "*cells"]
@@ -18,6 +19,7 @@ Parameters = dict[str, Float[Array, ""]]
 
 # Between these, a mean and its inverse square are finite in float32.
 SMALLEST_MEAN, LARGEST_MEAN = 1e-15, 1e15
+_FEW_CELLS = 256
 
 
 class Likelihood(Node):
@@ -115,17 +117,9 @@ class Likelihood(Node):
         uncensored, count = possible & ~censored, jnp.where(possible, seen.demand, 0)
         cell = flat_cells(shape, seen)
 
-        hit = (np.arange(shape[1]).reshape(-1, *[1] * count.ndim) == seen.offer) & uncensored
-
-        def written(table: Array, values: Array) -> Array:
-            row = jnp.where(hit, values.reshape(count.shape), row_of(table, seen.period))
-            return jax.lax.dynamic_update_index_in_dim(table, row, seen.period - 1, 0)
-
-        # Each table is written only after all are read, so that XLA need not copy them.
         tables = statistics.exposure, statistics.total
         old = Statistics(*jax.tree.map(lambda x: x.ravel()[cell], tables), statistics.extra, None)
-        new = old.exposure + 1, old.total.add(count.ravel())
-        exposure, total = jax.tree.map(written, tables, new)
+        exposure, total = _with_counts(statistics, old, seen, count, uncensored)
         extra = self.record_extra(old, cell, count.ravel(), uncensored.ravel())
 
         sell_outs, left_out = statistics.sell_outs, (possible & censored).ravel()
@@ -163,6 +157,24 @@ class Likelihood(Node):
             return value, jax.tree.reduce(jnp.add, changes)
 
         return uncensored + censored((mean.ravel(), parameters), statistics.sell_outs)
+
+
+def _with_counts(
+    statistics: Statistics, old: Statistics, seen: Observation, count: Array, uncensored: Array
+) -> tuple[Int[Array, "P K *M"], KahanSum]:
+    """The tables of exposure and totals after a period. `old` holds those of its cells."""
+    tables, shape = (statistics.exposure, statistics.total), statistics.exposure.shape
+    hit = (np.arange(shape[1]).reshape(-1, *[1] * count.ndim) == seen.offer) & uncensored
+    if loops.has_fixed_steps() and math.prod(shape) <= _FEW_CELLS:  # one kernel writes them all
+        hit &= (jax.lax.broadcasted_iota(int, shape, 0) == seen.period - 1) | (shape[0] == 1)
+        return select(hit, (tables[0] + 1, tables[1].add(count)), tables)
+
+    def written(table: Array, values: Array) -> Array:
+        row = jnp.where(hit, values.reshape(count.shape), row_of(table, seen.period))
+        return jax.lax.dynamic_update_index_in_dim(table, row, seen.period - 1, 0)
+
+    # Each table is written only after all are read, so that XLA need not copy them.
+    return jax.tree.map(written, tables, (old.exposure + 1, old.total.add(count.ravel())))
 
 
 def flat_cells(shape: tuple[int, ...], seen: Observation) -> Int[Array, " M"]:

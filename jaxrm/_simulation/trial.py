@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
-from jaxrm._core import pytrees, rng
+from jaxrm._core import loops, pytrees, rng
 from jaxrm._core.environment import (
     MARKET_STREAM,
     Environment,
@@ -217,7 +217,9 @@ def choose(
     if products:
         bits = rng.bits(rng.subkey(key, _CHOICE, period), 0, np.arange(*products))[0]
     uniform, chances = rng.to_uniform(bits), jnp.asarray(chances, float)
-    if offers > 32:
+    if loops.has_fixed_steps() and offers <= 32:  # this fuses with the rest of the period
+        below = jnp.where(np.tri(offers, dtype=bool), chances[..., None, :], 0).sum(axis=-1)
+    elif offers > 32:
         below = jnp.cumsum(chances, axis=-1)
     else:
         below = jnp.matmul(chances, np.tri(offers).T, precision="highest")  # quicker on a CPU

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxrm._core import checks
+from jaxrm._core import checks, loops
 from jaxrm._core.arrays import Numbers
 from jaxrm._core.batching import batch_last
-from jaxrm._planning.lp import inputs
+from jaxrm._planning.lp import hull, inputs
 from jaxrm._planning.lp.use import DenseUse, LadderUse
 
 
@@ -115,6 +115,8 @@ def solve_margins(
     mean, margins, stock, usage = jax.tree.map(
         lambda array: jnp.asarray(array, dtype), (mean, margins, stock, usage)
     )
+    if usage is None and loops.has_fixed_steps() and jnp.size(mean) <= hull.MOST_CELLS:
+        return LPSolution(*hull.solve_by_hull(mean, margins, stock, start))
     return _solve(start, mean, margins, stock, usage, own_ladders=ladders == "own", signed=True)
 
 
