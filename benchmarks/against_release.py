@@ -1,7 +1,7 @@
 """This checkout's speed as a ratio to a release's, in the same run.
 
     git worktree add ../release 5526486
-    python against_release.py ../../release steady waiting
+    python against_release.py ../../release steady waiting memory
 
 Every measurement is a new process. The two versions take turns.
 """
@@ -9,6 +9,7 @@ Every measurement is a new process. The two versions take turns.
 import argparse
 import json
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -58,38 +59,50 @@ def season_seconds(name: str) -> list[float]:
     return [timing.season, *timing.result.summary().iloc[0][["regret", "regret_se"]]]
 
 
-def edit_seconds(seed: int) -> list[float]:
-    """To a first result with a new five-line prior, and then with an edited one."""
-    start = time.perf_counter()
+def five_line_prior(form: str, size: float) -> object:
+    """Log demand is linear in normal latents, or has a positive slope, or also a hump in time."""
     import jax.numpy as jnp
     import numpyro
     import numpyro.distributions as dist
 
+    def prior(problem: object) -> jnp.ndarray:
+        t, p = problem.grid()
+        level, decay = numpyro.sample("w", dist.Normal(jnp.array([size, 0]), 0.5))
+        slope = numpyro.sample(
+            "b", dist.Normal(0.3, 0.5) if "linear" in form else dist.HalfNormal()
+        )
+        hump = numpyro.sample("h", dist.Normal(0, 0.1)) * (t - 5) ** 2 if "hump" in form else 0
+        return jnp.exp(level - slope * p - decay * t + hump)
+
+    return prior
+
+
+def wait_seconds(*runs: tuple[str, float, int]) -> list[float]:
+    """To the result of each run in turn: a prior's form, a number in it, and how many policies."""
+    start = time.perf_counter()
     import jaxrm
 
     times = []
-    for size in (3 + seed / 1000, 2.5 + seed / 1000):
-
-        def prior(problem: jaxrm.Problem, size: float = size) -> jnp.ndarray:
-            t, p = problem.grid()
-            level, slope, decay = numpyro.sample("w", dist.Normal(jnp.array([size, 0.3, 0]), 0.5))
-            return jnp.exp(level - slope * p - decay * t)
-
-        policy = jaxrm.ts_dp(jaxrm.DemandModel(prior))
-        jaxrm.simulate(market(10, 9, 50), policy, seasons=100, trials=8, progress=False)
+    for form, size, count in runs:
+        model = jaxrm.DemandModel(five_line_prior(form, size))
+        recipes = (jaxrm.ts_dp, jaxrm.ts_episodic, jaxrm.ts_dynamic, jaxrm.ts_update)[:count]
+        policies = {each.__name__: each(model) for each in recipes}
+        jaxrm.simulate(market(10, 9, 50), policies, seasons=100, trials=8, progress=False)
         times.append(time.perf_counter() - start - sum(times))
     return times
 
 
-def policies_seconds(count: int) -> list[float]:
-    """To the result of the paper's first `count` policies with its GP."""
-    start = time.perf_counter()
+def peak_megabytes(calls: int) -> list[float]:
+    """After each third of many calls, each with another prior, stock and seed."""
     import jaxrm
 
-    recipes = (jaxrm.ts_episodic, jaxrm.ts_dynamic, jaxrm.ts_fixed, jaxrm.ts_update)
-    policies = {each.__name__: each(models()["GP"]) for each in recipes[:count]}
-    jaxrm.simulate(market(10, 9, 50), policies, seasons=20, trials=8, progress=False)
-    return [time.perf_counter() - start]
+    peaks = []
+    for call in range(1, calls + 1):
+        policy = jaxrm.ts_dp(jaxrm.DemandModel(five_line_prior("positive", 3 + call / 1000)))
+        jaxrm.simulate(market(10, 9, 49 + call % 16), policy, seasons=5, trials=8, seed=call)
+        if call % (calls // 3) == 0:
+            peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000)
+    return peaks
 
 
 def apart(source: Path, cache: str, call: str) -> list[float]:
@@ -115,27 +128,40 @@ def steady(release: Path, cache: str) -> None:
 
 
 def waiting(release: Path, cache: str) -> None:
-    apart(HERE.parent, cache, "edit_seconds(1)")  # warms the cache, with other priors
-    then, now = (apart(each, cache, "edit_seconds(2)") for each in (release, HERE.parent))
-    for name, ours, theirs in zip(("a new prior", "an edited one"), now, then, strict=True):
-        print(f"{name}: {ours:.1f} s against {theirs:.1f} s, {ours / theirs:.2f} of the time")
-    with tempfile.TemporaryDirectory() as empty:
-        (one,), (four,) = (
-            apart(HERE.parent, f"{empty}/{n}", f"policies_seconds({n})") for n in (1, 4)
-        )
-        (again,) = apart(HERE.parent, f"{empty}/4", "policies_seconds(4)")
-    print(
-        f"four policies: {four:.1f} s against {one:.1f} s for one, and {again:.1f} s when repeated"
-    )
+    def seconds(source: Path, *runs: tuple[str, float, int], folder: str = cache) -> list[float]:
+        return apart(source, folder, f"wait_seconds(*{runs!r})")
 
+    def beside_release(names: tuple[str, ...], *runs: tuple[str, float, int]) -> None:
+        then, now = seconds(release, *runs), seconds(HERE.parent, *runs)
+        for name, ours, theirs in zip(names, now, then, strict=True):
+            print(f"{name}: {ours:.1f} s against {theirs:.1f} s, {ours / theirs:.2f}", flush=True)
+
+    with tempfile.TemporaryDirectory() as empty:
+        (one,) = seconds(HERE.parent, ("linear", 2, 1), folder=empty)
+    (four,) = seconds(HERE.parent, ("linear", 2, 4))  # this warms the cache, with another prior
+    print(f"four policies, empty cache: {four:.1f} s against {one:.1f} s for one")
+    (one,), (four,) = (seconds(HERE.parent, ("linear", 2 + n / 10, n)) for n in (1, 4))
+    print(f"four policies, new prior: {four:.1f} s against {one:.1f} s for one")
+    names = "a new linear prior", "its numbers edited", "a term added"
+    beside_release(names, ("linear", 3, 1), ("linear", 2.5, 1), ("linear hump", 2.5, 1))
+    names = "a new nonlinear prior", "its numbers edited", "a term added"
+    beside_release(names, ("positive", 3, 1), ("positive", 2.5, 1), ("positive hump", 2.5, 1))
+    beside_release(("its numbers edited, in a fresh process",), ("positive", 2.7, 1))
+
+
+def memory(release: Path, cache: str) -> None:
+    print("peak MB after 200, 400 and 600 calls:", apart(HERE.parent, cache, "peak_megabytes(600)"))
+
+
+PARTS = {part.__name__: part for part in (steady, waiting, memory)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("release", type=Path, help="a checkout of it")
-    parser.add_argument("parts", nargs="+", choices=("steady", "waiting"))
+    parser.add_argument("parts", nargs="+", choices=PARTS)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         for part in arguments.parts:
-            {"steady": steady, "waiting": waiting}[part](arguments.release.resolve(), folder)
+            PARTS[part](arguments.release.resolve(), folder)

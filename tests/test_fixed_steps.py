@@ -8,7 +8,7 @@ from runner_cases import Reinforcing, market
 
 import jaxrm
 from jaxrm import DemandModel, priors
-from jaxrm._core import loops, rng
+from jaxrm._core import gamma, loops, rng
 from jaxrm._simulation import block, machine, repair, workload
 from jaxrm._simulation.request import Request
 from jaxrm._simulation.trial import Trial
@@ -28,12 +28,21 @@ def test_repair_keeps_every_trial_exact(monkeypatch, request):
     options = {"seasons": 1, "trials": 64, "keep": "periods"}
     exact = jaxrm.simulate(small, policy, **options)
     rows = request.getfixturevalue("repairs")
-    monkeypatch.setattr(rng, "_USUAL_RETRIES", 0)  # so that some trials fail, and others do not
+    monkeypatch.setattr(gamma, "_USUAL_ATTEMPTS", 1)  # so that some trials fail, and others do not
     monkeypatch.setenv("JAXRM_CACHE_DIR", "")
     fixed = jaxrm.simulate(small, policy, **options)
     assert 0 < len(rows) < 64
     assert fixed.periods().equals(exact.periods())
     assert not fixed.diagnostics().drop(columns="acceptance").to_numpy().any()
+
+
+@pytest.mark.parametrize("fixed_steps", [False, True])
+def test_the_state_is_donated_unless_a_repair_may_need_it(fixed_steps):
+    policy = Reinforcing().prepare(market().problem, seasons=1)
+    sample = block.Block.alike(Trial(jaxrm.Environment(market()), policy, False))
+    placed = sample.place(machine.Machine.here().mesh, 4, fixed_steps)
+    text = placed.jitted.advance.lower(*placed.example()).as_text()
+    assert ("tf.aliasing_output" in text or "jax.buffer_donor" in text) != fixed_steps
 
 
 def loops_of_unknown_length(jaxpr):

@@ -7,6 +7,8 @@ import pytest
 from lp_cases import SINGLE_KINDS, assert_optimal, highs, rows, single_case, stacked
 
 from jaxrm import solve_lp
+from jaxrm._planning.lp import LPSolution
+from jaxrm._planning.lp.hull import solve_by_hull
 
 solve_batch = jax.jit(jax.vmap(solve_lp))
 
@@ -32,6 +34,23 @@ def test_the_plan_and_bid_price_are_optimal(periods, offers, dtype, tolerance):
         # Rounded down, a bid price would leave a margin on a mean of 1e30.
         bid = np.array([solution.bid_price], float) * (1 + 8 * float(np.finfo(dtype).eps))
         np.testing.assert_allclose(case.dual_bound(bid), solution.value, rtol=tolerance)
+
+
+@pytest.mark.parametrize(("periods", "offers"), [(1, 1), (3, 2), (10, 9)])
+def test_the_solver_with_no_loop_is_optimal_too(periods, offers):
+    rng = np.random.default_rng([periods, offers])
+    cases = [single_case(rng, kind, periods, offers) for kind in SINGLE_KINDS * 6]
+    mean, prices, stock = stacked([case.single for case in cases], np.float32)
+    start = 1 + periods // 4
+    mean[:, : start - 1] = np.nan  # the past may hold anything
+    solve = jax.jit(jax.vmap(lambda *given: LPSolution(*solve_by_hull(*given, start))))
+    solutions = solve(mean, prices[:, None], stock)
+    for case, solution in zip(cases, rows(solutions), strict=True):
+        assert_optimal(case.since(start), solution, 1e-5)
+        bid = np.array([solution.bid_price], float) * (1 + 1e-6)
+        np.testing.assert_allclose(case.since(start).dual_bound(bid), solution.value, rtol=1e-5)
+    mean[0, -1, 0] = np.inf
+    assert solve(mean, prices[:, None], stock).converged.tolist() == [False] + [True] * 53
 
 
 def test_the_bid_price_is_the_smallest_optimal_dual():

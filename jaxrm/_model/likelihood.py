@@ -164,10 +164,11 @@ def _with_counts(
 ) -> tuple[Int[Array, "P K *M"], KahanSum]:
     """The tables of exposure and totals after a period. `old` holds those of its cells."""
     tables, shape = (statistics.exposure, statistics.total), statistics.exposure.shape
-    hit = (np.arange(shape[1]).reshape(-1, *[1] * count.ndim) == seen.offer) & uncensored
     if loops.has_fixed_steps() and math.prod(shape) <= _FEW_CELLS:  # one kernel writes them all
-        hit &= (jax.lax.broadcasted_iota(int, shape, 0) == seen.period - 1) | (shape[0] == 1)
+        cell = jnp.where(uncensored, flat_cells(shape, seen).reshape(count.shape), -1)
+        hit = jnp.arange(math.prod(shape)).reshape(shape) == cell
         return select(hit, (tables[0] + 1, tables[1].add(count)), tables)
+    hit = (np.arange(shape[1]).reshape(-1, *[1] * count.ndim) == seen.offer) & uncensored
 
     def written(table: Array, values: Array) -> Array:
         row = jnp.where(hit, values.reshape(count.shape), row_of(table, seen.period))

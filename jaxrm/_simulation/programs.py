@@ -1,7 +1,7 @@
 """One trial's loop as programs over a block of trials, sharded over this host's devices."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
@@ -78,7 +78,9 @@ def one_trial(skeleton: pytrees.Skeleton) -> Programs[Wrapped]:
 def over_trials(
     skeleton: pytrees.Skeleton, axes: Axes, capacity: int, fixed_steps: bool, mesh: Mesh
 ) -> Programs[Wrapped]:
-    def batched(function: Callable[..., object], *in_axes: object) -> Wrapped:
+    def batched(
+        function: Callable[..., object], *in_axes: object, donated: Sequence[int] = ()
+    ) -> Wrapped:
         function = one_matrix_at_a_time(jax.vmap(function, in_axes), mesh.devices.flat[0].platform)
         if mesh.size > 1:
             # Each device loops by itself. Left to XLA, every loop's test would wait for them all.
@@ -87,7 +89,7 @@ def over_trials(
                 function, mesh=mesh, in_specs=specs, out_specs=_spec(0), check_vma=False
             )
         sharding = shardings(mesh).by_trial if mesh.size > 1 else None
-        return jax.jit(function, out_shardings=sharding, keep_unused=True)
+        return jax.jit(function, out_shardings=sharding, keep_unused=True, donate_argnums=donated)
 
     one = one_trial(skeleton)
 
@@ -95,9 +97,10 @@ def over_trials(
         with loops.fixed_steps(fixed_steps):
             return one.advance(*given, capacity)
 
+    donated = () if fixed_steps else (3,)  # the state, unless a repair may start from it again
     return Programs(
         batched(one.start, list(axes), None, 0),
-        batched(advance, list(axes), None, 0, 0, None, None),
+        batched(advance, list(axes), None, 0, 0, None, None, donated=donated),
     )
 
 

@@ -3,6 +3,8 @@
 Everything else in this package batches this loop, or adds up what it returns.
 """
 
+import functools
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -22,6 +24,7 @@ from jaxrm._core.environment import (
 from jaxrm._core.problem import CLOSED, Problem, offer_shape
 from jaxrm._core.rationing import can_sell
 from jaxrm._core.seasonal import Memory
+from jaxrm._data.statistics import KahanSum
 from jaxrm._inference.base import Diagnostics
 from jaxrm._policies.policy import Policy
 from jaxrm._simulation.benchmark import SeasonBenchmark
@@ -30,6 +33,7 @@ from jaxrm._simulation.losses import DecisionLosses
 # Streams of a trial's key, and of a season's. None depends on the policy or on how work is split.
 _INIT, _SEASONS, _MARKET = range(3)
 _CHOICE, _POLICY = range(MARKET_STREAM)
+_FEW_OFFERS = 32
 
 
 class PeriodRecords(NamedTuple):
@@ -139,8 +143,8 @@ class Trial(NamedTuple):
         key, problem, policy = season_key(key, season), world.problem, self.policy
 
         def step(
-            carry: tuple[TrialState, World], period: Array
-        ) -> tuple[tuple[TrialState, World], tuple[Outcome, Array]]:
+            carry: tuple[TrialState, World, KahanSum], period: Array
+        ) -> tuple[tuple[TrialState, World, KahanSum], tuple[Outcome, Array]]:
             # With the period from the scan, XLA sees that it is the same in every trial.
             state, before = carry[0], carry[1]._replace(period=period)
             act_key = rng.subkey(key, _POLICY, period)
@@ -151,12 +155,13 @@ class Trial(NamedTuple):
                 policy=policy.observe(problem, learnt, outcome.seen),
                 failed_plans=state.failed_plans + (failed & can_sell(problem, before.stock).any()),
             )
-            return (state, after), (outcome, before.stock)
+            return (state, after, carry[2].add(outcome.profit)), (outcome, before.stock)
 
         opened = policy.start_season(problem, state.policy, rng.subkey(key, _POLICY))
-        start = state._replace(policy=opened, market_memory=world.memory), world
-        (state, world), played = jax.lax.scan(step, start, jnp.arange(1, problem.periods + 1))
-        return state, self._record(world, *played)
+        state = state._replace(policy=opened, market_memory=world.memory)
+        start, periods = (state, world, KahanSum.zeros(())), jnp.arange(1, problem.periods + 1)
+        (state, world, profit), played = jax.lax.scan(step, start, periods)
+        return state, self._record(world, profit.value, *played)
 
     def blank_records(self, seasons: int) -> SeasonRecord:
         problem, zeros = self.problem, jnp.zeros(seasons)
@@ -167,11 +172,13 @@ class Trial(NamedTuple):
             SeasonRecord(zeros, zeros, zeros > 0, table, TermCounts(*[zeros] * 4), zeros, zeros)
         )
 
-    def _record(self, ended: World, played: Outcome, stock: Int[Array, "T *R"]) -> SeasonRecord:
+    def _record(
+        self, ended: World, profit: Float[Array, ""], played: Outcome, stock: Int[Array, "T *R"]
+    ) -> SeasonRecord:
         counts = played.sales, played.cancelled, played.bumped, played.broke_price_rule
         unused = ended.stock if self.problem.terms is None else played.unused
         record = SeasonRecord(
-            revenue=played.profit.sum(),
+            revenue=profit,
             left=unused.sum(dtype=float),
             sold_out=~can_sell(ended.problem, ended.stock).all(),
             periods=PeriodRecords(
@@ -217,13 +224,18 @@ def choose(
     if products:
         bits = rng.bits(rng.subkey(key, _CHOICE, period), 0, np.arange(*products))[0]
     uniform, chances = rng.to_uniform(bits), jnp.asarray(chances, float)
-    if loops.has_fixed_steps() and offers <= 32:  # this fuses with the rest of the period
-        below = jnp.where(np.tri(offers, dtype=bool), chances[..., None, :], 0).sum(axis=-1)
-    elif offers > 32:
-        below = jnp.cumsum(chances, axis=-1)
+    if loops.has_fixed_steps() and offers <= _FEW_OFFERS:  # written out, it needs no kernel
+        columns = [chances[..., k] for k in range(offers)]
+        sums = list(itertools.accumulate(columns))
+        total, least = sums[-1], functools.reduce(jnp.minimum, columns)
+        drawn = functools.reduce(jnp.add, [(each <= uniform).astype(int) for each in sums])
     else:
-        below = jnp.matmul(chances, np.tri(offers).T, precision="highest")  # quicker on a CPU
-    failed = ~((below[..., -1] < 1.001) & (chances.min(axis=-1) > -0.001))
-    drawn = (below <= uniform[..., None]).sum(axis=-1)
+        if offers > _FEW_OFFERS:
+            below = jnp.cumsum(chances, axis=-1)
+        else:
+            below = jnp.matmul(chances, np.tri(offers).T, precision="highest")  # quicker on a CPU
+        total, least = below[..., -1], chances.min(axis=-1)
+        drawn = (below <= uniform[..., None]).sum(axis=-1)
+    failed = ~((total < 1.001) & (least > -0.001))
     offer = jnp.where(failed, (uniform * offers).astype(int), drawn)
     return jnp.where(offer < offers, offer, CLOSED), failed.any()

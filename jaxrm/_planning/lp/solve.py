@@ -115,7 +115,7 @@ def solve_margins(
     mean, margins, stock, usage = jax.tree.map(
         lambda array: jnp.asarray(array, dtype), (mean, margins, stock, usage)
     )
-    if usage is None and loops.has_fixed_steps() and jnp.size(mean) <= hull.MOST_CELLS:
+    if usage is None and loops.has_fixed_steps() and hull.suits(mean):
         return LPSolution(*hull.solve_by_hull(mean, margins, stock, start))
     return _solve(start, mean, margins, stock, usage, own_ladders=ladders == "own", signed=True)
 
