@@ -76,6 +76,12 @@ def promises():
             yield f"jaxrm {name} {' '.join(action.option_strings) or action.dest}"
 
 
+def test_simulating_does_not_wait_for_pandas_or_jaxopt():
+    code = "import sys, jaxrm; jaxrm.simulate, jaxrm.ts_dynamic(); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {"pandas", "jaxopt", "matplotlib"} & set(loaded)
+
+
 def test_public_names_arguments_and_flags():
     """Nothing is exported by accident. `python tests/test_package.py` accepts today's names."""
     assert sorted(promises()) == PROMISES.read_text("utf-8").splitlines()

@@ -35,7 +35,7 @@ def lift(function: Callable[..., Any], *arguments: jax.ShapeDtypeStruct) -> Lift
 
 def _lifted(closed: Any, structure: jax.tree_util.PyTreeDef) -> Lifted:
     def is_number(atom: Any) -> bool:
-        return isinstance(atom, core.Literal) and atom.aval.dtype.kind == "f"
+        return isinstance(atom, core.Literal) and np.asarray(atom.val).dtype.kind == "f"
 
     jaxpr = closed.jaxpr
     atoms = [*(atom for each in jaxpr.eqns for atom in each.invars), *jaxpr.outvars]

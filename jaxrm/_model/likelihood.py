@@ -118,7 +118,8 @@ class Likelihood(Node):
         cell = flat_cells(shape, seen)
 
         tables = statistics.exposure, statistics.total
-        old = Statistics(*jax.tree.map(lambda x: x.ravel()[cell], tables), statistics.extra, None)
+        exposure, total = jax.tree.map(lambda table: table.ravel()[cell], tables)
+        old = statistics._replace(exposure=exposure, total=total)
         exposure, total = _with_counts(statistics, old, seen, count, uncensored)
         extra = self.record_extra(old, cell, count.ravel(), uncensored.ravel())
 

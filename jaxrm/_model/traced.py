@@ -5,6 +5,7 @@ Programs that differ only in those numbers are then equal, so editing one compil
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -83,7 +84,7 @@ class _Trace(Digested):
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return _Trace, self._made_from
 
-    def call(self, constants: list[Array], inputs: PyTree[Array]) -> PyTree[Array]:
+    def call(self, constants: Sequence[ArrayLike], inputs: PyTree[Array]) -> PyTree[Array]:
         """Inputs are found by their paths, because a season's problem holds more than the first."""
         given = {jax.tree_util.keystr(path): x for path, x in jax.tree.leaves_with_path(inputs)}
         arrays = [

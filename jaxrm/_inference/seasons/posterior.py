@@ -1,16 +1,18 @@
 """A fitted history of seasons, from any season of which pricing can go on."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxrm._core import pytrees, rng
 from jaxrm._core.arrays import JitInput, Tensor
+from jaxrm._core.lazy import pandas as pd
 from jaxrm._core.problem import Problem
 from jaxrm._data.rows import Covariates, Sales
 from jaxrm._inference.base import Diagnostics

@@ -1,10 +1,12 @@
 """What a fit of seasons has learnt, as tables. All of it runs on the host, in NumPy."""
 
+from __future__ import annotations
+
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 
 from jaxrm._core.arrays import Tensor
+from jaxrm._core.lazy import pandas as pd
 from jaxrm._inference.seasons.hierarchy import Hierarchy
 from jaxrm._inference.seasons.scales import ScalePosterior
 from jaxrm._inference.seasons.state import DRIFT, LEVEL, Level, Shared
