@@ -109,7 +109,7 @@ class Posterior(Fitted):
         return _plots.demand(np.arange(1, problem.periods + 1), draws, seen, labels, ax)
 
     def plot_seasons(self) -> "Figure":
-        """Each season's level, the drift, and the default prior's covariate effects."""
+        """Each season's level, the drift, and the covariates' effects, with 90% intervals."""
         if self._seasons is None:
             raise ValueError("this model's seasons do not differ; fit DemandModel(level=True)")
         return self._seasons.plot()

@@ -66,7 +66,7 @@ def _effects(ax: Axes, effects: pd.DataFrame, columns: Mapping[str, Sequence[str
             )
     ax.axvline(0, color="0.4", linewidth=0.8)
     ax.set_yticks(range(len(shown)), [text.literal(each) for each in shown])
-    ax.invert_yaxis()
+    ax.set_ylim(len(shown) - 0.5, -0.5)
     some_of = "" if len(shown) == len(clarity) else f" (the clearest {len(shown)})"
     ax.set(title=f"Covariates{some_of}", xlabel="change in log demand for one unit")
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), frameon=False)

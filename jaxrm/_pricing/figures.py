@@ -1,4 +1,4 @@
-"""The report's figures, as SVG."""
+"""The figures of a fit. The report takes them as SVG."""
 
 import io
 from collections.abc import Iterator
@@ -7,6 +7,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -85,12 +86,18 @@ def checks(fit: SalesFit, rows: pd.DataFrame) -> str:
     return _svg(figure)
 
 
-def learning(fit: SalesFit) -> str:
+def seasons(fit: SalesFit) -> Figure:
     """The covariates' effects, and the level from season to season."""
-    dates = fit.seasons.dates
-    with matplotlib.rc_context({"date.converter": "concise"}):  # whole dates would overlap
-        figure = fit.posterior.plot(dates if dates and all(dates) else None, fit.coding.labels())
-        return _svg(figure)
+    dates = fit.seasons.dates if all(fit.seasons.dates or [None]) else None
+    figure = fit.posterior.plot(dates, fit.coding.labels())
+    if dates:  # whole dates would overlap
+        axis = figure.axes[-1].xaxis
+        axis.set_major_formatter(ConciseDateFormatter(axis.get_major_locator()))
+    return figure
+
+
+def learning(fit: SalesFit) -> str:
+    return _svg(seasons(fit))
 
 
 def _by_price(rows: pd.DataFrame) -> pd.DataFrame:

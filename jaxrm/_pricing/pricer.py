@@ -4,7 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jaxrm
 from jaxrm._core import writing
@@ -23,6 +23,9 @@ from jaxrm._pricing.question import Question
 from jaxrm._pricing.recommendation import Recommendation
 from jaxrm._pricing.settings import Settings
 from jaxrm._pricing.wording import money
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class _OnTheClass(staticmethod):
@@ -155,6 +158,16 @@ class Pricer:
         """
         with self._lock:
             self._advisor.observe(season, period, price, sales, stock, covariates)
+
+    def plot_seasons(self) -> "Figure":
+        """Each season's level, the drift, and the covariates' effects, with 90% intervals.
+
+        The levels are those of the last full fit.
+        """
+        from jaxrm._pricing import figures  # matplotlib is slow to import
+
+        with self._lock:
+            return figures.seasons(self._advisor.fit())
 
     def save(self, path: str | os.PathLike[str], *, replace: bool = False) -> None:
         """Write the sales and settings as JSON, whole or not at all.

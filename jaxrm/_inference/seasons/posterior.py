@@ -201,7 +201,7 @@ class SeasonFit(pytrees.Node):
         return integrate(self.model, self.season_means, time, self.scale_posterior)
 
     def effects(self) -> pd.DataFrame:
-        """In the default prior, what one unit of each covariate adds to the linked mean."""
+        """On the host: what one unit of each covariate adds to the linked mean."""
         return reports.effects(self.model.predictor, self.shared)
 
     def site(self, name: str) -> tuple[np.ndarray, np.ndarray]:

@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from jaxrm._core.arrays import Tensor
 from jaxrm._core.lazy import pandas as pd
+from jaxrm._inference.seasons.effects import of_any_prior
 from jaxrm._inference.seasons.hierarchy import Hierarchy
 from jaxrm._inference.seasons.scales import ScalePosterior
 from jaxrm._inference.seasons.state import DRIFT, LEVEL, Level, Shared
@@ -41,9 +42,12 @@ def scales(model: Hierarchy, posterior: ScalePosterior) -> pd.DataFrame:
 
 def effects(predictor: Predictor, shared: Shared) -> pd.DataFrame:
     """An effect on "price" is that at the top of the ladder less that at the bottom."""
+    columns = ["covariate", "column", "on", "mean", "deviation"]
+    if not isinstance(predictor, LinearPredictor):
+        return pd.DataFrame(of_any_prior(predictor, shared), columns=columns)
     offset, root = _moments(shared)
     mean, rows = np.asarray(shared.centre) + offset, []
-    for effect in predictor.matrix.effects() if isinstance(predictor, LinearPredictor) else []:
+    for effect in predictor.matrix.effects():
         values, roots = (
             each[effect.latents].reshape(len(effect.scale), -1) * effect.scale[:, None]
             for each in (mean, root)
@@ -55,7 +59,7 @@ def effects(predictor: Predictor, shared: Shared) -> pd.DataFrame:
             (effect.covariate, column, effect.on, values[column, 0], np.linalg.norm(roots[column]))
             for column in range(len(values))
         ]
-    return pd.DataFrame(rows, columns=["covariate", "column", "on", "mean", "deviation"])
+    return pd.DataFrame(rows, columns=columns)
 
 
 def _moments(shared: Shared) -> tuple[np.ndarray, np.ndarray]:
