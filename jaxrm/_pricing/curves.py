@@ -47,7 +47,7 @@ def examine(
             f"The fitted demand rises with price from {money(prices[low])} to "
             f"{money(prices[high])} in period {period + when}. That is usually noise, or past "
             "prices that followed demand. The plan favours the higher price there, so test it "
-            "first, or keep it out with --ceiling."
+            "before you trust it."
         )
     if has_rows and abs(slope - elasticity) > max(_NOTABLE_GAP, abs(elasticity) / 3):
         warnings.append(
