@@ -1,6 +1,6 @@
 """Many plans of the planner of `ts_dp` in one compiled call, with the figures behind them."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -110,7 +110,8 @@ def plan_many(
     exact = planner.exact_units
     largest = min(size for size in (_FEW_UNITS, exact, 2 * MAX_STOCK) if size >= limit)
     blank = Problem(prices=np.ones(offers), periods=periods, stock=1)
-    sized = planner.for_setting(Setting(blank, True, 1, np.asarray(largest), 0))
+    setting = Setting(blank, True, 1, np.asarray(largest), 0)
+    sized = cast(DynamicProgramme, planner.for_setting(setting))
     batch = int(np.clip(_BATCH_VALUES // (periods * max(offers, exact)), 1, _BATCH))
     parts = []
     for first in range(0, count, batch):

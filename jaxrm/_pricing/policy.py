@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
 from jaxrm._core import rng
 from jaxrm._core.problem import Problem
+from jaxrm._core.untyped import Keywords
 from jaxrm._inference.seasons import Level, SeasonFit, host
 from jaxrm._policies.dp_planners import DynamicProgramme
 from jaxrm._policies.recipes import ts_dp
@@ -25,7 +26,7 @@ _MOST_SAMPLES, _FEWEST_SAMPLES, _SAMPLED_CELLS = 62, 14, 200_000  # samples × p
 
 def of(posterior: SeasonFit, explore: bool = True) -> Thompson:
     """A seller asks in every period, and each answer is a new draw and a new plan."""
-    greedy = {} if explore else {"exploration": 0}
+    greedy: Keywords = {} if explore else {"exploration": 0}
     return cast(Thompson, ts_dp(posterior, redraw="period", **greedy))
 
 

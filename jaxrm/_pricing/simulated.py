@@ -1,6 +1,7 @@
 """Each policy's revenue in a market fitted to a file. Wherever shown, it is called a simulation."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int, PRNGKeyArray
@@ -43,7 +44,7 @@ def revenues(fit: SalesFit, problem: Problem, seed: int) -> tuple[pd.DataFrame, 
     Also notes on the policies that were left out, since they cannot honour the terms.
     """
     prices, periods, posterior = np.asarray(problem.prices), problem.periods, fit.posterior
-    mean = posterior.likelihood.inverse_link(fit.typical_demand(prices)[0])
+    mean = posterior.likelihood.inverse_link(jnp.asarray(fit.typical_demand(prices)[0]))
     market = jaxrm.Market(problem, posterior.likelihood.distribution(mean, **posterior.parameters))
     policies = {
         PAST: _Schedule(_usual_offers(fit.rows, problem)),

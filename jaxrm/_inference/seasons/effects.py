@@ -23,8 +23,9 @@ def of_any_prior(predictor: Predictor, shared: Shared) -> list[Effect]:
     otherwise the one around its average. A category is compared with the average category.
     """
     found = []
-    for name, usual in predictor.problem.covariates.items():
-        means, roots = call(_changes, predictor, shared, name, *_steps(np.asarray(usual, float)))
+    for name, value in predictor.problem.covariates.items():
+        usual = np.asarray(value, float)
+        means, roots = call(_changes, predictor, shared, name, *_steps(usual))
         if _is_one_hot(usual):
             means, roots = means - means.mean(axis=0), roots - roots.mean(axis=0)
         deviations = np.linalg.norm(roots, axis=-1)
