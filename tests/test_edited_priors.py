@@ -15,6 +15,11 @@ from jaxrm._core import compiling, pytrees
 from jaxrm._model.traced import traced
 
 PROBLEM = jaxrm.Problem(prices=[2, 3, 5], periods=3, stock=9, terms=jaxrm.Terms(unit_cost=1))
+SIZE = np.ones(1)
+
+
+def outer_size():
+    return SIZE
 
 
 def curve(problem, size=2.0, spread=0.5, bend=jnp.tanh):
@@ -49,7 +54,30 @@ def test_other_numbers_select_the_same_program(inference):
     assert identity(prepared(curve, inference, bend=jnp.sin))[1] != first[1]
 
 
-def test_so_does_any_small_linear_prior():
+def test_other_numbers_select_the_same_program_with_a_level():
+    def with_level(size):
+        model = jaxrm.DemandModel(functools.partial(curve, size=size), level=True)
+        return identity(jaxrm.ts_dp(model).prepare(PROBLEM, seasons=3))
+
+    assert with_level(1.0) == with_level(2.0)
+
+
+def test_a_changed_variable_reaches_a_prior_that_was_already_used(monkeypatch):
+    def prior(problem):
+        return factor * outer_size() * curve(problem, size=0.0)
+
+    def first_cell():
+        program = traced(jaxrm.DemandModel(prior).bind(PROBLEM), PROBLEM, centred=False)
+        return program.run(PROBLEM, jnp.zeros(3)).result.mean[0, 0]
+
+    factor = 1.0
+    before, factor = first_cell(), 3.0
+    assert first_cell() == pytest.approx(3 * before)
+    monkeypatch.setitem(globals(), "SIZE", np.full(1, 2.0))
+    assert first_cell() == pytest.approx(6 * before)
+
+
+def test_all_small_linear_priors_select_one_program():
     assert identity(prepared(line)) == identity(prepared(line, size=1.0, terms=3))
 
 

@@ -25,6 +25,17 @@ def rewritten(target, change_header=dict, **arrays):
     return target
 
 
+def test_a_file_of_format_2_opens_whole():
+    path = STORED.with_name("result-v2.npz")
+    result = jaxrm.load(path)
+    with np.load(path) as stored:
+        np.testing.assert_array_equal(result.revenue, stored["revenue"])
+        np.testing.assert_array_equal(result.optima, stored["season_benchmarks"])
+        np.testing.assert_array_equal(result.periods()["sales"], stored["sales"].ravel())
+    assert (result.problem.terms.unit_cost, result.policies) == (20, ("known",))
+    assert result.summary().loc["known", "regret"] == pytest.approx(0.0105, abs=1e-4)
+
+
 def test_a_result_comes_back_whole_and_numpy_alone_can_read_it(tmp_path):
     result, path = run(), tmp_path / "new folder" / "any name"
     result.save(path)
