@@ -1,6 +1,6 @@
 """Measure pricing from sales files against its targets.
 
-python benchmarks/sales_files.py plan elasticity agreement formats scaling limit
+python benchmarks/sales_files.py plan elasticity agreement regret formats scaling limit
 python benchmarks/sales_files.py scores speed --airline FOLDER [--old CHECKOUT]
 
 FOLDER holds one CSV a route, such as BOS_JAX.csv, made from the data of Williams (2022), "The
@@ -208,10 +208,17 @@ def agreement(args: argparse.Namespace) -> None:
     print(f"of {len(steps)} decisions, steps of the ladder apart: {np.bincount(steps).tolist()}")
 
 
+def regret(args: argparse.Namespace) -> None:
+    """The policy of `recommend` beside plain ts_dp, on censored "weekdays". Target: 3.5%."""
+    policies = {"recommend": jaxrm.ts_dp(redraw="period"), "ts_dp()": jaxrm.ts_dp()}
+    market = jaxrm.markets.named("weekdays")
+    print(jaxrm.simulate(market, policies, seasons=200, trials=16, seed=0, censored=True))
+
+
 def main() -> None:
     parts = {
         each.__name__: each
-        for each in (scores, plan, elasticity, formats, scaling, limit, speed, agreement)
+        for each in (scores, plan, elasticity, formats, scaling, limit, speed, agreement, regret)
     }
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
