@@ -6,6 +6,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from nuts_cases import assert_few_diverged, may_diverge
 from scipy import special, stats
 
 import jaxrm
@@ -25,6 +26,7 @@ def one_of_three(problem):
     return rate * jnp.asarray(CURVES)[which][None]
 
 
+@may_diverge
 @pytest.mark.parametrize("method", [jaxrm.Laplace(), jaxrm.NUTS(transitions=2)])
 def test_a_choice_of_curve_has_its_conjugate_posterior(method):
     shape, counts, curves = (
@@ -39,6 +41,7 @@ def test_a_choice_of_curve_has_its_conjugate_posterior(method):
 
     draws = 4000
     posterior = jaxrm.fit(jaxrm.DemandModel(one_of_three), PROBLEM, SEEN, method, draws=draws)
+    assert_few_diverged(posterior, 2)
     which, rates = posterior.sites["which"], posterior.sites["rate"]
     np.testing.assert_allclose(
         np.bincount(which, minlength=3) / draws, chances, atol=2.5 / draws**0.5

@@ -7,6 +7,7 @@ import numpyro
 import numpyro.distributions as dist
 import optax
 import pytest
+from nuts_cases import assert_few_diverged, may_diverge
 from scipy import optimize, stats
 from user_priors import tanh_network
 
@@ -41,6 +42,7 @@ def assert_matches(draws, law, bias):
     assert np.abs(draws.std(axis=0) / law.std() - 1).max() < error
 
 
+@may_diverge
 @pytest.mark.parametrize("method", [None, *METHODS])
 def test_every_method_matches_the_conjugate_posterior(method):
     problem = jaxrm.Problem(prices=[1, 2, 3], periods=2, stock=9)
@@ -48,6 +50,7 @@ def test_every_method_matches_the_conjugate_posterior(method):
     model = jaxrm.DemandModel(priors.independent_gamma(10, 1))
     exposure, total = per_cell(seen, (2, 3))
     posterior = jaxrm.fit(model, problem, seen, METHODS.get(method), draws=DRAWS)
+    assert_few_diverged(posterior, METHODS["nuts"].transitions)
     # Laplace sits at the mode of log demand, which shifts the mean by 1 / (2 √shape) deviations.
     bias = {"laplace": 0.5 / np.sqrt(10), "svi": 0.05}.get(method, 0)
     assert_matches(posterior.demand, stats.gamma(10 + total, scale=1 / (1 + exposure)), bias)
@@ -141,6 +144,7 @@ def assert_follows(draws, exact):
     assert stats.kstest(draws, exact).statistic < 1.95 / np.sqrt(len(draws) / 3)
 
 
+@may_diverge
 @pytest.mark.parametrize(
     ("prior", "method"),
     [(centred, "laplace"), (noncentred, "laplace"), (centred, "nuts"), (centred, "svi")],
@@ -151,7 +155,7 @@ def test_a_hierarchy_learns_its_scale_and_tightens(prior, method):
         assert 0.25 < exact(np.median(posterior.sites["spread"])) < 0.75
         if method != "svi":
             assert_follows(posterior.sites["spread"], exact)
-        assert posterior.diagnostics["divergences"] < 0.01 * 500 * METHODS["nuts"].transitions
+        assert_few_diverged(posterior, METHODS["nuts"].transitions)
         spread = np.log(posterior.demand[:, :, 0]).std(axis=0)
         np.testing.assert_allclose(spread, 1 / np.sqrt(total), rtol=0.25)
 
@@ -166,6 +170,32 @@ def test_laplace_follows_a_scale_that_is_truly_zero(prior):
         # Where the scale is drawn far below what the data resolve, the effects follow their prior.
         scatter = np.log(posterior.demand[:, :, 0]).std(axis=1, ddof=1) / spread
         assert 0.85 < np.median(scatter[spread < np.quantile(spread, 0.2)]) < 1.1
+
+
+def test_laplace_draws_a_scale_beside_a_discrete_latent_and_through_a_curved_link():
+    def prior(problem):
+        spread = numpyro.sample("spread", dist.HalfNormal(3))
+        level = numpyro.sample(
+            "level", dist.Normal(9 + numpyro.sample("up", dist.Bernoulli(0.5)), 5)
+        )
+        effect = numpyro.sample("effect", dist.Normal(level, spread).expand([10, 1]))
+        return jax.nn.softplus(effect) * np.exp(-0.2 * P)
+
+    seen = history(10 * np.exp(-0.2 * P), 1000)
+    posterior = jaxrm.fit(jaxrm.DemandModel(prior), PROBLEM, seen, draws=1000)
+    exposure, total = per_cell(seen, T.shape)
+    exposure = (exposure * np.exp(-0.2 * P)).sum(axis=1)
+    estimate, scales = total.sum(axis=1) / exposure, np.linspace(0, 3, 300)
+    weights = stats.halfnorm.pdf(scales, scale=3) * [
+        stats.multivariate_normal(np.full(10, 9.5), 25 + np.diag(s**2 + 10 / exposure)).pdf(
+            estimate
+        )
+        for s in scales
+    ]
+    below = (weights.cumsum() - weights / 2) / weights.sum()
+    assert_follows(posterior.sites["spread"], lambda at: np.interp(at, scales, below))
+    drawn = posterior.sites["effect"][..., 0] * np.exp(-0.2)
+    np.testing.assert_allclose(posterior.demand[:, :, 0], drawn, rtol=0.02)
 
 
 def test_censoring_is_undone_and_dispersion_learnt():

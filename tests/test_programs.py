@@ -184,6 +184,10 @@ def test_bad_prior(prior, cause):
         jaxrm.fit(jaxrm.DemandModel(prior), PROBLEM)
 
 
+def many_effects():
+    return numpyro.sample("many", dist.Normal().expand([500]))
+
+
 def twice(problem):
     numpyro.sample("a", dist.Normal())
     return numpyro.sample("a", dist.LogNormal()) * problem.grid()[1]
@@ -273,6 +277,10 @@ def test_models_and_methods_pickle():
     [
         (lambda problem: jnp.where(problem.grid()[1] < 2 + level(), 5.0, 1.0), "in steps"),
         (lambda problem: jax.nn.relu(3 + level() - problem.grid()[1]), "cut off at zero"),
+        (
+            lambda problem: problem.grid()[1] * jnp.exp(level() * many_effects().mean()),
+            "learnt scales",
+        ),
     ],
 )
 def test_laplace_warns_where_it_cannot_be_trusted(prior, sign):

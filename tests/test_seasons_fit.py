@@ -7,6 +7,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 import seasons_cases as cases
+from nuts_cases import assert_few_diverged, may_diverge
 from scipy import special, stats
 
 import jaxrm
@@ -79,6 +80,7 @@ def exact_moments(table, log_pmf, log_tail):
     return zip(("log_rate", "level_scale"), means, deviations, strict=True)
 
 
+@may_diverge
 @pytest.mark.parametrize("method", [jaxrm.Laplace(), jaxrm.NUTS()], ids=["laplace", "nuts"])
 def test_a_censored_fit_matches_quadrature(method):
     random = np.random.default_rng(0)
@@ -88,6 +90,7 @@ def test_a_censored_fit_matches_quadrature(method):
     table |= {"demand": np.minimum(demand, 6), "censored": demand >= 6}
     problem = jaxrm.Problem(prices=[1], periods=3, stock=6)
     fit = jaxrm.fit(jaxrm.DemandModel(one_rate, level=True), problem, table, method, draws=800)
+    assert_few_diverged(fit, 1)
     for name, mean, deviation in exact_moments(
         table,
         lambda count, linked: count * linked - np.exp(linked),

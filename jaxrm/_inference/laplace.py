@@ -30,6 +30,7 @@ from jaxrm._model.program import Latents, LinearOutputs, Outputs, Program, Targe
 MAX_LATENTS = 3000
 MAX_JACOBIAN = 10**8  # latents × cells
 _PADDING = 8
+_MAX_NESTED_WORK = 10**8  # latents² × (latents + cells), which each draw costs several times
 
 
 class Laplace(Enumerable[LaplaceState]):
@@ -66,13 +67,18 @@ class Laplace(Enumerable[LaplaceState]):
         if isinstance(program.prior, ProductHierarchy):
             return BlockLaplace()
         prepared, caveat = self.examine(program, setting)
+        scales = None if prepared.linear else probe.learnt_scales(program, setting.problem)
+        size, method = program.layout.size, prepared.enumerating(program)
+        if scales and size**2 * (size + program.layout.cells) > _MAX_NESTED_WORK:
+            caveat = (
+                caveat or "it has too many latents to draw its learnt scales from their marginal"
+            )
+        elif scales:
+            method = NestedLaplace(prepared, scales).enumerating(program)
         if caveat:
             message = f"Laplace cannot be trusted on this prior: {caveat}. Use NUTS()."
             warnings.warn(message, stacklevel=2)
-        scales = None if prepared.linear else probe.learnt_scales(program, setting.problem)
-        return (prepared if scales is None else NestedLaplace(prepared, scales)).enumerating(
-            program
-        )
+        return method
 
     def examine(self, program: Program, setting: Setting) -> tuple[Self, str | None]:
         """A copy prepared for this program, and why it may mislead, if it may."""
