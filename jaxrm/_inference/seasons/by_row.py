@@ -33,10 +33,10 @@ def predicted(model: Hierarchy, shared: Shared, levels: Level, rows: Rows) -> Fl
         season = rows.season[index]
         opening: Bool[Array, ""] = (index == 0) | (season != rows.season[index - 1])
         start = shared, jax.tree.map(lambda each: each[season], levels)
-        state = pytrees.select(opening, start, carry[0])
+        latest, level = pytrees.select(opening, start, carry[0])
         some = jax.tree.map(lambda each: each[index], rows[:3])
         moved, level, before = filtering.observe(
-            model.predictor, *state, rows.of_season(season), *some
+            model.predictor, latest, level, rows.of_season(season), *some
         )
         return (moved, level), carry[1].at[:, index].set(jnp.stack(before[:2]))
 

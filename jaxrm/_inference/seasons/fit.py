@@ -4,8 +4,8 @@ import warnings
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Float, PRNGKeyArray
-from scipy import special
 
 from jaxrm._core import rng
 from jaxrm._core.problem import Problem
@@ -87,7 +87,7 @@ def fit_combinations(
         return [fit_rows(model, rows, time, sampler, count, seed)], np.ones(1)
     fits = [fit_rows(model.given(x), rows, time, sampler, count, seed) for x in layout.combinations]
     evidence = np.array([each.log_evidence for each in fits], float)
-    return fits, special.softmax(np.nan_to_num(evidence, nan=-1e300, neginf=-1e300))
+    return fits, scipy.special.softmax(np.nan_to_num(evidence, nan=-1e300, neginf=-1e300))
 
 
 def fit_rows(

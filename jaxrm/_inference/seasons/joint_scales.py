@@ -8,8 +8,8 @@ model of the seasons. It runs on the host in float64, and only when an interval 
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # its modules load when first used, so only those who ask for intervals wait
 from jaxtyping import Float
-from scipy import interpolate, linalg, special
 
 from jaxrm._core.arrays import JitInput
 from jaxrm._inference.seasons.hierarchy import Hierarchy
@@ -57,7 +57,9 @@ def integrate(
         ]
         points = np.stack(np.meshgrid(*axes, factors, indexing="ij"), axis=-1)
         log_density, variance = _average(model, seasons, points, factor_chances)
-        marginals = [special.logsumexp(log_density, axis=others) for others in ((1, 2), (0, 2))]
+        marginals = [
+            scipy.special.logsumexp(log_density, axis=others) for others in ((1, 2), (0, 2))
+        ]
         # Scales that trade off against each other spread further together than each does alone.
         cut = [
             x[-1] > 0 and max(each[-1], each[0] if x[0] > 0 else -np.inf) > each.max() - 4
@@ -73,8 +75,8 @@ def integrate(
         values[row] = axes[row][0] + np.ptp(axes[row]) * share
         # The root of the fall from the peak is smooth where the density itself plunges near zero.
         fall = np.sqrt(4 + marginals[row].max() - marginals[row])
-        chances[row] = special.softmax(
-            -(interpolate.CubicSpline(axes[row], fall)(values[row]) ** 2)
+        chances[row] = scipy.special.softmax(
+            -(scipy.interpolate.CubicSpline(axes[row], fall)(values[row]) ** 2)
         )
     return JointScales(ScalePosterior._make((values, chances)), variance)
 
@@ -94,7 +96,7 @@ def _average(
         evidence, levels = seasons.given(flat[chunk])
         density.flat[chunk] += evidence
         weights = density.flat[chunk] - np.log(2) * (flat[chunk] == 0).sum(axis=1)  # trapezoids
-        total = special.logsumexp([total, *weights])
+        total = scipy.special.logsumexp([total, *weights])
         change = np.stack([levels, levels**2], axis=1) - moments
         moments += np.tensordot(np.exp(weights - total), change, axes=1)
     return density, np.maximum(moments[1] - moments[0] ** 2, 0)
@@ -134,8 +136,10 @@ class _Seasons:
         steps = 1 / np.maximum(self.gap * drift**2, _LEAST_STEP)
         later = np.pad(steps[:, 1:], ((0, 0), (0, 1)))
         # A walk's precision is tridiagonal, and so is that of all the points' walks, end to end.
-        root = linalg.cholesky_banded([(steps + later + alone).ravel(), -later.ravel()], lower=True)
+        root = scipy.linalg.cholesky_banded(
+            [(steps + later + alone).ravel(), -later.ravel()], lower=True
+        )
         weighted = alone[..., None] * self.data
-        walk = linalg.cho_solve_banded((root, True), weighted.reshape(alone.size, -1))
+        walk = scipy.linalg.cho_solve_banded((root, True), weighted.reshape(alone.size, -1))
         walk, pivots = walk.reshape(weighted.shape), root[0].reshape(alone.shape) ** 2
         return weighted - alone[..., None] * walk, walk, np.log(pivots / steps / alone).sum(axis=1)
