@@ -39,7 +39,7 @@ def test_without_the_rewrite_a_function_is_left_as_it_is(monkeypatch):
 def test_the_numbers_in_a_function_become_its_constants():
     like = jax.ShapeDtypeStruct((2,), jnp.float32)
     lifted = literals.lift(lambda x, _: {"y": 3 * x + np.array([1.0, 2]), "z": 7.0}, like, like)
-    assert lifted.used == [True, False]
+    assert lifted.reads == [True, False]
     doubled = lifted.call([2 * each for each in lifted.constants], [jnp.ones(2)] * 2)
     assert (doubled["y"].tolist(), doubled["z"]) == ([8, 10], 14)
 

@@ -1,5 +1,6 @@
 """An edit to a prior's numbers shares the compiled code, and never the old numbers."""
 
+import copy
 import functools
 import pickle
 
@@ -25,8 +26,15 @@ def outer_size():
 def curve(problem, size=2.0, spread=0.5, bend=jnp.tanh):
     t, p = problem.grid()
     level = numpyro.sample("level", dist.Normal(jnp.array([size, 0.1]), 1))
-    slope = numpyro.sample("slope", dist.HalfNormal(spread))
+    slope = (
+        numpyro.sample("slope", dist.HalfNormal(spread))
+        + numpyro.sample("bias", dist.Normal(size, 1)) / 50
+    )
     return jnp.exp(level[0] + bend(level[1]) * t - slope * (p - problem.terms.unit_cost))
+
+
+def sized(problem):
+    return outer_size() * curve(problem)
 
 
 def line(problem, size=2.0, terms=2):
@@ -50,7 +58,7 @@ def identity(policy):
 @pytest.mark.parametrize("inference", [None, jaxrm.NUTS()])
 def test_other_numbers_select_the_same_program(inference):
     first = identity(prepared(curve, inference))
-    assert identity(prepared(curve, inference, size=3.0, spread=0.2)) == first
+    assert identity(prepared(curve, inference, size=3, spread=1)) == first
     assert identity(prepared(curve, inference, bend=jnp.sin))[1] != first[1]
 
 
@@ -67,14 +75,29 @@ def test_a_changed_variable_reaches_a_prior_that_was_already_used(monkeypatch):
         return factor * outer_size() * curve(problem, size=0.0)
 
     def first_cell():
-        program = traced(jaxrm.DemandModel(prior).bind(PROBLEM), PROBLEM, centred=False)
-        return program.run(PROBLEM, jnp.zeros(3)).result.mean[0, 0]
+        program = traced(jaxrm.DemandModel(prior).bind(PROBLEM), PROBLEM)
+        return program.run(PROBLEM, jnp.zeros(4)).result.mean[0, 0]
 
     factor = 1.0
     before, factor = first_cell(), 3.0
     assert first_cell() == pytest.approx(3 * before)
     monkeypatch.setitem(globals(), "SIZE", np.full(1, 2.0))
     assert first_cell() == pytest.approx(6 * before)
+    monkeypatch.setitem(globals(), "outer_size", jax.jit(lambda: 5.0))
+    assert first_cell() == pytest.approx(15 * before)
+
+
+def test_a_copy_never_mixes_two_versions_of_a_prior(monkeypatch):
+    def first_cell(program):
+        return program.run(PROBLEM, jnp.zeros(4)).result.mean[0, 0]
+
+    monkeypatch.setitem(globals(), "SIZE", np.ones(1, np.float32))
+    monkeypatch.setitem(globals(), "outer_size", lambda: SIZE)  # which pickle cannot name
+    program = traced(jaxrm.DemandModel(sized).bind(PROBLEM), PROBLEM)
+    before, stored = first_cell(program), pickle.dumps(program)
+    SIZE[0] = 4
+    assert first_cell(program) == first_cell(copy.deepcopy(program)) == before
+    assert first_cell(pickle.loads(stored)) == pytest.approx(4 * before)
 
 
 def test_all_small_linear_priors_select_one_program():
@@ -95,9 +118,9 @@ def test_a_traced_program_computes_what_its_own_source_does():
     for size, dispersion in (2.0, 1.0), (-1.0, 3.0):  # the second call reuses the first's trace
         likelihood = jaxrm.likelihoods.negative_binomial(dist.LogNormal(dispersion, 1))
         source = jaxrm.DemandModel(functools.partial(curve, size=size), likelihood).bind(PROBLEM)
-        copy = pickle.loads(pickle.dumps(traced(source, PROBLEM, centred=False)))
-        assert copy.prior is None
-        ours, theirs = (each.run(other, jnp.linspace(-1, 1, 4)) for each in (copy, source))
+        loaded = pickle.loads(pickle.dumps(traced(source, PROBLEM)))
+        assert loaded.prior is None
+        ours, theirs = (each.run(other, jnp.linspace(-1, 1, 5)) for each in (loaded, source))
         for a, b in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
             np.testing.assert_allclose(a, b, rtol=1e-5)
 

@@ -150,3 +150,17 @@ def test_another_process_takes_a_policy_and_returns_its_result():
     expected = jaxrm.simulate(market(), policies, **options)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         assert_same(pool.submit(jaxrm.simulate, market(), policies, **options).result(), expected)
+
+
+def test_a_subclass_of_a_shipped_planner_is_given_a_draw_of_every_period():
+    class Backward(jaxrm.planners.PeriodLP):
+        def decide(self, problem, plan, period, stock):
+            return jaxrm.Decision(offers=plan[0])
+
+    problem = jaxrm.Problem(prices=range(1, 10), periods=40, stock=5)
+    model = jaxrm.DemandModel(jaxrm.priors.independent_gamma(shape=1000, rate=1))
+    policy = jaxrm.thompson(model, planner=Backward(), redraw="period").prepare(problem, seasons=1)
+    key = jax.random.key(0)
+    state = policy.init(problem, key)
+    last = jax.vmap(lambda key: policy.act(problem, state, 40, 5, key)[1])
+    assert jax.jit(last)(jax.random.split(key, 256)).min() > 700

@@ -13,12 +13,12 @@ class Lifted(NamedTuple):
 
     Attributes:
         call: (constants, arguments) -> the function's result.
-        used: Whether it reads each argument.
+        reads: Whether it reads each argument.
     """
 
     call: Callable[[Sequence[Any], Sequence[Any]], Any]
     constants: list[np.ndarray]
-    used: list[bool]
+    reads: list[bool]
 
 
 def lift(function: Callable[..., Any], *arguments: jax.ShapeDtypeStruct) -> Lifted | None:
@@ -40,7 +40,7 @@ def _lifted(closed: Any, structure: jax.tree_util.PyTreeDef) -> Lifted:
     jaxpr = closed.jaxpr
     atoms = [*(atom for each in jaxpr.eqns for atom in each.invars), *jaxpr.outvars]
     numbers = [np.asarray(atom.val, atom.aval.dtype) for atom in atoms if is_number(atom)]
-    constants = [*map(np.asarray, closed.consts), *numbers]
+    constants = [*map(np.array, closed.consts), *numbers]
     variables = jax.make_jaxpr(lambda *_: ())(*numbers).jaxpr.invars
     spare = iter(variables)
 

@@ -69,11 +69,11 @@ class TableSampler(Sampler):
 
     def __init__(self, thresholds: UInt32[Tensor, "P K *M J"]) -> None:
         self.thresholds = thresholds  # 2^32 · P(D >= j); J is a power of two, and the last is 0
-        self.used = np.int32(np.count_nonzero(thresholds, axis=-1).max())
+        self.highest = np.int32(np.count_nonzero(thresholds, axis=-1).max())
 
     @property
     def largest_count(self) -> int:  # type: ignore[override]
-        return int(self.used)
+        return int(self.highest)
 
     def widened(self, width: int) -> "TableSampler":
         spare = [(0, 0)] * (self.thresholds.ndim - 1) + [(0, width - self.thresholds.shape[-1])]
@@ -100,7 +100,7 @@ class TableSampler(Sampler):
             for _ in range(width.bit_length() - 1):
                 carry = bisect(carry)
         else:  # the padding is not searched
-            first_step = 1 << (31 - jax.lax.clz(batch_max(jnp.maximum(self.used, 1))))
+            first_step = 1 << (31 - jax.lax.clz(batch_max(jnp.maximum(self.highest, 1))))
             carry = jax.lax.while_loop(lambda carry: carry[0] > 0, bisect, (first_step, before))
         return carry[1] - before
 

@@ -183,7 +183,7 @@ class Belief(Node):
     ) -> "Belief":
         """On the host: a copy that has been checked against a run, and is ready to compile.
 
-        Only with `keep_sites` is it sure to be able to give the prior's sites by name.
+        A linear prior becomes a matrix and loses its sites' names, unless `keep_sites` is set.
         """
         from jaxrm._inference.seasons import belief as seasonal  # it subclasses Belief
 
@@ -211,12 +211,12 @@ class Belief(Node):
         inference = (
             self._inference or (Conjugate if is_exact(program, setting.censored) else Laplace)()
         )
-        centred = not isinstance(inference, Laplace)
+        takes_centring = not isinstance(inference, Laplace)
         inference = inference.prepare(program, setting)
         if type(inference) is Laplace and not keep_sites:
             program, inference = inference.without_users_code(program)
         if not holds_users_code(type(self._inference)):  # which might call the program itself
-            program = traced(program, setting.problem, centred)
+            program = traced(program, setting.problem, takes_centring)
         return self.replace(
             _model=None,
             description=None,  # settings that a sweep varies must stay out of the cache's key

@@ -28,12 +28,14 @@ class Conjugate(Inference[tuple[()]]):
     ) -> tuple[tuple[()], ModelForecast, Diagnostics]:
         prior = _conjugacy(target)
         numerator, denominator, scale = _posterior_parameters(target)
-        past = target.first_period - 1 if len(numerator) > 1 else 0
+        skipped = target.first_period - 1 if len(numerator) > 1 else 0
         if prior.family == "gamma":
-            mean = gamma(key, numerator, denominator, prior.a, past)
+            mean = gamma(key, numerator, denominator, prior.a, skipped)
         else:
             shapes = jnp.stack([numerator, denominator], axis=1)
-            draws = gamma(key, shapes, jnp.ones_like(shapes), jnp.minimum(prior.a, prior.b), past)
+            draws = gamma(
+                key, shapes, jnp.ones_like(shapes), jnp.minimum(prior.a, prior.b), skipped
+            )
             numerator, denominator = draws[:, 0], draws[:, 1]
             bounded = isinstance(target.program.likelihood, Binomial)
             mean = jnp.minimum(

@@ -88,7 +88,10 @@ class Laplace(Enumerable[LaplaceState]):
         return self.replace(start=start, linear=linear), caveat
 
     def without_users_code(self, program: Program) -> tuple[Program, Self]:
-        """A user's normal, linear prior as numbers alone, so that all such share compiled code."""
+        """A user's normal, linear prior as a matrix alone, so that all such share compiled code.
+
+        The program that comes back has a layout and a likelihood, and cannot be run.
+        """
         if self.linear is None or not (
             program.layout.gaussian and isinstance(program.prior, UserPrior)
         ):

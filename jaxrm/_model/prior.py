@@ -1,9 +1,5 @@
 """The catalogue's kind of prior, and how a user's plain function is given the same form."""
 
-import contextlib
-import functools
-import hashlib
-import types
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
@@ -11,10 +7,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrm._core import checks, pytrees
+from jaxrm._core import pytrees
 from jaxrm._core.arrays import Tensor
 from jaxrm._core.problem import Problem, updated
 from jaxrm._model.likelihood import Likelihood
+from jaxrm._model.variables import OuterVariables
 
 PriorProgram = Callable[[Problem], Float[Array, "P K *M"]]  # a numpyro program of mean demand
 
@@ -67,7 +64,7 @@ class UserPrior(pytrees.Node):
     def __init__(
         self, function: PriorProgram, names: tuple[str, ...] = (), problem: Problem | None = None
     ) -> None:
-        self.function = pytrees.Constant(function, key=(function, _numbers_read_by(function)))
+        self.function = pytrees.Constant(function, key=(function, OuterVariables(function)))
         self.names = names
         problem = problem and updated(problem, covariates={})
         numbers = tuple((each.shape, each.tobytes()) for each in jax.tree.leaves(problem))
@@ -78,30 +75,3 @@ class UserPrior(pytrees.Node):
         return self.function.value(
             updated(self.problem.value or problem, covariates=named), **named
         )
-
-
-def _numbers_read_by(function: object, callers: tuple[object, ...] = ()) -> tuple[object, ...]:
-    """Of its globals and its closure, and those of its helpers, so that a change is noticed."""
-    if isinstance(function, functools.partial):
-        return _numbers_read_by(function.func, callers)
-    if not isinstance(function, types.FunctionType) or function in callers:
-        return ()
-    values = [function.__globals__.get(name) for name in _names_in(function.__code__)]
-    for cell in function.__closure__ or ():
-        with contextlib.suppress(ValueError):  # a variable that is not yet assigned
-            values.append(cell.cell_contents)
-    found: list[object] = []
-    for value in values:
-        if isinstance(value, int | float | str):
-            found.append(repr(value))
-        elif pytrees.is_array(value) and not checks.is_traced(value):
-            with contextlib.suppress(TypeError):  # a random key
-                found.append(hashlib.sha256(np.asarray(value).tobytes()).digest())
-        elif getattr(value, "__globals__", None) is function.__globals__:
-            found += [value, _numbers_read_by(value, (*callers, function))]
-    return tuple(found)
-
-
-def _names_in(code: types.CodeType) -> list[str]:
-    inner = (each for each in code.co_consts if isinstance(each, types.CodeType))
-    return [*code.co_names, *(name for each in inner for name in _names_in(each))]

@@ -116,6 +116,7 @@ def site_value(
             log_density = jnp.log(variance).sum() / 2
         unconstrained = loc + scale * standard
     value = transform(unconstrained)
+    loc, scale = jnp.asarray(loc, float), jnp.asarray(scale, float)  # users write Normal(3, 1)
     loc_scale = jnp.stack(jnp.broadcast_arrays(loc, scale, unconstrained)[:2], -1)
     if is_gaussian(site):
         return SiteValue(value, log_density - (standard**2).sum() / 2, loc_scale)

@@ -22,13 +22,15 @@ from jaxrm._model.standardise import PartialCentring
 _KEPT_TRACES = 64
 
 
-def traced(program: Program, problem: Problem, centred: bool) -> Program:
-    """The same program, for `run` alone. With `centred`, it can also be run with a centring."""
+def traced(program: Program, problem: Problem, takes_centring: bool = False) -> Program:
+    """A stand-in that can `run`, but cannot be called or sampled."""
     if not isinstance(program.prior, UserPrior):
         return program
     skeleton, arrays = pytrees.split((program, problem))
     types = tuple(map(_type_of, arrays))
-    traces = [_trace(skeleton, types, each) for each in (False, True)[: 1 + centred]]
+    traces = [_trace(skeleton, types, False)]
+    if takes_centring:
+        traces.append(_trace(skeleton, types, True))
     if any(each.digest is None for each in traces):
         return program
     return TracedProgram(program, traces)
@@ -40,6 +42,14 @@ class TracedProgram(Program):
         self.likelihood = program.likelihood
         self.layout = dataclasses.replace(program.layout, lines={})
         self.traces, self.constants = traces, [each.constants for each in traces]
+
+    def __copy__(self) -> "TracedProgram":
+        return jax.tree.map(lambda leaf: leaf, self)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Unpickling traces the source again, and it may have been edited since."""
+        vars(self).update(state)
+        self.constants = [each.constants for each in self.traces]
 
     def evaluate(
         self, problem: Problem, position: Latents, centring: PartialCentring | None
@@ -53,13 +63,16 @@ class _Trace(Digested):
     """`Program.evaluate`, as a function of its constants and its inputs."""
 
     def __init__(
-        self, skeleton: pytrees.Skeleton, types: tuple[jax.ShapeDtypeStruct, ...], centred: bool
+        self,
+        skeleton: pytrees.Skeleton,
+        types: tuple[jax.ShapeDtypeStruct, ...],
+        with_centring: bool,
     ) -> None:
         program, problem = skeleton.fill(types)
-        self._made_from = skeleton, types, centred
+        self._made_from = skeleton, types, with_centring
         layout, parameters = program.layout, types[: len(types) - len(jax.tree.leaves(problem))]
         position = jax.ShapeDtypeStruct((layout.size,), jnp.result_type(float))
-        centring = PartialCentring(*[position] * 5) if centred else None  # type: ignore[arg-type]
+        centring = PartialCentring(*[position] * 5) if with_centring else None  # type: ignore[arg-type]
         choices = _type_of(layout.combinations[0]) if layout.discrete else None
         inputs = position, centring, choices, problem, list(parameters)
         found, structure = jax.tree.flatten_with_path(inputs)
@@ -81,6 +94,9 @@ class _Trace(Digested):
         if (text := xla.digest(lowered)) is not None:
             self.digest = f"{text} {self._paths} {lowered.out_tree}"
 
+    def __deepcopy__(self, memo: object) -> "_Trace":
+        return self
+
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return _Trace, self._made_from
 
@@ -88,8 +104,10 @@ class _Trace(Digested):
         """Inputs are found by their paths, because a season's problem holds more than the first."""
         given = {jax.tree_util.keystr(path): x for path, x in jax.tree.leaves_with_path(inputs)}
         arrays = [
-            jnp.asarray(given[path], like.dtype) if used else jnp.zeros_like(like)
-            for path, like, used in zip(self._paths, self._types, self._lifted.used, strict=True)
+            jnp.asarray(given[path], like.dtype) if is_read else jnp.zeros_like(like)
+            for path, like, is_read in zip(
+                self._paths, self._types, self._lifted.reads, strict=True
+            )
         ]
         return self._lifted.call(constants, arrays)
 

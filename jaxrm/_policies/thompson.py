@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from jaxrm._core import checks, rng
 from jaxrm._core.batching import batch_max
-from jaxrm._core.compiling import jit_when_eager
+from jaxrm._core.compiling import holds_users_code, jit_when_eager
 from jaxrm._core.forecast import Forecast
 from jaxrm._core.market import Market
 from jaxrm._core.problem import (
@@ -23,7 +23,7 @@ from jaxrm._core.problem import (
 from jaxrm._core.pytrees import select
 from jaxrm._inference.belief import Belief, BeliefState
 from jaxrm._model.forecast import forecast_of
-from jaxrm._policies.planner import Decision, Period, Planner, Replanner, Stock
+from jaxrm._policies.planner import Decision, Period, Planner, Stock
 from jaxrm._policies.policy import Policy
 
 _UPDATE_EVERY = 32  # periods between full fits, when a long season redraws every period
@@ -254,8 +254,8 @@ class Thompson(PlanningPolicy[BeliefState]):
         if self._updates_within_season(problem):
             due = (period - 1) % _UPDATE_EVERY == 0
             belief = jax.lax.cond(due, lambda: self.belief.update(problem, belief), lambda: belief)
-        # Another planner may plan the whole season again.
-        return self.draw(problem, belief, period if isinstance(self.planner, Replanner) else 1, key)
+        reads_the_past = holds_users_code(type(self.planner))  # or may
+        return self.draw(problem, belief, 1 if reads_the_past else period, key)
 
     def draw(
         self, problem: Problem, belief: BeliefState, first_period: Period | int, key: PRNGKeyArray

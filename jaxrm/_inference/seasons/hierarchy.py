@@ -160,7 +160,7 @@ def bind(
         program = model.bind(problem)
         check_size(program.layout.size, program.layout.cells * len(program.layout.combinations))
         start, linear, caveat = probe.examine(program, problem)
-        program = traced(program, problem, centred=False)
+        program = traced(program, problem)
         return Predictor(program, problem, start, bool(linear)), caveat
     bounded = isinstance(model.likelihood, Binomial)
     shift = -math.log(model.likelihood.largest_count) if bounded else 0.0
