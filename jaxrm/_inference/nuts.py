@@ -12,11 +12,13 @@ from jaxrm._core import checks, rng
 from jaxrm._core.setting import Setting
 from jaxrm._inference.base import Diagnostics, Inference
 from jaxrm._inference.preconditioned import Preconditioned, PreconditionedState
+from jaxrm._model import probe
 from jaxrm._model.forecast import ModelForecast
 from jaxrm._model.program import Program, Target
 
 _DIVERGENCE_PENALTY = 0.5  # taken off the log step size
 _CURVED_REJECTION = 0.2  # the share of the allowed rejections that a curved posterior keeps
+_FUNNEL_REJECTION = 0.1  # and one with learnt scales
 # New data move the coordinates, which can leave the chain off a curved ridge until it has moved.
 _CURVED_BURN_IN = 2
 
@@ -41,8 +43,8 @@ class NUTS(Preconditioned[ChainState]):
         warmup: Extra transitions before the first draw.
         target_acceptance: What the step size adapts toward. Raise it if transitions diverge.
             Unless log demand is linear in normal latents, the target is four fifths of the
-            way from this to 1, and each draw follows two more transitions of burn-in. A
-            divergence also shortens the step.
+            way from this to 1 (nine tenths, with learnt scales), and each draw follows two more
+            transitions of burn-in. A divergence also shortens the step.
         max_tree_depth: A transition takes fewer than 2^max_tree_depth steps.
     """
 
@@ -70,7 +72,9 @@ class NUTS(Preconditioned[ChainState]):
     def prepare(self, program: Program, setting: Setting) -> Inference:
         prepared = self.preconditioned(program, setting)
         if prepared.laplace.linear is None or not program.layout.gaussian:
-            acceptance = 1 - _CURVED_REJECTION * (1 - self.target_acceptance)
+            funnel = probe.learnt_scales(program, setting.problem) is not None
+            share = _FUNNEL_REJECTION if funnel else _CURVED_REJECTION
+            acceptance = 1 - share * (1 - self.target_acceptance)
             prepared = prepared.replace(target_acceptance=acceptance, burn_in=_CURVED_BURN_IN)
         return prepared.enumerating(program)
 
