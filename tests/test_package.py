@@ -76,10 +76,10 @@ def promises():
             yield f"jaxrm {name} {' '.join(action.option_strings) or action.dest}"
 
 
-def test_simulating_does_not_wait_for_pandas_or_jaxopt():
+def test_simulating_does_not_wait_for_libraries_that_it_may_not_use():
     code = "import sys, jaxrm; jaxrm.simulate, jaxrm.ts_dynamic(); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"pandas", "jaxopt", "matplotlib"} & set(loaded)
+    assert not {"pandas", "optax", "jaxopt", "matplotlib"} & set(loaded)
 
 
 def test_public_names_arguments_and_flags():

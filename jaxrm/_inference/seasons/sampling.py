@@ -6,6 +6,7 @@ no funnel. The change of variables is exact. The sizes of the default prior's pa
 """
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,27 +16,33 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxrm._data.rows import EMPTY, Rows
 from jaxrm._inference.base import Diagnostics, Inference
 from jaxrm._inference.laplace import Laplace
-from jaxrm._inference.nuts import NUTS
 from jaxrm._inference.seasons.derivatives import log_probs
 from jaxrm._inference.seasons.expansion import expand, over_chunks
 from jaxrm._inference.seasons.hierarchy import Hierarchy
 from jaxrm._inference.seasons.refit import Refit
 from jaxrm._inference.seasons.smoother import smooth
 from jaxrm._inference.seasons.state import DRIFT, LEVEL
-from jaxrm._inference.svi import SVI
 from jaxrm._model.predictor import Predictor, Unconstrained
 from jaxrm._model.program import Latents
 
-Sampler = NUTS | SVI | None
+if TYPE_CHECKING:
+    from jaxrm._inference.nuts import NUTS
+    from jaxrm._inference.svi import SVI
+
+Sampler: TypeAlias = "NUTS | SVI | None"
 
 _LEAST_WEIGHT = 1e-4  # stands in for a season with no rows
 
 
 def sampler_of(inference: Inference | None) -> Sampler:
-    if isinstance(inference, NUTS | SVI):
-        return inference
     if inference is None or type(inference) is Laplace:
         return None
+    # Not at the top, because optax is slow to import.
+    from jaxrm._inference.nuts import NUTS
+    from jaxrm._inference.svi import SVI
+
+    if isinstance(inference, NUTS | SVI):
+        return inference
     raise ValueError(
         f"a model with a level, a drift or covariates takes Laplace(), NUTS() or SVI(), not "
         f"{inference}; with level=False, drift=False and no covariates it takes any inference"
