@@ -70,6 +70,33 @@ def test_each_product_is_priced_as_if_it_were_alone(run, tmp_path):
     assert alone == both["suite"]
 
 
+def test_drift_over_undated_seasons_is_a_warning_and_can_be_turned_off(run, tmp_path):
+    rows = pd.read_csv(EXAMPLE).drop(columns="stock")
+    late = rows["season"] > rows["season"].quantile(0.75)
+
+    def ask(season, *flags):
+        changed = rows.assign(season=season, sales=rows["sales"] * (1 + late))
+        changed.to_csv(tmp_path / "sales.csv", index=False)
+        return parsed(run("recommend", tmp_path / "sales.csv", *ASK, "--json", *flags)[1])
+
+    orders = rows["season"], 1000 - rows["season"]
+    rising, falling = map(ask, orders)
+    assert rising["expected_revenue"] > 1.1 * falling["expected_revenue"]
+    assert any("--no-drift" in each for each in rising["warnings"])
+    rising, falling = (ask(order, "--no-drift") for order in orders)
+    assert rising["expected_revenue"] == pytest.approx(falling["expected_revenue"], rel=0.01)
+    assert not any("drift" in each for each in rising["warnings"] + rising["notes"])
+
+
+def test_a_step_that_bars_every_move_and_a_stock_that_caps_the_table_are_named(run):
+    last = pd.read_csv(EXAMPLE)["price"].min()
+    ask = "recommend", "--period", 10, "--stock", 1, "--last-price", last, "--json"
+    barred, free = (parsed(run(*ask, "--max-step", step)[1]) for step in ("3%", "100%"))
+    assert any("cannot move" in each for each in barred["warnings"])
+    assert not any("cannot move" in each for each in free["warnings"])
+    assert any("stock limits the table" in each for each in free["notes"])
+
+
 def test_closing_is_null(run):
     out = run("recommend", "--stock", 1, "--last-price", 60, "--max-step", 0, "--json")[1]
     assert parsed(out)["price"] is parsed(out)["plan"]["prices"][0][0] is None

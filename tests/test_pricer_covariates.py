@@ -12,6 +12,7 @@ import pytest
 import jaxrm
 from jaxrm._cli import main, names
 from jaxrm._files.reader import read_sales
+from jaxrm._pricing import cautions
 from jaxrm._pricing.covariates import Coding
 from jaxrm._pricing.ledger import Ledger
 
@@ -166,3 +167,18 @@ def test_a_numbered_weekday_is_a_category_and_a_weekly_rhythm_of_sales_is_found(
     found = coding_of(numbered.assign(sales=numbered["sales"] * ~sunday), ["departure_weekday"])
     assert found["departure_weekday"].shape == (140, 7)
     np.testing.assert_array_equal(found["sale_weekday"][..., 6].ravel(), sunday)
+
+
+def test_a_value_that_differs_from_the_seasons_own_rows_is_a_warning(rows, pricer):
+    season, event = rows[["season", "event"]].iloc[0]
+
+    def warned(value):
+        answer = pricer.recommend(15, 60, season=season, covariates={"event": value})
+        return any("change from now on" in each for each in answer.warnings)
+
+    assert (warned(1 - event), warned(event)) == (True, False)
+
+
+def test_a_level_with_no_drift_behind_it_is_blamed_on_the_prior():
+    assert "prior conflicts" in cautions.about_level(1.5, False, False, drifts=False).warnings[0]
+    assert not cautions.about_level(1.5, True, False, drifts=False).warnings

@@ -1,6 +1,7 @@
 """`jaxrm recommend`, and the flags that it shares with `jaxrm backtest`."""
 
 import argparse
+import copy
 import os
 import sys
 import textwrap
@@ -73,6 +74,7 @@ def add_shared_flags(parser: argparse.ArgumentParser) -> None:
     own = "FILE.py:NAME, a numpyro prior or a DemandModel of your own; or gp, gamma or default"
     add("--prior", default="default", metavar="PRIOR", help=own)
     add("--inference", choices=names.INFERENCES, help="how to fit it (default: laplace)")
+    add("--no-drift", action="store_true", help="for seasons whose names are not in time order")
     terms.add_flags(parser, from_file=True)
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object")
@@ -119,11 +121,15 @@ def open_advisor(args: argparse.Namespace, season: str | None = None) -> "Adviso
     from jaxrm._pricing.advisor import Advisor
 
     elasticity = args.elasticity
+    model = None if args.prior == "default" else names.model("", args.prior, {})
+    if args.no_drift:
+        model = copy.copy(model or jaxrm.DemandModel())
+        model.drift = False
     advisor = Advisor.of_history(
         history,
         prices=args.prices and [price for group in args.prices for price in group],
         periods=args.periods,
-        model=None if args.prior == "default" else names.model("", args.prior, {}),
+        model=model,
         inference=args.inference and getattr(jaxrm, names.INFERENCES[args.inference])(),
         elasticity=elasticity if args.elasticity_sd is None else (elasticity, args.elasticity_sd),
         terms=terms.stated(args),

@@ -171,9 +171,14 @@ class Advisor:
             fit.posterior, fit.season(ladder, covariates), level, period, seed
         )
         has_rows = bool((history.rows["season"] == season).any())
-        remarks.notes += cautions.about_level(
-            fit.against_typical(level), has_rows, fit.seasons.dates is not None
-        )
+        drifts = self.settings.model is None or self.settings.model.level_and_drift(True)[1]
+        dated = fit.seasons.dates is not None
+        of_level = cautions.about_level(fit.against_typical(level), has_rows, dated, drifts)
+        remarks.notes += of_level.notes
+        remarks.warnings += of_level.warnings
+        if has_rows:
+            recorded = ledger.recorded_values(season)
+            remarks.warnings += cautions.about_changed_covariates(recorded, values)
         elasticity = fit.elasticity(covariates)
         overall = fit.elasticity().mean if covariates else elasticity.mean
         remarks.notes += cautions.about_own_elasticity(elasticity.mean, overall, covariates, date)
@@ -205,6 +210,10 @@ class Advisor:
         plan = _plan_table(plans, chosen, ladder, period, sale.stock, stock)
         if sale.stock:
             held = last_price if price is None else price
+            remarks.notes += cautions.about_capped_sales(
+                sales, np.asarray(centre)[min(period, len(centre)) - 1]
+            )
+            remarks.warnings += guardrails.about_step(ladder, question)
             remarks.warnings += terms.about_stuck_prices(sale.problem, period, held)
             remarks.warnings += cautions.about_price(history.rows, near, ladder, open_now, price)
             remarks.warnings += cautions.about_plan(plan, ladder, offered, len(history.rows))

@@ -6,28 +6,31 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from jaxrm._files.cells import listing, plural, quote
+from jaxrm._files.cells import Remarks, listing, plural, quote
 from jaxrm._pricing.fit import SalesFit
 from jaxrm._pricing.grid import Prices, strays
+from jaxrm._pricing.ledger import Values
 from jaxrm._pricing.settings import Estimate
-from jaxrm._pricing.wording import money
+from jaxrm._pricing.wording import money, shown
 
 NOT_RANDOMISED = (
     "Past prices that were not randomised can bias the price effect. The level per season corrects "
     "for popular seasons being priced higher, but not for other reasons behind a price."
 )
+FIT_FAILED = "The fit failed to converge. Do not rely on this answer."
 
 _FEW_SEASONS, _FEW_ROWS, _FEW_SALES = 5, 100, 100
 _RARE_SHARE, _RARE_ROWS = 0.02, 3
 _STRAY_SALES = 50  # times what nearly all other rows sold
-_NOTABLE_LEVEL = 0.05  # in log demand
+_CAPPED_SHARE = 0.9
+_NOTABLE_LEVEL, _LARGE_LEVEL = 0.05, 0.1  # in log demand
 _SAME_PRICE = 0.05  # in log price
 
 
 def about_fit(fit: SalesFit, rows: pd.DataFrame, elasticity: Estimate) -> list[str]:
     found, posterior = [], fit.posterior
     if not posterior.converged:
-        found.append("The fit failed to converge. Do not rely on this answer.")
+        found.append(FIT_FAILED)
     elif advice := posterior.diagnostics.advice():
         found.append(f"The fit had trouble: {advice}.")
     if posterior.doubt:
@@ -41,7 +44,9 @@ def about_fit(fit: SalesFit, rows: pd.DataFrame, elasticity: Estimate) -> list[s
             "{:.2f} (90% interval {:.2f} to {:.2f}). ".format(
                 fit.conflict.mean, *fit.conflict.interval()
             )
-            + "The stated one is used. Past prices that followed demand make the sales' too weak."
+            + "The stated one is used."
+            + " Past prices that followed demand make the sales' too weak."
+            * (fit.conflict.mean > fit.stated.mean)
         )
     found += [
         f"Covariate {quote(name)} changes nothing, since the prior does not name it."
@@ -72,24 +77,54 @@ def about_fit(fit: SalesFit, rows: pd.DataFrame, elasticity: Estimate) -> list[s
     if high > -1:
         span = f"90% interval {low:.2f} to {high:.2f}" if low < high else f"{high:g} was stated"
         found.append(
-            f"The elasticity may be weaker than -1 ({span}). Revenue then rises with price, which "
-            "always points to the top price. Test a rise first."
+            f"The elasticity {'is' if low > -1 else 'may be'} weaker than -1 ({span}). Revenue "
+            "then rises with price, which pushes the plan toward the top price. Test a rise first."
         )
     if len(rows) and rows["sold_out"].mean() > 0.5:
         found.append("Most rows are sell-outs, which give only a lower bound on demand.")
     return found + stray_values(rows)
 
 
-def about_level(multiple: float, has_rows: bool, dated: bool) -> list[str]:
-    if abs(np.log(multiple)) < _NOTABLE_LEVEL:
-        return []
+def about_level(multiple: float, has_rows: bool, dated: bool, drifts: bool) -> Remarks:
+    """`multiple` is the season's demand against a typical past season's."""
+    found, size = Remarks(), abs(np.log(multiple))
     gap = f"{abs(multiple - 1):.0%} {'above' if multiple > 1 else 'below'} a typical season's"
+    if size < _NOTABLE_LEVEL:
+        return found
     if has_rows:
-        return [f"This season's demand is estimated at {gap}."]
-    like = (
-        "the seasons nearest in time" if dated else "the last seasons, in the order of their names"
-    )
-    return [f"Demand drifts, and is taken to stand at {gap}, as in {like}."]
+        found.notes.append(f"This season's demand is estimated at {gap}.")
+    elif not drifts:  # past levels then made up for the prior, and a new season's starts from 0
+        found.warnings.append(
+            f"The prior conflicts with the sales, and puts a new season's demand at {gap}. Widen "
+            "it, move its centre, or give the model drift=True."
+        )
+    elif dated or size < _LARGE_LEVEL:
+        like = "seasons nearest in time" if dated else "last seasons, in the order of their names"
+        found.notes.append(f"Demand drifts, and is taken to stand at {gap}, as in the {like}.")
+    else:
+        found.warnings.append(
+            f"Demand is taken to have drifted to {gap}, because the seasons whose names come last "
+            "stand there. If names are not in the order of time, pass --no-drift (in Python, "
+            "model=jaxrm.DemandModel(drift=False))."
+        )
+    return found
+
+
+def about_changed_covariates(recorded: Values, given: Values) -> list[str]:
+    """Of a season that has rows, whose level was learnt under the recorded values."""
+    return [
+        f"This season's sales so far were made with {quote(name)} at {shown(recorded[name])}, so "
+        f"{shown(value)} is taken as a change from now on. If it held all along, correct the sales."
+        for name, value in given.items()
+        if recorded.get(name, value) != value
+    ]
+
+
+def about_capped_sales(sales: Prices, demand: Prices) -> list[str]:
+    """Both are this period's means at each price."""
+    if not (sales < _CAPPED_SHARE * demand).any():
+        return []
+    return ["The stock limits the table's sales, so they fall with price less than demand does."]
 
 
 def about_own_elasticity(

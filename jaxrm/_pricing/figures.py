@@ -89,7 +89,9 @@ def checks(fit: SalesFit, rows: pd.DataFrame) -> str:
 def seasons(fit: SalesFit) -> Figure:
     """The covariates' effects, and the level from season to season."""
     dates = fit.seasons.dates if all(fit.seasons.dates or [None]) else None
-    figure = fit.posterior.plot(dates, fit.coding.labels())
+    names = fit.seasons.names
+    numbers = [*map(int, names)] if all(map(str.isdecimal, names)) else range(1, len(names) + 1)
+    figure = fit.posterior.plot(dates or numbers or None, fit.coding.labels())
     if dates:  # whole dates would overlap
         axis = figure.axes[-1].xaxis
         axis.set_major_formatter(ConciseDateFormatter(axis.get_major_locator()))

@@ -197,7 +197,7 @@ class SalesFit:
         if self._is_fixed and self.stated is not None:
             return Estimate(self.stated.mean, 0.0)
         found = self.posterior.contrast(self.slope_weights, self._complete(covariates or {}))
-        return Estimate(*map(float, found))
+        return Estimate(float(found[0]), max(float(found[1]), 1e-6))  # only a stated one has none
 
     def season(self, prices: grid.Prices, covariates: Covariates) -> Problem:
         """As a policy's belief reads it: the ladder and the covariates."""

@@ -47,6 +47,20 @@ def allowed_offers(
     return allowed, last
 
 
+def about_step(ladder: Prices, question: Question) -> list[str]:
+    """Where the largest step allows a move, but the ladder has no other price within it."""
+    last = question.last_price
+    if last is None or question.max_step is None or not (step := _step(question.max_step, last)):
+        return []
+    others = ladder[~_between(ladder, last, last)]
+    if not len(others) or _between(others, last - step, last + step).any():
+        return []
+    return [
+        f"The price cannot move from {money(last)}: no other on the ladder is within the largest "
+        "step. Give a larger step, or a finer ladder with --prices (in Python, prices=)."
+    ]
+
+
 def may_follow_last(problem: Problem, last_price: float) -> Bool[np.ndarray, " K"]:
     """The prices that the terms' price rules allow now."""
     if problem.terms is None or math.isnan(last_price):

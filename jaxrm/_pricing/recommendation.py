@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxrm._core.untyped import Json
 from jaxrm._files.cells import plural
+from jaxrm._pricing.cautions import FIT_FAILED
 from jaxrm._pricing.wording import money, rounded, shown
 
 
@@ -84,7 +85,8 @@ def as_dict(answer: Recommendation) -> Json:
 def headline(answer: Recommendation) -> str:
     action = "Close" if answer.price is None else f"Offer {money(answer.price)}"
     left = "no stock limit" if math.isinf(answer.stock) else f"{plural(answer.stock, 'unit')} left"
-    return f"{action} in period {answer.period}, with {left}"
+    doubt = f". {FIT_FAILED}" if FIT_FAILED in answer.warnings else ""
+    return f"{action} in period {answer.period}, with {left}{doubt}"
 
 
 def facts(answer: Recommendation) -> dict[str, str]:

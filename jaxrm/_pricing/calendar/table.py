@@ -155,7 +155,7 @@ def _why(row: Json, planned: Planned, at: tuple[int, int], limits: DateLimits) -
         mind = "mind price" if elasticity < -1 else "mind price little"
         reasons.append(f"guests {mind} (elasticity {elasticity:.1f})")
     if np.isclose(price, planned.bounds[1][at]):
-        reasons.append("as high as past rates support")
+        reasons.append("capped, to stay near this kind of date's past rates")
     elif np.isclose(price, planned.bounds[0][at]):
-        reasons.append("as low as past rates support")
+        reasons.append("held up, to stay near this kind of date's past rates")
     return reasons
