@@ -1,3 +1,4 @@
+import gc
 import os
 
 import matplotlib.pyplot as plt
@@ -6,6 +7,9 @@ import pytest
 plt.switch_backend("Agg")
 # Tests spend most of their time compiling, and this makes that three times as fast.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+# Most of the rest is tracing, which makes many objects and little garbage, and records each line.
+gc.set_threshold(100_000)
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
 
 @pytest.fixture(scope="session", autouse=True)
