@@ -143,9 +143,9 @@ def waiting(release: Path, cache: str) -> None:
     (one,), (four,) = (seconds(HERE.parent, ("linear", 2 + n / 10, n)) for n in (1, 4))
     print(f"four policies, new prior: {four:.1f} s against {one:.1f} s for one")
     names = "a new linear prior", "its numbers edited", "a term added"
-    beside_release(names, ("linear", 3, 1), ("linear", 2.5, 1), ("linear hump", 2.5, 1))
+    beside_release(names, ("linear", 3.0, 1), ("linear", 2.5, 1), ("linear hump", 2.5, 1))
     names = "a new nonlinear prior", "its numbers edited", "a term added"
-    beside_release(names, ("positive", 3, 1), ("positive", 2.5, 1), ("positive hump", 2.5, 1))
+    beside_release(names, ("positive", 3.0, 1), ("positive", 2.5, 1), ("positive hump", 2.5, 1))
     beside_release(("its numbers edited, in a fresh process",), ("positive", 2.7, 1))
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
 import jax
@@ -28,6 +28,8 @@ from jaxrm._model.standardise import PartialCentring
 Latents = Float[Array, " D"]
 Outputs = Float[Array, " C"]  # each cell's linked mean, then each learnt parameter, unconstrained
 Jacobian = Float[Array, "D C"]  # of the outputs, transposed
+
+_KEPT_PROGRAMS = 64
 
 
 class Program(pytrees.Node):
@@ -78,7 +80,8 @@ class Program(pytrees.Node):
                 "and SVI() enumerate it, but this inference cannot; use one of them, or a "
                 "continuous weight such as a Beta"
             )
-        (mean, parameters), *rest = _run(*pytrees.split((self, problem)), position, centring)
+        skeleton, arrays = pytrees.split((self, problem))
+        (mean, parameters), *rest = _jitted(skeleton)(arrays, position, centring)
         return ProgramRun(ModelForecast(mean, parameters, self.likelihood), *rest)
 
     def evaluate(
@@ -114,19 +117,21 @@ class Program(pytrees.Node):
         return self.demand(mean.reshape(self.layout.shape), learnt)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _run(
-    skeleton: pytrees.Skeleton,
-    arrays: Sequence[Array],
-    position: Latents,
-    centring: PartialCentring | None,
-) -> tuple[tuple[Array, Parameters], *tuple[object, ...]]:
-    """Under jit, the user's Python and each of its derivatives are traced once for all callers."""
-    program, problem = skeleton.fill(arrays)
-    return program.evaluate(problem, position, centring)
+@functools.lru_cache(_KEPT_PROGRAMS)
+def _jitted(skeleton: pytrees.Skeleton) -> Callable[..., tuple]:
+    """Under jit, the user's Python and each of its derivatives are traced once for all callers.
+
+    With the skeleton as a static argument, JAX would keep the traces of thousands of old priors.
+    """
+
+    def run(arrays: Sequence[Array], position: Latents, centring: PartialCentring | None) -> tuple:
+        program, problem = skeleton.fill(arrays)
+        return program.evaluate(problem, position, centring)
+
+    return jax.jit(run)
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(_KEPT_PROGRAMS)
 def _discover(skeleton: pytrees.Skeleton, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> LatentLayout:
     found = []
 
