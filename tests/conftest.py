@@ -1,4 +1,3 @@
-import gc
 import os
 
 import matplotlib.pyplot as plt
@@ -7,8 +6,7 @@ import pytest
 plt.switch_backend("Agg")
 # Tests spend most of their time compiling, and this makes that three times as fast.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-# Most of the rest is tracing, which makes many objects and little garbage, and records each line.
-gc.set_threshold(100_000)
+# Most of the rest is tracing and lowering, which need not record each line of source.
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
 
