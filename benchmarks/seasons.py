@@ -226,7 +226,7 @@ def filter_error() -> None:
         seen, covariates, (means, deviations) = jax.device_get(play(jax.random.key(seed)))
         for now in range(20, SEASONS, 9):
             season_of, row = np.nonzero(seen.offer[:now] >= 0)
-            offer, count, cut = (each[season_of, row] for each in seen[1:])
+            offer, count, cut = (each[season_of, row] for each in seen[1:4])
             known = {name: each[: now + 1] for name, each in covariates.items()}
             sales = Sales(season_of, row + 1, problem.prices[offer], count, cut, known)
             today = {name: each[now] for name, each in covariates.items()}

@@ -206,12 +206,18 @@ class Observation(NamedTuple):
             With own ladders there is one for each product.
         demand: One number per product. Where `censored`, it is the sales: demand was at least this.
         censored: Whether stock ran out and hid the rest of the demand.
+        season: Which season the row is of, where several are open. Default: the one being played.
+        exposure: What the row's mean demand is scaled by, such as its visitors. Default: 1.
+        price: The price charged, where it is not on the ladder. Default: that of `offer`.
     """
 
     period: Int[Array, ""]
     offer: Int[Array, "*M"]
     demand: Int[Array, "*M"]
     censored: Bool[Array, "*M"]
+    season: Int[Array, ""] | None = None
+    exposure: Float[Array, "*M"] | None = None
+    price: Float[Array, "*M"] | None = None
 
 
 class Setting(NamedTuple):

@@ -95,7 +95,7 @@ class History:
     ) -> Rows:
         """The rows, with the covariates in `usual`. A block may be as wide as a season."""
         program.likelihood.check_possible(np.max(self.rows.demand, initial=0))
-        shape, (period, offer, count, censored) = program.layout.shape, self.rows
+        shape, (period, offer, count, censored) = program.layout.shape, self.rows[:4]
         products = math.prod(shape[2:])
         offer = offer.reshape(len(self), products if offer.ndim > 1 else 1)
         row = (np.minimum(period, shape[0]) - 1)[:, None]

@@ -13,6 +13,7 @@ from jaxrm._core.forecast import Forecast, TabledForecast
 from jaxrm._core.market import Market, survival
 from jaxrm._core.problem import CLOSED, Problem, Setting, row_of
 from jaxrm._planning.dp import lots, network
+from jaxrm._policies.lagrangian_planner import Lagrangian
 from jaxrm._policies.planner import Decision, Period, Planner, Replanner, Stock
 
 _MAX_EXACT_UNITS = 3000
@@ -53,17 +54,17 @@ class DynamicProgramme(Replanner[Array]):
     def replan(
         self, problem: Problem, forecast: Forecast, period: Period, stock: Stock
     ) -> Int[Array, "T Q N+1"]:
-        return self._tables(problem, forecast, period).offers
+        return self.tables(problem, forecast, period).offers
 
-    def _tables(self, problem: Problem, forecast: Forecast, period: Period) -> lots.Tables:
-        """The plan, with the values and bid prices behind it."""
+    def tables(self, problem: Problem, forecast: Forecast, period: Period) -> lots.Tables:
+        """One product's plan from a period on, with the values and bid prices behind it."""
         limits = self._allowed, self._last_price, self.exact_units
         tables = lots.solve(problem, forecast, self._largest_stock, period, *limits)
         if problem.terms is not None:
             return tables
         return tables._replace(offers=_open_at_ties(tables.offers, problem.prices, self._allowed))
 
-    def _restricted(self, allowed: Bool[Array, "T K"], last_price: Float[Array, ""]) -> Self:
+    def restricted(self, allowed: Bool[Array, "T K"], last_price: Float[Array, ""]) -> Self:
         """A copy that makes only some offers. Price rules count from `last_price`, unless NaN."""
         return self.replace(_allowed=allowed, _last_price=last_price)
 
@@ -73,20 +74,21 @@ class DynamicProgramme(Replanner[Array]):
     def decide_after(
         self, problem: Problem, plan: Array, period: Period, stock: Stock, last_offer: Array | int
     ) -> Decision:
-        lot = self._sizes(problem)[1]
+        lot = self.lot_sizes(problem)[1]
         offer = lots.offer_at(plan, lot, period, stock, last_offer)
         # A policy driven by hand can meet more stock than it was prepared for.
         covered = lot is not None or stock <= self._largest_stock
         return Decision(jax.nn.one_hot(offer, len(problem.prices)), covered)
 
     def known_forecast(self, market: Market) -> Forecast:
-        levels = self._sizes(market.problem)[0]
+        levels = self.lot_sizes(market.problem)[0]
         limit = max(int(market.problem.booking_limit), levels)
         tails = survival(market.demand, limit)
         shares = _padded(tails, levels) if limit == levels else _in_lots(tails, limit, levels)
         return TabledForecast(np.asarray(market.mean), shares)
 
-    def _sizes(self, problem: Problem) -> tuple[int, Float[Array, ""] | None]:
+    def lot_sizes(self, problem: Problem) -> tuple[int, Float[Array, ""] | None]:
+        """How many lots stock is counted in, and the units in each: None for single units."""
         return lots.sizes(problem, self._largest_stock, self.exact_units)
 
 
@@ -135,8 +137,6 @@ def _network_planner(setting: Setting) -> Planner:
         raise ValueError(obstacle)
     if is_small_network(setting.problem, setting.largest_stock, setting.single_request):
         return NetworkProgramme(setting)
-    from jaxrm._policies.lagrangian_planner import Lagrangian  # its solvers are slow to import
-
     return Lagrangian().for_setting(setting)
 
 

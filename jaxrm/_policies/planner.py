@@ -36,9 +36,12 @@ class Planner(Node, Generic[Plan]):
 
     Attributes:
         pools_periods: Set it if the planner can take a forecast whose period axis has length 1.
+        reads_past_periods: Clear it if `replan` reads the forecast only from its period on. Earlier
+            periods then need not be drawn.
     """
 
     pools_periods = False
+    reads_past_periods = True
 
     def plan(self, problem: Problem, forecast: Forecast) -> Plan:
         """Plan a whole season."""
@@ -83,6 +86,13 @@ class Replanner(Planner[Plan]):
     """A planner that defines `replan`. Its plan of a season is that from the first period."""
 
     pools_periods = True
+    reads_past_periods = False
+
+    def __init_subclass__(cls, **kwargs: object) -> None:
+        super().__init_subclass__(**kwargs)
+        # A user's subclass of a built-in planner may read more than its parent does.
+        if not cls.__module__.startswith("jaxrm.") and "reads_past_periods" not in vars(cls):
+            cls.reads_past_periods = True
 
     def plan(self, problem: Problem, forecast: Forecast) -> Plan:
         return self.replan(problem, forecast, 1, problem.booking_limit)  # type: ignore[arg-type]

@@ -135,16 +135,16 @@ def _plan_batch(
 ) -> PyTree[Array]:
     """A loop, where vmap would make each plan wait for the longest and pay for the padding."""
     batch, periods, offers = cases.mean.shape
-    levels = planner._sizes(blank)[0]
+    levels = planner.lot_sizes(blank)[0]
 
     def add(index: Int[Array, ""], plans: PyTree[Array]) -> PyTree[Array]:
         case = jax.tree.map(lambda leaf: leaf[index], cases)
         problem = updated(blank, prices=case.prices, stock=case.capacity, terms=case.terms)
         forecast = ModelForecast(case.mean, case.parameters, likelihood)
-        guarded = planner._restricted(case.allowed, case.last_price)
-        tables = guarded._tables(problem, forecast, case.period)
+        guarded = planner.restricted(case.allowed, case.last_price)
+        tables = guarded.tables(problem, forecast, case.period)
         chances = guarded.decide(problem, tables.offers, case.period, case.stock).offers
-        shares = forecast.survival(case.period, *planner._sizes(problem))
+        shares = forecast.survival(case.period, *planner.lot_sizes(problem))
         reached = jnp.clip(case.stock / tables.lot - np.arange(levels), 0, 1)
         found = (
             offer := jnp.where(chances.any(), chances.argmax(), CLOSED),

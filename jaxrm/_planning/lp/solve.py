@@ -157,7 +157,7 @@ def _solve(
     own_ladders: bool = False,
     signed: bool = False,
 ) -> LPSolution:
-    # jaxopt is slow to import, and a run whose programs are cached never comes here.
+    # jaxopt is slow to import, and a run that plans by dynamic programming never comes here.
     from jaxrm._planning.lp.network import solve_coupled
     from jaxrm._planning.lp.single import solve_single
 
