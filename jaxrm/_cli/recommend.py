@@ -125,7 +125,7 @@ def open_advisor(args: argparse.Namespace, season: str | None = None) -> "Adviso
     if args.no_drift:
         model = copy.copy(model or jaxrm.DemandModel())
         model.drift = False
-    advisor = Advisor.of_history(
+    return Advisor.of_history(
         history,
         prices=args.prices and [price for group in args.prices for price in group],
         periods=args.periods,
@@ -134,8 +134,6 @@ def open_advisor(args: argparse.Namespace, season: str | None = None) -> "Adviso
         elasticity=elasticity if args.elasticity_sd is None else (elasticity, args.elasticity_sd),
         terms=terms.stated(args),
     )
-    advisor.remember = True
-    return advisor
 
 
 def source_name(args: argparse.Namespace) -> str:

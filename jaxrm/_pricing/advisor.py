@@ -29,7 +29,6 @@ from jaxrm._pricing.settings import Settings, checked_ladder, ladder_note, lengt
 class Advisor:
     ledger: Ledger
     settings: Settings
-    remember: bool = False  # its fit on disk, so that a command's next question is quick
     _fit: SalesFit | None = None
     _unfitted: list[Row] = dataclasses.field(default_factory=list)
 
@@ -123,7 +122,6 @@ class Advisor:
                 history.axis,
                 problem,
                 self.settings,
-                self.remember,
             )
         self._fit = fit
         return fit

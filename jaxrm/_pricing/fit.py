@@ -3,16 +3,13 @@
 import datetime
 import functools
 import math
-import pickle
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from jaxrm._core import cache
-from jaxrm._core.compiling import key_of
 from jaxrm._core.problem import Problem
 from jaxrm._data.rows import Sales
 from jaxrm._files.axis import PeriodAxis
@@ -62,7 +59,6 @@ class SalesFit:
         axis: The periods.
         problem: The grid to fit on, with rising prices.
         settings: The model, the inference and any stated elasticity.
-        remember: Whether to keep the fit in the cache on disk, for the next process.
 
     Attributes:
         conflict: The elasticity that the rows alone give, if the stated one is far from it.
@@ -75,7 +71,6 @@ class SalesFit:
         axis: PeriodAxis,
         problem: Problem,
         settings: Settings,
-        remember: bool = False,
     ) -> None:
         model, self.stated = settings.model, settings.elasticity
         default_prior = model is None or model.is_default
@@ -94,9 +89,8 @@ class SalesFit:
         self._is_fixed = False
         self.slope_weights = grid.slope_weights(problem.prices, grid.usage(problem, rows))
 
-        fit = _remembered_fit if remember else fit_seasons
         self.posterior = self._fitted(
-            functools.partial(fit, model, problem, self.sales(rows)), settings.inference
+            functools.partial(fit_seasons, model, problem, self.sales(rows)), settings.inference
         )
         if not default_prior:
             self.coding = self.coding.restricted(self.posterior.problem.covariates)
@@ -208,17 +202,6 @@ class SalesFit:
         """The mean and the deviation of the linked mean, in a season of usual covariates."""
         given = self.posterior, self.typical_level(), prices.astype(np.float32)
         return host.call(_moments, *given)
-
-
-def _remembered_fit(*arguments: Any, **options: Any) -> SeasonFit:
-    """`fit_seasons`, looked up by all of its input. A fit of a user's code is never kept."""
-    key = key_of((fit_seasons, arguments, options))
-    if key is not None and (stored := cache.read(key)) is not None:
-        return pickle.loads(stored)  # the cache holds only what this user's own processes wrote
-    fit = fit_seasons(*arguments, **options)
-    if key is not None:
-        cache.write(key, pickle.dumps(fit))
-    return fit
 
 
 def _observe(
