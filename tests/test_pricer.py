@@ -214,7 +214,7 @@ def test_stock_is_counted_down_from_the_last_one_known():
 
 
 def test_a_step_that_looks_like_a_share_is_refused(pricer):
-    with pytest.raises(ValueError, match="write 20% for the share"):
+    with pytest.raises(ValueError, match="write '20%' for the share"):
         pricer.recommend(last_price=100, max_step=0.2)
 
 

@@ -4,6 +4,7 @@ import argparse
 import math
 
 from jaxrm._core.untyped import Keywords
+from jaxrm._pricing import shares
 
 _CANCEL = "the chance that a booking cancels in a period: one number, or one a period as 0.02,0.01"
 _FLAGS = {
@@ -71,11 +72,8 @@ def _rise(text: str) -> float | list[float]:
 
 
 def _shares(text: str) -> float | list[float]:
-    parts = [part.strip() for part in text.split(",")]
     try:
-        shares = [float(part.removesuffix("%")) / (100 if "%" in part else 1) for part in parts]
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"must be a share, such as 0.1 or 10%, not {text!r}"
-        ) from None
-    return shares if len(shares) > 1 else shares[0]
+        found = [shares.share("it", part) for part in text.split(",")]
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error).removeprefix("it ")) from None
+    return found if len(found) > 1 else found[0]

@@ -154,7 +154,8 @@ class Advisor:
         period, stock = period_and_stock(ledger, season, question, remarks, may_overbook)
         values = ledger.recorded_values(season) | ledger.checked_values(question.covariates)
         sale = self.situation(season, period, stock, question.booked)
-        allowed, last_price = guardrails.allowed_offers(sale.problem, period, question)
+        rails = guardrails.Guardrails.checked(sale.problem, *question[-4:])
+        allowed, last_price = rails.mask(sale.problem, period), rails.last
         remarks.notes += terms.about_price_rules(sale.problem, period, last_price)
         seed = question.seed
         if seed is not None:
@@ -203,7 +204,7 @@ class Advisor:
         )
         sales = plans.sales[policy.CENTRE].astype(float)
         votes = np.mean(plans.offer[policy.SAMPLES, None] == [*range(len(ladder)), CLOSED], axis=0)
-        open_now = allowed[period - 1] & guardrails.may_follow_last(sale.problem, last_price)
+        open_now = allowed[period - 1]
         offered = cautions.times_offered(history.rows["price"], ladder)
         plan = _plan_table(plans, chosen, ladder, period, sale.stock, stock)
         if sale.stock:
@@ -211,7 +212,7 @@ class Advisor:
             remarks.notes += cautions.about_capped_sales(
                 sales, np.asarray(centre)[min(period, len(centre)) - 1]
             )
-            remarks.warnings += guardrails.about_step(ladder, question)
+            remarks.warnings += rails.about_step(ladder)
             remarks.warnings += terms.about_stuck_prices(sale.problem, period, held)
             remarks.warnings += cautions.about_price(history.rows, near, ladder, open_now, price)
             remarks.warnings += cautions.about_plan(plan, ladder, offered, len(history.rows))

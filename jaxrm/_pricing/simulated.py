@@ -83,7 +83,9 @@ def _usual_offers(rows: pd.DataFrame, problem: Problem) -> Int[np.ndarray, " T"]
     for usual in pd.Series(past, dtype=float).ffill().bfill():
         distance = np.abs(np.log(usual / problem.prices))
         offers.append(
-            np.where(guardrails.may_follow_last(problem, last), distance, np.inf).argmin()
+            np.where(
+                guardrails.allowed(problem.prices, last=last, terms=problem.terms), distance, np.inf
+            ).argmin()
         )
         last = float(problem.prices[offers[-1]])
     return np.array(offers)
