@@ -3,16 +3,30 @@
 import contextlib
 import os
 import secrets
+import shutil
+import signal
 import stat
-import tempfile
+import sys
+import threading
 from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO
+from typing import TYPE_CHECKING, BinaryIO, NamedTuple
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
+_SILENT_SECONDS, _WAIT_SECONDS = 0.5, 600
+
+
+class _Batch(NamedTuple):
+    partials: dict[Path, Path]  # by the file that each will replace
+    locked: set[Path]
+    cleanup: contextlib.ExitStack
+
+
+_batch: ContextVar[_Batch | None] = ContextVar("batch", default=None)
 
 
 def as_path(name: str, value: object) -> Path:
@@ -33,7 +47,9 @@ def make_folder(folder: Path) -> None:
         raise ValueError(f"cannot write in {folder}: it is a file, not a folder")
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        # Not `tempfile`, which on Windows tries name after name if writing is denied.
+        with contextlib.ExitStack() as cleanup:
+            _scratch(folder / "probe", cleanup).touch()
     except OSError as error:
         raise ValueError(f"cannot write in {folder}: {error.strerror}") from None
 
@@ -50,6 +66,50 @@ def check_writable(path: Path) -> None:
 
 
 @contextlib.contextmanager
+def together() -> Iterator[None]:
+    """The files written inside take their places at its end: all of them, or none.
+
+    Locks taken inside are held until then. The first file written is the last to be replaced, so
+    write a record of the others first: even a power cut then never records what was not written.
+    """
+    if _batch.get() is not None:
+        yield
+        return
+    with contextlib.ExitStack() as cleanup:
+        batch = _Batch({}, set(), cleanup)
+        cleanup.callback(_batch.reset, _batch.set(batch))
+        yield
+        with _uninterrupted():
+            _replace_all(batch)
+
+
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """As `together`, and other writers of `path` wait. A killed process loses its lock."""
+    import filelock  # slow to import
+
+    check_writable(path)  # on Windows a folder that denies writing looks like a lock that is held
+    target = _expanded(path).resolve()
+    with together():
+        batch = _current_batch()
+        if target not in batch.locked:
+            lock = filelock.FileLock(target.with_name(f".{target.name[:200]}.lock"))
+            try:
+                try:
+                    lock.acquire(timeout=_SILENT_SECONDS)
+                except filelock.Timeout:
+                    print(f"jaxrm: waiting for another writer of {path}", file=sys.stderr)
+                    lock.acquire(timeout=_WAIT_SECONDS)
+            except filelock.Timeout:
+                raise ValueError(
+                    f"another writer has held {path} for {_WAIT_SECONDS} seconds; try again later"
+                ) from None
+            batch.cleanup.callback(lock.release)
+            batch.locked.add(target)
+        yield
+
+
+@contextlib.contextmanager
 def atomically(path: Path) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` only once all of it is on disk.
 
@@ -57,8 +117,9 @@ def atomically(path: Path) -> Iterator[BinaryIO]:
     """
     check_writable(path)
     target = _expanded(path).resolve()
-    partial = target.with_name(f".{target.name[:40]}.{secrets.token_hex(8)}.partial")
-    try:
+    with together(), _naming(path):
+        batch = _current_batch()
+        partial = _scratch(target, batch.cleanup)
         old = target.stat() if target.exists() else None
         # Private from the start, since a file that was opened stays open whatever its mode becomes.
         mode = 0o666 if old is None else 0o600
@@ -68,12 +129,65 @@ def atomically(path: Path) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(target)
-        _sync_folder(target.parent)
+        batch.partials[target] = partial
+
+
+def _current_batch() -> _Batch:
+    batch = _batch.get()
+    assert batch is not None
+    return batch
+
+
+def _scratch(target: Path, cleanup: contextlib.ExitStack) -> Path:
+    """An unused name beside the target, removed on cleanup."""
+    path = target.with_name(f".{target.name[:40]}.{secrets.token_hex(8)}.partial")
+    cleanup.callback(path.unlink, missing_ok=True)
+    return path
+
+
+def _replace_all(batch: _Batch) -> None:
+    """A rename can fail too, as on Windows when a spreadsheet has the file open."""
+    targets = list(reversed(batch.partials))
+    copies = {each: _scratch(each, batch.cleanup) for each in targets[:-1] if each.exists()}
+    for target, copy in copies.items():
+        with _naming(target):
+            copy.touch(0o600)
+            shutil.copy2(target, copy)
+    with contextlib.ExitStack() as undo:
+        for target in targets:
+            with _naming(target):
+                batch.partials[target].replace(target)
+            if target in copies:
+                undo.callback(copies[target].replace, target)
+            else:
+                undo.callback(target.unlink)
+        undo.pop_all()
+    for folder in {target.parent for target in targets}:
+        _sync_folder(folder)
+
+
+@contextlib.contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
         raise OSError(error.errno, f"cannot write {path}: {error.strerror}") from None
+
+
+@contextlib.contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Put Ctrl-C off until the end. Only the main thread gets it."""
+    handler, pressed = signal.getsignal(signal.SIGINT), []
+    if threading.current_thread() is not threading.main_thread() or handler is None:
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *_: pressed.append(True))
+    try:
+        yield
     finally:
-        partial.unlink(missing_ok=True)
+        signal.signal(signal.SIGINT, handler)
+        if pressed:
+            signal.raise_signal(signal.SIGINT)
 
 
 def _copy_permissions(old: os.stat_result, path: Path) -> None:
