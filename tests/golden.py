@@ -34,6 +34,21 @@ GAMMA = DemandModel(priors.independent_gamma(3, 1))
 POOLED = DemandModel(priors.independent_gamma(1, 1, pooled=True))
 BETA = DemandModel(priors.independent_beta(), likelihoods.negative_binomial(10))
 
+TERMS = jaxrm.Terms(unit_cost=1, cancel=0.05, show=0.9, overbook=3, bump_cost=9, max_rise=0.7)
+WITH_TERMS = jaxrm.Market(
+    jaxrm.Problem(prices=[2, 3, 5, 7], periods=4, stock=14, terms=TERMS), SMALL.demand
+)
+OWN_LADDERS = jaxrm.markets.synthetic_hotel(nights=2, rooms=4, periods=4, prices=3)
+
+
+def season_with_event(key, season):
+    event, level = (season % 2).astype(float), 0.2 * jax.random.normal(key)
+    mean = SMALL.mean * jax.numpy.exp(0.5 * event + level)
+    return jaxrm.markets.Season(dist.Poisson(mean), covariates={"event": event})
+
+
+EVENTS = jaxrm.markets.SeasonalMarket(SMALL.problem, season_with_event)
+
 # Each is a policy, its market, and whether sales are censored.
 CASES = {
     "episodic-gamma": (jaxrm.ts_episodic(GAMMA), SMALL, False),
@@ -41,6 +56,9 @@ CASES = {
     "fixed-beta": (jaxrm.ts_fixed(BETA), SMALL, False),
     "update-network": (jaxrm.ts_update(POOLED, redraw="period"), NETWORK, False),
     "dp-default": (jaxrm.ts_dp(), SMALL, False),
+    "dp-seasons-differ": (jaxrm.ts_dp(), EVENTS, True),
+    "dp-terms": (jaxrm.ts_dp(GAMMA), WITH_TERMS, False),
+    "dp-own-ladders": (jaxrm.ts_dp(), OWN_LADDERS, False),
     "dp-lots": (jaxrm.ts_dp(GAMMA, redraw="period"), one_product(300, 250.0), False),
     "dp-network": (jaxrm.ts_dp(POOLED), NETWORK, False),
     "dynamic-gp-censored": (jaxrm.ts_dynamic(DemandModel(priors.gaussian_process())), SMALL, True),
