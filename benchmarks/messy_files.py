@@ -119,7 +119,7 @@ def as_text(rows: Rows, random: Random) -> bytes:
         lineterminator=random.choice(["\n", "\r\n", "\r"]),
         quoting=random.choice([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
     ).writerows([written(cell) for cell in row] for row in rows)
-    return file.getvalue().encode(random.choice(["utf-8", "utf-8-sig", "utf-16", "utf-16-be"]))
+    return file.getvalue().encode(random.choice(["utf-8", "utf-8-sig", "utf-16", "utf-32"]))
 
 
 def as_xlsx(rows: Rows, random: Random) -> bytes:

@@ -225,7 +225,7 @@ def test_revenue_is_never_read_as_units(name):
 
 def test_a_season_called_sum_is_not_dropped_as_a_total(tmp_path):
     table(("Spr", 1, 5, 0), ("Sum", 1, 5, 1), ("Sum", 2, 5, 0)).to_csv(tmp_path / "s", index=False)
-    with pytest.raises(ValueError, match="Lines 3 and 4 both start with 'Sum'"):
+    with pytest.raises(ValueError, match="line 3 and line 4 start with 'Sum'"):
         read_sales(tmp_path / "s")
 
 

@@ -67,7 +67,7 @@ def test_saved_forms_give_the_clean_rows(read, name):
 
 def test_a_named_encoding_and_text_that_stays_text(read):
     cyrillic = CLEAN.replace("Zürich", "Сочи").encode("cp1251")
-    assert "--encoding" in read(cyrillic).notes[0]
+    assert "encoding=" in read(cyrillic).notes[0]
     assert values(read(cyrillic, encoding="cp1251"))[0][0] == "Сочи"
     names = ["007", "7", "=1+1", "<b>", "NA"]
     history = read(HEADER + "".join(f"{name},1,5,0,3\n" for name in names))
@@ -79,7 +79,7 @@ def test_a_named_encoding_and_text_that_stays_text(read):
 )
 def test_an_ambiguous_number(read, text, as_point, as_comma):
     content = f"{HEADER}a,1,5,0,9\na,2,{text},1,9\n"
-    with pytest.raises(ValueError, match=r"'price', line 3.*ambiguous.*--decimal.*decimal="):
+    with pytest.raises(ValueError, match=r"'price', line 3.*ambiguous.*\s+decimal="):
         read(content)
     assert values(read(content, decimal="."))[1][2] == as_point
     assert values(read(content, decimal=","))[1][2] == as_comma
@@ -127,12 +127,12 @@ def test_spreadsheet_serial_dates(read):
 
 def test_ambiguous_and_wrong_dates(read):
     content = with_dates(("03/04/2025", "04/04/2025"))
-    with pytest.raises(ValueError, match=r"line 2.*ambiguous.*--date-order dmy.*date_order="):
+    with pytest.raises(ValueError, match=r"line 2.*ambiguous.*\s+date_order='dmy'"):
         read(content)
     assert read(content, date_order="dmy").axis.first_day == 1
     assert read(content, date_order="mdy").axis.first_day == 31
     for pairs, message in [
-        ([("24/03/25", "25/03/25")], "--date-order ymd"),
+        ([("24/03/25", "25/03/25")], "date_order='ymd'"),
         ([("13/01/2025", "14/01/2025"), ("01/13/2025", "14/01/2025")], "line 3.*one way"),
         ([("2025-02-30", "2025-03-01")], "line 2.*not a date"),
         ([("2025-03-02", "2025-03-01")], "line 2.*is after"),
@@ -183,7 +183,7 @@ def test_a_wrong_value_names_its_column_and_line(read, row, message):
         (HEADER + "a,1,5,5,9,\na,2,5,0,4\n", "line 2 has 6 cells"),
         (HEADER + "a,1,5,0,0\n", "No row has both stock"),
         (bytes(range(256)), "neither text"),
-        (b"\xd0\xcf\x11\xe0 old", "not an xls workbook"),
+        (b"\xd0\xcf\x11\xe0 old", "not a workbook"),
         (b"PK\x03\x04 cut short", "damaged"),
     ],
 )
@@ -208,7 +208,7 @@ def test_workbooks(tmp_path):
     book.save(path)
     assert values(read_sales(path, sheet="dated"))[0][:4] == ["2025-04-04", 1, 1.234, 0]
     for sheet, message in [
-        (None, "--sheet NAME.*sheet="),
+        (None, "sheet='dated'"),
         ("2024", "no sheet '2024'"),
         ("2025", "'sales', row 5: 'True' is not a number"),
     ]:

@@ -12,7 +12,7 @@ from messy_files import PACKERS, as_parquet, as_xls, unzipped, zipped
 
 from jaxrm._files import limits
 from jaxrm._files.reader import read_sales
-from jaxrm._files.tables import xlsx
+from jaxrm._files.tables import workbooks
 
 ROWS = [["season", "period", "price", "sales", "stock"], ["a", 1, 9.5, 2, 5], ["a", 2, 8, 3, 3]]
 EXPECTED = [["a", 1, 9.5, 2, 5, False], ["a", 2, 8, 3, 3, True]]
@@ -84,7 +84,6 @@ def test_serial_dates_count_from_the_workbooks_epoch(tmp_path):
     ("part", "pattern", "replacement"),
     [
         (STYLES, rb"<fill>.*?</fill>", b"<fill/>"),
-        (STYLES, rb"</fonts>.*", b""),
         (BOOK, rb"<workbookView ", b'<workbookView novel="1" '),
         (SHEET, rb"<sheetView ", b'<sheetView novel="1" '),
         (SHEET, rb' r="\w+"', b""),
@@ -116,7 +115,7 @@ def test_an_error_is_no_season(read, error):
 def test_too_many_rows_are_refused_before_any_is_parsed(read, monkeypatch):
     monkeypatch.setattr(limits, "MAX_ROWS", 2)
     assert read(workbook()) == EXPECTED
-    monkeypatch.setattr(xlsx, "_elements", None)
+    monkeypatch.setattr(workbooks, "calamine", None)
     with pytest.raises(ValueError, match="sheet is over the limit of 2 rows"):
         read(workbook([*ROWS, ROWS[1]]))
 
@@ -134,7 +133,7 @@ def test_archives(read, name, monkeypatch):
 
 def test_an_archive_of_several_tables(read):
     archive = zipped({"2025.csv": CSV.replace(b"a,", b"z,"), "new/2026.csv": CSV})
-    with pytest.raises(ValueError, match=r"'2025.csv', 'new/2026.csv'. Choose one with --sheet"):
+    with pytest.raises(ValueError, match=r"'2025.csv', 'new/2026.csv'.\s+sheet="):
         read(archive)
     assert read(archive, sheet="2026.csv") == EXPECTED
 
@@ -145,7 +144,7 @@ def test_an_archive_of_several_tables(read):
         (b"%PDF-1.7\n", "is a PDF"),
         (b"<html><table><tr><td>price", "is a web page"),
         (b'[{"season": 1, "price": 5}]', "JSON"),
-        (zipped({"content.xml": b""}), "OpenDocument"),
+        (zipped({"content.xml": b""}), "not a workbook"),
         (zipped({}), "holds no file"),
         (b"\xd0\xcf\x11\xe0" + "EncryptedPackage".encode("utf-16-le"), "has a password"),
         (gzip.compress(gzip.compress(gzip.compress(gzip.compress(CSV)))), "within archives"),

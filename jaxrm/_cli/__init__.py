@@ -14,6 +14,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import jaxrm
+from jaxrm._cli import settings
 
 _COMMANDS = ("simulate", "run", "reproduce", "bench", "recommend", "backtest", "calendar")
 _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
@@ -43,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     _print_any_text()
     try:
-        arguments = build_parser().parse_args(argv)
+        arguments = settings.parse(build_parser(), argv)
         if "jax" not in sys.modules:  # otherwise the process is a caller's, and not ours to set up
             _choose_cache_folder()
             _exit_on_ctrl_c()
@@ -61,7 +62,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _PIPE_CLOSED
     except (ValueError, OSError) as error:
-        print(f"jaxrm: error: {error}", file=sys.stderr)
+        print(f"jaxrm: error: {settings.explain(error)}", file=sys.stderr)
         return _BAD_INPUT
     except KeyboardInterrupt:
         print("jaxrm: interrupted", file=sys.stderr)

@@ -4,13 +4,17 @@ import dataclasses
 import datetime
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NoReturn, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+
+from jaxrm._core.untyped import Keywords
+from jaxrm._files.questions import Question, Unclear
 
 # Says where the n-th row is in the source, such as "line 12".
 Locate = Callable[[int], str]
@@ -21,19 +25,50 @@ _UNSEEN = re.compile(
     r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1b\x7f\xad\u200b\u200e\u200f\u202a-\u202e\ud800-\udfff\ufeff]"
 )
 _TYPED = str.maketrans("\u2018\u2019\u201c\u201d\u2010\u2013\u2014", "''\"\"---")
+_STROKED = str.maketrans("ıłø", "ilo")
 _GROUPED = re.compile(r"[1-9]\d{0,2}([,.' ])\d{3}(?:\1\d{3})*")
 _MIDNIGHT = datetime.time()
-_EMPTY = {"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "\\n"}
+_EMPTY = {"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "\\n", "--", *"-–—"}
 # What a spreadsheet shows for a formula that failed, in English and in German.
 _ERROR = re.compile(r"#(N/A|NV|[A-Z/0]{3,8}!|NAME\?|#{3,})|Err:\d{3}")
 
 
 @dataclass
 class Remarks:
-    """What the reader inferred (notes), and what may make the answer wrong (warnings)."""
+    """What the reader inferred (notes), what the user must act on (warnings), and its questions."""
 
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    _questions: list[Question] | None = None  # None outside `asking`
+
+    def ask(self, text: str, *answers: Keywords) -> None:
+        """Refuse the file: at once, or within `asking`, together with the other questions."""
+        if self._questions is None:
+            raise Unclear([Question(text, answers)])
+        if (text, answers) not in self._questions:
+            self._questions.append(Question(text, answers))
+
+    def settle(self) -> None:
+        """Refuse the file now if there is a question, since reading cannot go on without it."""
+        if self._questions:
+            raise Unclear(self._questions) from None
+
+    @contextmanager
+    def asking(self) -> Iterator[None]:
+        """Gather questions while the reader goes on with a provisional reading."""
+        if self._questions is not None:  # the outer block will raise them
+            yield
+            return
+        self._questions = []
+        try:
+            yield
+        except ValueError:
+            self.settle()  # the error may come of a provisional reading
+            raise
+        else:
+            self.settle()
+        finally:
+            self._questions = None
 
 
 @dataclass(frozen=True)
@@ -61,9 +96,12 @@ class Cells:
             self.fail(wrong, problem)
 
     def fail(self, wrong: Mask, problem: str) -> NoReturn:
+        raise ValueError(self.complaint(wrong, problem))
+
+    def complaint(self, wrong: Mask, problem: str) -> str:
         count = int(wrong.sum())
         others = f" ({count:,} rows are like this.)" if count > 1 else ""
-        raise ValueError(f"{self.describe(int(wrong.argmax()))} {problem}.{others}")
+        return f"{self.describe(int(wrong.argmax()))} {problem}.{others}"
 
     def refuse_errors(self) -> None:
         """Keep #N/A and the like from passing for a name."""
@@ -133,6 +171,15 @@ def in_order(codes: NDArray[np.integer], names: list[str]) -> tuple[NDArray[np.i
     ordered = sorted(set(names), key=natural)
     position = {name: i for i, name in enumerate(ordered)}
     return np.array([position[name] for name in names], dtype=np.int64)[codes], ordered
+
+
+def fold(text: str) -> str:
+    """Lower case, without accents and other marks, and with full-width forms made plain."""
+    if text.isascii():
+        return text.lower()
+    letters = unicodedata.normalize("NFKD", text.casefold().translate(_STROKED))
+    bare = "".join(each for each in letters if unicodedata.category(each)[0] != "M")
+    return unicodedata.normalize("NFC", bare)
 
 
 def name_key(name: object) -> str:

@@ -11,7 +11,7 @@ from jaxrm._files.cells import Cells, Remarks, is_blank, label, name_key, quote
 from jaxrm._files.dates import read_date
 from jaxrm._files.flags import covariate_setting
 from jaxrm._files.header import Candidates, ColumnRoles, missing_column
-from jaxrm._files.tables import Body, Table
+from jaxrm._files.tables import Table
 
 _MOST_UNREAD = 40  # columns that are looked at, as possible products or covariates
 _FLAGS = {"", "0", "1", "true", "false", "yes", "no", "y", "n", "x"}
@@ -54,10 +54,10 @@ def select_columns(
         i for role in ("price", "sales", "stock") for i in every[role] if len(every[role]) == 1
     }
     roles = dataclasses.replace(roles, unfit=set(asked.values()) - needed)
-    anchor = roles.time_column(names)
+    roles.time_column(names)
     known = {i for found in every.values() for i in found} | {*asked.values(), *filters}
     unknown = [i for i, name in enumerate(names) if name and i not in known][:_MOST_UNREAD]
-    body = table.body(anchor, remarks, {*known, *unknown})
+    body = table
 
     body = _filled_down(body, every, remarks)
     body = body.where(where, remarks)
@@ -83,12 +83,14 @@ def select_columns(
     )
 
 
-def _filled_down(body: Body, candidates: Candidates, remarks: Remarks) -> Body:
+def _filled_down(body: Table, candidates: Candidates, remarks: Remarks) -> Table:
     """A pivot table, or merged cells, show a label only in the first of its rows."""
     labels = {i for role in ("season", "departure_date", "product") for i in candidates[role]}
     innermost = max((i for i in labels if _is_pivoted(body.peek(i))), default=-1)
     values = {i for found in candidates.values() for i in found} - labels
-    for position in sorted(i for i in body.loaded.columns if i <= innermost and i not in values):
+    for position in sorted(
+        i for i in range(len(body.columns)) if i <= innermost and i not in values
+    ):
         cells = body.peek(position)
         if _is_pivoted(cells):
             blank = cells.where(map(is_blank, cells.distinct))
@@ -109,9 +111,9 @@ def _is_pivoted(cells: Cells) -> bool:
     return not blank[0] and blank.mean() >= 0.5 and not repeats.any()
 
 
-def _without_occasions(roles: ColumnRoles, body: Body) -> ColumnRoles:
+def _without_occasions(roles: ColumnRoles, body: Table) -> ColumnRoles:
     """Keep a column that only marks events, such as a flag, from being taken for the season."""
-    candidates = roles.candidates(body.table.names)
+    candidates = roles.candidates(body.names)
     unfit = set(roles.unfit)
     for position in () if roles.is_mapped("season") else candidates["season"]:
         cells = body.peek(position)
@@ -124,12 +126,15 @@ def _without_occasions(roles: ColumnRoles, body: Body) -> ColumnRoles:
             adds_nothing = _count_combinations(body, {position, *rivals}) == without
             if adds_nothing and (is_flag or len(cells.distinct) < without):
                 unfit.add(position)
-        elif is_flag and _count_combinations(body, {position, body.anchor}) < len(body) / 2:
+        elif (
+            is_flag
+            and _count_combinations(body, {position, roles.time_column(body.names)}) < len(body) / 2
+        ):
             unfit.add(position)
     return dataclasses.replace(roles, unfit=unfit)
 
 
-def _count_combinations(body: Body, positions: set[int]) -> int:
+def _count_combinations(body: Table, positions: set[int]) -> int:
     return len(pd.DataFrame({i: body.peek(i).codes for i in positions}).drop_duplicates())
 
 

@@ -1,54 +1,56 @@
-"""Currencies, as they are written beside a number or in a column's name."""
+"""Currencies, from babel, as they are written beside a number or in a column's name."""
 
-import re
+import unicodedata
+from functools import cache
 
-# From ISO 4217, without ALL, CUP and TOP, which a header more likely uses as words.
-_CODES = (
-    "aed afn amd ang aoa ars aud awg azn bam bbd bdt bgn bhd bif bmd bnd bob brl bsd btn bwp byn "
-    "bzd cad cdf chf clp cny cop crc cve czk djf dkk dop dzd egp ern etb eur fjd gbp gel ghs gip "
-    "gmd gnf gtq gyd hkd hnl hrk htg huf idr ils inr iqd irr isk jmd jod jpy kes kgs khr kmf krw "
-    "kwd kyd kzt lak lbp lkr lrd lsl lyd mad mdl mga mkd mmk mnt mop mru mur mvr mwk mxn myr mzn "
-    "nad ngn nio nok npr nzd omr pab pen pgk php pkr pln pyg qar ron rsd rub rwf sar sbd scr sdg "
-    "sek sgd sle sos srd syp szl thb tjs tmt tnd try ttd twd tzs uah ugx usd uyu uzs ves vnd vuv "
-    "wst xaf xcd xof xpf yer zar zmw"
-)
+from babel import Locale, numbers
+from babel.core import get_global
+
+from jaxrm._files.cells import fold
+from jaxrm._files.months import LANGUAGES
+
+# Words that babel does not list. Several countries share most of them.
 _WORDS = (
-    "kr fr sfr rs ft rp rm rmb tl zł kč lei руб грн лв euros? dollars? pounds? francs? kron[eo]r "
-    "pesos? rupees? yen yuan"
+    "euro euros dollar dollars pound pounds franc francs fr sfr rs rmb tl kr kroner kronor yen "
+    "yuan 円 元 원 руб $ us$ ¥"
 )
-_SIGNS = r"[¢-¥\u058f\u09f3\u0e3f\u17db\u20a0-\u20c0\ufdfc\uffe0\uffe1\uffe5\uffe6円元원]"
-_SPELT = "|".join(f"{_CODES} {_WORDS}".split())
-
-# A pattern, to be used with re.IGNORECASE. Looking ahead saves trying each word on each digit.
-CURRENCY = rf"[A-Z]{{0,2}}\$|{_SIGNS}|(?=[^\W\d])(?:{_SPELT})\.?"
-_IN_A_NAME = re.compile(
-    rf"\$|{_SIGNS}|(?<![^\W\d_])(?=[^\W\d])k?(?:{_SPELT})(?![^\W\d_])", re.IGNORECASE
-)
-_CODE_OF = {
-    **{"€": "EUR", "EURO": "EUR", "EUROS": "EUR", "£": "GBP", "US$": "USD", "₹": "INR"},
-    **{"₱": "PHP", "฿": "THB", "₩": "KRW", "원": "KRW", "₫": "VND", "RP": "IDR", "FT": "HUF"},
-    **{"円": "JPY", "元": "CNY", "ZŁ": "PLN", "KČ": "CZK", "R$": "BRL", "RM": "MYR"},
-}
-_WITH_A_DECIMAL_POINT = "$ ¥ ￥ RS USD GBP AUD NZD SGD HKD PHP INR THB CNY MYR TWD MXN AED SAR ILS"
-_WITHOUT_CENTS = "JPY KRW IDR VND CLP COP HUF ISK PYG"
+_OF_WORD = {"euro": "EUR", "euros": "EUR", "円": "JPY", "元": "CNY", "원": "KRW", "us$": "USD"}
+_POINT_SIGNS = ("$", "¥", "RS")
 
 
-def names_a_currency(name: str) -> bool:
-    return _IN_A_NAME.search(name) is not None
+@cache
+def codes() -> dict[str, str]:
+    """The country of each currency in use, by its code of ISO 4217."""
+    return {
+        currency: country
+        for country, held in sorted(get_global("territory_currencies").items())
+        for currency, _, end, is_tender in held
+        if is_tender and (end is None or end >= (2020,))
+    }
 
 
-def without_currency(name: str) -> str:
-    return _IN_A_NAME.sub("", name)
+@cache
+def code(sign: str) -> str | None:
+    """One spelling for the currency that a sign, code or word stands for, or None if none."""
+    text = fold(sign).rstrip(".")
+    if text.upper() in codes() or text in _WORDS.split():
+        return _OF_WORD.get(text, text.upper())
+    for language in (*LANGUAGES.split(), "th") if len(text) <= 4 else ():
+        for currency, symbol in Locale.parse(language).currency_symbols.items():
+            if currency in codes() and fold(symbol).rstrip(".") == text:
+                return currency
+    return text.upper() if text and unicodedata.category(text[-1]) == "Sc" else None
 
 
-def code(sign: str) -> str:
-    """One spelling for each currency, where its sign stands for no other."""
-    sign = sign.upper().rstrip(".")
-    return _CODE_OF.get(sign, sign)
-
-
-def thousands_marks(sign: str) -> str:
+@cache
+def thousands_marks(currency: str) -> str:
     """The marks that before three digits can only group them: nobody writes $1,234 for about $1."""
-    if code(sign) in _WITHOUT_CENTS.split():
+    if currency in _POINT_SIGNS or currency in ("USD", "GBP"):
+        return ","
+    if currency not in codes():
+        return ""
+    if numbers.get_currency_precision(currency) == 0 or currency in ("IDR", "COP", "HUF"):
         return ",."
-    return "," if code(sign) in _WITH_A_DECIMAL_POINT.split() else ""
+    home = Locale.parse(f"und_{currency[:2]}") if currency[:2] == codes()[currency] else None
+    has_point = home is not None and numbers.get_decimal_symbol(home) == "."
+    return "," if has_point and numbers.get_currency_precision(currency) == 2 else ""

@@ -2,16 +2,17 @@
 
 import datetime
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxrm._files.cells import Cells, Remarks, is_empty
-from jaxrm._files.flags import CHOICES, setting
-from jaxrm._files.months import fold, is_weekday, month_number
+from jaxrm._files import time_zones
+from jaxrm._files.cells import Cells, Remarks, fold, is_empty, quote
+from jaxrm._files.flags import CHOICES
+from jaxrm._files.months import is_weekday, month_number
 
 NO_DATE = 0
 ORDERS = CHOICES["date_order"]
@@ -29,13 +30,21 @@ _DATE_CHARACTERS = re.compile(r"(?:[^\W_]|[-/.,' ])+")
 _WORDS = re.compile(r"\d+|[^\W\d_]+")
 _FILLERS = "st nd rd th of the er le de del den o feira r г года р 年 月 日 년 월 일"
 _SERIAL = re.compile(r"([2-7]\d{4}(?:[.,]\d+)?)")  # the years 1954 to 2119
+_NUMERIC = re.compile(r"\s*\d\d?[-/.]\d\d?[-/.]\d\d")
+_NO_DATE = re.compile(
+    r"(?:0000[-/.]?00[-/.]?00|0?0[-/.]0?0[-/.](?:00)?00|(?:0001|1753|1900)-01-0[01]|1899-12-3[01]"
+    r"|9999-12-31|0?[01][-/.]0?[01][-/.](?:0001|1900)|(?:30.12|12.30).1899|00:00:00|0$)(?!\d)"
+)
 _SERIAL_EPOCHS = (datetime.date(1899, 12, 30).toordinal(), datetime.date(1904, 1, 1).toordinal())
+
+
+Days = dict[str, NDArray[np.int64]]
 
 
 class ParsedDates(NamedTuple):
     """Each column's day ordinals, and the order of day and month if any date depended on it."""
 
-    days: dict[str, NDArray[np.int64]]
+    days: Days
     order: str | None
 
 
@@ -44,9 +53,14 @@ def parse_dates(
     order: str | None,
     remarks: Remarks,
     optional: Collection[str] = (),
-) -> dict[str, NDArray[np.int64]]:
-    """Each column's dates as day ordinals, or `NO_DATE` where an optional one is empty."""
-    return parse_dates_and_order(columns, order, remarks, optional).days
+    time_zone: str | None = None,
+    breaks: Callable[[Days], int] | None = None,
+) -> Days:
+    """Each column's dates as day ordinals, or `NO_DATE` where an optional one has none.
+
+    `breaks` counts the rows that would be impossible under a reading, which can settle the order.
+    """
+    return parse_dates_and_order(columns, order, remarks, optional, time_zone, breaks).days
 
 
 def parse_dates_and_order(
@@ -54,46 +68,121 @@ def parse_dates_and_order(
     order: str | None,
     remarks: Remarks,
     optional: Collection[str] = (),
+    time_zone: str | None = None,
+    breaks: Callable[[Days], int] | None = None,
 ) -> ParsedDates:
-    readings, filled = {}, {}  # [distinct, order] and [distinct]
+    readings = {key: _readings(column) for key, column in columns.items()}  # [distinct, order]
+    filled = {key: each.any(axis=1) for key, each in readings.items()}
     for key, column in columns.items():
-        cells = [read_date(cell, column.counts_from_1904) for cell in column.distinct]
-        readings[key] = np.array(cells, dtype=np.int64).reshape(-1, len(ORDERS))
-        filled[key] = (readings[key] != NO_DATE).any(axis=1)
         wrong = ~filled[key]
         if key in optional:
-            wrong[wrong] = [not is_empty(column.distinct[i]) for i in np.flatnonzero(wrong)]
+            wrong[wrong] = [not is_no_date(column.distinct[i]) for i in np.flatnonzero(wrong)]
         column.refuse(wrong[column.codes], "is not a date. Write dates like 2025-03-31")
-    # The order that fits most cells; any cell that it does not fit is then an error.
+    # The orders that fit most cells; any cell that they do not fit is then an error.
     misfits = sum((readings[key][filled[key]] == NO_DATE).sum(axis=0) for key in columns)
     fitting = (
         [ORDERS.index(order)] if order else np.flatnonzero(misfits == np.min(misfits)).tolist()
     )
+    is_open = bool(np.any(misfits)) or any(np.ptp(r, axis=1).any() for r in readings.values())
+
+    def days(i: int) -> Days:
+        return {key: readings[key][column.codes, i] for key, column in columns.items()}
+
+    if is_open:
+        fitting = _plausible({i: days(i) for i in fitting}, breaks)
     chosen = fitting[0]
     for key, column in columns.items():
         column.refuse(
             (filled[key] & (readings[key][:, chosen] == NO_DATE))[column.codes],
-            f"is not a date under {setting('date_order', ORDERS[chosen])}"
+            f"is not a date under date_order={ORDERS[chosen]!r}"
             + ("" if order else ", which other dates follow. Write all dates one way"),
         )
     for key, column in columns.items():
-        column.refuse(
-            (np.ptp(readings[key][:, fitting], axis=1) > 0)[column.codes],
-            "is an ambiguous date, and no other date settles it. Name the order of day, month and "
-            f"year with {setting('date_order', *(ORDERS[i] for i in fitting))}",
-        )
-    if order is None and np.any(misfits):
+        if (twofold := np.ptp(readings[key][:, fitting], axis=1) > 0).any():
+            doubt = "is an ambiguous date, and no other date settles it"
+            answers = ({"date_order": ORDERS[i]} for i in fitting)
+            remarks.ask(column.complaint(twofold[column.codes], doubt), *answers)
+            break
+    if is_open:
+        _swap_back(columns, readings, chosen, remarks)
+    if order is None and is_open:
         remarks.notes.append(f"Dates were read {_ORDER_NAMES[ORDERS[chosen]]}.")
         order = ORDERS[chosen] if len(fitting) == 1 else None
-    days = {key: readings[key][column.codes, chosen] for key, column in columns.items()}
-    return ParsedDates(days, order)
+    return ParsedDates(time_zones.made_local(columns, days(chosen), time_zone, remarks), order)
+
+
+def likeliest(column: Cells) -> NDArray[np.float64]:
+    """The days under the order that reads most, for telling what a column is. NaN for others."""
+    readings = _readings(column)
+    counts = (readings != NO_DATE).sum(axis=0)
+    fitting = np.flatnonzero(counts == counts.max()).tolist()
+    days = readings[column.codes, _plausible({i: {"": readings[:, i]} for i in fitting}, None)[0]]
+    return np.where(days == NO_DATE, np.nan, days)
+
+
+def is_no_date(cell: object) -> bool:
+    """Empty, or what a database writes for no date."""
+    return is_empty(cell) or bool(_NO_DATE.match(str(cell).strip()))
+
+
+def is_written_date(cell: object) -> bool:
+    """A date that is not a mere number."""
+    return any(read_date(cell)) and not _SERIAL.fullmatch(str(cell).strip())
+
+
+def _readings(column: Cells) -> NDArray[np.int64]:
+    cells = [read_date(cell, column.counts_from_1904) for cell in column.distinct]
+    return np.array(cells, dtype=np.int64).reshape(-1, len(ORDERS))
+
+
+def _plausible(candidates: dict[int, Days], breaks: Callable[[Days], int] | None) -> list[int]:
+    """The orders that are left once those that make nonsense of the dates are set aside."""
+    spans = {}
+    for i, days in candidates.items():
+        every = np.concatenate(list(days.values()))
+        spans[i] = np.ptp(every[every != NO_DATE]) if every.any() else 0
+    # With the day of 25/04/26 taken for its year, a few months scatter over decades.
+    kept = [i for i in candidates if spans[i] <= 3 * min(spans.values()) + 2000]
+    broken = {i: breaks(candidates[i]) if breaks and kept[1:] else 0 for i in kept}
+    return [i for i in kept if broken[i] <= 4 * min(broken.values()) + 2]
+
+
+def _swap_back(columns: Mapping[str, Cells], readings: Days, chosen: int, remarks: Remarks) -> None:
+    """Mend a file that a spreadsheet opened under the other order of day and month.
+
+    It took each date up to the 12th for one of its own, swapped, and left the later ones as text.
+    """
+    swapped, texts, mixed = {}, 0, None
+    for key, each in readings.items():
+        own = np.flatnonzero(each.all(axis=1) & (np.ptp(each, axis=1) == 0))
+        own = own[[not _NUMERIC.match(str(columns[key].distinct[i])) for i in own]]
+        text = np.setdiff1d(np.flatnonzero(each[:, chosen]), own)
+        stored, written = (
+            list(map(datetime.date.fromordinal, each[i, chosen])) for i in (own, text)
+        )
+        if all(day.day <= 12 for day in stored) and all(day.day > 12 for day in written):
+            swapped[key] = own, [datetime.date(d.year, d.day, d.month).toordinal() for d in stored]
+            texts += len(written)
+            if written and any(day.day != day.month for day in stored):
+                mixed = columns[key]
+    if mixed is None:
+        return
+    said = f"Column {quote(mixed.name)} holds dates up to the 12th as dates, and later ones as text"
+    # The chance that dates written two ways would split so by themselves.
+    if 0.4 ** sum(len(own) for own, _ in swapped.values()) * 0.6**texts > 0.01:
+        raise ValueError(f"{said}, as if a spreadsheet had swapped some. Write all dates one way.")
+    remarks.notes.append(f"{said}: a spreadsheet swapped their day and month, which was undone.")
+    for key, (own, days) in swapped.items():
+        readings[key][own, chosen] = days
 
 
 def read_date(cell: object, counts_from_1904: bool = False) -> Readings:
     """A cell of a column of dates, which may be a serial number. A time of day is dropped."""
+    text = str(cell).strip()[:100]
+    if _NO_DATE.match(text):
+        return _UNREAD
     if isinstance(cell, datetime.date):
         return (cell.toordinal(),) * len(ORDERS)
-    text = str(cell).strip()[:100]
     if _ISO_TIMESTAMP.match(text):  # timestamps are all distinct, but their days are not
         return read_written_date(text[:10])
     if serial := _SERIAL.fullmatch(text):

@@ -26,6 +26,7 @@ _TABLE_HELP = {
     "encoding": "the text's encoding, such as cp1251 (default: detected)",
     "decimal": "the decimal mark, . or , (needed where a number such as 1.234 is ambiguous)",
     "date_order": "the order of day, month and year (needed where 03/04/2025 is ambiguous)",
+    "time_zone": "where times in UTC are to be read, such as Europe/Rome",
 }
 _SALES_HELP = {
     "season_length": "take calendar weeks or months as seasons, in a file with one date a row",
@@ -35,7 +36,7 @@ _SALES_HELP = {
     "missing_price": "the price where none is recorded: that of the previous row, or of the next "
     "row, or a number",
 }
-_METAVARS = {"sheet": "NAME", "encoding": "NAME", "decimal": "MARK"}
+_METAVARS = {"sheet": "NAME", "encoding": "NAME", "decimal": "MARK", "time_zone": "ZONE"}
 _METAVARS["missing_price"] = "{previous,next,PRICE}"
 
 # Those that users may pass.
@@ -47,6 +48,8 @@ KEYWORDS = (
 
 def add_table_flags(group: "argparse._ActionsContainer") -> None:
     """Add the flags that say how any table was saved, and which of its rows to read."""
+    settings = 'a file that holds any of the flags, as lines such as date_order = "dmy"'
+    group.add_argument("--settings", type=Path, metavar="FILE.toml", help=settings)
     _add(group, _TABLE_HELP)
     group.add_argument(
         "--where",

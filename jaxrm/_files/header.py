@@ -5,10 +5,10 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
-from jaxrm._files import currencies
 from jaxrm._files.cells import Remarks, listing, name_key, quote
 from jaxrm._files.flags import ROLES, column_setting, setting
-from jaxrm._files.tables.table import list_columns, positions_of
+from jaxrm._files.tables.table import positions_of
+from jaxrm._files.words import words_in
 
 Header = Sequence[str]
 Candidates = dict[str, list[int]]  # for each role, the columns that could play it
@@ -52,13 +52,13 @@ _ROLE_OF = {name_key(n): role for role in ROLES for n in (role, *_OTHER_NAMES[ro
 def guess_role(name: str) -> str | None:
     """What a name says, with or without a unit, as in 'Price (EUR)' or 'fare_usd'."""
     without_unit = _UNIT.sub("", name)
-    bare = re.sub(r"[ _]in[ _]+$", "", currencies.without_currency(without_unit))
+    bare = re.sub(r"[ _]in[ _]+$", "", re.sub(r"(?i)(usd|eur|kr|[$€£])$", "", without_unit))
     role = _ROLE_OF.get(name_key(name)) or _ROLE_OF.get(name_key(bare))
     if role not in ("sales", "stock"):
         return role
     if _SCALED.search(name):
         return None
-    if currencies.names_a_currency(name) or _WORD_FOR_MONEY.search(name):
+    if "money" in words_in(name) or _WORD_FOR_MONEY.search(name):
         return "revenue" if role == "sales" else None
     return role
 
@@ -169,7 +169,7 @@ class ColumnRoles:
             if name is not None and not candidates[role]:
                 raise ValueError(
                     f"There is no column {quote(name)}, which {column_setting(role, name)} asks "
-                    f"for. {list_columns(header)}"
+                    f"for. {listing(map(quote, header), 200)}"
                 )
         return candidates
 
@@ -189,7 +189,7 @@ class ColumnRoles:
         choices += [role for role in ("period", "sale_date") if candidates[role]]
         if not choices:
             raise ValueError(
-                f"No column for the period was found. {list_columns(header)} Name one with "
+                f"No column for the period was found. {listing(map(quote, header), 200)} Use "
                 f"{column_setting('period')}, or likewise days_to_go or sale_date."
             )
         dated = choices[0] == "sale_date" and has_seasons
@@ -204,7 +204,7 @@ def missing_column(role: str, header: Header) -> ValueError:
         f"{setting('season_length', 'week', 'month')}.",
     }
     return ValueError(
-        f"No column for {role} was found. {list_columns(header)} Name it with "
+        f"No column for {role} was found. {listing(map(quote, header), 200)} Name it with "
         f"{column_setting(role)}.{advice.get(role, '')}"
     )
 

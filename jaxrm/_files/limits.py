@@ -3,6 +3,7 @@
 MAX_ROWS = 1_000_000
 MAX_BYTES = 100_000_000  # of a file, also once unpacked
 MAX_COLUMNS = 1_000
+MAX_CELLS = 100_000_000  # rows times columns, empty cells included
 MAX_LINE_BYTES = 1_000_000
 MAX_PERIODS = 10_000
 MAX_COUNT = 1_000_000_000  # of sales or stock in one row; fits 32-bit integers

@@ -1,43 +1,34 @@
 """Numbers as people write them. The decimal mark is proved from the file, never guessed."""
 
 import datetime
+import math
 import re
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Real
 
 import numpy as np
+from babel.numbers import parse_decimal
 from numpy.typing import NDArray
 
 from jaxrm._files import currencies
 from jaxrm._files.cells import Cells, Remarks, is_empty, quote
-from jaxrm._files.flags import column_setting, setting
 
 _MARKS = (".", ",")
 # Full-width forms, no-break and thin spaces, the minus sign and the curly apostrophe.
 _TO_ASCII = {0xFF01 + i: 0x21 + i for i in range(94)} | str.maketrans(
     "\u00a0\u202f\u2009\u2212\u2019", "   -'"
 )
+_SIGN = r"[^\d\s.,'()%+/:-]{1,8}\.?"
 _MONEY = re.compile(
-    rf"(-?)({currencies.CURRENCY})? ?([-+]?[\d.,][\d.,' ]*?(?:e[-+]?\d+)?)(?:[.,]--?)? ?"
-    rf"({currencies.CURRENCY})?",
-    re.IGNORECASE,
+    rf"(-?)({_SIGN})? ?([-+]?[\d.,][\d.,' ]*?)(e[-+]?\d{{1,3}})?(?:[.,]--?)? ?(%|{_SIGN})?", re.I
 )
-_PLAIN = re.compile(r"[0-9]+\.(?:[0-9]{1,2}|[0-9]{4,})")
+_PLAIN = re.compile(r"[0-9]+([.,])(?:[0-9]{1,2}|[0-9]{4,})")
 _DAYS = re.compile(r"(-?\d{1,9}) days?(?:,? \+?0?0:00:00)?")  # as pandas writes a Timedelta
-
-
-def _grammar(mark: str, group: str) -> re.Pattern[str]:
-    thousands = rf"[1-9]\d{{0,2}}(?:[{group}' ]\d{{3}})+"
-    lakhs = rf"[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}"
-    fraction = rf"(?:[{mark}]\d*)?"
-    return re.compile(
-        rf"[-+]?(?:(?:{thousands}|{lakhs}){fraction}|(?:\d+{fraction}|[{mark}]\d+)(?:[eE][-+]?\d+)?)"
-    )
-
-
-_GRAMMARS = ((".", ",", _grammar(".", ",")), (",", ".", _grammar(",", ".")))
+# For each decimal mark: the mark that groups digits, and locales that write so. India has lakhs.
+_GRAMMARS = ((",", ("en", "en_IN")), (".", ("de",)))
 
 
 @dataclass(frozen=True)
@@ -69,14 +60,11 @@ def parse_numbers(
         marks = {decimal} if decimal else reading.proved or proved_anywhere
         if decimal is None and len(reading.proved) == 2:
             _refuse_mixed_marks(column, reading)
-        if len(marks) != 1:
-            _refuse_ambiguity(column, reading)
-        chosen = int(marks == {","})
+        chosen = int(marks == {","}) if len(marks) == 1 else _ask_mark(column, reading, remarks)
+        missing = np.isnan(reading.values)
         column.refuse(
-            (np.isnan(reading.values[:, chosen]) & ~np.isnan(reading.values[:, 1 - chosen]))[
-                column.codes
-            ],
-            f"is not a number under {setting('decimal', _MARKS[chosen])}",
+            (missing[:, chosen] & ~missing[:, 1 - chosen])[column.codes],
+            f"is not a number under decimal={_MARKS[chosen]!r}",
         )
         parsed[role] = without_noise(reading.values[:, chosen])[column.codes]
     if decimal is None and proved_anywhere == {","}:
@@ -102,8 +90,21 @@ def without_noise(values: NDArray[np.float64]) -> NDArray[np.float64]:
     return distinct[starts][np.cumsum(starts) - 1][codes]
 
 
+def likeliest(column: Cells) -> NDArray[np.float64]:
+    """The values under the mark that reads most, for telling what a column is. NaN for others."""
+    values = np.array([_read_cell(cell)[:2] for cell in column.distinct]).reshape(-1, 2)
+    values[np.isinf(values)] = np.nan
+    fits = [(np.sum(~np.isnan(each)), np.sum(each == np.round(each))) for each in values.T]
+    return without_noise(values[:, int(fits[1] > fits[0])])[column.codes]
+
+
 def is_number(cell: object) -> bool:
-    return not np.isnan(_read_cell(cell)[:2]).all()
+    return not all(map(math.isnan, _read_cell(cell)[:2]))
+
+
+def is_count(cell: object) -> bool:
+    *values, sign = _read_cell(cell)
+    return not sign and any(min(v % 1, -v % 1) < 1e-6 for v in values)  # type: ignore[operator]
 
 
 def _read_column(role: str, column: Cells, is_money: bool, remarks: Remarks) -> _Readings:
@@ -113,8 +114,7 @@ def _read_column(role: str, column: Cells, is_money: bool, remarks: Remarks) -> 
     unread = np.isnan(values).all(axis=1)
     wrong = unread.copy()
     wrong[unread] = [not is_empty(column.distinct[i]) for i in np.flatnonzero(unread)]
-    hint = f". If it is a date, pass {column_setting('sale_date', column.name)}"
-    column.refuse(wrong[column.codes], "is not a number" + (hint if role == "period" else ""))
+    column.refuse(wrong[column.codes], "is not a number")
     column.refuse(np.isinf(values).any(axis=1)[column.codes], "is not a finite number")
     _check_currency(role, column, is_money, signs, remarks)
 
@@ -141,8 +141,9 @@ def _read_cell(cell: object) -> tuple[float, float, str]:
         return value, value, ""
     if cell.isdecimal():
         return float(cell), float(cell), ""
-    if _PLAIN.fullmatch(cell):
-        return float(cell), np.nan, ""
+    if plain := _PLAIN.fullmatch(cell):  # most prices, quickly
+        value = float(cell.replace(",", "."))
+        return (value, np.nan, "") if plain[1] == "." else (np.nan, value, "")
     text = cell[:100].translate(_TO_ASCII).strip()
     if days := _DAYS.fullmatch(text):
         return float(days[1]), float(days[1]), ""
@@ -153,14 +154,23 @@ def _read_cell(cell: object) -> tuple[float, float, str]:
     match = _MONEY.fullmatch(text) if len(cell) < 100 else None
     if match is None:
         return np.nan, np.nan, ""
-    minus, before, digits, after = match.groups("")
-    text = minus + digits
-    bare = text.replace(" ", "").replace("'", "")
-    point, comma = (
-        float(bare.replace(group, "").replace(mark, ".")) if grammar.fullmatch(text) else np.nan
-        for mark, group, grammar in _GRAMMARS
-    )
-    return point, comma, (after or before).upper().rstrip(".")
+    minus, before, digits, exponent, after = match.groups("")
+    signs = [sign if sign == "%" else currencies.code(sign) for sign in (before, after) if sign]
+    if None in signs:
+        return np.nan, np.nan, ""
+    point, comma = (_parse(minus + digits, exponent, *grammar) for grammar in _GRAMMARS)
+    return point, comma, str(signs[-1]) if signs else ""
+
+
+def _parse(digits: str, exponent: str, group: str, locales: tuple[str, ...]) -> float:
+    digits = re.sub("[ ']", group, digits).removeprefix("+")
+    # babel checks the groups by writing the number again, which would also round its decimals.
+    whole, _, decimals = digits.partition("," if group == "." else ".")
+    for locale in locales if decimals.isdecimal() or not decimals else ():
+        with suppress(ValueError, ArithmeticError):
+            size = parse_decimal(whole or "0" * bool(decimals), locale, strict=group in whole)
+            return float(f"{size}.{decimals}{exponent}")
+    return np.nan
 
 
 def _stored_number(cell: object) -> float:
@@ -181,14 +191,10 @@ def _check_currency(
     if first is None:
         return
     if not is_money:
-        column.fail(
-            column.where(map(bool, signs)),
-            f"is money, but {role} is a count. Name the right column with {column_setting(role)}",
-        )
-    same = {"", currencies.code(first)}
-    others = {sign for sign in set(signs) if currencies.code(sign) not in same}
+        kind = "a percentage" if first == "%" else "money"
+        column.fail(column.where(map(bool, signs)), f"is {kind}, but {role} is a count")
     column.refuse(
-        column.where(sign in others for sign in signs),
+        column.where(sign not in ("", first) for sign in signs),
         f"is in another currency than {quote(first)} above it. Convert prices to one currency",
     )
     if role == "price":
@@ -205,13 +211,13 @@ def _refuse_mixed_marks(column: Cells, reading: _Readings) -> None:
     )
 
 
-def _refuse_ambiguity(column: Cells, reading: _Readings) -> None:
+def _ask_mark(column: Cells, reading: _Readings, remarks: Remarks) -> int:
+    """Ask, if it matters. The mark to go on with meanwhile is the one that gives whole numbers."""
     values = reading.values[column.codes]
     twofold = np.abs(values[:, 0] - values[:, 1]) > 0
-    if twofold.any():
-        small, large = sorted(values[twofold.argmax()])
-        column.fail(
-            twofold,
-            f"is ambiguous: it could be {small:g} or {large:.0f}. Name the decimal mark with "
-            f"{setting('decimal', *_MARKS)}",
-        )
+    if not twofold.any():
+        return 0
+    small, large = sorted(values[twofold.argmax()])
+    doubt = column.complaint(twofold, f"is ambiguous: it could be {small:g} or {large:.0f}")
+    remarks.ask(f"{doubt} Which is the decimal mark?", *({"decimal": mark} for mark in _MARKS))
+    return int(values[twofold.argmax()].argmax())

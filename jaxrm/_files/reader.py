@@ -33,6 +33,7 @@ def read_sales(
     encoding: str | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
+    time_zone: str | None = None,
     season_length: str | None = None,
     stock_at: str | None = None,
     repeated_rows: str | None = None,

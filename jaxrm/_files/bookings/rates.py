@@ -48,7 +48,7 @@ def read_rates(
                 "It needs the columns date and price, and may have from (the first day on which "
                 f"that price was posted) and product. {table.listing()}"
             )
-        body = table.body(places["date"], own, wanted=list(places.values()))
+        body = table
         cells = {role: body.cells(place) for role, place in places.items()}
         days = parse_dates(
             {role: cells[role] for role in ("date", "from", "as_of") if role in cells},

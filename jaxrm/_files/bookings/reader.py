@@ -73,12 +73,7 @@ def read_bookings(
     origin = f"an export from {system.name}" if system.name else "the bookings"
     remarks.notes.append(f"Read {origin}: {', '.join(said)}.")
 
-    price = places.get("price") or places["total_price"]
-    anchor = price if system.order_column else places.get("arrival") or places["booked_on"]
-    filtered = [table.find(name, f"--where {name}") for name in where or ()]
-    body = table.body(anchor[0], remarks, wanted=sorted(set(filtered).union(*places.values())))
-    if where:
-        body = body.where(where, remarks)
+    body = table.where(where, remarks)
     read = {role: [body.cells(place) for place in each] for role, each in places.items()}
     if "order" in read:
         _fill_orders(read)

@@ -9,9 +9,9 @@ from jaxrm._files import limits
 from jaxrm._files.cells import Remarks
 from jaxrm._files.tables import archives, frames, text, workbooks
 from jaxrm._files.tables.records import Score
-from jaxrm._files.tables.table import Body, Table
+from jaxrm._files.tables.table import Table
 
-__all__ = ["Body", "Source", "Table", "open_table"]
+__all__ = ["Source", "Table", "open_table"]
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
@@ -29,9 +29,8 @@ def open_table(
 
     Args:
         source: a path or a DataFrame.
-        score: how many cells of a row are known names of columns. It picks the header's row, the
-            separator and the sheet.
-        remarks: takes what was inferred.
+        score: how many roles a row has names for. It picks the header's row and the sheet.
+        remarks: takes what was inferred or skipped.
         sheet: the sheet of a workbook, or the file in an archive.
         encoding: the encoding of text.
         max_rows: the most rows to accept. Default: `limits.MAX_ROWS`.
@@ -43,14 +42,8 @@ def open_table(
     if not isinstance(source, str | os.PathLike):
         raise TypeError(f"Sales must be a path or a pandas DataFrame, not {type(source).__name__}.")
     data, sheet = archives.unpacked(archives.read_bytes(source, max_bytes), sheet, max_bytes)
-    if data.startswith(archives.ZIP):
-        from jaxrm._files.tables import xlsx  # its library is slow to import
-
-        return workbooks.choose_sheet(xlsx.sheets(data, max_rows), score, sheet, max_rows, remarks)
-    if data.startswith(archives.XLS):
-        from jaxrm._files.tables import xls
-
-        return workbooks.choose_sheet(xls.sheets(data), score, sheet, max_rows, remarks)
+    if data.startswith(archives.ZIP + archives.XLS):
+        return workbooks.from_workbook(data, sheet, score, max_rows, max_bytes, remarks)
     if data.startswith(b"PAR1") and b"\0" in data:
         return frames.from_parquet(data, max_rows, max_bytes)
     return text.from_text(data, encoding, score, max_rows, remarks)

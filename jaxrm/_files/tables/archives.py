@@ -14,7 +14,7 @@ from pathlib import PurePosixPath
 
 from jaxrm._files import limits
 from jaxrm._files.cells import listing, quote
-from jaxrm._files.flags import setting
+from jaxrm._files.questions import Question, Unclear
 
 ZIP = (b"PK\x03\x04", b"PK\x05\x06")
 # A compound file (so is an xlsx workbook with a password), or a bare stream of cells.
@@ -34,7 +34,8 @@ _OTHER_FORMATS = {
     b"SQLite format 3": "an SQLite database",
     b"ARROW1\0": "an Arrow file",
 }
-_TABLE_SUFFIXES = {".csv", ".tsv", ".xlsx", ".xlsm", ".xls", ".parquet", ".gz", ".zip"}
+_WORKBOOK_PARTS = {"[Content_Types].xml", "xl/workbook.xml", "content.xml", "Index/Document.iwa"}
+_TABLE_SUFFIXES = {".csv", ".tsv", ".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".gz", ".zip"}
 _MOST_LAYERS = 4
 
 
@@ -47,9 +48,9 @@ def decoding(what: str) -> Iterator[None]:
     """Report a decoder's failure. On damaged bytes they raise nearly every built-in error."""
     try:
         yield
-    except Refusal:
+    except (Refusal, Unclear, KeyboardInterrupt, GeneratorExit):
         raise
-    except Exception as error:
+    except BaseException as error:  # a panic in Rust is no Exception
         cause = " ".join(str(error).split())[:100] or type(error).__name__
         raise Refusal(f"The file is not {what}, or is damaged ({cause}). {SAVE_AGAIN}") from error
 
@@ -73,7 +74,7 @@ def unpacked(data: bytes, choice: str | None, max_bytes: int) -> tuple[bytes, st
         if data.startswith(ZIP):
             with decoding("a zip archive or an xlsx workbook"):
                 archive = zipfile.ZipFile(io.BytesIO(data))
-                if _is_workbook(archive, max_bytes):
+                if _WORKBOOK_PARTS & set(archive.namelist()):
                     return data, choice
                 name, choice = _member([n for n in archive.namelist() if n[-1:] != "/"], choice)
                 if archive.getinfo(name).flag_bits & 1:
@@ -97,22 +98,6 @@ def unpacked(data: bytes, choice: str | None, max_bytes: int) -> tuple[bytes, st
     raise ValueError("The file is an archive within archives. Unpack it first.")
 
 
-def _is_workbook(archive: zipfile.ZipFile, max_bytes: int) -> bool:
-    names = set(archive.namelist())
-    for name, kind in (
-        ("content.xml", "an OpenDocument"),
-        ("xl/workbook.bin", "a binary (xlsb)"),
-        ("Index/Document.iwa", "a Numbers"),
-    ):
-        if name in names:
-            raise Refusal(f"The file is {kind} workbook, which is not read. {SAVE_AGAIN}")
-    if not names & {"[Content_Types].xml", "xl/workbook.xml"}:
-        return False
-    if sum(member.file_size for member in archive.infolist()) > max_bytes:
-        raise Refusal(*limits.too_large("The unpacked workbook", max_bytes, "bytes").args)
-    return True
-
-
 def _member(names: list[str], choice: str | None) -> tuple[str, str | None]:
     """The one table among the files, without those that macOS, Windows and Office add."""
     paths = {name: PurePosixPath(name.replace("\\", "/").casefold()) for name in names}
@@ -130,8 +115,7 @@ def _member(names: list[str], choice: str | None) -> tuple[str, str | None]:
     if not tables:
         raise Refusal("The archive holds no file.")
     if len(tables) > 1:
-        raise Refusal(
-            f"The archive holds several files: {listing(map(repr, tables))}. Choose one with "
-            f"{setting('sheet', 'NAME')}." + (f" None is {quote(choice)}." if choice else "")
-        )
+        doubt = f"The archive holds several files: {listing(map(repr, tables))}."
+        doubt += f" None is {quote(choice)}." if choice else ""
+        raise Unclear([Question(doubt, tuple({"sheet": name} for name in tables[:12]))])
     return tables[0], choice

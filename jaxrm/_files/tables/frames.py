@@ -1,15 +1,14 @@
 """Tables from DataFrames and Parquet files."""
 
 import io
-from collections.abc import Callable, Collection
 
 import numpy as np
 import pandas as pd
 
 from jaxrm._files import limits
-from jaxrm._files.cells import Cells, Locate, Remarks, quote
+from jaxrm._files.cells import Cells, Locate, quote
 from jaxrm._files.tables.archives import decoding
-from jaxrm._files.tables.table import Loaded, Table
+from jaxrm._files.tables.table import Table
 
 
 def from_frame(frame: pd.DataFrame, max_rows: int) -> Table:
@@ -48,26 +47,17 @@ def from_parquet(data: bytes, max_rows: int, max_bytes: int) -> Table:
 
 
 def _table(frame: pd.DataFrame, kind: str, locate: Locate) -> Table:
+    if len(frame.columns) > limits.MAX_COLUMNS:
+        raise limits.too_large("The table", limits.MAX_COLUMNS, "columns")
+    filled = frame.notna().any(axis=1).to_numpy()
+    if not filled.any():
+        raise ValueError(f"The {kind} has no rows.")
     names = [_name(name) for name in frame.columns]
-    columns: list[Callable[[], pd.Series | pd.Index]] = [
-        lambda i=i: frame.iloc[:, i]  # type: ignore[misc]
-        for i in range(len(names))
-    ]
+    columns = [_cells(name, frame.iloc[:, i], locate) for i, name in enumerate(names)]
     for level, name in enumerate(frame.index.names):
         if name is not None and _name(name) not in names:
-            names.append(_name(name))
-            columns.append(lambda level=level: frame.index.get_level_values(level))  # type: ignore[misc]
-
-    def load(anchor: int, positions: Collection[int], remarks: Remarks) -> Loaded:
-        filled = np.asarray(pd.notna(columns[anchor]()))
-        if not filled.all():
-            filled = filled | frame.notna().any(axis=1).to_numpy()
-        if not filled.any():
-            raise ValueError(f"The {kind} has no rows of sales.")
-        cells = {i: _cells(names[i], columns[i](), locate) for i in positions}
-        return Loaded(cells if filled.all() else {i: c.take(filled) for i, c in cells.items()})
-
-    return Table(names, load)
+            columns.append(_cells(_name(name), frame.index.get_level_values(level), locate))
+    return Table(columns) if filled.all() else Table(columns).take(filled)
 
 
 def _name(name: object) -> str:

@@ -1,15 +1,14 @@
-"""A table whose header is known, and the rows of data below it."""
+"""A table's columns, and the choice of its rows."""
 
 import dataclasses
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxrm._files import limits
 from jaxrm._files.cells import (
     Cells,
     Mask,
@@ -25,37 +24,30 @@ from jaxrm._files.cells import (
 _MOST_NAMES_LISTED = 200
 
 
-@dataclass(frozen=True)
-class UnsavedFormula:
+class UnsavedFormula(str):
     """A workbook's cell that holds a formula, but not its value."""
-
-    text: str
-
-    def __str__(self) -> str:
-        return f"={self.text}"
-
-
-@dataclass(frozen=True)
-class Loaded:
-    """Some columns by position. `cut_short` has a message for each that a row does not reach."""
-
-    columns: dict[int, Cells]
-    cut_short: dict[int, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Table:
-    """The names of the columns, and `load(anchor, positions, remarks)`, which parses the rows."""
+    """The rows of data, by column. `cut_short` has a message for each that a row does not reach."""
 
-    names: list[str]
-    load: Callable[[int, Collection[int], Remarks], Loaded]
+    columns: list[Cells]
+    cut_short: dict[int, str] = field(default_factory=dict)
 
-    def __post_init__(self) -> None:
-        if len(self.names) > limits.MAX_COLUMNS:
-            raise limits.too_large("The table", limits.MAX_COLUMNS, "columns")
+    def __len__(self) -> int:
+        return len(self.columns[0].codes)
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
 
     def listing(self) -> str:
-        return list_columns(self.names)
+        shown = [name for name in self.names if name]
+        text = f"The columns are {listing(map(quote, shown), _MOST_NAMES_LISTED)}."
+        if sum(map(looks_numeric, shown)) > len(shown) / 2:
+            text += " Those look like values: the table needs a row of names above its rows."
+        return text
 
     def find(self, name: str, asked_by: str) -> int:
         """The position of the column that the option `asked_by` names."""
@@ -71,35 +63,11 @@ class Table:
             )
         return found[0]
 
-    def body(self, anchor: int, remarks: Remarks, wanted: Collection[int] = ()) -> "Body":
-        """The rows of data, without empty rows, totals, footnotes and repeated headers.
-
-        Args:
-            anchor: a column that has a digit in every row of data, such as a date.
-            remarks: takes what was skipped.
-            wanted: the columns to parse in this pass. Each other one costs a pass of its own.
-        """
-        loaded = self.load(anchor, {anchor, *wanted}, remarks)
-        return Body(self, anchor, loaded, np.arange(len(loaded.columns[anchor].codes)))
-
-
-@dataclass(frozen=True)
-class Body:
-    """Some of a table's rows of data. `kept` are their positions among all of them."""
-
-    table: Table
-    anchor: int
-    loaded: Loaded
-    kept: NDArray[np.int64]
-
-    def __len__(self) -> int:
-        return len(self.kept)
-
     def cells(self, position: int) -> Cells:
         """A column whose values will be used."""
-        cells = self.peek(position)
-        if position in self.loaded.cut_short:
-            raise ValueError(self.loaded.cut_short[position])
+        cells = self.columns[position]
+        if position in self.cut_short:
+            raise ValueError(self.cut_short[position])
         cells.refuse(
             cells.where(isinstance(cell, UnsavedFormula) for cell in cells.distinct),
             "is a formula with no saved value. Open the workbook in a spreadsheet program and save "
@@ -109,26 +77,21 @@ class Body:
 
     def peek(self, position: int) -> Cells:
         """A column as it is, with no complaint about its cells."""
-        if position not in self.loaded.columns:
-            more = self.table.load(self.anchor, {position}, Remarks())
-            self.loaded.columns[position] = more.columns[position].take(self.kept)
-            self.loaded.cut_short.update(more.cut_short)
-        return self.loaded.columns[position]
+        return self.columns[position]
 
     def take(self, rows: Mask | NDArray[np.integer]) -> Self:
-        columns = {position: cells.take(rows) for position, cells in self.loaded.columns.items()}
-        loaded = Loaded(columns, self.loaded.cut_short)
-        return dataclasses.replace(self, loaded=loaded, kept=self.kept[rows])
+        return dataclasses.replace(self, columns=[cells.take(rows) for cells in self.columns])
 
     def with_cells(self, position: int, cells: Cells) -> Self:
-        loaded = Loaded({**self.loaded.columns, position: cells}, self.loaded.cut_short)
-        return dataclasses.replace(self, loaded=loaded)
+        """With one column replaced, or added after the last."""
+        columns = [*self.columns[:position], cells, *self.columns[position + 1 :]]
+        return dataclasses.replace(self, columns=columns)
 
     def where(self, conditions: Mapping[str, object] | None, remarks: Remarks) -> Self:
         """The rows in which each column holds its value, or one of a list. Case is ignored."""
-        body = self
+        table = self
         for name, wanted in (conditions or {}).items():
-            cells = body.cells(self.table.find(name, "--where (in Python, where=)"))
+            cells = table.cells(self.find(name, "where="))
             codes, texts = cells.labels()
             several = isinstance(wanted, Collection) and not isinstance(wanted, str)
             values = [label(each) for each in (wanted if several else [wanted])]  # type: ignore[attr-defined]
@@ -137,16 +100,16 @@ class Body:
             if absent or not values:
                 raise ValueError(
                     f"No row has {listing(map(quote, absent)) or 'a value'} in column "
-                    f"{quote(cells.name)}, as --where (in Python, where=) asks. Its values are "
+                    f"{quote(cells.name)}, as where= asks. Its values are "
                     f"{listing(map(quote, texts), 30)}."
                 )
             matches = np.isin(codes, [position[spelling_key(value)] for value in values])
             remarks.notes.append(
-                f"Kept {matches.sum():,} of {plural(len(body), 'row')}, where {quote(cells.name)} "
+                f"Kept {matches.sum():,} of {plural(len(table), 'row')}, where {quote(cells.name)} "
                 f"is {' or '.join(map(quote, values))}."
             )
-            body = body.take(matches)
-        return body
+            table = table.take(matches)
+        return table
 
 
 def positions_of(name: object, names: Sequence[object]) -> list[int]:
@@ -154,14 +117,6 @@ def positions_of(name: object, names: Sequence[object]) -> list[int]:
     exact = [i for i, cell in enumerate(names) if str(cell).strip() == str(name)]
     key = name_key(name)
     return exact or [i for i, cell in enumerate(names) if name_key(cell) == key]
-
-
-def list_columns(names: Sequence[object]) -> str:
-    shown = [str(name) for name in names if str(name).strip()]
-    text = f"The columns are {listing(map(quote, shown), _MOST_NAMES_LISTED)}."
-    if sum(map(looks_numeric, shown)) > len(shown) / 2:
-        text += " Those look like values: the table needs a row of names, and one row a period."
-    return text
 
 
 def looks_numeric(cell: object) -> bool:
