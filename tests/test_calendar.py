@@ -1,6 +1,7 @@
 """The daily job from end to end. All fits have one shape, so they share their compiled code."""
 
 import csv
+import dataclasses
 import datetime
 import json
 import re
@@ -20,6 +21,7 @@ from jaxrm._files.cells import Remarks
 from jaxrm._pricing.calendar import occupancy
 from jaxrm._pricing.calendar.example import WINDOW, SyntheticHotel
 from jaxrm._pricing.calendar.nights import Nights, rooms
+from jaxrm._pricing.calendar.result import FILES
 
 NAME = '=1+1 <b id="own">"Twin"</b>'
 ELASTICITY = -2.0
@@ -138,6 +140,29 @@ def test_mornings_with_rules_and_a_store(hotel, mixed, unsure, tmp_path):
     assert -0.02 - 1e-9 <= change.min() <= np.median(change) < -0.01
     assert price(hotel, mixed.tail(500), **options).dates.equals(second.dates)
     assert store.read_bytes() == kept
+
+
+def test_the_example_is_marked_and_replaces_no_real_rates(unsure, tmp_path):
+    example = dataclasses.replace(unsure, synthetic=True)
+    for _ in range(2):
+        table, *_ = example.save(tmp_path)
+    assert set(pd.read_csv(table)["data"]) == {"synthetic"}
+    real = [path.read_bytes() for path in unsure.save(tmp_path)]
+    with pytest.raises(ValueError, match="holds real rates"):
+        example.save(tmp_path)
+    assert [(tmp_path / name).read_bytes() for name in FILES] == real
+
+
+def test_a_full_disk_changes_neither_the_files_nor_the_store(hotel, mixed, tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    mixed.to_csv(tmp_path / "export.csv", index=False)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("jaxrm._pricing.calendar.result._write_workbook", full)
+    flags = f"export.csv --capacity {hotel.capacity} --as-of {hotel.as_of} --store s --out ."
+    assert _cli.main(["calendar", *flags.split()]) == 2
+    assert [path.name for path in tmp_path.iterdir()] == ["export.csv"]
 
 
 def test_users_text_stays_text(unsure, tmp_path):

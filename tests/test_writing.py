@@ -48,7 +48,7 @@ def test_output_that_its_encoding_lacks_is_escaped():
 
 
 def contents(folder):
-    return {each.name: each.read_text() for each in folder.iterdir() if each.suffix != ".lock"}
+    return {each.name: each.read_text() for each in folder.iterdir()}
 
 
 @pytest.mark.parametrize("step", ["fsync", "replace"])
@@ -93,7 +93,7 @@ def test_writers_take_turns(tmp_path):
     (path := tmp_path / "count").write_text("0")
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(add_one, range(12)))
-    assert path.read_text() == "12"
+    assert contents(tmp_path) == {"count": "12"}
 
 
 @pytest.mark.skipif(os.name == "nt", reason="POSIX signals")

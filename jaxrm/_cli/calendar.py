@@ -1,6 +1,7 @@
 """`jaxrm calendar`."""
 
 import argparse
+import dataclasses
 import os
 import sys
 import textwrap
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from jaxrm._pricing.calendar.result import Calendar
 
 _EXAMPLE, _SHOWN = "synthetic-bookings.csv", 14
+_SYNTHETIC = "No export was given, so these rates are for a synthetic hotel."
 
 
 def add_parser(subparsers: "argparse._SubParsersAction") -> None:
@@ -43,7 +45,12 @@ def add_parser(subparsers: "argparse._SubParsersAction") -> None:
     add("--as-of", metavar="DATE", help="use nothing after this day (default: the last booking's)")
     add("--days", type=int, default=365, metavar="N", help="dates to price (default: 365)")
     add("--rules", type=Path, metavar="FILE.toml", help="floors, ceilings, overrides, events, ...")
-    add("--store", type=Path, metavar="FILE", help="keep bookings and rates between mornings")
+    add = parser.add_argument_group("the store").add_argument
+    add("--store", type=Path, metavar="FILE", help="keep each run's export and rates")
+    add("--what-if", action="store_true", help="use the store, and record nothing")
+    add("--same-property", action="store_true", help="take an export that looks like another's")
+    add("--runs", action="store_true", help="list the store's runs, and stop")
+    add("--undo", type=int, metavar="RUN", help="take that run out of the store, and stop")
     add = parser.add_argument_group("the effect of price").add_argument
     add("--rates", type=Path, metavar="FILE", help="the rates posted: date, price, from, product")
     add("--elasticity", type=float, metavar="E", help="yours, such as -1.5; it is obeyed")
@@ -79,7 +86,26 @@ def _capacity(given: list[str] | None) -> int | dict[str, int] | None:
     return sizes.get("", sizes)
 
 
+def _list_or_undo(args: argparse.Namespace) -> None:
+    from jaxrm._pricing.calendar.store import Store
+
+    if args.store is None or args.file is not None or args.what_if:
+        raise ValueError("--runs and --undo need --store, and take no export and no --what-if")
+    store = Store(args.store)
+    if args.undo is not None:
+        print(f"jaxrm: {store.undo(args.undo)}", file=sys.stderr)
+    runs = store.runs().reset_index().astype({"as_of": str})
+    print(to_json({"runs": runs.to_dict("records")}) if args.json else runs.to_string(index=False))
+
+
 def run(args: argparse.Namespace) -> None:
+    if args.runs or args.undo is not None:
+        _list_or_undo(args)
+    else:
+        _price(args)
+
+
+def _price(args: argparse.Namespace) -> None:
     options = flags.table_options(args)
     if columns := flags.column_options(args):
         options["columns"] = columns
@@ -101,28 +127,32 @@ def run(args: argparse.Namespace) -> None:
     if synthetic:
         source, rooms = example.example()
         capacity = rooms if capacity is None else capacity
-    answer = job.calendar(
-        source,
-        capacity,
-        as_of=args.as_of,
-        days=args.days,
-        rates=args.rates,
-        rules=args.rules,
-        store=args.store,
-        elasticity=args.elasticity,
-        terms=terms.stated(args),
-        explore=not args.no_explore,
-        seed=args.seed,
-        event_date=args.event_date,
-        **options,
-    )
-    written = [] if args.out is None else answer.save(args.out)
-    if synthetic and written:
-        written.insert(0, written[0].with_name(_EXAMPLE))
-        writing.write_csv(written[0], source)
+    with writing.together():  # the store and the files
+        answer = job.calendar(
+            source,
+            capacity,
+            as_of=args.as_of,
+            days=args.days,
+            rates=args.rates,
+            rules=args.rules,
+            store=args.store,
+            elasticity=args.elasticity,
+            terms=terms.stated(args),
+            explore=not args.no_explore,
+            seed=args.seed,
+            what_if=args.what_if,
+            same_property=args.same_property,
+            event_date=args.event_date,
+            **options,
+        )
+        if synthetic:
+            warnings = (_SYNTHETIC, *answer.warnings)
+            answer = dataclasses.replace(answer, synthetic=True, warnings=warnings)
+        written = [] if args.out is None else answer.save(args.out)
+        if synthetic and written:
+            written.insert(0, written[0].with_name(_EXAMPLE))
+            writing.write_csv(written[0], source)
     print(to_json(answer.to_dict()) if args.json else _summary(answer), flush=True)
-    if synthetic:
-        print("jaxrm: no file was given, so this is a synthetic hotel", file=sys.stderr)
     for warning in answer.warnings if args.json else ():
         print(f"jaxrm: warning: {warning}", file=sys.stderr)
     for path in written:

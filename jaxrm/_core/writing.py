@@ -105,6 +105,7 @@ def locked(path: Path) -> Iterator[None]:
                     f"another writer has held {path} for {_WAIT_SECONDS} seconds; try again later"
                 ) from None
             batch.cleanup.callback(lock.release)
+            batch.cleanup.callback(_remove_lock_file, lock.lock_file)
             batch.locked.add(target)
         yield
 
@@ -130,6 +131,12 @@ def atomically(path: Path) -> Iterator[BinaryIO]:
             file.flush()
             os.fsync(file.fileno())
         batch.partials[target] = partial
+
+
+def _remove_lock_file(name: str) -> None:
+    """Safe while the lock is held: filelock tries again if it has locked a file that is gone."""
+    with contextlib.suppress(OSError):  # Windows removes no open file
+        os.unlink(name)
 
 
 def _current_batch() -> _Batch:

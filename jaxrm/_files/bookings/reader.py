@@ -1,8 +1,10 @@
 """Read a booking export into the table of `records`."""
 
 import datetime
+import os
 import re
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +12,7 @@ from numpy.typing import NDArray
 
 from jaxrm._files.amounts import Numbers
 from jaxrm._files.bookings import roles
-from jaxrm._files.bookings.records import COLUMNS, NEVER, UNDATED, as_day
+from jaxrm._files.bookings.records import COLUMNS, NEVER, UNDATED, Export, as_day
 from jaxrm._files.cells import Cells, Remarks, listing, plural, quote
 from jaxrm._files.dates import NO_DATE, parse_dates
 from jaxrm._files.flags import column_setting, setting
@@ -38,6 +40,11 @@ _NOT_CANCELLED = re.compile(r"^(not|non|un)cancel|cancell?able")
 
 Days = NDArray[np.int64]
 Read = dict[str, list[Cells]]  # each role's columns
+
+
+def read_export(source: Source, remarks: Remarks, **options: Any) -> Export:
+    name = "(a DataFrame)" if isinstance(source, pd.DataFrame) else os.path.basename(source)
+    return Export(read_bookings(source, remarks, **options), name, bool(options.get("where")))
 
 
 def read_bookings(

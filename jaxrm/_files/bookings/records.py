@@ -1,7 +1,7 @@
 """The table of bookings that every export is read into, and what of it was known on a day."""
 
 import datetime
-from typing import SupportsInt
+from typing import NamedTuple, SupportsInt
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,19 @@ from jaxrm._files.cells import Remarks, plural
 
 NEVER = 10**7  # the `cancelled_on` of a live booking: later than any date
 UNDATED = 0  # that of a cancellation whose date the export does not give
+_WEEK, _YEAR = 7, 364
+_SURE = 20  # so many expected bookings are never all missing by chance
 
 # Dates are day ordinals. `price` is for one room and one night, and 0 where none was paid.
 # `id` and `product` are "" where the export has none.
 COLUMNS = ("id", "product", "booked_on", "arrival", "nights", "price", "quantity", "cancelled_on")
+
+
+class Export(NamedTuple):
+    rows: pd.DataFrame  # with COLUMNS
+    source: str = ""
+    filtered: bool = False  # some of the file's rows were left out on purpose
+    snapshots: bool = False  # the rows count rooms on the books, and are not bookings yet
 
 
 def as_day(name: str, value: datetime.date | str) -> int:
@@ -32,9 +41,34 @@ def as_date(day: SupportsInt) -> datetime.date:
 
 
 def last_activity(bookings: pd.DataFrame) -> int:
-    """The last day on which a booking was made, or was cancelled before its arrival."""
-    early = bookings["cancelled_on"][bookings["cancelled_on"] < bookings["arrival"]]
-    return int(max(bookings["booked_on"].max(), np.max(early.to_numpy(), initial=0)))
+    """The last day on which a booking was made before its end, or cancelled before its arrival."""
+    booked_on, cancelled_on, arrival = (
+        bookings[name] for name in ("booked_on", "cancelled_on", "arrival")
+    )
+    made = booked_on[booked_on <= arrival + bookings["nights"]]
+    days = pd.concat([made, cancelled_on[cancelled_on < arrival], booked_on.nsmallest(1)])
+    return int(days.max())
+
+
+def stays_to_price(export: Export, day: int, days: int, remarks: Remarks) -> pd.DataFrame:
+    """As `known_on`, for pricing the `days` after `day`, which must not pass for empty."""
+    bookings = export.rows
+    stays, end = known_on(bookings, day, remarks), int(bookings["arrival"].max())
+    if end <= day + min(days - 1, _WEEK) and _usually_beyond(stays, day, end) > _SURE:
+        raise ValueError(
+            f"the bookings stop at arrivals on {as_date(end)}, though later dates would usually "
+            f"have some by {as_date(day)}. Give later arrivals too, or an earlier as-of date"
+        )
+    return stays
+
+
+def _usually_beyond(stays: pd.DataFrame, day: int, end: int) -> float:
+    """The bookings held on `day` for arrivals after `end`: a year before, or else on average."""
+    booked_on, arrival = stays["booked_on"], stays["arrival"]
+    if arrival.min() <= day - _YEAR:
+        return float(((booked_on <= day - _YEAR) & (arrival > end - _YEAR)).sum())
+    beyond = (arrival - booked_on - max(end - day, 0)).clip(0)[arrival <= day]
+    return float(beyond.sum() / max(day + 1 - arrival.min(), 1))
 
 
 def known_on(bookings: pd.DataFrame, day: int, remarks: Remarks) -> pd.DataFrame:
@@ -44,8 +78,11 @@ def known_on(bookings: pd.DataFrame, day: int, remarks: Remarks) -> pd.DataFrame
     no_nights, undated = known["nights"] * known["quantity"] == 0, cancelled_on == UNDATED
     # A no-show is often marked, and a walk-in entered, on the morning after.
     booked_on = np.minimum(known["booked_on"], known["arrival"])
+    cancelled_on = cancelled_on.mask(
+        undated, _some_day(booked_on, known["arrival"].clip(upper=day))
+    )
     released = cancelled_on.clip(booked_on, known["arrival"]).where(cancelled_on < NEVER, NEVER)
-    stays = known.assign(booked_on=booked_on, cancelled_on=released)[~(no_nights | undated)]
+    stays = known.assign(booked_on=booked_on, cancelled_on=released)[~no_nights]
     if stays.empty:
         first = f"; the first was made on {as_date(bookings['booked_on'].min())}"
         raise ValueError(f"no stay had been booked by {as_date(day)}{first * known.empty}")
@@ -58,13 +95,13 @@ def known_on(bookings: pd.DataFrame, day: int, remarks: Remarks) -> pd.DataFrame
     if (undated & (known["arrival"] > day)).any() and day < last_activity(bookings):
         remarks.warnings.append(
             "The export goes on after the as-of date, and some cancellations have no date. Those "
-            "bookings were left out, though they may still have been live on that day."
+            "bookings count as cancelled by then, though they may still have been live on that day."
         )
     else:
         remarks.notes.append("Nothing that happened later was used.")
     counted = {
         "Left out: {} with no nights or no rooms.": no_nights,
-        "Left out: {} cancelled on no stated date, as if never made.": undated & ~no_nights,
+        "Dates of cancellation were spread evenly for {} with none.": undated & ~no_nights,
         "{} at a price of zero, or with none, took rooms and taught nothing about price.": (
             stays["price"] == 0
         ),
@@ -74,3 +111,9 @@ def known_on(bookings: pd.DataFrame, day: int, remarks: Remarks) -> pd.DataFrame
         if rows.any():
             remarks.notes.append(text.format(plural(rows.sum(), "booking")))
     return stays
+
+
+def _some_day(first: pd.Series, last: pd.Series) -> pd.Series:
+    """Days spread evenly over (first, last]. The share of the way depends only on `first`."""
+    share = (first * 0.6180339887) % 1
+    return first + np.ceil(share * (last - first)).astype("int64")

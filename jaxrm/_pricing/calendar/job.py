@@ -14,7 +14,7 @@ from jaxrm._core import checks, writing
 from jaxrm._core.untyped import Json
 from jaxrm._files.bookings import records
 from jaxrm._files.bookings.rates import read_rates
-from jaxrm._files.bookings.reader import read_bookings
+from jaxrm._files.bookings.reader import read_export
 from jaxrm._files.cells import Remarks, listing, plural, quote
 from jaxrm._pricing.calendar import inputs, occupancy, steering
 from jaxrm._pricing.calendar.nights import MAX_DAYS, Coverage, Nights, coverage
@@ -45,6 +45,8 @@ def calendar(
     terms: "Terms | Mapping[str, Numbers | None] | None" = None,
     explore: bool = True,
     seed: int = 0,
+    what_if: bool = False,
+    same_property: bool = False,
     **reading: Any,
 ) -> Calendar:
     """A rate for every open date and product, from an export with one row a booking.
@@ -56,11 +58,13 @@ def calendar(
         days: How many dates to price, from the day after `as_of`. At most 730.
         rates: The posted rates, with the columns date, price, and perhaps from and product.
         rules: A TOML file of floors, ceilings, overrides, events and so on, or its content.
-        store: A SQLite file that keeps the bookings and the recommended rates between runs.
+        store: A SQLite file that keeps each run's export and rates; see `Store`.
         elasticity: Yours, at the usual rates, such as -1.5. It is obeyed.
         terms: A `Terms`, or a dict of its arguments. Cancellations are learnt unless stated.
         explore: Add small trial steps to the rates, from which the effect of price is learnt.
         seed: Decides the trial steps. Keep it from one morning to the next.
+        what_if: Use the store, and record nothing in it.
+        same_property: The export is this property's, though it shares few of the store's bookings.
         **reading: `columns`, `where`, `event_date`, `sheet`, `encoding`, `decimal`, `date_order`.
     """
     for keyword in reading:
@@ -77,23 +81,23 @@ def calendar(
     if bookings is None and not (path and path.exists()):
         raise ValueError("give a booking export, or a store that already holds bookings")
     seller_rules, remarks = read_rules(rules), Remarks()
-    export = None if bookings is None else read_bookings(bookings, remarks, **reading)
+    export = None if bookings is None else read_export(bookings, remarks, **reading)
     formats = reading.get("decimal"), reading.get("date_order")
     history = None if rates is None else read_rates(rates, remarks, *formats)
 
-    with opened(path) if path else contextlib.nullcontext() as memory:
+    with opened(path, day, what_if) if path else contextlib.nullcontext() as memory:
         if memory is not None:
             if export is not None:
-                memory.merge(export, max(day or 0, records.last_activity(export)), remarks)
-            export = memory.bookings()
-        if export is None or export.empty:
+                memory.add(export, remarks, same_property)
+            export = memory.export()
+        if export is None or export.rows.empty:
             raise ValueError(f"the store {path} holds no bookings; give an export")
         if day is None:
-            day = records.last_activity(export)
+            day = records.last_activity(export.rows)
             remarks.notes.append(
                 "No as-of date was given, so it is the last day with any activity."
             )
-        stays = records.known_on(export, day, remarks)
+        stays = records.stays_to_price(export, day, days, remarks)
         by_product = inputs.by_product(stays)
         seller_rules.check_products(list(by_product))
         posted = inputs.rate_histories(history, memory and memory.rates_before(day), [*by_product])

@@ -41,6 +41,7 @@ class Calendar:
         warnings: What may make the rates wrong, the gravest first.
         notes: What was read, assumed and left out.
         curves: For each row of `dates`, the rooms `held` and the `usual` ones at some `leads`.
+        synthetic: Whether the hotel is the made-up example.
     """
 
     dates: pd.DataFrame
@@ -51,6 +52,7 @@ class Calendar:
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
     curves: PaceCurves
+    synthetic: bool = False
 
     def save(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Write rates.csv, rates.xlsx and calendar.html in a folder, and return their paths."""
@@ -59,12 +61,20 @@ class Calendar:
         csv, xlsx, html = paths = [writing.as_path("folder", folder) / name for name in FILES]
         for path in paths:
             writing.check_writable(path)
+        if self.synthetic and any(path.exists() for path in paths) and not _is_synthetic(csv):
+            raise ValueError(
+                f"{csv.parent} holds real rates, which the synthetic example would replace; "
+                "give a booking export, or name another folder"
+            )
         table = self.dates.assign(warnings=self.dates["warnings"].map(" ".join), as_of=self.as_of)
         if table["product"].isna().all():
             table = table.drop(columns="product")
-        writing.write_csv(csv, table)
-        _write_workbook(xlsx, table, [*self.warnings, *self.notes])
-        writing.write_text(html, page.page(self))
+        if self.synthetic:
+            table = table.assign(data="synthetic")
+        with writing.together():
+            writing.write_csv(csv, table)
+            _write_workbook(xlsx, table, [*self.warnings, *self.notes])
+            writing.write_text(html, page.page(self))
         return paths
 
     def to_dict(self) -> Json:
@@ -77,6 +87,7 @@ class Calendar:
                 row["price"] = int(row["price"])
         return {
             "warnings": list(self.warnings),
+            "synthetic": self.synthetic,
             "as_of": str(self.as_of),
             "elasticity": self.elasticity,
             "elasticity_from": self.elasticity_from,
@@ -87,6 +98,10 @@ class Calendar:
 
     def __repr__(self) -> str:
         return f"Calendar({plural(len(self.dates), 'rate')}, as of {self.as_of})"
+
+
+def _is_synthetic(csv: Path) -> bool:
+    return csv.exists() and csv.read_bytes().rstrip().endswith(b",synthetic")
 
 
 def _write_workbook(path: Path, table: pd.DataFrame, remarks: list[str]) -> None:

@@ -1,152 +1,228 @@
-"""The memory between mornings: bookings and recommended rates in one SQLite file."""
+"""The memory between mornings. Runs are only added, and the bookings are derived from them."""
 
 import contextlib
-import hashlib
-import sqlite3
-from collections.abc import Iterator
+import datetime
+import itertools
+import os
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import msgspec
 import numpy as np
 import pandas as pd
 
-from jaxrm._core import writing
-from jaxrm._files.bookings import records
+from jaxrm._core import checks, writing
+from jaxrm._files.bookings.records import COLUMNS, Export, as_date, last_activity
 from jaxrm._files.cells import Remarks, plural, quote
-
-FORMAT = 1
-_APPLICATION = 0x6A78726D  # "jxrm"
-_WAIT_SECONDS = 600
-_COLUMNS = (*records.COLUMNS, "exported_on")
-# Dates are day ordinals, with 0001-01-01 as day 1.
-_SCHEMA = (
-    "CREATE TABLE bookings (id TEXT NOT NULL, product TEXT NOT NULL, booked_on INTEGER NOT NULL, "
-    "arrival INTEGER NOT NULL, nights INTEGER NOT NULL, price REAL NOT NULL, "
-    "quantity INTEGER NOT NULL, cancelled_on INTEGER NOT NULL, exported_on INTEGER NOT NULL)",
-    "CREATE TABLE rates (as_of INTEGER NOT NULL, product TEXT NOT NULL, date INTEGER NOT NULL, "
-    "price REAL, PRIMARY KEY (as_of, product, date)) WITHOUT ROWID",
-    "CREATE TABLE last_export (digest TEXT NOT NULL)",
-    f"PRAGMA application_id = {_APPLICATION}",
-    f"PRAGMA user_version = {FORMAT}",
-)
+from jaxrm._pricing.calendar import merging, store_file
+from jaxrm._pricing.calendar.merging import Changes
+from jaxrm._pricing.calendar.store_file import RATES, Run, pack, unpack
 
 
 class Store:
-    """A store inside its one transaction. Get it from `opened`."""
+    """The file in which `Pricer.calendar(..., store=path)` keeps its runs."""
 
-    def __init__(self, connection: sqlite3.Connection) -> None:
-        self._connection = connection
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = writing.as_path("store", path)
+        if not self.path.is_file():
+            raise ValueError(f"there is no store at {self.path}")
 
-    def bookings(self) -> pd.DataFrame:
-        """With `exported_on`, the day of the export that each row came from."""
-        stored = self._read(f"SELECT rowid, {', '.join(_COLUMNS)} FROM bookings")
-        kinds = dict.fromkeys(_COLUMNS, "int64") | {"id": "str", "product": "str"}
-        return stored.set_index("rowid").astype(kinds | {"price": "float64"})
+    def runs(self) -> pd.DataFrame:
+        """A row for each run, by its number: its export, and the bookings that it then changed."""
+        runs = store_file.read(self.path)[0]
+        names = ["as_of", "source", "rows", *Changes._fields, "undone"]
+        table = pd.DataFrame(
+            [[getattr(run, name) for name in names] for run in runs], columns=names
+        )
+        table["as_of"] = table["as_of"].map(as_date)
+        return table.set_axis(pd.RangeIndex(1, len(runs) + 1, name="run"))
 
-    def merge(self, export: pd.DataFrame, day: int, remarks: Remarks) -> None:
-        """Take in an export made on `day`. It replaces rows of its own products only: those with
-        its ids or, where either side has none, its arrival dates. Rows of a later export stay."""
-        export = export.astype({"id": "str", "product": "str"}).assign(exported_on=day)
-        digest = hashlib.sha256(pd.util.hash_pandas_object(export, index=False).to_numpy())
-        stored = self.bookings()
-        if len(stored) and (stored["product"] == "").all() != (export["product"] == "").all():
-            raise ValueError(
-                "only one of the export and the store names products, so rooms could be counted "
-                "twice; read the product column as before, or start a new store"
-            )
-        stored = stored[stored["product"].isin(export["product"].unique())]
-        by_id = (stored["id"] != "") & (export["id"] != "").any()
-        covered, newer = _within(stored, export, "arrival"), stored["exported_on"] > day
-        matched = (by_id & stored["id"].isin(export["id"])) | (~by_id & covered)
-        outdated = export["id"].isin(stored["id"][by_id & newer])
-        outdated |= _within(export, stored[~by_id & newer], "arrival")
-        vanished = by_id & covered & ~matched & ~newer & _within(stored, export, "booked_on")
-        vanished &= stored["cancelled_on"] == records.NEVER
-        if outdated.any():
+    def undo(self, run: int) -> str:
+        """Leave the store as if this run had never been made, and say what that changed."""
+        with opened(self.path) as memory:
+            return memory.undo(checks.whole_number("run", run))
+
+
+class Memory:
+    """A store's content, and the run that is being added to it. Get it from `opened`."""
+
+    def __init__(self, path: Path, as_of: int | None, what_if: bool) -> None:
+        self._path, self._what_if = path, what_if
+        self._run = Run(as_of=as_of or 0, stated=as_of is not None)
+        self._runs, derived = store_file.read(path)
+        self._bookings = _derive(self._runs)[0] if derived is None else derived
+
+    def export(self) -> Export:
+        """All that the exports say, as if it were one."""
+        snapshots = any(run.snapshots and not run.undone for run in (*self._runs, self._run))
+        return Export(self._bookings[list(COLUMNS)], snapshots=snapshots)
+
+    def add(self, export: Export, remarks: Remarks, same_property: bool = False) -> None:
+        rows, before, run = merging.typed(export.rows), self._bookings, self._run
+        run.source, run.rows = export.source, len(rows)
+        if len(before):
+            _check_fit(self.export(), export._replace(rows=rows), same_property, remarks)
+        run.filtered, run.snapshots = export.filtered, export.snapshots
+        run.last_activity = last_activity(rows)
+        run.exported_on = max(run.as_of, run.last_activity)
+        self._check_not_future(run.exported_on)
+        run.new_rows, run.steps = _pooled(rows, self._runs)
+
+        runs = [*self._runs, run]
+        *earlier, (last, day) = _in_order(runs)
+        if last == len(runs) and earlier == _in_order(self._runs):
+            self._bookings, lacked = merging.merge(before, rows, day, last, run.filtered)
+        else:
+            self._bookings, lacked = _derive(runs)
+        made = merging.changes(before, self._bookings)
+        run.added, run.changed, run.cancelled, run.removed = made
+        remarks.notes.append(f"In the store, this export {_in_words(made)}.")
+        if last != len(runs):
+            if unused := sum(merging.changes(self._bookings, rows)[1:3]):
+                remarks.warnings.append(
+                    f"The store has a later export than this one of {as_date(run.exported_on)}, "
+                    f"so {plural(unused, 'row')} of this one went unused. If it is the newer, "
+                    "give its date as the as-of date."
+                )
+        elif len(lacked):
+            first = lacked.iloc[0]
             remarks.warnings.append(
-                f"The store has a later export than this one of {records.as_date(day)}, so "
-                f"{plural(outdated.sum(), 'row')} of this one went unused. If it is the newer, "
-                "give its date with --as-of."
+                f"This export lacks {plural(len(lacked), 'live booking')} that the store has for "
+                f"its dates, such as {quote(first['id']) if first['id'] else 'one'} arriving on "
+                f"{as_date(first['arrival'])}. They still count; if they were cancelled, export "
+                "cancelled bookings too."
             )
-        if vanished.any():
-            remarks.warnings.append(
-                f"This export lacks {plural(vanished.sum(), 'live booking')} that the store has "
-                f"for its dates, such as {quote(stored['id'][vanished].min())}. They still count "
-                "as live; if they were cancelled, export cancelled bookings too."
-            )
-        run, key = self._connection.executemany, (digest.hexdigest(),)
-        if self._connection.execute("SELECT digest FROM last_export").fetchall() == [key]:
-            return
-        export = _date_cancellations(export[~outdated], stored[by_id], day)
-        run("DELETE FROM bookings WHERE rowid = ?", zip(stored.index[matched & ~newer].tolist()))
-        rows = zip(*(export[column].tolist() for column in _COLUMNS), strict=True)
-        run("INSERT INTO bookings VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
-        self._connection.execute("DELETE FROM last_export")
-        self._connection.execute("INSERT INTO last_export VALUES (?)", key)
 
     def rates_before(self, day: int) -> pd.DataFrame:
-        """What earlier mornings recommended, as a rate history."""
-        query = "SELECT product, date, as_of + 1 AS start, price FROM rates WHERE as_of < ?"
-        return self._read(query, day).astype({"date": "int64", "start": "int64", "price": float})
+        """What earlier mornings recommended, in order: product, date, price, and its first day."""
+        parts = [
+            unpack([run.rates for run in runs], RATES)
+            .drop_duplicates(["product", "date"], keep="last")
+            .assign(start=as_of + 1)
+            for as_of, runs in itertools.groupby(_mornings(self._runs), lambda run: run.as_of)
+            if as_of < day
+        ]
+        rates = pd.concat([unpack([], [*RATES, "start"]), *parts], ignore_index=True)
+        return rates[["product", "date", "start", "price"]]
 
     def record(self, day: int, rates: pd.DataFrame, remarks: Remarks) -> None:
-        """Keep the product, date and price of each row, in place of any from the same day."""
-        if self._connection.execute("SELECT 1 FROM rates WHERE as_of > ?", [day]).fetchone():
-            remarks.notes.append("These rates were not recorded: the store has a later morning's.")
+        """End the run, with the product, date (an ordinal) and price of each rate."""
+        if self._what_if:
+            remarks.notes.append("This was a what-if: the store is as it was.")
             return
-        prices = [None if np.isnan(price) else price for price in rates["price"].tolist()]
-        self._connection.executemany(
-            "INSERT INTO rates VALUES (?, ?, ?, ?) ON CONFLICT (as_of, product, date) "
-            "DO UPDATE SET price = excluded.price WHERE price IS NOT excluded.price",
-            zip([day] * len(prices), rates["product"], rates["date"].tolist(), prices, strict=True),
-        )
+        self._check_not_future(day)
+        run = self._run
+        run.as_of, run.rates = day, pack(merging.typed(rates[list(RATES)]))
+        if not (self._runs and _repeats(run, self._runs[-1])):
+            self._runs.append(run)
+            store_file.write(self._path, self._runs, self._bookings)
+        remarks.notes.append(f"The store has this as run {len(self._runs)}.")
+        if _mornings(self._runs)[-1].as_of > day:
+            remarks.notes.append("Its rates do not count as posted: there is a later morning's.")
 
-    def _read(self, query: str, *values: int) -> pd.DataFrame:
-        cursor = self._connection.execute(query, values)
-        return pd.DataFrame(cursor.fetchall(), columns=[each[0] for each in cursor.description])
+    def undo(self, number: int) -> str:
+        if number > len(self._runs) or self._runs[number - 1].undone:
+            raise ValueError(f"{self._path} has no run {number} that can be undone")
+        self._runs[number - 1].undone = True
+        before, self._bookings = self._bookings, _derive(self._runs)[0]
+        store_file.write(self._path, self._runs, self._bookings)
+        return f"Undoing run {number} {_in_words(merging.changes(before, self._bookings))}."
 
-
-def _within(rows: pd.DataFrame, others: pd.DataFrame, column: str) -> pd.Series:
-    """Which rows lie in the range that the others span. None do if there are no others."""
-    return rows[column].between(others[column].min(), others[column].max())
-
-
-def _date_cancellations(export: pd.DataFrame, stored: pd.DataFrame, day: int) -> pd.DataFrame:
-    """A cancellation without a date gets the day on which a booking known to be live was gone."""
-    before = export["id"].map(stored.groupby("id")["cancelled_on"].min())
-    first_seen = before.replace(records.NEVER, day).fillna(records.UNDATED).astype("int64")
-    dated = export["cancelled_on"].where(export["cancelled_on"] != records.UNDATED, first_seen)
-    return export.assign(cancelled_on=dated)
+    def _check_not_future(self, day: int) -> None:
+        if day > datetime.date.today().toordinal() + 1 and not self._what_if:  # + 1: time zones
+            raise ValueError(
+                f"this run is dated {as_date(day)}, which is in the future, so the store was left "
+                "as it was. Mend the as-of date or the export's last date, or make it a what-if"
+            )
 
 
 @contextlib.contextmanager
-def opened(path: Path) -> Iterator[Store]:
-    """One transaction, kept whole or not at all. A second writer waits for it to end."""
-    writing.check_writable(path)
-    try:
-        connection = sqlite3.connect(path.resolve(), timeout=_WAIT_SECONDS, isolation_level=None)
-        with contextlib.closing(connection):  # closing without a commit rolls back
-            connection.execute("PRAGMA trusted_schema = OFF")
-            connection.execute("BEGIN IMMEDIATE")
-            _check_format(connection, path)
-            yield Store(connection)
-            connection.execute("COMMIT")
-    except sqlite3.Error as error:
-        raise ValueError(f"cannot use {path} as a store ({error}); it was left as it was") from None
+def opened(path: Path, as_of: int | None = None, what_if: bool = False) -> Iterator[Memory]:
+    """Other writers wait, and the file changes together with any that are written inside."""
+    with contextlib.nullcontext() if what_if else writing.locked(path):
+        yield Memory(path, as_of, what_if)
 
 
-def _check_format(connection: sqlite3.Connection, path: Path) -> None:
-    application, version, tables = (
-        connection.execute(query).fetchone()[0]
-        for query in (
-            "PRAGMA application_id",
-            "PRAGMA user_version",
-            "SELECT count(*) FROM sqlite_master",
+def _check_fit(stored: Export, export: Export, same_property: bool, remarks: Remarks) -> None:
+    named = [(each.rows["product"] != "").any() for each in (stored, export)]
+    if named[0] != named[1] or stored.snapshots != export.snapshots:
+        what = "names products" if named[0] != named[1] else "holds snapshots of rooms on the books"
+        raise ValueError(
+            f"only one of the export and the store {what}, so rooms could be counted twice; "
+            "export and read it as before, or start a new store"
         )
+    if not same_property and (sign := merging.foreign_sign(stored.rows, export.rows)):
+        raise ValueError(
+            f"This export looks like another property's: {sign}. Give each property its own "
+            "store. If these are more of this one's bookings, say so with same_property=True"
+        )
+
+
+def _pooled(rows: pd.DataFrame, runs: Sequence[Run]) -> tuple[bytes, bytes]:
+    """An export as `Run` keeps it. Most of a daily export's rows are those of the day before."""
+    pool = unpack([run.new_rows for run in runs], COLUMNS)
+    both = pd.concat([pool, rows], ignore_index=True)
+    group = both.groupby(list(COLUMNS), sort=False).ngroup().to_numpy()
+    is_new = ~both.duplicated().to_numpy() | (both.index < len(pool))
+    _, first = np.unique(group[is_new], return_index=True)
+    steps = np.diff(first[group[len(pool) :]], prepend=0)
+    return pack(rows[is_new[len(pool) :]]), pack(pd.DataFrame({"step": steps}))
+
+
+def _repeats(run: Run, last: Run) -> bool:
+    same = ("as_of", "rates", "undone", "steps", "exported_on", "filtered")
+    return all(getattr(run, name) == getattr(last, name) for name in same)
+
+
+def _in_order(runs: Sequence[Run]) -> list[tuple[int, int]]:
+    """The number and the day of each export that counts, oldest first.
+
+    An as-of date may be mistyped, so it brings its own export forward and holds no other back.
+    """
+    order: list[int] = []
+    for index, run in enumerate(runs):
+        if run.steps and not run.undone:
+            place = len(order)
+            while place and runs[order[place - 1]].last_activity > run.exported_on:
+                place -= 1
+            order.insert(place, index)
+    stated = itertools.accumulate((runs[index].exported_on for index in reversed(order)), min)
+    days = reversed(list(stated))
+    return [(i + 1, max(day, runs[i].last_activity)) for i, day in zip(order, days, strict=True)]
+
+
+def _derive(runs: Sequence[Run]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Replay the exports. Returns what `merging.merge` does for the last."""
+    pool = unpack([run.new_rows for run in runs], COLUMNS)
+    bookings = lacked = merging.no_bookings()
+    for number, day in _in_order(runs):
+        run = runs[number - 1]
+        rows = pool.iloc[unpack([run.steps], ["step"])["step"].cumsum()].reset_index(drop=True)
+        bookings, lacked = merging.merge(bookings, rows, day, number, run.filtered)
+    return bookings, lacked
+
+
+def _mornings(runs: Sequence[Run]) -> list[Run]:
+    """The runs whose rates count as posted, in order of their days.
+
+    One that is dated before another is a look back, unless it brought an export and used all that
+    was known. Then it is the later dates that were mistyped.
+    """
+    mornings: list[Run] = []
+    known = exported = 0
+    for run in (run for run in runs if not run.undone):
+        known, exported = max(known, run.last_activity), max(exported, run.exported_on)
+        if not run.stated:  # its day may have come from an export that is now undone
+            run = msgspec.structs.replace(run, as_of=min(run.as_of, exported))
+        if run.steps and run.as_of >= known:
+            mornings = [each for each in mornings if each.as_of <= run.as_of]
+        if run.rates and not (mornings and mornings[-1].as_of > run.as_of):
+            mornings.append(run)
+    return mornings
+
+
+def _in_words(made: Changes) -> str:
+    return (
+        f"added {plural(made.added, 'booking')}, changed {made.changed:,}, "
+        f"cancelled {made.cancelled:,} and removed {made.removed:,}"
     )
-    if (application, version, tables) == (0, 0, 0):
-        for statement in _SCHEMA:
-            connection.execute(statement)
-    elif application != _APPLICATION:
-        raise ValueError(f"{path} is another program's database, not a jaxrm store")
-    elif version != FORMAT:
-        raise ValueError(f"{path} has store format {version}, not {FORMAT}; upgrade jaxrm")
