@@ -11,8 +11,7 @@ from typing import TYPE_CHECKING
 from jaxrm._cli import terms
 from jaxrm._cli.output import to_json
 from jaxrm._core import writing
-from jaxrm._files import flags
-from jaxrm._files.bookings.roles import ROLES
+from jaxrm._files.bookings import flags
 
 if TYPE_CHECKING:
     from jaxrm._pricing.calendar.result import Calendar
@@ -60,16 +59,7 @@ def add_parser(subparsers: "argparse._SubParsersAction") -> None:
     add = parser.add_argument_group("output").add_argument
     add("--out", type=Path, metavar="DIR", help="write rates.csv, rates.xlsx and calendar.html")
     add("--json", action="store_true", help="print one JSON object")
-    group = parser.add_argument_group("reading the export")
-    group.add_argument(
-        "--column",
-        action="append",
-        metavar="ROLE=NAME",
-        help=f"read column NAME as one of {', '.join(ROLES)}. A+B joins the parts of a date, or "
-        "adds numbers; ROLE= reads none. May be repeated",
-    )
-    group.add_argument("--event-date", metavar="DATE", help="the date of use, if all rows share it")
-    flags.add_table_flags(group)
+    flags.add_flags(parser)
 
 
 def _capacity(given: list[str] | None) -> int | dict[str, int] | None:
@@ -106,9 +96,6 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _price(args: argparse.Namespace) -> None:
-    options = flags.table_options(args)
-    if columns := flags.column_options(args):
-        options["columns"] = columns
     capacity, source = _capacity(args.capacity), args.file
     if "numpy" not in sys.modules:  # the fit's matrices are small, and idle BLAS threads spin
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -142,8 +129,7 @@ def _price(args: argparse.Namespace) -> None:
             seed=args.seed,
             what_if=args.what_if,
             same_property=args.same_property,
-            event_date=args.event_date,
-            **options,
+            **flags.options(args),
         )
         if synthetic:
             warnings = (_SYNTHETIC, *answer.warnings)

@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxrm._core import checks, writing
 from jaxrm._core.untyped import Json
-from jaxrm._files.bookings import records
+from jaxrm._files.bookings import flags, records
 from jaxrm._files.bookings.rates import read_rates
 from jaxrm._files.bookings.reader import read_export
 from jaxrm._files.cells import Remarks, listing, plural, quote
@@ -22,8 +22,6 @@ from jaxrm._pricing.calendar.products import ProductHistory, summarise
 from jaxrm._pricing.calendar.result import Calendar
 from jaxrm._pricing.calendar.rules import Rules, read_rules
 from jaxrm._pricing.calendar.store import opened
-
-READING = ("columns", "where", "event_date", "sheet", "encoding", "decimal", "date_order")
 
 if TYPE_CHECKING:
     from jaxrm._core.arrays import Numbers
@@ -65,10 +63,10 @@ def calendar(
         seed: Decides the trial steps. Keep it from one morning to the next.
         what_if: Use the store, and record nothing in it.
         same_property: The export is this property's, though it shares few of the store's bookings.
-        **reading: `columns`, `where`, `event_date`, `sheet`, `encoding`, `decimal`, `date_order`.
+        **reading: The flags that say how to read the export, such as `columns` and `time_zone`.
     """
     for keyword in reading:
-        checks.one_of("option", keyword, READING)
+        checks.one_of("option", keyword, flags.KEYWORDS)
     sizes, days = (
         inputs.checked_capacity(capacity),
         checks.whole_number("days", days, most=MAX_DAYS),
@@ -81,9 +79,10 @@ def calendar(
     if bookings is None and not (path and path.exists()):
         raise ValueError("give a booking export, or a store that already holds bookings")
     seller_rules, remarks = read_rules(rules), Remarks()
-    export = None if bookings is None else read_export(bookings, remarks, **reading)
     formats = reading.get("decimal"), reading.get("date_order")
-    history = None if rates is None else read_rates(rates, remarks, *formats)
+    with remarks.asking():
+        export = None if bookings is None else read_export(bookings, remarks, **reading)
+        history = None if rates is None else read_rates(rates, remarks, *formats)
 
     with opened(path, day, what_if) if path else contextlib.nullcontext() as memory:
         if memory is not None:

@@ -14,6 +14,7 @@ import pandas as pd
 from jaxrm._core import checks, writing
 from jaxrm._files.bookings.records import COLUMNS, Export, as_date, last_activity
 from jaxrm._files.cells import Remarks, plural, quote
+from jaxrm._files.questions import Question, Unclear
 from jaxrm._pricing.calendar import merging, store_file
 from jaxrm._pricing.calendar.merging import Changes
 from jaxrm._pricing.calendar.store_file import RATES, Run, pack, unpack
@@ -61,7 +62,7 @@ class Memory:
         rows, before, run = merging.typed(export.rows), self._bookings, self._run
         run.source, run.rows = export.source, len(rows)
         if len(before):
-            _check_fit(self.export(), export._replace(rows=rows), same_property, remarks)
+            _check_fit(self.export(), export._replace(rows=rows), same_property)
         run.filtered, run.snapshots = export.filtered, export.snapshots
         run.last_activity = last_activity(rows)
         run.exported_on = max(run.as_of, run.last_activity)
@@ -143,7 +144,7 @@ def opened(path: Path, as_of: int | None = None, what_if: bool = False) -> Itera
         yield Memory(path, as_of, what_if)
 
 
-def _check_fit(stored: Export, export: Export, same_property: bool, remarks: Remarks) -> None:
+def _check_fit(stored: Export, export: Export, same_property: bool) -> None:
     named = [(each.rows["product"] != "").any() for each in (stored, export)]
     if named[0] != named[1] or stored.snapshots != export.snapshots:
         what = "names products" if named[0] != named[1] else "holds snapshots of rooms on the books"
@@ -152,10 +153,11 @@ def _check_fit(stored: Export, export: Export, same_property: bool, remarks: Rem
             "export and read it as before, or start a new store"
         )
     if not same_property and (sign := merging.foreign_sign(stored.rows, export.rows)):
-        raise ValueError(
+        doubt = (
             f"This export looks like another property's: {sign}. Give each property its own "
-            "store. If these are more of this one's bookings, say so with same_property=True"
+            "store, or say that these are more of this one's bookings."
         )
+        raise Unclear([Question(doubt, ({"same_property": True},))])
 
 
 def _pooled(rows: pd.DataFrame, runs: Sequence[Run]) -> tuple[bytes, bytes]:
