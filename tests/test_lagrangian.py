@@ -3,11 +3,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from network_cases import USAGE, enumerated_optimum, tiny_market
 
 import jaxrm
 from jaxrm import baselines
+from jaxrm._core.problem import Setting
 from jaxrm._planning.lagrangian import recursion
 from jaxrm._planning.lagrangian.classes import fare_classes
 from jaxrm._planning.lagrangian.incidence import Incidence
@@ -120,5 +122,56 @@ def test_bad_arguments_are_refused_by_name():
     market = tiny_market(0, "single", terms=jaxrm.Terms(cancel=0.1, max_rise=0))
     with pytest.raises(ValueError, match="cannot honour the terms cancel, max_rise"):
         jaxrm.solve_network(market)
-    with pytest.raises(ValueError, match="cannot honour the terms cancel, max_rise"):
-        jaxrm.thompson(planner=Lagrangian()).prepare(market.problem, seasons=1)
+
+
+@pytest.mark.parametrize("units", [12, 300])
+def test_with_cancellations_and_overbooking_one_resource_gets_the_exact_bid_prices(units):
+    terms = jaxrm.Terms(
+        cancel=np.linspace(0.01, 0.002, 120),
+        show=0.9,
+        refund=0.7,
+        unit_cost=1,
+        overbook=units // 4,
+        bump_cost=15,
+    )
+    problem = jaxrm.Problem(prices=np.linspace(4, 12, 9), periods=120, stock=units, terms=terms)
+    market = jaxrm.Market(problem, dist.Poisson(units / 12 * np.exp(-problem.grid()[1] / 5)))
+    exact, stock = jaxrm.solve_dp(market), int(problem.booking_limit)
+    planner = Lagrangian().for_setting(Setting(problem, False, 1, stock, 0))
+    plan = jax.jit(planner.plan)(problem, planner.known_forecast(market))
+    for period, left in [(1, stock), (40, stock // 2), (80, stock // 3), (80, 1), (115, 3)]:
+        bid = plan.tables.costs(period, jnp.array([left]), np.ones((1, 1), int))
+        serving = 0.9 * np.prod(1 - terms.cancel[period - 1 :])  # which ours charges to the margin
+        assert abs(bid.item() + serving - exact.bid_prices[period - 1, left]) < 0.15
+
+
+def test_the_gradient_in_the_shares_allows_for_units_that_come_back():
+    random = np.random.default_rng(0)
+    chance, share = random.uniform(0, [[[[[0.1]]]], [[[[9]]]]], (2, 12, 2, 3, 2)).astype("f")
+    held = np.tile(np.arange(8, -1, -1.0), (2, 1))
+    returns = recursion.Returns(np.full((12, 2), 0.03), held, np.zeros((2, 8)))
+    groups, opening = ((1, 3),), jax.nn.one_hot(np.array([0, 2]), 8)
+
+    def value(share):
+        """The plain recursion, with a column for no stock."""
+        values = jnp.zeros((2, 9))
+        for step in reversed(range(12)):
+            values += 0.03 * held * jnp.diff(values, append=values[:, -1:])
+            gains = jnp.maximum(share[step, ..., None] - jnp.diff(values), 0)
+            values = values.at[:, 1:].add((chance[step, ..., None] * gains).sum(axis=(0, 1)))
+        return (values[:, 1:] * opening).sum()
+
+    requests = recursion.Requests(chance, share)
+    tables = recursion.solve(requests, groups, 8, returns)
+    ours = chance * recursion.acceptance(requests, groups, tables, opening, returns)
+    np.testing.assert_allclose(ours, jax.jit(jax.grad(value))(share), atol=1e-5)
+
+
+def test_the_planner_obeys_price_rules_on_a_network_whose_bookings_cancel():
+    terms = jaxrm.Terms(cancel=0.1, overbook=1, bump_cost=30, max_rise=0)
+    market = tiny_market(0, "poisson", terms=terms)
+    policy = baselines.oracle(jaxrm.thompson(planner=Lagrangian()))
+    free = tiny_market(0, "poisson", terms=jaxrm.Terms(cancel=0.1, max_rise=1e3))
+    ruled, unruled = (jaxrm.simulate(m, policy, seasons=20, trials=4) for m in (market, free))
+    assert ruled.summary()["rule_violations"].item() == 0
+    assert 0.8 < ruled.revenue.mean() / unruled.revenue.mean() < 1.1

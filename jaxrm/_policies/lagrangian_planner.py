@@ -5,12 +5,13 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxrm._core import checks
 from jaxrm._core.forecast import Forecast, TabledForecast
 from jaxrm._core.market import Market
-from jaxrm._core.problem import Problem, Setting, row_of, sellable
+from jaxrm._core.problem import Problem, Setting, at_offer, row_of, sellable
+from jaxrm._core.terms import may_follow
 from jaxrm._planning.lagrangian import network
 from jaxrm._planning.lagrangian.incidence import Incidence
 from jaxrm._planning.lagrangian.network import Network
@@ -37,8 +38,8 @@ class LagrangianPlan(NamedTuple):
 class Lagrangian(Replanner[LagrangianPlan]):
     """Price each product against bid prices from the relaxation of `solve_network`.
 
-    Above 128 units, a resource's stock is counted in 128 lots. Of the terms it honours `unit_cost`,
-    `salvage` and `show`.
+    Above 128 units, a resource's stock is counted in 128 lots. It plans for costs, cancellations
+    and overbooking. It obeys price rules in each period, without planning ahead for them.
 
     Args:
         resolves: How many times a plan is solved again in a season, at even intervals, with the
@@ -48,6 +49,7 @@ class Lagrangian(Replanner[LagrangianPlan]):
 
     _relaxation: Relaxation
     _sales: Incidence
+    _holds_bookings: bool
 
     def __init__(self, *, resolves: int = 4, iterations: int = 12) -> None:
         self.resolves = checks.whole_number("resolves", resolves, least=0)
@@ -58,17 +60,19 @@ class Lagrangian(Replanner[LagrangianPlan]):
 
     def for_setting(self, setting: Setting) -> Self:
         problem = setting.problem
-        network.refuse_terms(problem, "the Lagrangian planner")
+        holds = network.holds_bookings(problem)
         relaxation = Relaxation.of(
             network.relaxed_usage(problem),
             problem.periods,
             int(np.max(setting.largest_stock)),
-            single_request=setting.single_request and not network.has_price_vectors(problem),
+            single_request=setting.single_request
+            and not (holds or network.has_price_vectors(problem)),
             steps_a_unit=_SEARCH_STEPS,
             most_levels=EXACT_UNITS,
         )
         usage = np.ones((1, 1), int) if problem.usage is None else problem.usage
-        return self.replace(_relaxation=relaxation, _sales=Incidence.of(usage, whole_sales=False))
+        sales = Incidence.of(usage, whole_sales=False)
+        return self.replace(_relaxation=relaxation, _sales=sales, _holds_bookings=holds)
 
     def known_forecast(self, market: Market) -> Forecast:
         return TabledForecast(np.asarray(market.mean))
@@ -95,20 +99,48 @@ class Lagrangian(Replanner[LagrangianPlan]):
     def decide(
         self, problem: Problem, plan: LagrangianPlan, period: Period, stock: Stock
     ) -> Decision:
+        return self._best(problem, plan, period, stock, True)
+
+    def decide_after(
+        self,
+        problem: Problem,
+        plan: LagrangianPlan,
+        period: Period,
+        stock: Stock,
+        last_offer: Int[Array, "*M"],
+    ) -> Decision:
+        assert problem.terms is not None
+        last = at_offer(problem.prices, last_offer)
+        allowed = may_follow(problem.terms, last, problem.prices) | (last_offer < 0)
+        return self._best(problem, plan, period, stock, allowed.reshape(len(allowed), -1))
+
+    def _best(
+        self,
+        problem: Problem,
+        plan: LagrangianPlan,
+        period: Period,
+        stock: Stock,
+        allowed: Bool[Array, "K M"] | bool,
+    ) -> Decision:
         net, stock = Network.of(problem), jnp.ravel(stock)
         cost = self._sales.by_product(plan.tables.costs(period, stock, self._sales.parts))
-        mean, margin = row_of(plan.mean, period), net.margins - cost
+        margins = self._margins(problem)
+        margin = (net.margins if margins is None else row_of(margins, period)) - cost
+        mean, allowed = row_of(plan.mean, period), jnp.broadcast_to(allowed, margin.shape)
         available = sellable(stock, net.usage) > 0
         if net.price_vectors:
-            gain = (mean * margin * available).sum(axis=1)
+            gain = jnp.where(allowed.all(axis=1), (mean * margin * available).sum(axis=1), 0)
             opens = gain.max() > 0
         else:
             # A product that is forecast no demand stays open at a price that covers its cost.
-            gain = jnp.where(margin > 0, mean * margin, -jnp.inf).T
-            opens = available & (margin > 0).any(axis=0)
+            pays = allowed & (margin > 0)
+            gain, opens = jnp.where(pays, mean * margin, -jnp.inf).T, available & pays.any(axis=0)
         offers = jax.nn.one_hot(gain.argmax(axis=-1), len(mean)) * opens[..., None]
         shape = (-1, len(mean)) if problem.ladders == "own" else (len(mean),)
         return Decision(offers.reshape(shape), plan.solved)
+
+    def _margins(self, problem: Problem) -> Float[Array, "T K M"] | None:
+        return network.margins_by_period(problem) if self._holds_bookings else None
 
     def _solve(
         self,
@@ -119,11 +151,13 @@ class Lagrangian(Replanner[LagrangianPlan]):
         warm: Fractions | None,
     ) -> LagrangianPlan:
         relaxation, stock = self._relaxation, jnp.ravel(stock)
-        classes, solved = Network.of(problem).classes(mean, stock, jnp.asarray(period))
+        start = jnp.asarray(period)
+        classes, solved = Network.of(problem).classes(mean, stock, start, self._margins(problem))
+        lost = network.cancellations(problem, start) if self._holds_bookings else None
         if warm is None:
             search = relaxation.equal_fractions(classes), self.iterations, COLD_MOVE
         else:
             search = warm, self.iterations // 2, WARM_MOVE
-        shares = relaxation.improve(classes, stock, *search)
-        tables, value = relaxation.tables(classes, stock, shares)
+        shares = relaxation.improve(classes, stock, *search, lost)
+        tables, value = relaxation.tables(classes, stock, shares, lost)
         return LagrangianPlan(mean, shares, tables, solved & jnp.isfinite(value))

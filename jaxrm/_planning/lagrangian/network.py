@@ -9,12 +9,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxrm._core import terms
 from jaxrm._core.problem import Problem
 from jaxrm._planning.dp.network import REFUSED_TERMS
+from jaxrm._planning.lagrangian.cancellations import Cancellations
 from jaxrm._planning.lagrangian.classes import FareClasses, fare_classes
 from jaxrm._planning.lp import LPSolution, solve_margins
 
 
 def refuse_terms(problem: Problem, who: str) -> None:
-    advice = "an LP policy such as ts_dynamic honours all but the price rules"
+    """Under these terms the relaxation is still a plan, but no longer a bound."""
+    advice = "planners.Lagrangian() plans for them all"
     terms.refuse(problem.terms, REFUSED_TERMS, who, advice)
 
 
@@ -32,6 +34,36 @@ def relaxed_usage(problem: Problem) -> Int[np.ndarray, "M R"]:
     if problem.usage is None or has_price_vectors(problem):
         return np.eye(np.size(problem.stock), dtype=int)
     return np.asarray(problem.usage)
+
+
+def holds_bookings(problem: Problem) -> bool:
+    """On the host: whether bookings can cancel, or be held beyond the stock."""
+    return bool({"cancel", "overbook"} & set(terms.stated(problem.terms)))
+
+
+def margins_by_period(problem: Problem) -> Float[Array, "T K M"]:
+    """`Network.margins` where bookings cancel: a sale earns and costs only as far as it is kept."""
+    assert problem.terms is not None
+    margins = Network.of(problem).margins
+    prices = jnp.reshape(problem.prices, margins.shape)
+    kept, held = (
+        jnp.asarray(share(problem.terms, problem.periods))[:, None, None]
+        for share in (terms.kept_share, terms.retention)
+    )
+    return kept * prices - held * (prices - margins)
+
+
+def cancellations(problem: Problem, start: Array) -> Cancellations:
+    """From period `start` on."""
+    given, net = problem.terms, Network.of(problem)
+    assert given is not None
+    chance = (net.remaining(start) * given.cancel)[:, None] * jnp.ones_like(net.salvage)
+    # A bump's cost is shared among the units of the resource's average product.
+    users = net.usage > 0
+    costs = (given.bump_cost - given.unit_cost) / net.usage.sum(axis=1)
+    saved = (users * costs[:, None]).sum(axis=0) / users.sum(axis=0).clip(1)
+    limit, capacity = jnp.ravel(problem.booking_limit), jnp.ravel(problem.stock)
+    return Cancellations(chance, limit, capacity, given.show, jnp.maximum(saved - net.salvage, 0))
 
 
 class Network(NamedTuple):
@@ -73,32 +105,43 @@ class Network(NamedTuple):
         best = (
             gains.sum(axis=2).max(axis=1) if self.price_vectors else gains.max(axis=1).sum(axis=1)
         )
-        return (stock * bid).sum() + (self._remaining(start) * best).sum()
+        return (stock * bid).sum() + (self.remaining(start) * best).sum()
 
     def classes(
-        self, mean: Float[Array, "P K M"], stock: Int[Array, " R"], start: Array
+        self,
+        mean: Float[Array, "P K M"],
+        stock: Int[Array, " R"],
+        start: Array,
+        margins: Float[Array, "T K M"] | None = None,
     ) -> tuple[FareClasses, Bool[Array, ""]]:
         """The fare classes of the periods from `start` on, and whether they could be found."""
+        if margins is not None:
+            mean = jnp.broadcast_to(mean, margins.shape)
+        margins = self.margins if margins is None else margins
         if self.price_vectors:
             lp = self.lp(mean, stock, start)
-            found, solved = self._by_resource(mean, stock, lp.bid_price), lp.converged
+            found, solved = self._by_resource(mean, margins, stock, lp.bid_price), lp.converged
         else:
-            found, solved = fare_classes(mean, mean * self.margins), jnp.array(True)
+            found, solved = fare_classes(mean, mean * margins), jnp.array(True)
         return self.since(found, start), solved
 
     def since(self, classes: FareClasses, start: Array) -> FareClasses:
-        return FareClasses(*(self._remaining(start)[:, None, None] * each for each in classes))
+        return FareClasses(*(self.remaining(start)[:, None, None] * each for each in classes))
 
-    def _remaining(self, start: Array) -> Bool[Array, " T"]:
+    def remaining(self, start: Array) -> Bool[Array, " T"]:
         return jnp.arange(1, self.periods + 1) >= start
 
     def _by_resource(
-        self, mean: Float[Array, "P K M"], stock: Int[Array, " R"], bid: Float[Array, " R"]
+        self,
+        mean: Float[Array, "P K M"],
+        margins: Float[Array, "*T K M"],
+        stock: Int[Array, " R"],
+        bid: Float[Array, " R"],
     ) -> FareClasses:
         """Price vectors as a ladder for each resource, which pays the others the LP's bids."""
         mean = mean * (self.usage <= stock).all(axis=1)
         use = jnp.matmul(mean, self.usage.astype(mean.dtype), precision="highest")
-        revenue = (mean * self.margins).sum(axis=2) - (use * bid).sum(axis=2)
+        revenue = (mean * margins).sum(axis=2) - (use * bid).sum(axis=2)
         revenue = revenue[..., None] + use * bid
         without = jnp.where(use > 0, 0, revenue).max(axis=1, keepdims=True, initial=0)
         return fare_classes(use, revenue - without)

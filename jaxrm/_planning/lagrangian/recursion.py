@@ -1,7 +1,8 @@
 """The dynamic programmes of all resources at once, and their gradient in the shares.
 
 A step brings each resource at most one request, from one of its slots. Tables of stock are laid out
-[R, N] for 1 to N units, so that the innermost loop runs along the stock.
+[R, N] for 1 to N units, so that the innermost loop runs along the stock. Values count from that of
+no stock, which is zero unless units can come back.
 """
 
 from typing import NamedTuple
@@ -24,6 +25,21 @@ class Requests(NamedTuple):
 
     chance: Float[Array, "S K L R"]
     share: Float[Array, "S K L R"]  # what the resource is paid
+
+
+class Returns(NamedTuple):
+    """After each step's sale, at most one of the units that a resource holds comes back."""
+
+    hazard: Float[Array, "S R"]
+    held: Float[Array, "R N+1"]  # with 0 to N units left
+    final: Float[Array, "R N"]  # the values after the last step
+
+    def chances(
+        self, hazard: Float[Array, " R"]
+    ) -> tuple[Float[Array, "R 1"], Float[Array, "R N"]]:
+        """With no stock, and with 1 to N units. Nothing comes back at the top of the table."""
+        chance = jnp.minimum(hazard[:, None] * self.held, 1).at[:, -1].set(0)
+        return chance[:, :1], chance[:, 1:]
 
 
 class Tables(NamedTuple):
@@ -64,12 +80,18 @@ def accepted(chance: Array, share: Array, cost: Float[Array, "R N"]) -> tuple[Ar
     return jax.lax.scan(add, (zero, zero), (chance, share), unroll=_UNROLL)[0]
 
 
-def solve(requests: Requests, groups: Groups, levels: int) -> Tables:
+def solve(
+    requests: Requests, groups: Groups, levels: int, returns: Returns | None = None
+) -> Tables:
     """Work back from the end of the season, for 1 to `levels` units."""
 
     def step(
-        later: Float[Array, "R N"], slots: tuple[list[Array], ...]
+        later: Float[Array, "R N"], inputs: tuple[tuple[list[Array], ...], Array]
     ) -> tuple[Array, tuple[Array, list[Array]]]:
+        slots, hazard = inputs
+        if returns is not None:
+            at_none, chance = returns.chances(hazard)
+            later += chance * (_shifted(later, -1) - later) - at_none * later[:, :1]
         cost = [costs(later, size) for size, _ in groups]
         # The barrier keeps shifts and slices out of the vector kernel.
         gains, selling = zip(
@@ -82,12 +104,17 @@ def solve(requests: Requests, groups: Groups, levels: int) -> Tables:
 
     slots: tuple[list[Array], ...] = tuple(_by_size(each, groups) for each in requests)
     final = jnp.zeros((requests.share.shape[-1], levels), requests.share.dtype)
-    opening, by_step = jax.lax.scan(step, final, slots, reverse=True)
+    hazard, final = (None, final) if returns is None else (returns.hazard, final + returns.final)
+    opening, by_step = jax.lax.scan(step, final, (slots, hazard), reverse=True)
     return Tables(opening, *by_step)
 
 
 def acceptance(
-    requests: Requests, groups: Groups, tables: Tables, opening: Float[Array, "R N"]
+    requests: Requests,
+    groups: Groups,
+    tables: Tables,
+    opening: Float[Array, "R N"],
+    returns: Returns | None = None,
 ) -> Float[Array, "S K L R"]:
     """The chance that each request would be accepted, given the chances of each opening stock.
 
@@ -95,12 +122,18 @@ def acceptance(
     The pass forward is the recursion's adjoint, at a fraction of reverse mode's memory.
     """
 
-    def step(stock: Float[Array, "R N"], selling: list[Array]) -> tuple[Array, Array]:
+    def step(stock: Float[Array, "R N"], inputs: tuple[list[Array], Array]) -> tuple[Array, Array]:
+        selling, hazard = inputs
         sold = [stock * each for each in selling]
         moved = (_shifted(each, -size) - each for each, (size, _) in zip(sold, groups, strict=True))
-        return stock + sum(moved), stock
+        after = stock + sum(moved)
+        if returns is not None:
+            at_none, chance = returns.chances(hazard)
+            reopened = at_none * (1 - after.sum(axis=1, keepdims=True))
+            after += jnp.hstack([reopened, (chance * after)[:, :-1]]) - chance * after
+        return after, stock
 
-    stock = jax.lax.scan(step, opening, tables.selling)[1]
+    stock = jax.lax.scan(step, opening, (tables.selling, returns and returns.hazard))[1]
     steps, offers, _, resources = requests.share.shape
 
     def by_level(table: Float[Array, "S R N"]) -> Float[Array, "N SR"]:

@@ -13,9 +13,10 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxrm._core.arrays import JitInput
 from jaxrm._core.lazy import optax
 from jaxrm._planning.lagrangian import recursion
+from jaxrm._planning.lagrangian.cancellations import Cancellations
 from jaxrm._planning.lagrangian.classes import FareClasses
 from jaxrm._planning.lagrangian.incidence import Incidence
-from jaxrm._planning.lagrangian.recursion import VECTOR, Requests
+from jaxrm._planning.lagrangian.recursion import VECTOR, Requests, Returns
 from jaxrm._planning.lagrangian.steps import Steps, interpolate
 
 # The search's first move, as a fraction of an equal share. It falls linearly to zero.
@@ -111,15 +112,16 @@ class Relaxation:
         fractions: Fractions,
         iterations: int,
         first_move: float,
+        cancellations: Cancellations | None = None,
     ) -> Fractions:
         """Adam on the sum of the resources' values, with each fare's fractions adding up to 1."""
         incidence, groups = self.incidence, self.incidence.groups
         if not (incidence.has_shared_fares and iterations):
             return fractions
         # At the least value the shares have no effect on its derivatives (the envelope theorem).
-        classes, fractions = jax.lax.stop_gradient((classes, fractions))
-        steps, whole = self._requests(classes, stock, self.search_steps)
-        opening = self._opening(stock, fractions.dtype)
+        classes, fractions, lost = jax.lax.stop_gradient((classes, fractions, cancellations))
+        steps, whole, returns = self._requests(classes, stock, self.search_steps, lost)
+        opening = self._opening(stock, lost, fractions.dtype)
         equal = self.equal_fractions(classes)[0, 0]
         # Little momentum and a short memory: the gradient turns at every kink of the bound.
         adam = optax.adam(optax.linear_schedule(first_move, 0, iterations), 0.5, 0.9, eps=1e-3)
@@ -130,9 +132,9 @@ class Relaxation:
         def iterate(carry: tuple[Array, optax.OptState], _: None) -> tuple[tuple, None]:
             fractions, state = carry
             requests = whole._replace(share=whole.share * fractions)
-            tables = recursion.solve(requests, groups, self.levels)
+            tables = recursion.solve(requests, groups, self.levels, returns)
             # The gradient per unit of expected revenue, so that one eps suits every class.
-            gradient = recursion.acceptance(requests, groups, tables, opening)
+            gradient = recursion.acceptance(requests, groups, tables, opening, returns)
             move, state = adam.update(centred(gradient * (whole.chance > 0)), state)
             return (fractions + centred(equal * move), state), None
 
@@ -141,29 +143,46 @@ class Relaxation:
         return steps.to_periods(found)
 
     def tables(
-        self, classes: FareClasses, stock: Int[Array, " R"], fractions: Fractions
+        self,
+        classes: FareClasses,
+        stock: Int[Array, " R"],
+        fractions: Fractions,
+        cancellations: Cancellations | None = None,
     ) -> tuple[ValueTables, Float[Array, ""]]:
         """The resources' values under these shares, and their sum at the opening stock."""
-        steps, whole = self._requests(classes, stock, self.final_steps)
+        steps, whole, returns = self._requests(classes, stock, self.final_steps, cancellations)
         requests = whole._replace(share=whole.share * steps.from_periods(fractions))
-        solved = recursion.solve(requests, self.incidence.groups, self.levels)
+        solved = recursion.solve(requests, self.incidence.groups, self.levels, returns)
         values = jnp.pad(solved.later, ((0, 0), (0, 0), (1, 0)))
-        tables = ValueTables(values, steps.decision_rows(len(fractions)), self._lot(stock))
-        return tables, (solved.opening * self._opening(stock, values.dtype)).sum()
+        rows, lot = steps.decision_rows(len(fractions)), self._lot(stock, cancellations)
+        opening = self._opening(stock, cancellations, values.dtype)
+        return ValueTables(values, rows, lot), (solved.opening * opening).sum()
 
-    def _lot(self, stock: Int[Array, " R"]) -> Float[Array, " R"] | None:
-        return jnp.maximum(stock / self.levels, 1) if self.in_lots else None
+    def _lot(
+        self, stock: Int[Array, " R"], lost: Cancellations | None
+    ) -> Float[Array, " R"] | None:
+        reach = stock if lost is None else lost.reach(stock)
+        return jnp.maximum(reach / self.levels, 1) if self.in_lots else None
 
-    def _opening(self, stock: Int[Array, " R"], dtype: np.dtype) -> Float[Array, "R N"]:
+    def _opening(
+        self, stock: Int[Array, " R"], lost: Cancellations | None, dtype: np.dtype
+    ) -> Float[Array, "R N"]:
+        if lost is not None and (lot := self._lot(stock, lost)) is not None:
+            stock = jnp.ceil(stock / lot).astype(int)
         return jax.nn.one_hot(jnp.minimum(stock, self.levels) - 1, self.levels, dtype=dtype)
 
     def _requests(
-        self, classes: FareClasses, stock: Int[Array, " R"], count: int | None
-    ) -> tuple[Steps, Requests]:
+        self,
+        classes: FareClasses,
+        stock: Int[Array, " R"],
+        count: int | None,
+        lost: Cancellations | None,
+    ) -> tuple[Steps, Requests, Returns | None]:
         """The requests of each step, as if each resource were paid the whole fare."""
-        steps = Steps.of(classes.rate.sum(axis=(1, 2)), count)
-        rate, revenue = map(steps.totals, classes)
-        return steps, slot_requests(FareClasses(rate, revenue), self.incidence, self._lot(stock))
+        events, lot = classes.rate.sum(axis=(1, 2)), self._lot(stock, lost)
+        steps = Steps.of(events if lost is None else events + lost.expected(stock).sum(1), count)
+        requests = slot_requests(FareClasses(*map(steps.totals, classes)), self.incidence, lot)
+        return steps, requests, lost and lost.returns(steps, self.levels, lot)
 
 
 def slot_requests(
