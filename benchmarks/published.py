@@ -33,7 +33,7 @@ LEARNERS = {
     ("GP", 1000): {200: [(3.54, 0.04), (3.51, 0.05), (3.54, 0.04), (3.54, 0.04)]},
 }
 ORACLES = {
-    ("poisson-falling", 50): [(2.97, 0.01), (1.22, 0.01)],
+    ("poisson-falling", 50): [(2.24, 0.01), (0.65, 0.01)],  # exact under our rule for ties
     ("poisson-rising", 50): [(1.74, 0.02), (2.97, 0.02)],
     ("poisson-falling", 1000): [(0, 0), (0, 0)],
 }

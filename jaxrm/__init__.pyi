@@ -22,7 +22,7 @@ from ._model.model import DemandModel as DemandModel
 from ._model.program import Target as Target
 from ._planning.dp.exact import solve_dp as solve_dp
 from ._planning.lagrangian.solve import solve_network as solve_network
-from ._planning.lp import solve_lp as solve_lp
+from ._planning.linear import solve_lp as solve_lp
 from ._policies.planner import Decision as Decision
 from ._policies.planner import Planner as Planner
 from ._policies.policy import Policy as Policy

@@ -207,7 +207,7 @@ def test_reproduce_and_bench_with_one_learner(command, monkeypatch):
     for row, published in {
         ("B1", "TS-dynamic", 200): 0.0424,
         ("B2", "TS-dynamic", 200): 0.0569,
-        ("B1", "TS-episodic*", 1): 0.0297,
+        ("B1", "TS-episodic*", 1): 0.0224,
         ("B2", "TS-episodic*", 1): 0,
     }.items():
         regret, error = table.loc[row, ["regret", "regret_se"]]

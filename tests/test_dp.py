@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import jaxrm
 from jaxrm._core.market import survival
@@ -91,6 +91,14 @@ def test_network_equals_brute_force():
     assert solution.value == pytest.approx(expected, rel=1e-6)
     assert solution.prices.shape == (2, 3, 4, 3)
     assert solution.bid_prices.shape == (2, 3, 4, 2)
+
+
+def test_a_fine_grid_has_the_closed_form_of_gallego_and_van_ryzin():
+    problem = jaxrm.Problem(prices=np.linspace(0.9, 4, 125), periods=10_000, stock=20)
+    demand = dist.Poisson(10 * np.e * np.exp(-problem.prices[None]) / problem.periods)
+    closed_form = np.log(np.cumsum(10.0 ** np.arange(21) / special.factorial(np.arange(21))))
+    values = jaxrm.solve_dp(jaxrm.Market(problem, demand)).values[0]
+    np.testing.assert_allclose(values, closed_form, rtol=0, atol=1e-3)
 
 
 def test_tables():

@@ -45,7 +45,7 @@ def test_an_episode_is_a_season_and_the_last_step_opens_the_next():
     log = []
     for action in (3, 2, 0, 0):
         obs, world, reward, terminated, truncated, info = env.step(KEY, world, action)
-        log.append((reward, terminated, truncated, *info["seen"], world.period, world.stock))
+        log.append((reward, terminated, truncated, *info["seen"][:4], world.period, world.stock))
     assert np.array(log).tolist() == [
         [0, 0, 0, 1, -1, 0, 0, 2, 8],
         [160, 0, 0, 2, 2, 8, 1, 3, 0],
@@ -65,6 +65,13 @@ def test_params_stand_for_another_market():
 def test_a_bad_action(action):
     env = Environment(market())
     with pytest.raises(ValueError, match="one whole number from 0 to 3"):
+        env.step(KEY, env.reset(KEY)[1], action)
+
+
+@pytest.mark.parametrize("action", [99, -3, 4, jnp.array(4)])
+def test_an_action_out_of_range(action):
+    env = Environment(market())
+    with pytest.raises(ValueError, match="from 0 to 2, or 3 or -1 to close"):
         env.step(KEY, env.reset(KEY)[1], action)
 
 
@@ -138,6 +145,12 @@ def test_a_random_market_lasts_until_the_next_reset():
 @pytest.mark.parametrize("make", [lambda: Environment(market()), lambda: network([[1.0] * 3] * 2)])
 def test_gymnasium_accepts_the_adapter(make):
     check_env(make().gymnasium())
+
+
+def test_gymnasium_ends_with_the_stock_that_is_left():
+    env = Environment(market()).gymnasium()
+    env.reset(seed=0)
+    assert [env.step(3) for _ in range(4)][-1][0].tolist() == [1, 1]
 
 
 def test_gymnasium_goes_on_to_the_next_season_unless_it_is_seeded():

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 from lp_cases import SINGLE_KINDS, assert_optimal, highs, rows, single_case, stacked
 
-from jaxrm import solve_lp
-from jaxrm._planning.lp import LPSolution
-from jaxrm._planning.lp.hull import solve_by_hull
+from jaxrm import markets, solve_lp
+from jaxrm._planning.lp import LPSolution, loopless
 
 solve_batch = jax.jit(jax.vmap(solve_lp))
 
@@ -43,7 +42,7 @@ def test_the_solver_with_no_loop_is_optimal_too(periods, offers):
     mean, prices, stock = stacked([case.single for case in cases], np.float32)
     start = 1 + periods // 4
     mean[:, : start - 1] = np.nan  # the past may hold anything
-    solve = jax.jit(jax.vmap(lambda *given: LPSolution(*solve_by_hull(*given, start))))
+    solve = jax.jit(jax.vmap(lambda *given: LPSolution(*loopless.solve(*given, start))))
     solutions = solve(mean, prices[:, None], stock)
     for case, solution in zip(cases, rows(solutions), strict=True):
         assert_optimal(case.since(start), solution, 1e-5)
@@ -96,6 +95,37 @@ def test_a_traced_start_plans_only_the_remaining_periods():
 def test_the_named_markets_have_their_known_values(demand, value, bid):
     lp = solve_lp(demand(np.arange(1, 11)[:, None], np.arange(1, 10)), range(1, 10), 50)
     assert (lp.value, lp.bid_price) == pytest.approx((value, bid), abs=2e-4)
+
+
+def test_ties_go_to_the_latest_periods_whatever_the_rounding():
+    """With demand a[t] · b[k], every period ties between the prices 6 and 7."""
+    prices = np.arange(1.0, 10)
+    mean = 50 * np.exp(-(np.arange(1, 11)[:, None] + prices) / 5)
+    extra = mean[:, 5] - mean[:, 6]
+    later = extra[::-1].cumsum()[::-1] - extra
+    expected = np.zeros((10, 9))
+    expected[:, 5] = np.clip((50 - mean[:, 6].sum() - later) / extra, 0, 1)
+    expected[:, 6] = 1 - expected[:, 5]
+    assert 0 < expected[:, 5].sum() < 10
+
+    noisy = mean * (1 + np.random.default_rng(0).uniform(-1e-6, 1e-6, (54, 10, 9)))
+    given = noisy.astype("f"), np.tile(prices.astype("f"), (54, 1)), np.full(54, 50, "f")
+    no_loop = jax.jit(jax.vmap(lambda m, p, n: loopless.solve(m, p[None], n, 1)[0]))
+    for plans in solve_batch(*given).x, no_loop(*given):
+        np.testing.assert_allclose(plans, np.broadcast_to(expected, plans.shape), atol=1e-3)
+
+
+def test_a_tie_with_closing_is_shared_equally():
+    lp = solve_lp(np.full((10, 9), 4.0), np.arange(1.0, 10), 10)
+    np.testing.assert_allclose(lp.x[:, -1], 0.25)
+
+
+def test_a_long_season_of_like_periods_mixes_in_one():
+    market = markets.named("ferreira-single")
+    lp = solve_lp(market.mean, market.problem.prices, market.problem.stock + 0.1)
+    assert lp.value == pytest.approx(101_000, rel=1e-4)
+    assert (lp.x * market.mean).sum() == pytest.approx(2500.1, rel=1e-5)
+    assert (np.count_nonzero(lp.x, axis=1) > 1).sum() == 1
 
 
 GOOD = {"mean": np.ones((10, 9)), "prices": np.arange(1.0, 10), "stock": 5.0}

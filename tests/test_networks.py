@@ -6,6 +6,7 @@ import pytest
 import jaxrm
 from jaxrm import baselines, likelihoods, markets, priors
 from jaxrm._core.rationing import ration
+from jaxrm._planning import bounds, price_vectors
 
 USAGE = np.array([[1, 0], [1, 2], [0, 1]])
 SMALL = jaxrm.Problem(prices=[[2, 7, 1], [4, 9, 3]], periods=4, stock=[4, 5], usage=USAGE)
@@ -67,3 +68,31 @@ def test_one_long_season(name, value):
     regret, se, against = result.summary().iloc[0][["regret", "regret_se", "against"]]
     assert (against, result.optimum) == ("LP bound", pytest.approx(value * 10_000, rel=1e-4))
     assert regret < 0.01 + 3 * se
+
+
+def test_price_vectors_sell_on_when_one_product_runs_out():
+    stock, prices = np.array([30, 30, 30, 30, 30, 5]), np.repeat([[80], [120]], 6, axis=1)
+    problem = jaxrm.Problem(prices=prices, periods=10, stock=stock, usage=np.eye(6))
+    market = jaxrm.Market(problem, dist.Poisson(6 * np.exp(-prices[None] / 100)))
+    at_the_top = 120 * np.minimum(stock, 60 * np.exp(-1.2)).sum()
+    assert jaxrm.solve_lp(market).value == pytest.approx(3600, rel=1e-4)
+    assert bounds.lp_bound(market) == pytest.approx(at_the_top, rel=1e-6)
+
+
+@pytest.mark.parametrize("dispersion", [100.0, 0.1])
+def test_the_bound_of_price_vectors_is_above_the_optimum(dispersion):
+    random, below_turning_away, beaten = np.random.default_rng(0), 0, 0
+    for _ in range(25):
+        usage = random.integers(0, 3, (2, 2)) + np.eye(2, dtype=int)
+        prices = random.lognormal(0, 1, (2, 2))
+        problem = jaxrm.Problem(prices=prices, periods=40, stock=[20, 9], usage=usage)
+        demand = dist.NegativeBinomial2(random.lognormal(-1.5, 1, (1, 2, 2)), dispersion)
+        market = jaxrm.Market(problem, demand)
+        optimum, bound = jaxrm.solve_dp(market).value, bounds.lp_bound(market)
+        assert bound >= optimum * (1 - 1e-6)
+        lp = jaxrm.solve_lp(market)
+        beaten += lp.value < 0.999 * optimum
+        season = price_vectors.Season(market.mean, prices[None], np.ones(40), usage, problem.stock)
+        below_turning_away += bound < 0.999 * season.turning_away(lp.bid_price)
+    assert beaten  # the plain LP is no bound
+    assert below_turning_away

@@ -39,7 +39,7 @@ def test_the_papers_regrets(policy, seasons, percent, error):
 
 @pytest.mark.parametrize(
     ("name", "episodic", "dynamic"),
-    [("poisson-falling", 2.97, 1.22), ("poisson-rising", 1.74, 2.97)],
+    [("poisson-falling", 2.237, 0.648), ("poisson-rising", 1.74, 2.97)],
 )
 def test_oracles(name, episodic, dynamic):
     policies = {

@@ -7,8 +7,8 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 import jaxrm
-from jaxrm._core import elementary, loops, rng, samplers
-from jaxrm._core.gamma import gamma
+from jaxrm._core import counts, elementary, loops, rng, samplers
+from jaxrm._core.gamma import gamma, gamma_pair
 
 UNLIKELY = 1e-5  # the p-value below which a test of fit fails
 KEYS = jax.random.split(jax.random.key(0), 2000)
@@ -65,6 +65,34 @@ def test_demand_by_inversion(ours, theirs, fixed_steps):
     with loops.fixed_steps(fixed_steps):
         counts = draw(samplers.Randomness(words, None))
     assert (counts == theirs.isf((words + 0.5) / 2**32)).mean() > 0.999
+
+
+def test_beta_draws_at_shapes_whose_gamma_draws_underflow():
+    a, b = np.array([0.01, 0.001, 0.02, 3.0]), np.array([0.01, 0.002, 2.0, 5.0])
+    first, second = jax.jit(gamma_pair)(KEYS[0], *(np.tile(x, (20_000, 1)) for x in (a, b)), 0.001)
+    draws = np.asarray(first / (first + second))
+    for point in 1e-9, 0.1, 0.5, 0.9:
+        chance = stats.beta(a, b).cdf(point)
+        error = np.sqrt(chance * (1 - chance) / len(draws))
+        assert (abs((draws <= point).mean(axis=0) - chance) <= 4.5 * error + 1e-4).all()
+
+
+@pytest.mark.parametrize(
+    "demand",
+    [
+        dist.Poisson(np.array([3, 4e3, 6e3, 1e6, 1e8])),
+        dist.GammaPoisson(1e6, 1e6 / np.array([3, 4e3, 6e3, 1e6, 1e7])),
+        dist.Binomial(
+            np.array([9, 4e4, 1e8, 1e8, 1e6], int), np.array([0.9, 0.5, 1e-7, 0.4, 0.99])
+        ),
+    ],
+)
+def test_counts_of_any_size_have_their_mean_and_variance(demand):
+    size = 40_000
+    draws = np.asarray(jax.jit(lambda key: counts.sample(key, demand, (size, 5)))(KEYS[0]), float)
+    standard = (draws - np.asarray(demand.mean, float)) / np.sqrt(demand.variance)
+    assert (abs(standard.mean(axis=0)) < 4.5 / np.sqrt(size)).all()
+    assert (abs(standard.var(axis=0) - 1) < 4.5 * stats.sem(standard**2)).all()
 
 
 def test_the_elementary_functions_match_scipy():

@@ -15,7 +15,7 @@ from jaxrm import baselines
 from jaxrm._core.problem import CLOSED, MAX_STOCK, updated
 from jaxrm._core.setting import setting_of
 from jaxrm._model.forecast import forecast_of
-from jaxrm._planning import fluid
+from jaxrm._planning import bounds
 from jaxrm._planning.dp import exact, lots
 
 # From an independent float64 DP, on poisson-falling and poisson-rising with 50 units.
@@ -129,12 +129,12 @@ def network(**terms):
 
 
 def test_the_lp_equals_highs_and_bounds_the_optimum():
-    bound, random = jax.jit(fluid.upper_bound), np.random.default_rng(0)
+    bound, random = jax.jit(bounds.upper_bound), np.random.default_rng(0)
     for _ in range(100):
         names = [name for name in GROUPS[:6] if name == "cancel" or random.random() < 0.7]
         market = random_market(random, names)
         market.problem.terms.__dict__["cancel"] = np.resize(market.problem.terms.cancel, 3)
-        assert bound(market.problem, market.mean) > jaxrm.solve_dp(market).value - 1e-4, market
+        assert bound(market.problem, market.demand) > jaxrm.solve_dp(market).value - 1e-4, market
 
     cost, salvage = np.array([1, 4.5]), np.array([0.5, 0.2])
     terms = AIRLINE | {"cancel": 0.1, "bump_cost": 50, "unit_cost": cost, "salvage": salvage}
@@ -146,7 +146,8 @@ def test_the_lp_equals_highs_and_bounds_the_optimum():
     rows = np.vstack([(shows @ problem.usage).reshape(12, 2).T, np.kron(np.eye(4), np.ones(3))])
     highs = optimize.linprog(-profit.sum(axis=-1).ravel(), rows, [*problem.stock, 1, 1, 1, 1])
     expected = salvage @ problem.stock - highs.fun
-    assert bound(problem, market.mean) == pytest.approx(expected, rel=1e-4)
+    assert jaxrm.solve_lp(market).value == pytest.approx(expected, rel=1e-4)
+    assert bounds.lp_bound(market) >= expected
 
 
 def test_the_optimal_policy_earns_its_value():

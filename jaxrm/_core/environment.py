@@ -1,5 +1,6 @@
 """`Environment`: the selling rules. This is the only place where a sale happens."""
 
+import functools
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxrm._core import checks, rng
+from jaxrm._core import checks, counts, rng
 from jaxrm._core.arrays import Tensor
 from jaxrm._core.compiling import jit_when_eager
 from jaxrm._core.problem import (
@@ -81,12 +82,15 @@ class Outcome(NamedTuple):
     broke_price_rule: Bool[Array, ""]
 
 
+Step = tuple[Float[Array, " O"], World, Float[Array, ""], Array, Array, dict[str, object]]
+
+
 class Environment(Node):
     """A market as pure functions, in the shape of gymnax. `simulate` runs on it.
 
     An episode is one season of exactly T steps, and the last step opens the next season. An action
-    is the index of an offer, or K to close; with own ladders, there is one for each product. The
-    reward is the period's profit. An offer that breaks a price rule sells nothing, and sets
+    is the index of an offer, or K or -1 to close; with own ladders, there is one for each product.
+    The reward is the period's profit. An offer that breaks a price rule sells nothing, and sets
     `info["broke_price_rule"]`.
 
     The observation is a flat vector: the share of the season that has passed; what may still be
@@ -133,31 +137,30 @@ class Environment(Node):
         key = rng.subkey(key, MARKET_STREAM)
         memory = self.default_params.sampler.first_memory(rng.subkey(key, _FIRST_MEMORY))
         world = open_season(self, rng.subkey(key, _NEXT_SEASON), jnp.zeros((), int), memory)
-        return self._observation(world), world
+        return observation(self, world), world
 
-    @jit_when_eager
     def step(
         self, key: PRNGKeyArray, state: World, action: ArrayLike, params: Params | None = None
-    ) -> tuple[Float[Array, " O"], World, Float[Array, ""], Array, Array, dict[str, object]]:
+    ) -> Step:
         """Play a period. Give each step a fresh key.
 
         Returns:
             The observation, the state, the reward, `terminated`, `truncated` (always false) and
             `info`. That holds "seen", the `Observation` for a policy; the counts "demand", "sales"
             and "cancelled"; after the last period, "bumped" and "unused"; and "broke_price_rule".
+
+        Raises:
+            ValueError: If the action is out of range. A traced one cannot be checked, and closes.
         """
-        if params is not None:
-            return self.replace(default_params=params).step(key, state, action)
-        played, outcome = play_period(self, key, state, action)
-        over = played.period > played.problem.periods
-        next_key = rng.subkey(rng.subkey(key, MARKET_STREAM, state.period), _NEXT_SEASON)
-        world = jax.lax.cond(
-            over,
-            lambda: open_season(self, next_key, played.season + 1, played.memory),
-            lambda: played,
-        )
-        info = outcome._asdict()
-        return self._observation(world), world, info.pop("profit"), over, jnp.array(False), info
+        if not checks.is_traced(action):
+            action, closing = np.asarray(action), self.num_actions - 1
+            if action.dtype.kind in "iu" and ((action < CLOSED) | (action > closing)).any():
+                raise ValueError(
+                    f"an action must be an offer from 0 to {closing - 1}, or {closing} or -1 to "
+                    f"close; this is {checks.shown(action)}"
+                )
+        env = self if params is None else self.replace(default_params=params)
+        return advance(env, key, state, action)[0]
 
     def gymnasium(self) -> "gymnasium.Env[np.ndarray, np.ndarray]":
         """The same as a Gymnasium environment. It needs the extra `jaxrm[gym]`.
@@ -168,20 +171,39 @@ class Environment(Node):
             from jaxrm._core.gym import GymnasiumEnvironment
         except ImportError as error:
             raise ImportError("the adapter needs Gymnasium: install jaxrm with [gym]") from error
-        return GymnasiumEnvironment(self)
+        return GymnasiumEnvironment(
+            self.reset, functools.partial(advance, self), self.default_params.problem
+        )
 
-    def _observation(self, world: World) -> Float[Array, " O"]:
-        problem, usual = world.problem, self.default_params.problem
-        parts: list[Tensor] = [
-            (world.period - 1) / problem.periods,
-            world.stock / jnp.maximum(usual.booking_limit, 1),
-        ]
-        if world.last_offer is not None:
-            last_price = at_offer(problem.prices, world.last_offer) * (world.last_offer >= 0)
-            parts.append(last_price / jnp.maximum(problem.prices.max(axis=0), 1e-30))
-        for _, value in sorted(problem.covariates.items()):
-            parts.append(row_of(value, world.period) if jnp.ndim(value) == 2 else value)
-        return jnp.concatenate([jnp.ravel(part).astype(float) for part in parts])
+
+def observation(env: Environment, world: World) -> Float[Array, " O"]:
+    problem, usual = world.problem, env.default_params.problem
+    parts: list[Tensor] = [
+        (world.period - 1) / problem.periods,
+        world.stock / jnp.maximum(usual.booking_limit, 1),
+    ]
+    if world.last_offer is not None:
+        last_price = at_offer(problem.prices, world.last_offer) * (world.last_offer >= 0)
+        parts.append(last_price / jnp.maximum(problem.prices.max(axis=0), 1e-30))
+    for _, value in sorted(problem.covariates.items()):
+        parts.append(row_of(value, world.period) if jnp.ndim(value) == 2 else value)
+    return jnp.concatenate([jnp.ravel(part).astype(float) for part in parts])
+
+
+@jit_when_eager
+def advance(
+    env: Environment, key: PRNGKeyArray, state: World, action: ArrayLike
+) -> tuple[Step, Float[Array, " O"]]:
+    """What `step` returns, and the observation before any new season opens."""
+    played, outcome = play_period(env, key, state, action)
+    over = played.period > played.problem.periods
+    next_key = rng.subkey(rng.subkey(key, MARKET_STREAM, state.period), _NEXT_SEASON)
+    world = jax.lax.cond(
+        over, lambda: open_season(env, next_key, played.season + 1, played.memory), lambda: played
+    )
+    info = outcome._asdict()
+    step = observation(env, world), world, info.pop("profit"), over, jnp.array(False), info
+    return step, observation(env, played)
 
 
 def environment_of(problem: Problem, sampler: Sampler, censored: bool) -> Environment:
@@ -280,7 +302,7 @@ def _apply_terms(
     assert world.bookings is not None
 
     def thinned(stream: int, count: Int[Array, "*M"], chance: Tensor) -> Int[Array, "*M"]:
-        return jax.random.binomial(rng.subkey(key, stream), count, chance).astype(int)
+        return counts.binomial(rng.subkey(key, stream), count, chance)
 
     bookings = world.bookings + outcome.sales
     cancelled = thinned(_CANCELLATIONS, bookings, row_of(jnp.ravel(terms.cancel), world.period))

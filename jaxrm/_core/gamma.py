@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from jaxrm._core import elementary, loops, rng
 from jaxrm._core.arrays import Tensor
-from jaxrm._core.batching import batch_last
+from jaxrm._core.batching import batch_last, batch_max
 
 _USUAL_ATTEMPTS = 5  # all fail with chance 3e-7 at a shape of 1, and 2e-13 at 10
 _TILE_ROWS, _TILE_COLUMNS = 10, 256
@@ -43,6 +43,32 @@ def gamma(
         draws = _lowered(words, cells, flat, _usual_attempts(words, cells, _raised(flat)))
         return draws.reshape(shape.shape) / rate
     return _in_tiles(words, shape, rate, jnp.asarray(least), jnp.asarray(skipped * shape[0].size))
+
+
+def gamma_pair(
+    key: PRNGKeyArray,
+    first: Float[Array, "P *N"],
+    second: Float[Array, "P *N"],
+    least: Tensor | float,
+    skipped: Int[Array, ""] | int = 0,
+) -> tuple[Float[Array, "P *N"], Float[Array, "P *N"]]:
+    """Draws at two shapes, times a common factor. The first over their sum is a Beta draw.
+
+    At small shapes both would underflow, so they are lowered in logs and the larger is kept whole.
+    """
+    shapes = jnp.stack([first, second], axis=1)
+    draws = gamma(key, _raised(shapes), jnp.ones_like(shapes), 1.0, skipped)
+
+    def lowered() -> Float[Array, "P 2 *N"]:
+        uniform = rng.to_uniform(rng.bits(key, 0, np.arange(shapes.size).reshape(shapes.shape))[0])
+        logs = jnp.where(shapes < 1, jnp.log(uniform) / shapes, 0)
+        return draws * jnp.maximum(jnp.exp(logs - logs.max(axis=1, keepdims=True)), 1e-30)
+
+    if loops.has_fixed_steps():
+        draws = lowered()
+    else:
+        draws = jax.lax.cond(batch_max(jnp.min(least) < 1), lowered, lambda: draws)
+    return draws[:, 0], draws[:, 1]
 
 
 def _raised(shape: Float[Array, "*N"]) -> Float[Array, "*N"]:

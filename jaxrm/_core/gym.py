@@ -1,18 +1,16 @@
 """An `Environment` behind Gymnasium's interface."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 import gymnasium
 import jax
 import numpy as np
 from gymnasium import spaces
+from jaxtyping import PyTree
 
 from jaxrm._core import rng
 from jaxrm._core.arrays import Numbers
-from jaxrm._core.problem import offer_shape
-
-if TYPE_CHECKING:
-    from jaxrm._core.environment import Environment, World
+from jaxrm._core.problem import Problem, offer_shape
 
 _LARGEST = float(np.finfo(np.float32).max)
 
@@ -20,25 +18,23 @@ _LARGEST = float(np.finfo(np.float32).max)
 class GymnasiumEnvironment(gymnasium.Env):
     """Its `info` is that of `Environment.step`, as NumPy arrays."""
 
-    def __init__(self, env: "Environment") -> None:
-        def step(key: jax.Array, steps: jax.Array, world: "World", action: jax.Array) -> tuple:
-            return env.step(rng.subkey(key, 0, steps), world, action)
+    def __init__(self, reset: Callable, advance: Callable, problem: Problem) -> None:
+        def step(key: jax.Array, steps: jax.Array, world: PyTree, action: jax.Array) -> tuple:
+            return advance(rng.subkey(key, 0, steps), world, action)
 
-        self._env, self._step = env, jax.jit(step)
-        self._world: World | None = None
+        self._reset, self._advance, self._problem = reset, advance, problem
+        self._step, self._world = jax.jit(step), None
         self._next_season: np.ndarray | None = None  # its observation, once an episode has ended
-        shape = offer_shape(env.default_params.problem)
+        shape, actions = offer_shape(problem), len(problem.prices) + 1
         self.action_space = (
-            spaces.MultiDiscrete(np.full(shape, env.num_actions))
-            if shape
-            else spaces.Discrete(env.num_actions)
+            spaces.MultiDiscrete(np.full(shape, actions)) if shape else spaces.Discrete(actions)
         )
-        size = jax.eval_shape(env.reset, rng.seed_key(0))[0].shape
+        size = jax.eval_shape(reset, rng.seed_key(0))[0].shape
         self.observation_space = spaces.Box(-_LARGEST, _LARGEST, size, np.float32)
 
-    def __reduce__(self) -> tuple[type, tuple["Environment"], dict[str, object]]:
+    def __reduce__(self) -> tuple[type, tuple, dict[str, object]]:
         state = {name: value for name, value in vars(self).items() if name != "_step"}
-        return type(self), (self._env,), state
+        return type(self), (self._reset, self._advance, self._problem), state
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, object] | None = None
@@ -47,7 +43,7 @@ class GymnasiumEnvironment(gymnasium.Env):
         observation, self._next_season = self._next_season, None
         if seed is not None or observation is None:
             self._key, self._steps = rng.seed_key(int(self.np_random.integers(2**63))), 0
-            first, self._world = self._env.reset(self._key)
+            first, self._world = self._reset(self._key)
             observation = np.array(first, np.float32)
         return observation, {}
 
@@ -57,13 +53,11 @@ class GymnasiumEnvironment(gymnasium.Env):
         if not self.action_space.contains(np.asarray(action)):
             raise ValueError(f"the action {action!r} is not in {self.action_space}")
         self._steps += 1
-        observation, self._world, *rest = self._step(
+        (following, self._world, *rest), observation = self._step(
             self._key, np.uint32(self._steps % 2**32), self._world, np.asarray(action, np.int32)
         )
-        observation = np.array(observation, np.float32)
         reward, terminated, _, info = jax.tree.map(np.array, rest)
         if terminated:
             # Gymnasium expects the ended season's last state here, and the next one's from reset.
-            self._next_season, observation = observation, np.zeros_like(observation)
-            observation[0] = 1
-        return observation, float(reward), bool(terminated), False, info
+            self._next_season = np.array(following, np.float32)
+        return np.array(observation, np.float32), float(reward), bool(terminated), False, info

@@ -1,7 +1,9 @@
 """The true demand that a simulation hides from the seller, and its float64 probabilities."""
 
+import contextlib
+import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +13,23 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, PRNGKeyArray
 from scipy import special
 
-from jaxrm._core import checks
-from jaxrm._core.arrays import Numbers
-from jaxrm._core.problem import Problem, check_demand_shape
+from jaxrm._core import checks, probabilities
+from jaxrm._core.arrays import Numbers, Tensor
+from jaxrm._core.problem import Problem, check_demand_shape, updated
+from jaxrm._core.terms import Terms
 
 MAX_MEAN = 1e8  # draws stay inside int32
 _NEGLIGIBLE = 1e-14  # the rounding error of a float64 sum of probabilities
 
+_Whole = tuple[tuple[int, ...], bytes]  # an array of whole numbers, in a form that can be hashed
 
+
+@jax.tree_util.register_pytree_node_class
 class Market:
     """A problem and its true demand.
+
+    It is a pytree, and may be built from traced numbers, whose values then go unchecked. The stock,
+    usage and overbooking set the size of tables, so they are not among its leaves.
 
     Args:
         problem: The prices, periods and stock.
@@ -31,7 +40,8 @@ class Market:
             Default: products' demands are independent.
 
     Attributes:
-        mean: Mean demand, with the shape of `demand`.
+        mean: Mean demand, with the shape of `problem.grid()`.
+        pooled_mean: The same with the shape of `demand`, so one row if all periods are alike.
 
     Example:
         >>> problem = Problem(prices=[1, 2], periods=3, stock=5)
@@ -44,21 +54,56 @@ class Market:
         self, problem: Problem, demand: dist.Distribution, *, single_request: bool = False
     ) -> None:
         self.problem = checks.instance("problem", problem, Problem, "a jaxrm.Problem")
-        self.demand = demand = checked_demand(demand, problem)
-        self.mean: Float[np.ndarray, "P K *M"] = _mean(demand)
-        if (wrong := np.argwhere(~((self.mean >= 0) & (self.mean <= MAX_MEAN)))).size:
-            raise ValueError(
-                f"mean demand must be finite and from 0 to {MAX_MEAN:g}; it is "
-                f"{self.mean[tuple(wrong[0])]:g} in period {wrong[0, 0] + 1} at offer {wrong[0, 1]}"
-            )
+        self.demand = checked_demand(demand, problem)
         self.single_request = checks.flag("single_request", single_request)
+        if isinstance(self.pooled_mean, np.ndarray):
+            _check_mean(self.pooled_mean)
         if single_request:
             _check_single_request(self)
 
+    @functools.cached_property
+    def pooled_mean(self) -> Float[Tensor, "P K *M"]:
+        return traced_mean(self.demand) if checks.is_traced(self.demand) else _mean(self.demand)
+
+    @property
+    def mean(self) -> Float[Tensor, "T K *M"]:
+        mean = self.pooled_mean
+        return mean.__array_namespace__().broadcast_to(mean, self.problem.shape)
+
     def __repr__(self) -> str:
-        means = f"means {self.mean.min():.3g} to {self.mean.max():.3g}"
-        one = ", one request a period" * self.single_request
-        return f"Market({self.problem}, {type(unexpanded(self.demand)).__name__} with {means}{one})"
+        kind, one = type(unexpanded(self.demand)).__name__, ", one request a period"
+        if not checks.is_traced(self.demand):
+            kind += f" with means {self.pooled_mean.min():.3g} to {self.pooled_mean.max():.3g}"
+        return f"Market({self.problem}, {kind}{one * self.single_request})"
+
+    def tree_flatten(self) -> tuple[tuple[object, ...], tuple]:
+        problem = self.problem
+        terms = {} if problem.terms is None else dict(vars(problem.terms))
+        sizes = map(_hashable, (problem.stock, problem.usage, terms.pop("overbook", None)))
+        static = problem.periods, problem.ladders, self.single_request, *sizes
+        return (problem.prices, terms, problem.covariates, self.demand), static
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple, leaves: tuple) -> "Market":
+        (prices, given, covariates, demand), (periods, ladders, single, *sizes) = leaves, static
+        stock, usage, overbook = map(_array, sizes)
+        market, terms = (
+            object.__new__(cls),
+            object.__new__(Terms),
+        )  # traced leaves cannot be checked
+        vars(terms).update(given, overbook=overbook)
+        market.problem = updated(
+            object.__new__(Problem),
+            prices=prices,
+            periods=periods,
+            stock=stock,
+            usage=usage,
+            terms=terms if given else None,
+            ladders=ladders,
+            covariates=covariates,
+        )
+        market.demand, market.single_request = demand, single
+        return market
 
 
 class RandomMarket:
@@ -81,6 +126,14 @@ class RandomMarket:
         return f"RandomMarket({self.problem})"
 
 
+def _hashable(array: Tensor | None) -> _Whole | None:
+    return None if array is None else (np.shape(array), np.asarray(array, np.int32).tobytes())
+
+
+def _array(whole: _Whole | None) -> np.ndarray | None:
+    return None if whole is None else np.frombuffer(whole[1], np.int32).reshape(whole[0])[()]
+
+
 def checked_demand(demand: dist.Distribution, problem: Problem) -> dist.Distribution:
     """A distribution on the counts, with one cell for each of the problem's. It may be traced."""
     checks.instance("demand", demand, dist.Distribution, "a numpyro distribution")
@@ -101,8 +154,29 @@ def traced_mean(demand: dist.Distribution) -> Float[jax.Array, "P K *M"]:
     return jnp.broadcast_to(jnp.asarray(mean, float), demand.batch_shape)
 
 
-def survival(demand: dist.Distribution, most: int) -> Float[np.ndarray, "P K *M J"]:
+def traced_variance(demand: dist.Distribution) -> Float[jax.Array, "P K *M"] | None:
+    """None if numpyro does not know it."""
+    try:
+        return jnp.broadcast_to(jnp.asarray(unexpanded(demand).variance, float), demand.batch_shape)
+    except NotImplementedError:
+        return None
+
+
+@contextlib.contextmanager
+def in_float64() -> Iterator[None]:
+    """For JAX's share of the host's work. It runs on the CPU, unless JAX_PLATFORMS omits that."""
+    platforms = jax.config.jax_platforms or "cpu"  # type: ignore[attr-defined]
+    device = "cpu" if "cpu" in platforms else None
+    with jax.enable_x64(True), jax.default_device(device):
+        yield
+
+
+def survival(demand: dist.Distribution, most: int) -> Float[Tensor, "P K *M J"]:
     """P(D >= j) for j = 1, 2, ... up to `most`, or until it is negligible in every cell."""
+    if checks.is_traced(demand):
+        return jnp.broadcast_to(
+            _traced_survival(unexpanded(demand), most), (*demand.batch_shape, most)
+        )
     width = 64
     while True:
         table = _survival(unexpanded(demand), np.arange(1, min(width, most) + 1))
@@ -135,12 +209,28 @@ def _survival(demand: dist.Distribution, counts: np.ndarray) -> Float[np.ndarray
     return np.clip(1 - np.cumsum(_probabilities(demand, counts - 1), axis=-1), 0, 1)
 
 
+def _traced_survival(demand: dist.Distribution, most: int) -> Float[jax.Array, "*cells J"]:
+    counts = jnp.arange(most).reshape(-1, *[1] * len(demand.batch_shape))
+    if type(demand) is dist.Poisson:
+        log_pmf = probabilities.poisson_log_pmf(counts * 1.0, demand.rate)
+    elif isinstance(demand, dist.GammaPoisson):
+        dispersion = demand.concentration * 1.0
+        log_pmf = probabilities.negative_binomial_log_pmf(counts * 1.0, demand.mean, dispersion)
+    elif type(demand) is dist.Delta:
+        log_pmf = jnp.where(counts == demand.v, 0, -jnp.inf)
+    else:
+        inside = demand.support(counts)
+        safe = jnp.where(inside, counts, demand.support.feasible_like(counts))
+        log_pmf = jnp.where(inside, demand.log_prob(safe), -jnp.inf)
+    return jnp.moveaxis(1 - jnp.cumsum(jnp.exp(log_pmf), axis=0), 0, -1)
+
+
 def _probabilities(demand: dist.Distribution, counts: np.ndarray) -> Float[np.ndarray, "*cells J"]:
     def widen(leaf: ArrayLike) -> jax.Array:
         floating = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
         return jnp.asarray(np.asarray(leaf), jnp.float64 if floating else None)
 
-    with jax.enable_x64(True), jax.default_device("cpu"), warnings.catch_warnings():
+    with in_float64(), jax.ensure_compile_time_eval(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Out-of-support")
         wide = jax.tree.map(widen, demand)
         values = jnp.asarray(counts.reshape(-1, *[1] * len(demand.batch_shape)))
@@ -162,13 +252,23 @@ def _mean(demand: dist.Distribution) -> Float[np.ndarray, "P K *M"]:
     return np.broadcast_to(mean, demand.batch_shape)
 
 
+def _check_mean(mean: Float[np.ndarray, "P K *M"]) -> None:
+    if (wrong := np.argwhere(~((mean >= 0) & (mean <= MAX_MEAN)))).size:
+        raise ValueError(
+            f"mean demand must be finite and from 0 to {MAX_MEAN:g}; it is "
+            f"{mean[tuple(wrong[0])]:g} in period {wrong[0, 0] + 1} at offer {wrong[0, 1]}"
+        )
+
+
 def _check_single_request(market: Market) -> None:
     core = unexpanded(market.demand)
     if not isinstance(core, dist.BernoulliProbs | dist.BernoulliLogits):
         raise ValueError(
             f"with single_request, demand must be Bernoulli, not {type(core).__name__}"
         )
-    arrivals = market.mean.max(axis=1).reshape(len(market.mean), -1).sum(axis=1)
+    if checks.is_traced(mean := market.pooled_mean):
+        return
+    arrivals = mean.max(axis=1).reshape(len(mean), -1).sum(axis=1)
     if arrivals.max() > 1 + 1e-4:
         raise ValueError(
             f"with single_request, the chances of a request must add up to at most 1; in period "
@@ -178,10 +278,11 @@ def _check_single_request(market: Market) -> None:
 
 def _check_counts(demand: dist.Distribution) -> None:
     core = unexpanded(demand)
+    least = getattr(core.support, "lower_bound", 0)
     if type(core) is dist.Delta:
         if not checks.is_traced(core.v):
             checks.whole_array("demand", core.v, int(MAX_MEAN))
-    elif not core.support.is_discrete or np.min(getattr(core.support, "lower_bound", 0)) < 0:
+    elif not core.support.is_discrete or (not checks.is_traced(least) and np.min(least) < 0):
         raise ValueError(
             f"demand must be a distribution on the counts 0, 1, ...; {type(core).__name__} is not"
         )

@@ -67,12 +67,18 @@ class Problem:
         ladders: str = "shared",
         covariates: Mapping[str, Numbers] | None = None,
     ) -> None:
-        prices = checks.numeric_array("prices", prices)
+        if checks.is_traced((stock, usage)):
+            raise ValueError(
+                "stock and usage set the size of tables, so they cannot be traced; solve_lp and "
+                "solve_network take a traced stock=, and solve_dp's tables cover every smaller one"
+            )
+        traced = checks.is_traced(prices)
+        prices = jnp.asarray(prices) * 1.0 if traced else checks.numeric_array("prices", prices)
         periods = checks.whole_number("periods", periods, most=MAX_PERIODS)
         stock = checks.whole_array("stock", stock, MAX_STOCK)
         usage = None if usage is None else checks.whole_array("usage", usage, MAX_STOCK)
         _check_shapes(prices, stock, usage)
-        if prices.max() > MAX_PRICE:
+        if not traced and prices.max() > MAX_PRICE:
             raise ValueError(f"prices are limited to {MAX_PRICE:g}; use a larger unit of money")
         if periods * prices.size > MAX_CELLS:
             raise ValueError(
@@ -155,6 +161,11 @@ def true_demand(problem: Problem) -> dist.Distribution | None:
 def offer_shape(problem: Problem) -> tuple[int, ...]:
     """The shape of a period's offer: (M,) with own ladders, and otherwise ()."""
     return problem.prices.shape[1:] if problem.ladders == "own" else ()
+
+
+def has_price_vectors(problem: Problem) -> bool:
+    """Whether one offer prices several products."""
+    return problem.ladders == "shared" and math.prod(problem.prices.shape[1:]) > 1
 
 
 def has_price_rules(problem: Problem) -> bool:
@@ -267,7 +278,7 @@ def sellable(stock: Int[Tensor, " R"], usage: Int[Tensor, "*M R"]) -> Int[Array,
     return jnp.where(usage > 0, stock // jnp.maximum(usage, 1), MAX_STOCK).min(axis=-1)
 
 
-def _check_shapes(prices: np.ndarray, stock: np.ndarray, usage: np.ndarray | None) -> None:
+def _check_shapes(prices: Tensor, stock: np.ndarray, usage: np.ndarray | None) -> None:
     if math.prod(prices.shape) == 0:
         raise ValueError("prices is empty; give at least one price")
     if usage is None:

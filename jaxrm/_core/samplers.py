@@ -10,7 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from jaxrm._core import loops, rng
+from jaxrm._core import checks, counts, loops, rng
 from jaxrm._core.arrays import Tensor
 from jaxrm._core.batching import batch_max
 from jaxrm._core.market import Market, RandomMarket, survival, unexpanded
@@ -109,7 +109,7 @@ class GridSampler(Sampler):
     """For demand too large to table: the distribution's own sampler fills each season's grid."""
 
     def __init__(self, market: Market) -> None:
-        self.demand, self.typical = market.demand, np.asarray(market.mean.max())
+        self.demand, self.typical = market.demand, np.asarray(market.pooled_mean.max())
 
     @property
     def largest_count(self) -> int:  # type: ignore[override]
@@ -118,7 +118,7 @@ class GridSampler(Sampler):
     def open_season(
         self, problem: Problem, key: PRNGKeyArray, season: Array, memory: Memory
     ) -> tuple[Problem, DemandGrid, Memory]:
-        return problem, _sample_grid(self.demand, problem, key), memory
+        return problem, counts.sample(key, self.demand, problem.shape), memory
 
 
 class RequestSampler(Sampler):
@@ -167,7 +167,7 @@ class SeasonSampler(Sampler):
         demand = true_demand(problem)
         if _is_poisson_mixture(demand):
             return problem, None, memory
-        return problem, _sample_grid(demand, problem, rng.subkey(key, 1)), memory
+        return problem, counts.sample(rng.subkey(key, 1), demand, problem.shape), memory
 
     def draw(
         self, problem: Problem, grid: DemandGrid, period: Array, offer: Array, random: Randomness
@@ -185,7 +185,7 @@ class SeasonSampler(Sampler):
         if isinstance(core, dist.GammaPoisson):
             shape = cell(core.concentration).astype(float)
             rate = jax.random.gamma(rng.subkey(random.key, 1), shape) / rate
-        return jax.random.poisson(random.key, jnp.minimum(rate, MAX_STOCK)).astype(int)
+        return counts.poisson(random.key, rate)
 
 
 def sampler_of(market: AnyMarket) -> Sampler:
@@ -193,10 +193,15 @@ def sampler_of(market: AnyMarket) -> Sampler:
         return SeasonSampler(market.draw, market.memory, digest_of(market))
     if isinstance(market, RandomMarket):
         return SeasonSampler(_Redraw(market.draw), jax.random.key_data)  # type: ignore[arg-type]
+    if checks.is_traced(market):
+        raise ValueError(
+            "a market of traced numbers cannot be played, since its tables are made on the host; "
+            "draw it in a markets.RandomMarket, or pass another environment's default_params"
+        )
     if market.single_request:
-        return RequestSampler(market.mean)
-    most = _MAX_TABLE // market.mean.size
-    if market.mean.max() < most:
+        return RequestSampler(market.pooled_mean)
+    most = _MAX_TABLE // market.pooled_mean.size
+    if market.pooled_mean.max() < most:
         thresholds = np.minimum(np.round(survival(market.demand, most) * 2**32), _MAX_WORD)
         if not thresholds[..., -1].any():
             used = np.count_nonzero(thresholds, axis=-1).max()
@@ -232,8 +237,3 @@ class _Redraw(NamedTuple):
 def _is_poisson_mixture(demand: dist.Distribution) -> bool:
     core = unexpanded(demand)
     return type(core) is dist.Poisson or isinstance(core, dist.GammaPoisson)
-
-
-def _sample_grid(demand: dist.Distribution, problem: Problem, key: PRNGKeyArray) -> DemandGrid:
-    counts = demand.expand(problem.shape).sample(key)
-    return jnp.clip(counts, 0, MAX_STOCK).astype(int)  # an overflow must never raise stock

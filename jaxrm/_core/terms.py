@@ -136,7 +136,7 @@ def may_follow(
 
 
 def check_fit(
-    terms: Terms, prices: Float[np.ndarray, "K *M"], periods: int, usage: np.ndarray | None
+    terms: Terms, prices: Float[Tensor, "K *M"], periods: int, usage: np.ndarray | None
 ) -> None:
     """Refuse terms whose shapes do not suit a problem, or under which no sale gains anything."""
     products, resources = ((), ()) if usage is None else (usage.shape[:1], usage.shape[1:])
@@ -146,7 +146,7 @@ def check_fit(
             each = {"cancel": "period", "unit_cost": "product"}.get(name, "resource")
             other = f", or one for each {each} ({shape[0]})" if shape else ""
             raise ValueError(f"{name} must be one number{other}; it has shape {found}")
-    if checks.is_traced(terms) or not (np.any(terms.salvage) or np.any(terms.unit_cost)):
+    if checks.is_traced((terms, prices)) or not (np.any(terms.salvage) or np.any(terms.unit_cost)):
         return
     salvage = terms.salvage if usage is None else (usage * terms.salvage).sum(axis=1)
     outer: Callable[..., np.ndarray] = np.multiply.outer

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax.scipy import special
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxrm._core.gamma import gamma
+from jaxrm._core.gamma import gamma, gamma_pair
 from jaxrm._inference.base import Diagnostics, Inference
 from jaxrm._model.families import Binomial
 from jaxrm._model.forecast import ModelForecast
@@ -32,11 +32,8 @@ class Conjugate(Inference[tuple[()]]):
         if prior.family == "gamma":
             mean = gamma(key, numerator, denominator, prior.a, skipped)
         else:
-            shapes = jnp.stack([numerator, denominator], axis=1)
-            draws = gamma(
-                key, shapes, jnp.ones_like(shapes), jnp.minimum(prior.a, prior.b), skipped
-            )
-            numerator, denominator = draws[:, 0], draws[:, 1]
+            least = jnp.minimum(prior.a, prior.b)
+            numerator, denominator = gamma_pair(key, numerator, denominator, least, skipped)
             bounded = isinstance(target.program.likelihood, Binomial)
             mean = jnp.minimum(
                 scale * numerator / (denominator + bounded * numerator), LARGEST_MEAN

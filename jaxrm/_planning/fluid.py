@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxrm._core.arrays import Tensor
 from jaxrm._core.problem import Problem, row_of
@@ -53,49 +53,68 @@ class FluidProblem(NamedTuple):
         held = self.problem.booking_limit - stock
         return jnp.maximum(self.capacity - held * row_of(self.lasting, period), 0)
 
+    def lasting_demand(self, mean: Float[Tensor, "T K *M"]) -> Float[Tensor, "T K *M"]:
+        return mean if self.lasting is None else mean * _by_period(self.lasting, self.problem)
+
     def solve_season(
         self,
         mean: Float[Tensor, "T K *M"],
         room: Float[Tensor, "*R"],
-        start: Int[Array, ""] | int = 1,
+        start: ArrayLike = 1,
+        temperature: ArrayLike | None = None,
     ) -> LPSolution:
-        demand = mean if self.lasting is None else mean * _by_period(self.lasting, self.problem)
-        return self._solve(demand, self.margins, room, start)
+        return self._solve(self.lasting_demand(mean), self.margins, room, start, temperature)
 
     def solve_period(
-        self, mean: Float[Tensor, "K *M"], room: Float[Tensor, "*R"], period: Int[Array, ""] | int
+        self,
+        mean: Float[Tensor, "K *M"],
+        room: Float[Tensor, "*R"],
+        period: Int[Array, ""] | int,
+        temperature: ArrayLike | None = None,
     ) -> LPSolution:
         demand = mean if self.lasting is None else mean * row_of(self.lasting, period)
-        return self._solve(demand[None], row_of(self.margins, period)[None], room, 1)
+        return self._solve(demand[None], row_of(self.margins, period)[None], room, 1, temperature)
+
+    @property
+    def salvage(self) -> Float[Tensor, ""] | float:
+        """Of the whole stock. The margins count each sale against it."""
+        terms = self.problem.terms
+        return 0.0 if terms is None else (terms.salvage * self.problem.stock).sum()
+
+    def beyond_the_lp(self, bid_price: Float[Array, "*R"]) -> Float[Tensor, ""] | float:
+        """What a bound adds to the LP's value: the salvage, and the most that bumps could gain.
+
+        The LP bumps nobody. By weak duality a bump gains at most the bid prices of what the booking
+        uses, less its own net cost, and there are never more bumps than the overbooking allowed.
+        """
+        problem = self.problem
+        if problem.terms is None:
+            return 0.0
+        # Elsewhere the booking limit binds, and bumping would not relax it.
+        by_stock = self.capacity < problem.booking_limit
+        bids = jnp.where(by_stock, bid_price, 0) / jnp.maximum(_arrives(problem), _LEAST_CHANCE)
+        gain = jnp.max(_per_product(problem, bids) + _cost_of_serving(problem))
+        bumps = (problem.booking_limit - problem.stock).sum()
+        return self.salvage + jnp.maximum(gain - problem.terms.bump_cost, 0) * bumps
 
     def _solve(
-        self, demand: Tensor, margins: Tensor, room: Tensor, start: Int[Array, ""] | int
+        self,
+        demand: Tensor,
+        margins: Tensor,
+        room: Tensor,
+        start: ArrayLike,
+        temperature: ArrayLike | None,
     ) -> LPSolution:
         usage, ladders = self.problem.usage, self.problem.ladders
-        return solve_margins(demand, margins, room, start=start, usage=usage, ladders=ladders)
-
-
-def upper_bound(problem: Problem, mean: Float[Tensor, "P K *M"]) -> Float[Array, ""]:
-    """A bound on any policy's expected profit in a season, or NaN if the LP could not be solved.
-
-    Price rules, and the booking limit before the last period, are left out, which can only raise
-    it. The LP bumps nobody. By weak duality a bump gains at most the bid prices of what the booking
-    uses, less its own net cost, and there are never more bumps than the overbooking allowed.
-    """
-    fluid, terms = FluidProblem.of(problem), problem.terms
-    if terms is None and len(mean) == 1:
-        lp = fluid.solve_period(mean[0] * problem.periods, fluid.capacity, 1)
-    else:
-        lp = fluid.solve_season(jnp.broadcast_to(mean, problem.shape), fluid.capacity)
-    value = lp.value
-    if terms is not None:
-        # Elsewhere the booking limit binds, and bumping would not relax it.
-        by_stock = fluid.capacity < problem.booking_limit
-        bids = jnp.where(by_stock, lp.bid_price, 0) / jnp.maximum(_arrives(problem), _LEAST_CHANCE)
-        gain = jnp.max(_per_product(problem, bids) + _cost_of_serving(problem)) - terms.bump_cost
-        bumps = (problem.booking_limit - problem.stock).sum()
-        value += (terms.salvage * problem.stock).sum() + jnp.maximum(gain, 0) * bumps
-    return jnp.where(lp.converged, value, jnp.nan)
+        return solve_margins(
+            demand,
+            margins,
+            room,
+            start=start,
+            usage=usage,
+            temperature=temperature,
+            ladders=ladders,
+        )
 
 
 def fixed_offer_values(

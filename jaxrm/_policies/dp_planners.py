@@ -56,7 +56,7 @@ class DynamicProgramme(Replanner[Array]):
     ) -> Int[Array, "T Q N+1"]:
         return self.tables(problem, forecast, period).offers
 
-    def tables(self, problem: Problem, forecast: Forecast, period: Period) -> lots.Tables:
+    def tables(self, problem: Problem, forecast: Forecast, period: Period) -> lots.PlanTables:
         """One product's plan from a period on, with the values and bid prices behind it."""
         limits = self._allowed, self._last_price, self.exact_units
         tables = lots.solve(problem, forecast, self._largest_stock, period, *limits)
@@ -85,7 +85,7 @@ class DynamicProgramme(Replanner[Array]):
         limit = max(int(market.problem.booking_limit), levels)
         tails = survival(market.demand, limit)
         shares = _padded(tails, levels) if limit == levels else _in_lots(tails, limit, levels)
-        return TabledForecast(np.asarray(market.mean), shares)
+        return TabledForecast(np.asarray(market.pooled_mean), shares)
 
     def lot_sizes(self, problem: Problem) -> tuple[int, Float[Array, ""] | None]:
         """How many lots stock is counted in, and the units in each: None for single units."""
@@ -116,7 +116,7 @@ class NetworkProgramme(Replanner[Array]):
 
     def known_forecast(self, market: Market) -> Forecast:
         tails = survival(market.demand, self.most_sales)
-        return TabledForecast(np.asarray(market.mean), _padded(tails, self.most_sales))
+        return TabledForecast(np.asarray(market.pooled_mean), _padded(tails, self.most_sales))
 
 
 def _open_at_ties(

@@ -75,7 +75,7 @@ class Lagrangian(Replanner[LagrangianPlan]):
         return self.replace(_relaxation=relaxation, _sales=sales, _holds_bookings=holds)
 
     def known_forecast(self, market: Market) -> Forecast:
-        return TabledForecast(np.asarray(market.mean))
+        return TabledForecast(np.asarray(market.pooled_mean))
 
     def replan(
         self, problem: Problem, forecast: Forecast, period: Period, stock: Stock

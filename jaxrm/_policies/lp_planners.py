@@ -29,7 +29,7 @@ class _LinearProgramme(Replanner[Plan]):
         return self
 
     def known_forecast(self, market: Market) -> Forecast:
-        return TabledForecast(np.asarray(market.mean))
+        return TabledForecast(np.asarray(market.pooled_mean))
 
 
 class SeasonLP(_LinearProgramme[Decision]):

@@ -15,7 +15,8 @@ from jaxrm._core import checks, terms
 from jaxrm._core.arrays import Tensor
 from jaxrm._core.problem import MAX_STOCK, Problem
 from jaxrm._inference.posterior import Posterior
-from jaxrm._planning.lp import LPSolution, solve_lp
+from jaxrm._planning.linear import solve_lp
+from jaxrm._planning.lp import LPSolution
 
 _MAX_OFFERS = 50
 _MAX_CELLS = 100_000  # periods × prices, fitted or designed

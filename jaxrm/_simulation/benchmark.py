@@ -3,15 +3,14 @@
 import math
 from typing import NamedTuple
 
-import jax
 from jaxtyping import Array, Float
 
 from jaxrm._core import loops
-from jaxrm._core.market import Market, traced_mean
+from jaxrm._core.market import Market
 from jaxrm._core.problem import Problem, Setting, true_demand
 from jaxrm._core.pytrees import Node
 from jaxrm._model.forecast import forecast_of
-from jaxrm._planning import fluid
+from jaxrm._planning import bounds
 from jaxrm._planning.dp import lots
 from jaxrm._planning.dp.exact import is_solvable, solve_dp
 from jaxrm._planning.lagrangian.solve import is_affordable, solve_network
@@ -37,10 +36,7 @@ def benchmark_of(market: Market) -> Benchmark:
     if problem.ladders == "own" and is_affordable(market):
         bound, lp_bound = map(float, solve_network(market)[:2])
         return Benchmark(bound, LAGRANGIAN_BOUND if bound < lp_bound else LP_BOUND)
-    with jax.enable_x64(True), jax.default_device("cpu"):
-        if math.isnan(bound := float(fluid.upper_bound(problem, market.mean))):
-            raise ValueError(f"the LP bound of {market} could not be solved")
-    return Benchmark(bound, LP_BOUND)
+    return Benchmark(bounds.lp_bound(market), LP_BOUND)
 
 
 class SeasonBenchmark(Node):
@@ -55,5 +51,5 @@ class SeasonBenchmark(Node):
         demand = true_demand(problem)
         if self.largest_stock is None:
             with loops.fixed_steps(False):  # nothing re-solves an unfinished benchmark
-                return fluid.upper_bound(problem, traced_mean(demand))
+                return bounds.upper_bound(problem, demand)
         return lots.optimal_value(problem, forecast_of(demand), self.largest_stock)

@@ -54,7 +54,7 @@ class Fingerprint(NamedTuple):
 def of_market(market: Market | SeasonalMarket, seasons: int) -> Fingerprint:
     if isinstance(market, Market):
         tails = survival(market.demand, 4)
-        return _fingerprint([*jax.tree.leaves(market.problem), market.mean, tails], [])
+        return _fingerprint([*jax.tree.leaves(market.problem), market.pooled_mean, tails], [])
     probe = functools.partial(_probe_seasons, Environment(market), min(seasons, _MARKET_SEASONS))
     return _fingerprint(jax.tree.leaves(market.problem), [probe])
 

@@ -19,7 +19,7 @@ from jaxrm._core.batching import batch_max
 from jaxrm._core.problem import CLOSED, Problem
 from jaxrm._core.terms import kept_share
 from jaxrm._planning.dp.bookings import Bookings, matmul
-from jaxrm._planning.dp.choice import Windows, best_offer
+from jaxrm._planning.dp.windows import Windows, best_offer
 
 _DIRECT_LEVELS = 256  # beyond this, convolving by FFT is faster
 # In a long season, one period's demand seldom reaches more lots than this. The rest is skipped.

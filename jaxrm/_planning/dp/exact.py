@@ -1,5 +1,6 @@
 """The optimum of a known market, in float64 on the host."""
 
+import contextlib
 import dataclasses
 import math
 from types import ModuleType
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxrm._core import checks
-from jaxrm._core.market import Market, survival
+from jaxrm._core.market import Market, in_float64, survival
 from jaxrm._core.problem import has_price_rules
 from jaxrm._planning.dp import bellman, network
 from jaxrm._planning.dp.bookings import Bookings, loses_bookings
@@ -22,6 +23,7 @@ MAX_BOOKINGS_WORK = 2 * 10**11
 MAX_NETWORK_WORK = 2 * 10**9
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class DPSolution:
     """What `solve_dp` returns. Tables are indexed [period - 1, stock], with an axis per resource.
@@ -55,8 +57,9 @@ def solve_dp(market: Market) -> DPSolution:
     """The best policy for a seller who knows the distribution of demand, under the problem's terms.
 
     Without terms, V[T + 1, n] = 0, and V[t, n] is the largest of V[t + 1, n] and, over prices p,
-    E[p · min(D, n) + V[t + 1, n - min(D, n)]]. It runs on the host in float64. If a term is traced
-    it runs in JAX, at JAX's precision, and `value` has gradients in the continuous terms.
+    E[p · min(D, n) + V[t + 1, n - min(D, n)]]. It runs on the host in float64. If the market is
+    traced it runs in JAX, at JAX's precision, and `value` has gradients in the demand, the prices
+    and the continuous terms.
 
     Raises:
         ValueError: If periods × prices × stock exceeds 200 million, or the tables of a network or
@@ -71,10 +74,10 @@ def solve_dp(market: Market) -> DPSolution:
     problem = checks.instance("market", market, Market, "a jaxrm.Market").problem
     if obstacle := _obstacle(market):
         raise ValueError(obstacle)
-    traced = checks.is_traced(problem.terms)
+    traced = checks.is_traced(market)
     xp = jnp if traced else np
     values, offers, bids = (_one_product if problem.usage is None else _network)(xp, market)
-    ladder = xp.concatenate([problem.prices, np.full_like(problem.prices[:1], np.nan)])
+    ladder = xp.concatenate([problem.prices, np.full(problem.prices[:1].shape, np.nan)])
     own = problem.ladders == "own"
     prices = ladder[offers, np.arange(ladder.shape[1])] if own else ladder[offers]
     value = values[0].ravel()[-1]
@@ -122,8 +125,7 @@ def fixed_price_values(market: Market) -> Float[np.ndarray, " K"]:
 
 def _one_product(xp: ModuleType, market: Market) -> bellman.Stage:
     problem, limit = market.problem, int(market.problem.booking_limit)
-    with jax.ensure_compile_time_eval():
-        tails = xp.asarray(survival(market.demand, max(limit, 1)))
+    tails = xp.asarray(survival(market.demand, max(limit, 1)))
     bookings = Bookings(xp, problem, max(limit, 1))
     values, offers, bids = bellman.solve(
         problem, lambda period: tails[(period - 1) % len(tails)], bookings
@@ -138,10 +140,8 @@ def _one_product(xp: ModuleType, market: Market) -> bellman.Stage:
 def _network(xp: ModuleType, market: Market) -> bellman.Stage:
     problem, single = market.problem, market.single_request
     sizes = tuple(int(units) + 1 for units in problem.stock)
-    with jax.ensure_compile_time_eval():
-        tails = survival(market.demand, network.most_sales(problem, problem.stock, single))
-    in_float64 = xp is np or jax.config.jax_enable_x64  # type: ignore[attr-defined]
-    with jax.enable_x64(in_float64), jax.default_device("cpu"):
+    tails = survival(market.demand, network.most_sales(problem, problem.stock, single))
+    with in_float64() if xp is np else contextlib.nullcontext():
         solved = network.solve(problem, tails, sizes, single)
         values, offers = (xp.asarray(each).reshape(-1, *sizes, *each.shape[2:]) for each in solved)
     steps = [xp.diff(values[1:], axis=axis, prepend=np.nan) for axis in range(1, values.ndim)]

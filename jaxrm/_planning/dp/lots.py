@@ -17,7 +17,7 @@ EXACT_UNITS = 128
 EXACT_SEASON_UNITS = 512  # for the optimum of each season, where seasons differ
 
 
-class Tables(NamedTuple):
+class PlanTables(NamedTuple):
     """A plan, by period, last offer and lots left to sell. Column i stands for i · lot units.
 
     The axis of the last offer has length 1 without price rules. With them, `CLOSED` indexes its
@@ -88,7 +88,7 @@ def solve(
     allowed: Bool[Array, "T K"] | None = None,
     last_price: float | Float[Array, ""] | None = None,
     exact_units: int = EXACT_UNITS,
-) -> Tables:
+) -> PlanTables:
     """Plan one product under its terms, from period `start` on.
 
     `largest_stock` is static, and at least the booking limit. Above `exact_units`, stock is counted
@@ -102,7 +102,7 @@ def solve(
     )
     values, offers, bids = bellman.solve(problem, survival, bookings, start, allowed, last_price)
     lot = jnp.ones(()) if lot is None else lot
-    return Tables(jnp.asarray(offers), jnp.asarray(values * lot), jnp.asarray(bids), lot)
+    return PlanTables(jnp.asarray(offers), jnp.asarray(values * lot), jnp.asarray(bids), lot)
 
 
 def optimal_value(problem: Problem, forecast: Forecast, largest_stock: int) -> Float[Array, ""]:

@@ -11,8 +11,9 @@ so accepting classes is the same problem as choosing a price (the marginal-reven
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
+
+from jaxrm._planning import hull
 
 
 class FareClasses(NamedTuple):
@@ -26,24 +27,7 @@ def fare_classes(demand: Float[Array, "T K M"], revenue: Float[Array, "T K M"]) 
     """From the mean demand and revenue of each price, in any order."""
     earns = (demand > 0) & (revenue > 0)
     demand, revenue = jnp.where(earns, demand, 0), jnp.where(earns, revenue, 0)
-    offers = demand.shape[1]
-    if offers == 1:
+    if demand.shape[1] == 1:
         return FareClasses(demand, revenue)
-
-    # Axis 0 is the price compared against.
-    other_demand, other_revenue = (each.swapaxes(0, 1)[:, :, None] for each in (demand, revenue))
-    more, gain = demand - other_demand, revenue - other_revenue
-    slope = gain / jnp.where(more == 0, 1, more)
-    price = revenue / jnp.where(earns, demand, 1)
-    highest_bid = jnp.minimum(jnp.where(more > 0, slope, jnp.inf).min(axis=0), price)
-    lowest_bid = jnp.where(more < 0, slope, 0).max(axis=0)
-    earlier = np.tri(offers, k=-1, dtype=bool).T[:, None, :, None]
-    beaten = ((more == 0) & ((gain < 0) | ((gain == 0) & earlier))).any(axis=0)
-    efficient = earns & ~beaten & (highest_bid > lowest_bid)
-
-    below = (more > 0) & efficient.swapaxes(0, 1)[:, :, None]
-
-    def increment(own: Array, other: Array) -> Float[Array, "T K M"]:
-        return jnp.where(efficient, own - jnp.where(below, other, 0).max(axis=0), 0)
-
-    return FareClasses(increment(demand, other_demand), increment(revenue, other_revenue))
+    rate, fare = hull.steps(demand, revenue / jnp.where(earns, demand, 1))
+    return FareClasses(rate, rate * fare)

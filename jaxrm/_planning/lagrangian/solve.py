@@ -10,8 +10,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxrm._core import checks
 from jaxrm._core.compiling import cached_jit
-from jaxrm._core.market import Market, unexpanded
-from jaxrm._core.problem import MAX_STOCK, Problem, check_demand_shape
+from jaxrm._core.market import Market, traced_variance, unexpanded
+from jaxrm._core.problem import MAX_STOCK, Problem, check_demand_shape, has_price_vectors
+from jaxrm._planning import price_vectors
 from jaxrm._planning.lagrangian import network
 from jaxrm._planning.lagrangian.bound import bound_in_order
 from jaxrm._planning.lagrangian.network import Network
@@ -35,7 +36,8 @@ class NetworkSolution(NamedTuple):
 
     Attributes:
         bound: An upper bound on any policy's expected revenue.
-        lp_bound: The value of `solve_lp`. With own ladders, `bound` is never above it.
+        lp_bound: The bound from the LP, which `bound` is never above. It is the value of
+            `solve_lp`, unless one offer prices several products, which can sell out one by one.
         bid_prices: What selling a unit gives up, by [period - 1, resource, units left]. With no
             units left, it is the top price.
         shares: How each fare is divided among its resources, in the form that `warm` reads.
@@ -83,7 +85,8 @@ def solve_network(
     network.refuse_terms(problem, "solve_network")
     iterations = checks.whole_number("iterations", iterations, least=0, most=10**5)
     stock = _checked_stock(problem, stock)
-    mean = inputs.as_array("mean", market.mean if mean is None else mean)
+    variance = traced_variance(market.demand) if mean is None else None
+    mean = inputs.as_array("mean", market.pooled_mean if mean is None else mean)
     check_demand_shape("mean", mean.shape, problem)
     inputs.check_amounts("mean", mean, np.dtype("float32"))
     start = inputs.as_array("start", start)
@@ -96,7 +99,7 @@ def solve_network(
     shares = _checked_shares(warm, (*problem.shape[:2], *np.shape(relaxation.incidence.products)))
     demand = unexpanded(market.demand)
     poisson = np.bool_(type(demand) is dist.Poisson or isinstance(demand, dist.GammaPoisson))
-    found = _solve(problem, relaxation, mean, stock, start, shares, iterations, poisson)  # type: ignore[arg-type]
+    found = _solve(problem, relaxation, mean, variance, stock, start, shares, iterations, poisson)  # type: ignore[arg-type]
     return found._replace(bid_prices=found.bid_prices[..., : units + 1])
 
 
@@ -150,7 +153,7 @@ def _relaxation(market: Market, units: int) -> Relaxation:
         network.relaxed_usage(problem),
         problem.periods,
         units,
-        single_request=single and not network.has_price_vectors(problem),
+        single_request=single and not has_price_vectors(problem),
         steps_a_unit=_SEARCH_STEPS,
     )
 
@@ -160,6 +163,7 @@ def _solve(
     problem: Problem,
     relaxation: Relaxation,
     mean: Float[Array, "P K *M"],
+    variance: Float[Array, "P K *M"] | None,
     stock: Int[Array, "*R"],
     start: Int[Array, ""],
     warm: Fractions | None,
@@ -182,10 +186,16 @@ def _solve(
         relaxed = bound_in_order(requests, stock, relaxation.levels, poisson)
     relaxed = jnp.where((stock <= relaxation.levels).all(), relaxed, jnp.inf)
 
-    lp = net.lp(mean, stock, start)
-    dual = net.dual_bound(mean, stock, start, lp.bid_price)
-    lp_bound = jnp.where(lp.converged, lp.value, dual)
-    bound = dual if net.price_vectors else jnp.minimum(relaxed, lp_bound)
+    if net.price_vectors:
+        planned = (jnp.arange(1, problem.periods + 1) >= start) * 1.0
+        repeats = planned.sum(keepdims=True) if len(mean) == 1 else planned
+        season = price_vectors.Season(mean, net.margins[None], repeats, net.usage, stock * 1.0)
+        bound = lp_bound = price_vectors.bound(season, variance).value
+    else:
+        lp = net.lp(mean, stock, start)
+        dual = net.dual_bound(mean, stock, start, lp.bid_price)
+        lp_bound = jnp.where(lp.converged, lp.value, dual)
+        bound = jnp.minimum(relaxed, lp_bound)
 
     values = jax.vmap(tables.in_period)(jnp.arange(1, problem.periods + 1))
     bids = jnp.maximum(jnp.diff(values), 0) + net.salvage[:, None]

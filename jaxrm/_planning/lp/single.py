@@ -2,8 +2,8 @@
 
 At bid price μ each period takes the offer with the largest (price - μ)·mean, or closes. The search
 holds one such plan that uses too much stock and one that does not, moves μ to where their
-Lagrangian lines cross, and replaces one of them. When μ stops moving, the mix of the two that uses
-exactly the stock is optimal.
+Lagrangian lines cross, and replaces one of them. When μ stops moving, a mix of the two that uses
+exactly the stock is optimal, and `ties` says which.
 
 The search lays arrays out as [T, K, *lanes]; see `batch_last`. Prices have a row for each period,
 or one for all.
@@ -19,7 +19,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxrm._core.batching import batch_last
 from jaxrm._core.pytrees import select
+from jaxrm._planning.lp import ties
 from jaxrm._planning.lp.solver import OptStep, Solver, implicit_root
+from jaxrm._planning.lp.ties import Mixture, total
 
 # Ordinary problems take 4 to 8 steps, and means that span 20 orders of magnitude about twice that.
 _MAX_STEPS, _USUAL_STEPS = 200, 11
@@ -51,12 +53,8 @@ class _Bracket(NamedTuple):
     error: Bool[Array, ""]  # some lane is still searching
 
 
-class _Mixture(NamedTuple):
-    """An optimum: the infeasible plan's choices with probability `share`, else the other's."""
-
-    infeasible: Int[Array, "T *lanes"]
-    feasible: Int[Array, "T *lanes"]
-    share: Float[Array, "*lanes"]
+class _Optimum(NamedTuple):
+    plan: Mixture
     value: Float[Array, "*lanes"]
     bid: Float[Array, "*lanes"]
 
@@ -92,11 +90,6 @@ def _best_offers(
     )
 
 
-def _total(array: Float[Array, "T *lanes"]) -> Float[Array, "*lanes"]:
-    """The sum over periods. `sum` would fuse with `_best_offers` into a loop nine times as slow."""
-    return jnp.tensordot(jnp.ones(len(array), array.dtype), array, 1, precision="highest")
-
-
 def _searching(
     bid: Float[Array, "*lanes"], infeasible: _Cut, feasible: _Cut
 ) -> Bool[Array, "*lanes"]:
@@ -122,8 +115,8 @@ class BidPriceSearch(Solver):
         stock: Float[Array, "*lanes"],
     ) -> OptStep:
         offers = _best_offers(bid, mean, prices)
-        use = _total(offers.use)
-        found = _Cut(bid, _total(offers.margin) + bid * use, use)
+        use = total(offers.use)
+        found = _Cut(bid, total(offers.margin) + bid * use, use)
         searching = _searching(bid, state.infeasible, state.feasible)
 
         def replace(line: _Cut, where: Bool[Array, "*lanes"]) -> _Cut:
@@ -152,64 +145,55 @@ def _search(
     mean: Float[Array, "T K *lanes"],
     prices: Float[Array, "P K *lanes"],
     stock: Float[Array, "*lanes"],
-) -> tuple[_Mixture, Bool[Array, "*lanes"]]:
+) -> tuple[_Optimum, Bool[Array, "*lanes"]]:
     last_bid, (over, under, _) = BidPriceSearch(_MAX_STEPS, usual_steps=_USUAL_STEPS).run(
         jnp.zeros_like(stock), mean, prices, stock
     )
     binds = over.bid >= 0
     infeasible = _best_offers(jnp.maximum(over.bid, 0), mean, prices)
     feasible = _best_offers(under.bid, mean, prices)
-    share = jnp.where(binds, (stock - under.use) / (over.use - under.use), 0)
     # Differencing period by period, not total by total, keeps those that agree out of the sums.
-    extra_use = _total(infeasible.use - feasible.use)
+    extra_use = total(infeasible.use - feasible.use)
     changes = infeasible.choice != feasible.choice
     revenues = [each.price * each.use for each in (infeasible, feasible)]
-    extra_revenue = _total(jnp.where(changes, revenues[0] - revenues[1], 0))
+    extra_revenue = total(jnp.where(changes, revenues[0] - revenues[1], 0))
     bid = jnp.where(extra_use > 0, jnp.maximum(extra_revenue / extra_use, 0), 0)
     value = under.revenue + jnp.where(binds, (stock - under.use) * bid, 0)
-    return _Mixture(infeasible.choice, feasible.choice, share, value, bid), ~_searching(
-        last_bid, over, under
-    )
-
-
-def _plan(mix: _Mixture, offers: int) -> Float[Array, "T K"]:
-    infeasible, feasible = (
-        each[:, None] == jnp.arange(offers) for each in (mix.infeasible, mix.feasible)
-    )
-    return jnp.where(
-        infeasible, jnp.where(feasible, 1, mix.share), jnp.where(feasible, 1 - mix.share, 0)
-    )
+    floor = jnp.maximum(*(ties.least_margin(x.price, x.use, bid) for x in (infeasible, feasible)))
+    least, most = (ties.Pick(each.choice, each.use) for each in (feasible, infeasible))
+    # A huge mean hides how far the rest of its plan is from tying, so that is then no guide.
+    most = select(over.use <= 4 * stock, most, least)
+    plan = ties.mix(mean, prices, stock, bid, floor, least, most)
+    return _Optimum(plan, value, bid), ~_searching(last_bid, over, under)
 
 
 def _balance(rate: Float[Array, " 1"], extra_use: Array, amount: Array) -> Float[Array, " 1"]:
     return rate * extra_use - amount
 
 
-def _follow(mix: _Mixture, mean: Array, prices: Array, stock: Array) -> tuple[Array, Array, Array]:
+def _follow(best: _Optimum, mean: Array, prices: Array, stock: Array) -> tuple[Array, Array, Array]:
     """The share, value and bid price as functions of the LP, while the choices stay the same."""
-    infeasible, feasible = (
-        each[:, None] == jnp.arange(mean.shape[1]) for each in (mix.infeasible, mix.feasible)
-    )
+    infeasible, feasible = best.plan.offered(mean.shape[1])
     change = jnp.where(infeasible == feasible, 0, jnp.where(infeasible, mean, -mean))
     kept = jnp.where(feasible, mean, 0)
     binds = change.sum() > 0
     extra_use = jnp.where(binds, change.sum(), 1)
     slack = jnp.where(binds, stock - kept.sum(), 0)
     # The share keeps the stock used up, and the bid price keeps the two plans tied.
-    share = implicit_root(_balance, mix.share[None], (extra_use, slack))[0]
+    share = implicit_root(_balance, best.plan.share[None], (extra_use, slack))[0]
     extra_revenue = jnp.where(binds, (change * prices).sum(), 0)
-    bid = implicit_root(_balance, mix.bid[None], (extra_use, extra_revenue))[0]
+    bid = implicit_root(_balance, best.bid[None], (extra_use, extra_revenue))[0]
     return share, (kept * prices).sum() + slack * bid, bid
 
 
 @jax.custom_jvp
-def _differentiable(mix: _Mixture, mean: Array, prices: Array, stock: Array) -> tuple[Array, ...]:
-    return mix.share, mix.value, mix.bid
+def _differentiable(best: _Optimum, mean: Array, prices: Array, stock: Array) -> tuple[Array, ...]:
+    return best.plan.share, best.value, best.bid
 
 
 @_differentiable.defjvp
 def _differentiable_jvp(
-    primals: tuple[_Mixture, Array, Array, Array], tangents: tuple[_Mixture, Array, Array, Array]
+    primals: tuple[_Optimum, Array, Array, Array], tangents: tuple[_Optimum, Array, Array, Array]
 ) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
     _, changes = jax.jvp(functools.partial(_follow, primals[0]), primals[1:], tangents[1:])
     return _differentiable(*primals), changes
@@ -219,6 +203,6 @@ def solve_single(
     mean: Float[Array, "T K"], prices: Float[Array, "P K"], stock: Float[Array, ""]
 ) -> tuple[Float[Array, "T K"], Float[Array, ""], Float[Array, ""], Bool[Array, ""]]:
     """The plan, its value, the smallest optimal bid price, and whether the search ended."""
-    mix, converged = _search(mean, prices, stock)
-    share, value, bid = _differentiable(mix, mean, prices, stock)
-    return _plan(mix._replace(share=share), mean.shape[1]), value, bid, converged
+    best, converged = _search(mean, prices, stock)
+    share, value, bid = _differentiable(best, mean, prices, stock)
+    return best.plan._replace(share=share).chances(mean.shape[1]), value, bid, converged

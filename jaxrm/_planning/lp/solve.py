@@ -1,4 +1,4 @@
-"""`solve_lp`: check the input, choose a solver, and report failure as data."""
+"""The LP on arrays: check the input, choose a solver, and report failure as data."""
 
 import functools
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxrm._core import checks, loops
 from jaxrm._core.arrays import Numbers
 from jaxrm._core.batching import batch_last
-from jaxrm._planning.lp import hull, inputs
+from jaxrm._planning.lp import inputs, loopless
 from jaxrm._planning.lp.use import DenseUse, LadderUse
 
 
@@ -32,7 +32,7 @@ class LPSolution(NamedTuple):
     converged: Bool[Array, ""]
 
 
-def solve_lp(
+def solve_arrays(
     mean: Numbers,
     prices: Numbers,
     stock: Numbers,
@@ -42,44 +42,7 @@ def solve_lp(
     temperature: ArrayLike | None = None,
     ladders: str = "shared",
 ) -> LPSolution:
-    """Plan a season so that expected revenue is largest and expected sales fit the stock.
-
-    Chooses x[t, k] >= 0, the probability of making offer k in period t, to
-
-        maximise    Σ x[t, k] · mean[t, k] · prices[k]
-        subject to  Σ x[t, k] · mean[t, k] <= stock       (its dual is the bid price)
-                    Σ_k x[t, k] <= 1  in each period
-
-    With `usage`, an offer prices M products at once and each of R resources has a stock row.
-    Works under `jit`, `vmap` and `grad`. Derivatives are implicit, cost nothing unless taken, and
-    are finite at ties; the value's derivative in stock is the bid price.
-
-    Args:
-        mean: Mean demand, [T, K], or [T, K, M] with `usage`.
-        prices: [K], or [K, M] with `usage`. Any order; they may repeat.
-        stock: Units left, possibly fractional: a scalar, or [R] with `usage`.
-        start: The first period to plan, from 1 to T. Earlier rows of `x` are zero. May be traced.
-        usage: [M, R], the units of each resource that one unit of each product takes.
-        temperature: If given, the objective gains this much revenue per nat of each period's
-            entropy (closing counts as a choice), which makes the plan smooth in the inputs. The
-            value then exceeds the exact one by at most temperature · T · log(K + 1). May be traced.
-        ladders: With `usage`. With "own", each product takes one of its own K prices or closes, so
-            x is [T, K, M], and the bound on smoothing is M times as large.
-
-    Returns:
-        An `LPSolution`. With one resource its bid price is the smallest optimal dual. The exact
-        plan never makes an offer that earns nothing.
-
-    Raises:
-        ValueError: If shapes disagree, a number is negative or not finite, a product uses no
-            resource, or `start` or `temperature` is out of range. Traced numbers cannot be
-            checked: a bad one counts as zero and makes `converged` false.
-
-    Example:
-        >>> lp = solve_lp([[4.0, 1.0], [4.0, 1.0]], prices=[1, 2], stock=5)
-        >>> round(float(lp.value), 3), round(float(lp.bid_price), 3)
-        (6.0, 0.667)
-    """
+    """`solve_lp` on arrays as a user gives them."""
     own_ladders = checks.one_of("ladders", ladders, ("shared", "own")) == "own"
     if own_ladders and usage is None:
         raise ValueError('ladders="own" is for several products; pass usage=, or leave it out')
@@ -108,16 +71,19 @@ def solve_margins(
     *,
     start: ArrayLike = 1,
     usage: Float[ArrayLike, "M R"] | None = None,
+    temperature: ArrayLike | None = None,
     ladders: str = "shared",
 ) -> LPSolution:
     """`solve_lp` on what a sale earns, which may be negative and differ by period. Unchecked."""
     dtype = inputs.float_type(mean, margins, stock, usage)
-    mean, margins, stock, usage = jax.tree.map(
-        lambda array: jnp.asarray(array, dtype), (mean, margins, stock, usage)
+    mean, margins, stock, usage, temperature = jax.tree.map(
+        lambda array: jnp.asarray(array, dtype), (mean, margins, stock, usage, temperature)
     )
-    if usage is None and loops.has_fixed_steps() and hull.suits(mean):
-        return LPSolution(*hull.solve_by_hull(mean, margins, stock, start))
-    return _solve(start, mean, margins, stock, usage, own_ladders=ladders == "own", signed=True)
+    if usage is None and temperature is None and loops.has_fixed_steps() and loopless.suits(mean):
+        return LPSolution(*loopless.solve(mean, margins, stock, start))
+    return _solve(
+        start, mean, margins, stock, usage, temperature, own_ladders=ladders == "own", signed=True
+    )
 
 
 def _cleaned(array: Array, limit: ArrayLike, least: ArrayLike = 0) -> tuple[Array, Bool[Array, ""]]:

@@ -1,0 +1,110 @@
+"""The one plan of an LP on one resource that is returned, where several are optimal.
+
+Offers tie if their margins at the bid price differ by no more than rounding. Each period starts at
+its tied offer that sells least. The stock that is left goes to the latest periods first, so prices
+fall late and only one period mixes two of them. That loses less to chance than any blend: strong
+demand meets high prices, and a sell-out cuts off the cheapest sales.
+
+Where the tie is between a price and closing, the tied periods are all open equally often. A
+learner's draws do tie in that way, and to favour some periods would leave the others unexplored.
+
+Arrays are laid out [T, K, *lanes]; see `batch_last`.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxrm._core.pytrees import select
+
+_ROUNDING = 32  # in units of the last place, of an offer's revenue
+_UNROLL = 16  # offers that are compared in one kernel
+_SHORT_SEASON = 64  # up to here, a product with a triangle is the quickest cumulative sum
+
+ByPeriod = Float[Array, "T *lanes"]
+
+
+class Pick(NamedTuple):
+    offer: Int[Array, "T *lanes"]  # an index, or K if the period is closed
+    use: ByPeriod
+
+
+class Mixture(NamedTuple):
+    """A plan: the offers `over` with probability `share`, and otherwise `under`."""
+
+    over: Int[Array, "T *lanes"]
+    under: Int[Array, "T *lanes"]
+    share: Float[Array, "*lanes"]
+
+    def offered(self, offers: int) -> tuple[Bool[Array, "T K"], Bool[Array, "T K"]]:
+        return self.over[:, None] == np.arange(offers), self.under[:, None] == np.arange(offers)
+
+    def chances(self, offers: int) -> Float[Array, "T K"]:
+        over, under = self.offered(offers)
+        return jnp.where(over, jnp.where(under, 1, self.share), jnp.where(under, 1 - self.share, 0))
+
+
+def total(array: ByPeriod) -> Float[Array, "*lanes"]:
+    """The sum over periods. `sum` would fuse with a choice among offers, nine times as slowly."""
+    return jnp.tensordot(jnp.ones(len(array), array.dtype), array, 1, precision="highest")
+
+
+def least_margin(price: Array, use: Array, bid: Array) -> Array:
+    """An offer's margin, less what rounding may have added."""
+    return (price * (1 - _ROUNDING * jnp.finfo(use.dtype).eps) - bid) * use
+
+
+def mix(
+    mean: Float[Array, "T K *lanes"],
+    prices: Float[Array, "P K *lanes"],
+    stock: Float[Array, "*lanes"],
+    bid: Float[Array, "*lanes"],
+    floor: ByPeriod,
+    least: Pick,
+    most: Pick,
+) -> Mixture:
+    """The plan at the optimal bid price.
+
+    `floor` is the `least_margin` of each period's best offer. `least` and `most` are where the
+    search for the tied offers that sell least and most starts.
+    """
+    offers, generous = mean.shape[1], 1 + _ROUNDING * jnp.finfo(mean.dtype).eps
+
+    def widen(k: Int[Array, ""], found: tuple[Pick, Pick]) -> tuple[Pick, Pick]:
+        use, price = (jax.lax.dynamic_index_in_dim(x, k, 1, keepdims=False) for x in (mean, prices))
+        tied = (use > 0) & (price > 0) & ((price * generous - bid) * use >= jnp.maximum(floor, 0))
+        other, (least, most) = Pick(jnp.int32(k), use), found
+        return (
+            select(tied & (use < least.use), other, least),
+            select(tied & (use > most.use), other, most),
+        )
+
+    least = select(floor > 0, least, Pick(jnp.int32(offers), jnp.zeros_like(floor)))
+    least, most = jax.lax.fori_loop(0, offers, widen, (least, most), unroll=min(offers, _UNROLL))
+    extra = jnp.where(bid > 0, jnp.maximum(most.use - least.use, 0), 0)
+    slack = stock - total(least.use)
+    period = jax.lax.broadcasted_iota(jnp.int32, extra.shape, 0)
+    # If rounding lets every period have its extra sales, the earliest still counts as mixing.
+    first = jnp.where(extra > 0, period, len(mean)).min(axis=0)
+    mixing = jnp.where((extra > 0) & (_from_the_end(extra) > slack), period, first).max(axis=0)
+    equally = ((extra == 0) | (least.use == 0)).all(axis=0)
+    whole = (extra > 0) & (period > mixing) & ~equally
+    part = (extra > 0) & ((period == mixing) | equally)
+    wanted = total(jnp.where(part, extra, 0))
+    share = (slack - total(jnp.where(whole, extra, 0))) / jnp.where(wanted > 0, wanted, 1)
+    return Mixture(
+        jnp.where(whole | part, most.offer, least.offer),
+        jnp.where(whole, most.offer, least.offer),
+        share.clip(0, 1),
+    )
+
+
+def _from_the_end(array: ByPeriod) -> ByPeriod:
+    """The total of each period and all later ones."""
+    if len(array) > _SHORT_SEASON:
+        return jax.lax.cumsum(array, reverse=True)
+    later = np.tri(len(array), dtype=array.dtype).T
+    return jnp.tensordot(later, array, 1, precision="highest")
