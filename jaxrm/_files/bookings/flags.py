@@ -7,7 +7,7 @@ from jaxrm._files import flags
 
 KEYWORDS = (
     *("columns", "where", "sheet", "encoding", "decimal", "date_order", "time_zone"),
-    *("event_date", "exported_on", "status", "repeated_rows"),
+    *("event_date", "status", "repeated_rows"),
 )
 ROLES = (
     *("id", "booked_on", "lead_time", "arrival", "departure", "nights", "price", "total_price"),
@@ -32,7 +32,6 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         help=f"what a status means: {', '.join(MEANINGS)}. May be repeated",
     )
     group.add_argument("--event-date", metavar="DATE", help="the date of use, if all rows share it")
-    group.add_argument("--exported-on", metavar="DATE", help="later dates booked are mistakes")
     group.add_argument(
         "--repeated-rows",
         choices=("sum", "once"),
@@ -46,5 +45,5 @@ def options(args: argparse.Namespace) -> Keywords:
     own = {
         "columns": flags.column_options(args),
         "status": dict(pair.rpartition("=")[::2] for pair in args.status or ()),
-    } | {name: getattr(args, name) for name in ("event_date", "exported_on", "repeated_rows")}
+    } | {name: getattr(args, name) for name in ("event_date", "repeated_rows")}
     return flags.table_options(args) | {name: value for name, value in own.items() if value}

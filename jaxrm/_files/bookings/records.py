@@ -10,7 +10,7 @@ from jaxrm._files.cells import Remarks, plural
 
 NEVER = 10**7  # the `cancelled_on` of a live booking: later than any date
 UNDATED = 0  # that of a cancellation whose date the export does not give
-_WEEK, _YEAR = 7, 364
+_WEEK, _SILENCE, _YEAR = 7, 28, 364
 _SURE = 20  # so many expected bookings are never all missing by chance
 
 # Dates are day ordinals. `price` is for one room and one night, and 0 where none was paid.
@@ -41,13 +41,33 @@ def as_date(day: SupportsInt) -> datetime.date:
 
 
 def last_activity(bookings: pd.DataFrame) -> int:
-    """The last day on which a booking was made before its end, or cancelled before its arrival."""
-    booked_on, cancelled_on, arrival = (
-        bookings[name] for name in ("booked_on", "cancelled_on", "arrival")
-    )
-    made = booked_on[booked_on <= arrival + bookings["nights"]]
-    days = pd.concat([made, cancelled_on[cancelled_on < arrival], booked_on.nsmallest(1)])
-    return int(days.max())
+    """The last day on which a booking was made or cancelled, unless that day looks mistyped."""
+    days = _active_days(bookings)
+    gaps = np.diff(days[-500:])
+    for strays in (1, 2):
+        if len(gaps) > _SURE and gaps[-strays] > max(_SILENCE, 3 * gaps[:-strays].max()):
+            return int(days[-strays - 1])
+    return int(days[-1])
+
+
+def default_day(bookings: pd.DataFrame, remarks: Remarks) -> int:
+    """The as-of day, where the user gave none."""
+    day, stray = last_activity(bookings), _active_days(bookings)[-1]
+    if stray > day:
+        remarks.ask(
+            f"Nothing was booked or cancelled for long after {as_date(day)}, and then something on "
+            f"{as_date(stray)}. Mend that date if it is mistyped, or say which day is now.",
+            *({"as_of": str(as_date(each))} for each in (day, stray)),
+        )
+    remarks.notes.append("No as-of date was given, so it is the last day with any activity.")
+    return day
+
+
+def _active_days(bookings: pd.DataFrame) -> np.ndarray:
+    """In order. What is dated after the stay was entered late or mistyped, and does not count."""
+    made, gone, arrival = (bookings[name] for name in ("booked_on", "cancelled_on", "arrival"))
+    days = made[made <= arrival + bookings["nights"]], gone[gone < arrival], [made.min()]
+    return np.setdiff1d(np.concatenate(days), [UNDATED])
 
 
 def stays_to_price(export: Export, day: int, days: int, remarks: Remarks) -> pd.DataFrame:

@@ -92,10 +92,7 @@ def calendar(
         if export is None or export.rows.empty:
             raise ValueError(f"the store {path} holds no bookings; give an export")
         if day is None:
-            day = records.last_activity(export.rows)
-            remarks.notes.append(
-                "No as-of date was given, so it is the last day with any activity."
-            )
+            day = records.default_day(export.rows, remarks)
         stays = records.stays_to_price(export, day, days, remarks)
         by_product = inputs.by_product(stays)
         seller_rules.check_products(list(by_product))
