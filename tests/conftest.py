@@ -15,7 +15,12 @@ def _own_cache(tmp_path_factory):
     """The workers and subprocesses of one run share compiled programs, and no other run does."""
     base = tmp_path_factory.getbasetemp()
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
-    os.environ["JAXRM_CACHE_DIR"] = str(shared / "programs")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = folder = str(shared / "programs")
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+    import jax
+
+    jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 @pytest.fixture

@@ -13,8 +13,6 @@ import pandas as pd
 
 import jaxrm
 
-TRACES = []
-
 
 def market(stock=6, level=4.0):
     problem = jaxrm.Problem(prices=[1, 2, 3], periods=4, stock=stock)
@@ -34,7 +32,6 @@ class Reinforcing(jaxrm.Policy):
         return state | {"seasons": state["seasons"] + 1, "share": state["share"] / 2 + 0.5}
 
     def act(self, problem, state, period, stock, key):
-        TRACES.append(None)
         habit = jax.random.key_data(state["key"])[0] % len(problem.prices)
         weights = state["weights"].at[habit].add(state["seasons"])
         return state, state["share"] * weights / weights.sum()

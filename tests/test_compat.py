@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from runner_cases import finish, python
 
-from jaxrm._compat import lapack, literals, xla
+from jaxrm._compat import jaxprs, lapack, xla
 
 MATRICES = np.eye(3) + np.random.default_rng(0).random((2, 4, 1, 1))
 
@@ -38,17 +38,41 @@ def test_without_the_rewrite_a_function_is_left_as_it_is(monkeypatch):
 
 def test_the_numbers_in_a_function_become_its_constants():
     like = jax.ShapeDtypeStruct((2,), jnp.float32)
-    lifted = literals.lift(lambda x, _: {"y": 3 * x + np.array([1.0, 2]), "z": 7.0}, like, like)
-    assert lifted.reads == [True, False]
-    doubled = lifted.call([2 * each for each in lifted.constants], [jnp.ones(2)] * 2)
-    assert (doubled["y"].tolist(), doubled["z"]) == ([8, 10], 14)
+    closed = jax.make_jaxpr(lambda x, _: (3 * x + np.array([1.0, 2]), 7.0))(like, like)
+    jaxpr, kept, lifted = jaxprs.opened(closed, lift=True)
+    assert jaxprs.reads(jaxpr)[len(lifted) :] == [True, False]
+    doubled = jax.core.eval_jaxpr(jaxpr, kept, *(2 * x for x in lifted), *[jnp.ones(2)] * 2)
+    assert (doubled[0].tolist(), doubled[1]) == ([8, 10], 14)
 
 
-def test_xla_still_knows_its_options():
-    expected = set(xla.CPU_OPTIONS)
-    if jax.__version_info__ >= (0, 11):  # it has only the newer emitters
-        expected &= set(xla.cpu_options()) | {"xla_disable_hlo_passes"}
-    assert set(xla.cpu_options()) == expected
+def test_a_digest_sees_inside_loops_and_rules_and_lists_callbacks():
+    def summary(inside=1.0, slope=1.0):
+        bend = jax.custom_jvp(jnp.tanh)
+        bend.defjvps(lambda tangent, *_: slope * tangent)
+
+        def function(x):
+            jax.debug.callback(print, x)
+            return jax.lax.fori_loop(0, 2, lambda _, y: inside * bend(y), x)
+
+        return jaxprs.summary(*jaxprs.opened(jax.make_jaxpr(function)(0.0), lift=False)[:2])
+
+    usual, again, *others = summary(), summary(), summary(inside=2.0), summary(slope=2.0)
+    assert usual.digest == again.digest not in {each.digest for each in others}
+    assert len(usual.callbacks) == 1
+
+
+@pytest.mark.parametrize("name", xla.CPU_OPTIONS)
+def test_xla_still_knows_an_option(name):
+    # From 0.11 it has only the newer emitters.
+    removed = name == "xla_cpu_use_fusion_emitters" and jax.__version_info__ >= (0, 11)
+    if removed and name not in xla.cpu_options():
+        pytest.skip("this XLA has no older emitters to choose")
+    assert name in xla.cpu_options()
+
+
+def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
+    monkeypatch.setitem(xla.CPU_OPTIONS, "xla_no_such_option", 1)
+    assert xla.cpu_options.__wrapped__().keys() < xla.CPU_OPTIONS.keys()
 
 
 def test_the_pass_that_splits_kernels_still_has_its_name():
@@ -56,12 +80,6 @@ def test_the_pass_that_splits_kernels_still_has_its_name():
     if '"outer_dimension_partitions":["' not in lowered.compile().as_text():
         pytest.skip("XLA splits no kernel on this machine")
     assert '"outer_dimension_partitions":["' not in lowered.compile(xla.cpu_options()).as_text()
-
-
-def test_a_compiled_program_survives_as_bytes():
-    stored = xla.to_bytes(jax.jit(jnp.cos).lower(np.float32(0)).compile())
-    assert xla.from_bytes(stored, jax.devices()[:1])(np.float32(0)) == 1
-    assert xla.from_bytes(stored[:-9], jax.devices()[:1]) is None
 
 
 def test_distributions_flatten_alike_under_any_hash_seed():

@@ -29,7 +29,6 @@ def test_repair_keeps_every_trial_exact(monkeypatch, request):
     exact = jaxrm.simulate(small, policy, **options)
     rows = request.getfixturevalue("repairs")
     monkeypatch.setattr(gamma, "_USUAL_ATTEMPTS", 1)  # so that some trials fail, and others do not
-    monkeypatch.setenv("JAXRM_CACHE_DIR", "")
     fixed = jaxrm.simulate(small, policy, **options)
     assert 0 < len(rows) < 64
     assert fixed.periods().equals(exact.periods())

@@ -113,15 +113,6 @@ def test_more_stock_than_was_prepared_for_is_a_failure():
     assert [planner.decide(SMALL.problem, plan, 1, n).solved for n in (14, 99)] == [True, False]
 
 
-def test_simulate_calls_a_users_prepare():
-    class Counting(Reinforcing):
-        def prepare(self, problem, *, seasons, **options):
-            raise LookupError(seasons, options["censored"])
-
-    with pytest.raises(LookupError, match="7, True"):
-        jaxrm.simulate(market(), Counting(), seasons=7, censored=True)
-
-
 def test_a_recipe_is_its_public_parts():
     policy, market, _ = golden.CASES["dynamic-gamma"]
     parts = jaxrm.thompson(golden.GAMMA, planner=planners.SeasonLP(), redraw="period")

@@ -44,5 +44,5 @@ def test_a_missing_covariate_is_named(model):
 
 
 def test_settings_with_a_decimal_point_share_compiled_code(model):
-    low, high = (model("needs", lift=x).bind(problem(event=1)).prior for x in (1.0, 2.0))
+    low, high = (model("needs", lift=x).bind(problem(event=1)) for x in (1.0, 2.0))
     assert jax.tree.structure(low) == jax.tree.structure(high)

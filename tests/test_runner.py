@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from runner_cases import TRACES, Reinforcing, assert_same, market, run
+from runner_cases import Reinforcing, assert_same, market, run
 
 import jaxrm
 from jaxrm._simulation import machine, runner, tally, workload
@@ -32,13 +32,12 @@ def test_a_trial_depends_on_the_seed_and_its_index_alone(monkeypatch):
     assert_same(run(), usual)
 
 
-def test_a_new_seed_or_length_is_not_traced_or_compiled_again(caplog):
+def test_a_new_seed_length_or_size_of_demand_is_not_compiled_again(caplog):
     run()
-    traces = len(TRACES)
     with jax.log_compiles():
         run(seed=1, seasons=700, keep="summary")
-    assert len(TRACES) == traces
-    assert not caplog.records
+        jaxrm.simulate(market(900, level=5000.0), Reinforcing(), seasons=1, trials=13)
+    assert not [each for each in caplog.messages if "Compiling" in each]
 
 
 def test_summaries_agree_with_the_revenue_of_each_season():

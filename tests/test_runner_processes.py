@@ -82,7 +82,7 @@ def test_two_hosts_with_two_devices_each_get_the_whole_result(tmp_path):
 
 def test_ctrl_c_ends_a_command_cleanly_and_leaves_its_compilations(tmp_path, monkeypatch):
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
-    monkeypatch.delenv("JAXRM_CACHE_DIR")
+    monkeypatch.delenv("JAXRM_CACHE_DIR", raising=False)
     folder, caches = tmp_path / "checkpoint", tmp_path / "caches"
     flags = ["--policy", "optimum", "--seasons", 10**6, "--trials", 10**5, "--checkpoint", folder]
     process = python(_COMMAND, "simulate", *flags, XDG_CACHE_HOME=str(caches))

@@ -2,7 +2,7 @@
 
 import pandas as pd
 import pytest
-from runner_cases import TRACES, Reinforcing, market
+from runner_cases import Reinforcing, market
 
 import jaxrm
 from jaxrm._simulation import runner, trial
@@ -16,13 +16,11 @@ def test_each_row_is_what_simulate_gives(tmp_path):
     grid = {"stock": [6, 0], "step": range(1, 3)}
     table = jaxrm.sweep(case, grid, seasons=20, trials=13, seed=5, checkpoint=tmp_path)
     assert table[["stock", "step"]].to_numpy().tolist() == [[6, 1], [6, 2], [0, 1], [0, 2]]
-    traces = len(TRACES)
     for row in table.to_dict("records"):
         alone = jaxrm.simulate(*case(row["stock"], step=row["step"]), seasons=20, trials=13, seed=5)
         summary = alone.summary().reset_index().iloc[0]
         pd.testing.assert_series_equal(pd.Series(row)[summary.index], summary, check_names=False)
         assert row["optimum"] == alone.optimum
-    assert len(TRACES) == traces
     resumed = jaxrm.sweep(case, grid, seasons=20, trials=13, seed=5, checkpoint=tmp_path)
     pd.testing.assert_frame_equal(resumed, table)
 

@@ -11,6 +11,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NoReturn
 
 import jaxrm
@@ -18,6 +19,7 @@ from jaxrm._cli import settings
 
 _COMMANDS = ("simulate", "run", "reproduce", "bench", "recommend", "backtest", "calendar")
 _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
+_CACHE_BYTES = 500 * 10**6
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000  # importing and tracing make many, and little garbage
 
 
@@ -80,10 +82,30 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 
 
 def _choose_cache_folder() -> None:
-    """A folder named for JAX's cache holds ours instead, which also skips tracing."""
-    if "://" not in (given := os.environ.get("JAX_COMPILATION_CACHE_DIR") or "://"):
-        os.environ.setdefault("JAXRM_CACHE_DIR", os.path.join(given, "jaxrm"))
-        del os.environ["JAX_COMPILATION_CACHE_DIR"]
+    """Turn on JAX's cache of compiled programs, unless the user has set it up."""
+    given = os.environ.get("JAXRM_CACHE_DIR")
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    if given is None and os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        return
+    os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+    if given != "" and (folder := _private_folder(given)):
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder / "programs")
+        os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(_CACHE_BYTES))
+
+
+def _private_folder(given: str | None) -> Path | None:
+    """None unless only this user may write in it, since it holds code that will be run."""
+    try:
+        caches = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+        path = (
+            Path(given).expanduser() if given else Path(caches or Path.home() / ".cache", "jaxrm")
+        )
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = path.stat()
+    except (OSError, RuntimeError):  # no home folder, or one that is read-only
+        return None
+    exposed = hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022)
+    return None if exposed or not os.access(path, os.W_OK) else path
 
 
 def _exit_on_ctrl_c() -> None:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
 import jaxrm
+from jaxrm._cli.prior_settings import PriorWithSettings
 
 if TYPE_CHECKING:
     from jaxrm._core.arrays import Numbers
@@ -152,9 +153,7 @@ def _own_model(reference: str, settings: Mapping[str, object], folder: Path) -> 
         raise ValueError(f"{reference} must take the problem and its settings: {error}") from None
     if not settings:
         return jaxrm.DemandModel(found)
-    from jaxrm._cli.prior_settings import ModelWithSettings
-
-    return ModelWithSettings(found, name, settings)
+    return jaxrm.DemandModel(PriorWithSettings(found, name, settings))
 
 
 @functools.cache

@@ -1,15 +1,9 @@
-"""XLA's options for a CPU, and compiled programs as bytes. Neither is a stable interface."""
+"""XLA's options for a CPU, which are not a stable interface."""
 
 import functools
-import hashlib
-import pickle
-from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax.stages import Compiled, Lowered
 
 Options = dict[str, Any]  # XLA takes whole numbers too, which JAX's own annotation leaves out
 
@@ -41,50 +35,3 @@ def cpu_options(optimisation: int | None = None) -> Options:
             continue
         known[name] = value
     return known
-
-
-def digest(lowered: Lowered) -> str | None:
-    """Of all that a program computes with. None if some of that is hidden, or of this process."""
-    text = lowered.as_text()
-    # Newer JAX passes large constants as arguments, so the text lacks their values.
-    constants = getattr(getattr(lowered, "_lowering", None), "const_args", ())
-    if "callback" in text or len(constants) != text.count("jax.const = true"):
-        return None
-    found = hashlib.sha256(text.encode())
-    for constant in constants:
-        is_key = jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)
-        found.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
-    return found.hexdigest()
-
-
-def to_bytes(program: Compiled) -> bytes | None:
-    """None if JAX cannot store this program, which is then compiled again in each process."""
-    if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
-        return None  # a program that came from JAX's own cache serialises without its kernels
-    try:
-        from jax.experimental.serialize_executable import serialize
-
-        stored = pickle.dumps(serialize(program))
-    except Exception:
-        return None
-    # numpyro orders a distribution's arrays differently in each process.
-    return None if b"numpyro.distributions" in stored else stored
-
-
-def from_bytes(stored: bytes, devices: Sequence[jax.Device]) -> Compiled | None:
-    """None if JAX cannot load it. The bytes hold machine code, so they must be our own."""
-    try:
-        from jax.experimental.serialize_executable import deserialize_and_load
-
-        if b"lapack_" in stored or devices[0].platform != "cpu":
-            _load_linear_algebra()
-        code, inputs, outputs = pickle.loads(stored)
-        return deserialize_and_load(code, inputs, outputs, devices[0].client, devices)
-    except Exception:
-        return None
-
-
-@functools.cache
-def _load_linear_algebra() -> None:
-    """jaxlib finds LAPACK only when it lowers a call to it, and a stored program skips that."""
-    jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))

@@ -1,41 +1,47 @@
-"""Compile functions of any objects, and keep the programs between processes.
-
-A program made only of this package's code is found by what it was built from, so it is not even
-traced again. One that runs a user's code is traced, and then found by its lowered text.
-"""
+"""Compile functions of any objects, and never reuse a program after a user's code has changed."""
 
 import collections
 import dataclasses
 import functools
-import hashlib
-import importlib.util
-import io
-import os
-import pickle
-import platform
-import sys
 import threading
-import types
-from collections.abc import Callable, Sequence
-from pathlib import Path
-from typing import ParamSpec, TypeVar
+from collections.abc import Callable, Hashable
+from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
-import jaxlib
 import numpy as np
-from jax.stages import Compiled, Lowered
+from jax.stages import Compiled
 
 from jaxrm._compat import xla
 from jaxrm._compat.distributions import in_stable_order
-from jaxrm._core import cache, checks, pytrees
+from jaxrm._core import checks, pytrees
+from jaxrm._core.tracing import Signature, Trace, is_sealed
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
-_KEPT_PROGRAMS = 64  # of each function, in memory
-_LIBRARIES = ("jax", "jaxlib", "jaxopt", "numpy", "numpyro", "optax")
-_OWN_CODE = {*_LIBRARIES, "jaxrm", "builtins", "collections", "copyreg", "functools", "ml_dtypes"}
+_KEPT_PROGRAMS = 64  # of each function
+
+
+class Recent(Generic[_Result]):
+    """The values that were used last, by key. Threads may share it."""
+
+    def __init__(self, size: int) -> None:
+        self._values: collections.OrderedDict[Hashable, _Result] = collections.OrderedDict()
+        self._size, self._lock = size, threading.Lock()
+
+    def get(self, key: Hashable) -> _Result | None:
+        with self._lock:
+            if (value := self._values.get(key)) is not None:
+                self._values.move_to_end(key)
+            return value
+
+    def put(self, key: Hashable, value: _Result) -> _Result:
+        with self._lock:
+            self._values[key] = value
+            if len(self._values) > self._size:
+                self._values.popitem(last=False)
+            return value
 
 
 @jax.tree_util.register_dataclass
@@ -47,101 +53,36 @@ class _Flat:
     structure: jax.tree_util.PyTreeDef = dataclasses.field(metadata={"static": True})
 
 
-class Digested:
-    """Holds a user's code, but is known by a digest of all that this computes."""
-
-    digest: str | None = None
-
-    def __hash__(self) -> int:
-        return hash(self.digest)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Digested) and self.digest == other.digest
-
-
-class PendingProgram:
-    """A program on its way from the cache or the compiler.
-
-    Creating one traces, which only one thread may do at a time. Any thread may call `compile`.
-
-    Args:
-        recipe: All that decides the program, as objects that can be pickled.
-        lower: Traces and lowers it, with `keep_unused`, so that its text names every argument.
-    """
-
-    def __init__(
-        self,
-        recipe: object,
-        lower: Callable[[], Lowered],
-        devices: Sequence[jax.Device],
-        options: xla.Options,
-    ) -> None:
-        place = [(each.platform, each.device_kind, each.id) for each in devices], options
-        self._options, self._key = options, key_of((recipe, place))
-        self._program = _load(self._key, devices) or lower()
-        if self._key is None and isinstance(lowered := self._program, Lowered):
-            digest, trees = xla.digest(lowered), (lowered.in_tree, lowered.out_tree)
-            self._key = None if digest is None else key_of((digest, str(trees), place))
-            loaded = _load(self._key, devices)
-            if loaded and (loaded.in_tree, loaded.out_tree) == trees:
-                self._program = loaded
-
-    def compile(self) -> Compiled:
-        if isinstance(self._program, Compiled):
-            return self._program
-        program = self._program.compile(self._options)
-        if self._key is not None and (stored := xla.to_bytes(program)) is not None:
-            cache.write(self._key, stored)
-        return program
-
-
-def key_of(recipe: object) -> str | None:
-    """A name for `recipe` under these libraries and settings. None if it holds a user's code."""
-    if cache.folder() is None:
-        return None
-    settings = {name: repr(value) for name, value in sorted(jax.config.values.items())}
-    context = _installation(), settings, os.environ.get("XLA_FLAGS"), str(jnp.result_type(float))
-    described = _described((context, recipe))
-    return None if described is None else hashlib.sha256(described).hexdigest()
-
-
-def holds_users_code(value: object) -> bool:
-    return _described(value) is None
-
-
-def source_digest() -> str:
-    """Changes with any edit to this package, or another version of JAX."""
-    return hashlib.sha256(repr(_installation()[:2]).encode()).hexdigest()
-
-
 def cached_jit(
     function: Callable[_Arguments, _Result], optimisation: int | None = None
 ) -> Callable[_Arguments, _Result]:
     """`jax.jit` for arguments of any kind: arrays are traced, and all else selects a program.
 
+    If they hold a user's code, the call is traced again, and the trace selects the program.
     Products of matrices are kept in full float32, which accelerators do not do by default. Called
     with tracers, it simply runs the function. `optimisation` is XLA's level on a CPU.
     """
-    programs: collections.OrderedDict[object, Compiled] = collections.OrderedDict()
-    lock = threading.RLock()
+    programs: Recent[Compiled] = Recent(_KEPT_PROGRAMS)
 
-    def find(skeleton: pytrees.Skeleton, arrays: list[jax.Array]) -> Compiled:
-        def flat(arrays: list[jax.Array]) -> _Flat:
-            arguments, keywords = skeleton.fill(arrays)
-            return _Flat(*jax.tree.flatten(in_stable_order(function(*arguments, **keywords))))
+    def flat(arguments: Any, keywords: Any) -> _Flat:
+        return _Flat(*jax.tree.flatten(in_stable_order(function(*arguments, **keywords))))
 
-        device, avals = _default_device(), tuple(str(jax.typeof(each)) for each in arrays)
-        signature = skeleton, avals, device, jnp.result_type(float)
-        with lock:
-            if signature not in programs:
-                recipe = call, skeleton, avals
-                options = xla.cpu_options(optimisation) if device.platform == "cpu" else {}
-                lower = functools.partial(jax.jit(flat, keep_unused=True).lower, arrays)
-                programs[signature] = PendingProgram(recipe, lower, [device], options).compile()
-                if len(programs) > _KEPT_PROGRAMS:
-                    programs.popitem(last=False)
-            programs.move_to_end(signature)
-            return programs[signature]
+    def run(skeleton: pytrees.Skeleton, arrays: list[jax.Array]) -> _Flat:
+        device = _default_device()
+        placed = tuple(each.sharding if _is_placed(each) else None for each in arrays)
+        kind = tuple(map(jax.typeof, arrays)), placed, device, jnp.result_type(float)
+        if program := programs.get((skeleton, kind)):
+            return program(arrays)
+
+        def compiled(key: Hashable, body: Callable[..., _Flat], *inputs: object) -> Compiled:
+            options = xla.cpu_options(optimisation) if device.platform == "cpu" else {}
+            return programs.put((key, kind), jax.jit(body).lower(*inputs).compile(options))
+
+        if is_sealed(skeleton):
+            return compiled(skeleton, lambda given: flat(*skeleton.fill(given)), arrays)(arrays)
+        trace = Trace(flat, Signature.of(skeleton.fill(arrays)), lift=False)
+        program = programs.get((trace, kind)) or compiled(trace, lambda x: trace([], x), arrays)
+        return program(arrays)
 
     @functools.wraps(function)
     def call(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
@@ -152,7 +93,7 @@ def cached_jit(
                 return function(*arguments, **keywords)
             skeleton, arrays = pytrees.split((arguments, keywords))
             arrays = [np.asarray(x) if getattr(x, "weak_type", False) else x for x in arrays]
-            result = find(skeleton, arrays)(arrays)
+            result = run(skeleton, arrays)
             return jax.tree.unflatten(result.structure, result.leaves)
 
     return call
@@ -176,55 +117,9 @@ def jit_when_eager(method: Callable[_Arguments, _Result]) -> Callable[_Arguments
     return call
 
 
-def _described(value: object) -> bytes | None:
-    stream = io.BytesIO()
-    try:
-        _OwnCodePickler(stream).dump(value)
-    except (pickle.PicklingError, AttributeError, TypeError, ValueError, RecursionError):
-        return None
-    return stream.getvalue()
-
-
-class _OwnCodePickler(pickle.Pickler):
-    """Refuses functions and classes whose source `_installation` does not cover."""
-
-    def __init__(self, stream: io.BytesIO) -> None:
-        super().__init__(stream)
-        self.fast = True  # no memo, so that equal values give equal bytes
-
-    def persistent_id(self, value: object) -> object:
-        if isinstance(value, Digested):
-            return value.digest
-        if isinstance(value, frozenset | set):
-            return sorted(map(repr, value))
-        # A decorator's object, such as a cache or a jit, is pickled by its function's name too.
-        if not isinstance(value, type | types.FunctionType) and not hasattr(value, "__wrapped__"):
-            return None
-        name = f"{value.__module__}.{getattr(value, '__qualname__', '<unnamed>')}"
-        if name.partition(".")[0] not in _OWN_CODE or "<" in name:  # a closure holds more than code
-            raise pickle.PicklingError(name)
-        return name
-
-
-@functools.cache
-def _installation() -> tuple[object, ...]:
-    """This package's source, the libraries' files, and the processor."""
-    source = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        source.update(path.read_bytes())
-    specs = (importlib.util.find_spec(name) for name in _LIBRARIES)
-    installed = [os.stat(spec.origin).st_mtime_ns for spec in specs if spec and spec.origin]
-    try:
-        lines = Path("/proc/cpuinfo").read_text().splitlines()
-        processor = next(line for line in lines if line.startswith(("flags", "Features")))
-    except (OSError, StopIteration):
-        processor = platform.node()
-    return source.hexdigest(), jaxlib.__version__, sys.version, installed, processor
-
-
-def _load(key: str | None, devices: Sequence[jax.Device]) -> Compiled | None:
-    stored = None if key is None else cache.read(key)
-    return None if stored is None else xla.from_bytes(stored, devices)
+def _is_placed(array: object) -> bool:
+    """Whether a program must go to the array's device."""
+    return isinstance(array, jax.Array) and array.committed
 
 
 def _default_device() -> jax.Device:

@@ -13,8 +13,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, PRNGKeyArray
 from scipy import special
 
-from jaxrm._core import checks, probabilities
+from jaxrm._core import checks, probabilities, rng
 from jaxrm._core.arrays import Numbers, Tensor
+from jaxrm._core.frozen import Frozen, freeze, key_type
 from jaxrm._core.problem import Problem, check_demand_shape, updated
 from jaxrm._core.terms import Terms
 
@@ -70,6 +71,10 @@ class Market:
         mean = self.pooled_mean
         return mean.__array_namespace__().broadcast_to(mean, self.problem.shape)
 
+    def frozen(self) -> "Market":
+        """Itself: it holds no function."""
+        return self
+
     def __repr__(self) -> str:
         kind, one = type(unexpanded(self.demand)).__name__, ", one request a period"
         if not checks.is_traced(self.demand):
@@ -120,7 +125,13 @@ class RandomMarket:
 
     def sample(self, key: PRNGKeyArray) -> Market:
         """One market."""
-        return Market(self.problem, jax.jit(self.draw)(key))
+        return Market(self.problem, self.frozen().draw(rng.as_threefry(key)))
+
+    def frozen(self) -> "RandomMarket":
+        """A copy that keeps `draw` as it stands now."""
+        if isinstance(self.draw, Frozen):
+            return self
+        return RandomMarket(self.problem, freeze(self.draw, key_type()))
 
     def __repr__(self) -> str:
         return f"RandomMarket({self.problem})"

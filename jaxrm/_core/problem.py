@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxrm._core import checks
 from jaxrm._core.arrays import Numbers, Tensor
 from jaxrm._core.terms import Terms, check_fit
+from jaxrm._core.tracing import at_once
 
 MAX_STOCK = 10**9
 MAX_PERIODS = 10**6
@@ -107,7 +108,7 @@ class Problem:
         """The period, from 1 to T, and the price of every cell."""
         period = np.arange(1.0, self.periods + 1).reshape(-1, *[1] * self.prices.ndim)
         known = np if isinstance(self.prices, np.ndarray) else jnp
-        with jax.ensure_compile_time_eval():
+        with at_once():
             return (
                 jnp.asarray(np.broadcast_to(period, self.shape)),
                 jnp.asarray(known.broadcast_to(self.prices, self.shape)),

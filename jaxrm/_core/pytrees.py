@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Self, TypeVar
 
 import jax
@@ -65,15 +65,16 @@ class Skeleton:
     structure: PyTreeDef
     constants: tuple[Constant | None, ...]
 
-    def fill(self, arrays: Sequence[object]) -> PyTree:
+    def fill(self, arrays: Iterable[object]) -> PyTree:
         remaining = iter(arrays)
         leaves = [next(remaining) if each is None else each.value for each in self.constants]
         return jax.tree.unflatten(self.structure, leaves)
 
 
 def is_array(leaf: object) -> bool:
+    """Or the shape and type that stand for one."""
     numeric = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biuf"
-    return numeric or isinstance(leaf, jax.Array)
+    return numeric or isinstance(leaf, jax.Array | jax.ShapeDtypeStruct)
 
 
 def split(tree: PyTree) -> tuple[Skeleton, list[PyTree[Array]]]:

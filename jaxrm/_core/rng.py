@@ -49,6 +49,11 @@ def seed_key(seed: int) -> PRNGKeyArray:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
+def as_threefry(key: PRNGKeyArray) -> PRNGKeyArray:
+    """Any key, even an untyped one, in the type that frozen functions are traced with."""
+    return jax.random.wrap_key_data(jax.random.key_data(key)[:2], impl="threefry2x32")
+
+
 def to_uniform(word: UInt32[Array, "*N"]) -> Float[Array, "*N"]:
     """Strictly between 0 and 1."""
     return ((word >> 9).astype(jnp.int32).astype(float) + 0.5) * 2.0**-23

@@ -15,12 +15,11 @@ from jaxrm._core.arrays import Tensor
 from jaxrm._core.batching import batch_max
 from jaxrm._core.market import Market, RandomMarket, survival, unexpanded
 from jaxrm._core.problem import MAX_STOCK, Problem, at_offer, row_of, true_demand, updated
-from jaxrm._core.pytrees import Constant, Node
+from jaxrm._core.pytrees import Node
 from jaxrm._core.seasonal import (
     Memory,
     Season,
     SeasonalMarket,
-    digest_of,
     draw_season,
     first_memory,
 )
@@ -145,10 +144,8 @@ class RequestSampler(Sampler):
 class SeasonSampler(Sampler):
     """Calls the user's function as each season opens."""
 
-    def __init__(
-        self, draw: Callable[..., Season], memory: Memory, digest: str | None = None
-    ) -> None:
-        self.draw_season, self.memory, self.digest = Constant(draw), memory, digest
+    def __init__(self, draw: Callable[..., Season], memory: Memory) -> None:
+        self.draw_season, self.memory = draw, memory
 
     def first_memory(self, key: PRNGKeyArray) -> Memory:
         return first_memory(self.memory, key)
@@ -157,7 +154,7 @@ class SeasonSampler(Sampler):
         self, problem: Problem, key: PRNGKeyArray, season: Array, memory: Memory
     ) -> tuple[Problem, Memory]:
         """The season as the user's function gave it, in which `seasonal.faults` can be sought."""
-        return draw_season(self.draw_season.value, problem, rng.subkey(key, 0), season, memory)
+        return draw_season(self.draw_season, problem, rng.subkey(key, 0), season, memory)
 
     def open_season(
         self, problem: Problem, key: PRNGKeyArray, season: Array, memory: Memory
@@ -190,9 +187,10 @@ class SeasonSampler(Sampler):
 
 def sampler_of(market: AnyMarket) -> Sampler:
     if isinstance(market, SeasonalMarket):
-        return SeasonSampler(market.draw, market.memory, digest_of(market))
+        frozen = market.frozen()
+        return SeasonSampler(frozen.draw, frozen.memory)
     if isinstance(market, RandomMarket):
-        return SeasonSampler(_Redraw(market.draw), jax.random.key_data)  # type: ignore[arg-type]
+        return SeasonSampler(_Redraw(market.frozen().draw), jax.random.key_data)  # type: ignore[arg-type]
     if checks.is_traced(market):
         raise ValueError(
             "a market of traced numbers cannot be played, since its tables are made on the host; "

@@ -1,7 +1,7 @@
 """Markets whose seasons differ."""
 
+import copy
 import functools
-import secrets
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
 
@@ -11,10 +11,10 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxrm._compat import xla
 from jaxrm._core import checks, rng
 from jaxrm._core.arrays import Numbers, Tensor
-from jaxrm._core.compiling import holds_users_code
+from jaxrm._core.compiling import cached_jit
+from jaxrm._core.frozen import Frozen, freeze, key_type
 from jaxrm._core.market import MAX_MEAN, checked_demand, traced_mean
 from jaxrm._core.problem import (
     MAX_STOCK,
@@ -26,7 +26,7 @@ from jaxrm._core.problem import (
 )
 
 Memory: TypeAlias = PyTree[Array]
-_Drawn = tuple[dict[str, Tensor], Tensor, list[Array]]  # covariates, stock, and demand's parameters
+_Drawn = tuple[dict[str, Tensor], Tensor]  # covariates and stock
 _EXAMPLE_SEASONS = 512
 
 
@@ -74,13 +74,22 @@ class SeasonalMarket:
     ) -> None:
         self.problem = checks.instance("problem", problem, Problem, "a jaxrm.Problem")
         self.draw = checks.instance("draw", draw, Callable, "a function of a key and the season")
-        self.memory = memory
+        self.memory, self._name = memory, getattr(draw, "__name__", type(draw).__name__)
         # Tracing one season reports a faulty `draw` here, and not in the middle of a run.
-        jax.eval_shape(lambda key: _play(self, key, 1), rng.seed_key(0))
+        jax.eval_shape(lambda key: _play(draw, memory, problem, key, 1), key_type())
+
+    def frozen(self) -> "SeasonalMarket":
+        """A copy that keeps `draw` and `memory` as they stand now."""
+        if isinstance(self.draw, Frozen):
+            return self
+        frozen, key = copy.copy(self), key_type()
+        frozen.memory = freeze(functools.partial(first_memory, self.memory), key)
+        first = jax.eval_shape(lambda key: frozen.memory(key), key)
+        frozen.draw = freeze(self.draw, key, np.zeros((), int), *[first] * (first is not None))
+        return frozen
 
     def __repr__(self) -> str:
-        name = getattr(self.draw, "__name__", type(self.draw).__name__)
-        return f"SeasonalMarket({self.problem}, {name})"
+        return f"SeasonalMarket({self.problem}, {self._name})"
 
 
 def first_memory(memory: Memory | Callable[[PRNGKeyArray], Memory], key: PRNGKeyArray) -> Memory:
@@ -127,14 +136,6 @@ def _in_type_of(new: Array, old: Array) -> Array:
     return jnp.asarray(new, old.dtype)
 
 
-def digest_of(market: SeasonalMarket) -> str | None:
-    """Changes with what a user's `draw` computes, even if only a global that it reads did."""
-    if not holds_users_code((market.draw, market.memory)):
-        return None
-    lowered = jax.jit(lambda key: _play(market, key, 1)).lower(rng.seed_key(0))
-    return xla.digest(lowered) or secrets.token_hex()  # which matches no earlier program
-
-
 def faults(problem: Problem) -> dict[str, Bool[Array, ""]]:
     """For each thing that can be wrong with a drawn season, a message and whether it is."""
     mean, stock = traced_mean(true_demand(problem)), problem.stock
@@ -159,12 +160,8 @@ class Examples(NamedTuple):
 
 
 def examples(market: SeasonalMarket) -> Examples:
-    return _examples(market, digest_of(market))
-
-
-@functools.lru_cache(maxsize=32)
-def _examples(market: SeasonalMarket, digest: str | None) -> Examples:
-    played = jax.jit(lambda key: _play(market, key, _EXAMPLE_SEASONS)[:2])(rng.seed_key(0))
+    frozen = market.frozen()
+    played = _play_compiled(frozen.draw, frozen.memory, market.problem, rng.seed_key(0))
     covariates, stock = jax.device_get(played)
     return Examples(
         {name: np.asarray(values, float) for name, values in covariates.items()},
@@ -172,11 +169,18 @@ def _examples(market: SeasonalMarket, digest: str | None) -> Examples:
     )
 
 
-def _play(market: SeasonalMarket, key: PRNGKeyArray, seasons: int) -> _Drawn:
+def _play(
+    draw: Callable[..., Season],
+    memory: Memory,
+    problem: Problem,
+    key: PRNGKeyArray,
+    seasons: int = _EXAMPLE_SEASONS,
+) -> _Drawn:
     def step(memory: Memory, season: Int[Array, ""]) -> tuple[Memory, _Drawn]:
-        problem, memory = draw_season(
-            market.draw, market.problem, rng.subkey(key, 1, season), season, memory
-        )
-        return memory, (problem.covariates, problem.stock, jax.tree.leaves(true_demand(problem)))
+        opened, memory = draw_season(draw, problem, rng.subkey(key, 1, season), season, memory)
+        return memory, (opened.covariates, opened.stock)
 
-    return jax.lax.scan(step, first_memory(market.memory, key), jnp.arange(seasons))[1]
+    return jax.lax.scan(step, first_memory(memory, key), jnp.arange(seasons))[1]
+
+
+_play_compiled = cached_jit(_play)

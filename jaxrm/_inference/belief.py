@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxrm._core import checks, rng
-from jaxrm._core.compiling import cached_jit, holds_users_code
+from jaxrm._core.compiling import cached_jit
 from jaxrm._core.problem import Observation, Problem, Setting
 from jaxrm._core.pytrees import Node
 from jaxrm._data.statistics import MAX_SELL_OUTS, Statistics
@@ -24,7 +24,6 @@ from jaxrm._model.forecast import ModelForecast
 from jaxrm._model.history import History
 from jaxrm._model.model import DemandModel, Fitted, check_grid
 from jaxrm._model.program import Program, Target
-from jaxrm._model.traced import traced
 
 _NORMAL_NODES, _NORMAL_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 
@@ -211,12 +210,9 @@ class Belief(Node):
         inference = (
             self._inference or (Conjugate if is_exact(program, setting.censored) else Laplace)()
         )
-        takes_centring = not isinstance(inference, Laplace)
         inference = inference.prepare(program, setting)
         if type(inference) is Laplace and not keep_sites:
             program, inference = inference.without_users_code(program)
-        if not holds_users_code(type(self._inference)):  # which might call the program itself
-            program = traced(program, setting.problem, takes_centring)
         return self.replace(
             _model=None,
             description=None,  # settings that a sweep varies must stay out of the cache's key

@@ -24,8 +24,8 @@ from jaxrm._model.forecast import ModelForecast
 from jaxrm._model.hierarchy import ProductHierarchy
 from jaxrm._model.latents import LatentLayout
 from jaxrm._model.likelihood import flat_cells
-from jaxrm._model.prior import UserPrior
 from jaxrm._model.program import Latents, LinearOutputs, Outputs, Program, Target
+from jaxrm._model.traced import TracedProgram
 
 MAX_LATENTS = 3000
 MAX_JACOBIAN = 10**8  # latents × cells
@@ -93,7 +93,7 @@ class Laplace(Enumerable[LaplaceState]):
         The program that comes back has a layout and a likelihood, and cannot be run.
         """
         if self.linear is None or not (
-            program.layout.gaussian and isinstance(program.prior, UserPrior)
+            program.layout.gaussian and isinstance(program, TracedProgram)
         ):
             return program, self
         spare = -len(self.start) % _PADDING  # latents on which nothing depends
@@ -101,7 +101,7 @@ class Laplace(Enumerable[LaplaceState]):
         linear = self.linear._replace(jacobian=np.pad(self.linear.jacobian, ((0, spare), (0, 0))))
         sites = (("latents", start.shape),)
         layout = LatentLayout(program.layout.shape, sites, (), frozenset(), (math.inf,), {})
-        return program.replace(prior=None, layout=layout), self.replace(start=start, linear=linear)
+        return program.without_prior(layout), self.replace(start=start, linear=linear)
 
     def simplified(self, target: Target) -> Target:
         """The target, with a matrix in place of the prior's program if that is linear."""

@@ -1,7 +1,9 @@
 """The Poisson, negative binomial and binomial likelihoods, and a user's own."""
 
+import dataclasses
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxrm._core import probabilities
 from jaxrm._core.arrays import Tensor
+from jaxrm._core.frozen import Frozen, freeze
 from jaxrm._data.statistics import KahanSum, Statistics
 from jaxrm._model.likelihood import SMALLEST_MEAN, Likelihood, Mean, Parameters
 
@@ -174,6 +177,19 @@ class Binomial(Likelihood):
         return f"binomial(trials={self.largest_count})"
 
 
+@dataclasses.dataclass(frozen=True)
+class _OneCount:
+    """The log probability of one count at one mean, so that one trace serves every shape."""
+
+    make: Callable[..., dist.Distribution]
+
+    def __call__(self, count: Array, mean: Array, parameters: Parameters) -> Array:
+        family = self.make(mean, **parameters)
+        inside = family.support(count)
+        feasible = family.support.feasible_like(count)
+        return jnp.where(inside, family.log_prob(jnp.where(inside, count, feasible)), -jnp.inf)
+
+
 class Custom(Likelihood):
     """Nothing is known of the family, so each cell keeps a histogram of its counts."""
 
@@ -185,19 +201,29 @@ class Custom(Likelihood):
         largest_count: int,
         parameters: dict[str, ArrayLike | dist.Distribution],
     ) -> None:
-        self.make, self.largest_count = make, largest_count
+        self.largest_count = largest_count
         self.learnt = {k: v for k, v in parameters.items() if isinstance(v, dist.Distribution)}
         self.fixed = {k: v for k, v in parameters.items() if k not in self.learnt}
+        self.of_one_count: _OneCount | Frozen = _OneCount(make)
+
+    def frozen(self) -> Likelihood:
+        if isinstance(self.of_one_count, Frozen):
+            return self
+        parameters = dict.fromkeys(self.fixed | self.learnt, np.ones(()))
+        traced = freeze(self.of_one_count, np.ones((), int), np.ones(()), parameters)
+        return self.replace(of_one_count=traced)
 
     def distribution(self, mean: Mean, **parameters: Array) -> dist.Distribution:
-        return self.make(mean, **parameters)
+        source: Any = self.of_one_count
+        if isinstance(source, Frozen):
+            source = source.trace.unchanged_function()
+        return source.make(mean, **parameters)
 
     def log_pmf(self, count: Tensor | float, mean: Mean, **parameters: Array) -> Mean:
-        family = self.make(mean, **parameters)
-        count = jnp.asarray(count).astype(int)
-        inside = family.support(count)
-        feasible = family.support.feasible_like(count)
-        return jnp.where(inside, family.log_prob(jnp.where(inside, count, feasible)), -jnp.inf)
+        def one(count: Array, mean: Array, *values: Array) -> Array:
+            return self.of_one_count(count, mean, dict(zip(parameters, values, strict=True)))
+
+        return jnp.vectorize(one)(jnp.asarray(count).astype(int), mean, *parameters.values())
 
     def _log_table(self, mean: Mean, **parameters: Array) -> Float[Array, "*cells counts"]:
         counts = jnp.arange(self.largest_count + 1)

@@ -50,6 +50,10 @@ class Likelihood(Node):
         """The log probability of the uncensored observations, up to a constant."""
         raise NotImplementedError
 
+    def frozen(self) -> "Likelihood":
+        """With a user's code as it stands now."""
+        return self
+
     def link(self, mean: Mean) -> Mean:
         """The scale on which a posterior is nearest to Gaussian."""
         return jnp.log(jnp.clip(mean, SMALLEST_MEAN, LARGEST_MEAN))

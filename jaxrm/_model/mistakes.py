@@ -13,6 +13,8 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Bool
 from numpyro.distributions import constraints
 
+from jaxrm._core.tracing import at_once
+
 # Frames in these are never the user's.
 _LIBRARIES = (
     *(os.path.dirname(str(each.__file__)) + os.sep for each in (jax, np, numpyro)),
@@ -66,7 +68,7 @@ def explained() -> Iterator[None]:
 def valid_arguments(distribution: dist.Distribution) -> dict[str, Bool[Array, ""]]:
     """Whether each argument, of the distribution and of those inside it, meets its constraint."""
     found: dict[str, Array] = {}
-    with jax.ensure_compile_time_eval():  # so that plain numbers can be judged during a trace
+    with at_once():  # so that plain numbers can be judged during a trace
         base = getattr(distribution, "base_dist", None)
         if isinstance(base, dist.Distribution):
             found |= valid_arguments(base)

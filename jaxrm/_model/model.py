@@ -11,12 +11,14 @@ from jaxrm import likelihoods, priors
 from jaxrm._core import checks
 from jaxrm._core.compiling import cached_jit
 from jaxrm._core.problem import Problem, Setting
+from jaxrm._core.tracing import afresh, is_sealed
 from jaxrm._model.covariates import named_by
 from jaxrm._model.history import History
 from jaxrm._model.likelihood import Likelihood
 from jaxrm._model.mistakes import NEEDS_NUMBERS
 from jaxrm._model.prior import Prior, UserPrior
 from jaxrm._model.program import Program
+from jaxrm._model.traced import TracedProgram
 
 
 class DemandModel:
@@ -94,12 +96,16 @@ class DemandModel:
         return named_by(self.prior, available)
 
     def bind(self, problem: Problem) -> Program:
+        """The model on this grid, as its code stands now. Later edits do not reach the result."""
+        likelihood = self.likelihood.frozen()
         if isinstance(self.prior, Prior):
-            program, conjugate = self.prior.build(problem, self.likelihood)
-            return Program(program, self.likelihood, problem, conjugate)
+            prior, conjugate = self.prior.build(problem, likelihood)
+            program = Program(prior, likelihood, problem, conjugate)
+            return program if is_sealed(program) else TracedProgram(program, problem)
         names = self.covariates_used(problem.covariates)
         try:
-            return self._bind_function(names, problem)
+            with afresh():
+                return TracedProgram(self._bind_function(names, likelihood, problem), problem)
         except ValueError as error:
             cause = error.__cause__
             if isinstance(cause, KeyError) and "covariates" in str(error):
@@ -117,14 +123,16 @@ class DemandModel:
                 f"shapes {shapes}: {error}"
             ) from cause
 
-    def _bind_function(self, names: tuple[str, ...], problem: Problem) -> Program:
+    def _bind_function(
+        self, names: tuple[str, ...], likelihood: Likelihood, problem: Problem
+    ) -> Program:
         try:
-            return Program(UserPrior(self.prior, names), self.likelihood, problem, None)
+            return Program(UserPrior(self.prior, names), likelihood, problem, None)
         except ValueError as error:
             if not isinstance(error.__cause__, NEEDS_NUMBERS):
                 raise
-        # It may use prices or stock in Python, and then it compiles for each problem.
-        return Program(UserPrior(self.prior, names, problem), self.likelihood, problem, None)
+        # It may use prices or stock in Python.
+        return Program(UserPrior(self.prior, names, problem), likelihood, problem, None)
 
 
 def prior_draws(

@@ -7,11 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrm._core import pytrees
 from jaxrm._core.arrays import Tensor
 from jaxrm._core.problem import Problem, updated
+from jaxrm._core.tracing import at_once
 from jaxrm._model.likelihood import Likelihood
-from jaxrm._model.variables import OuterVariables
 
 PriorProgram = Callable[[Problem], Float[Array, "P K *M"]]  # a numpyro program of mean demand
 
@@ -47,7 +46,7 @@ class Prior:
 
     def __call__(self, problem: Problem) -> Float[Array, "P K *M"]:
         concrete = jax.tree.map(np.asarray, problem)
-        with jax.ensure_compile_time_eval():
+        with at_once():
             program = self.build(concrete, None).program
         return program(problem)
 
@@ -55,7 +54,7 @@ class Prior:
         return self._description
 
 
-class UserPrior(pytrees.Node):
+class UserPrior:
     """A user's program, which gets the covariates in `names` as keywords.
 
     Given a problem here, it sees those numbers in place of traced ones, but for the covariates.
@@ -64,14 +63,8 @@ class UserPrior(pytrees.Node):
     def __init__(
         self, function: PriorProgram, names: tuple[str, ...] = (), problem: Problem | None = None
     ) -> None:
-        self.function = pytrees.Constant(function, key=(function, OuterVariables(function)))
-        self.names = names
-        problem = problem and updated(problem, covariates={})
-        numbers = tuple((each.shape, each.tobytes()) for each in jax.tree.leaves(problem))
-        self.problem = pytrees.Constant(problem, key=(numbers, problem and problem.periods))
+        self.function, self.names, self.problem = function, names, problem
 
     def __call__(self, problem: Problem) -> Float[Array, "P K *M"]:
         named = {name: problem.covariates[name] for name in self.names}
-        return self.function.value(
-            updated(self.problem.value or problem, covariates=named), **named
-        )
+        return self.function(updated(self.problem or problem, covariates=named), **named)

@@ -16,6 +16,7 @@ from numpyro.distributions.transforms import biject_to
 from jaxrm._compat.handlers import isolated
 from jaxrm._core import pytrees
 from jaxrm._core.problem import Problem, check_demand_shape
+from jaxrm._core.tracing import Signature, afresh, is_sealed
 from jaxrm._data.statistics import Statistics
 from jaxrm._model import latents
 from jaxrm._model.forecast import ModelForecast
@@ -45,9 +46,8 @@ class Program(pytrees.Node):
         conjugate: Conjugacy | None,
     ) -> None:
         self.prior, self.likelihood, self.conjugate = prior, likelihood, conjugate
-        skeleton, arrays = pytrees.split((self, problem))
-        shapes = tuple(jax.ShapeDtypeStruct(each.shape, jnp.result_type(each)) for each in arrays)
-        self.layout = _discover(skeleton, shapes)
+        signature = Signature.of((self, problem))
+        self.layout = (_known_layout if is_sealed(signature) else _layout)(signature)
         check_demand_shape("the prior's mean demand", self.layout.shape, problem)
 
     def __call__(self, problem: Problem) -> ModelForecast:
@@ -119,7 +119,7 @@ class Program(pytrees.Node):
 
 @functools.lru_cache(_KEPT_PROGRAMS)
 def _jitted(skeleton: pytrees.Skeleton) -> Callable[..., tuple]:
-    """Under jit, the user's Python and each of its derivatives are traced once for all callers.
+    """Under jit, the program and each of its derivatives are traced once for all callers.
 
     With the skeleton as a static argument, JAX would keep the traces of thousands of old priors.
     """
@@ -131,12 +131,11 @@ def _jitted(skeleton: pytrees.Skeleton) -> Callable[..., tuple]:
     return jax.jit(run)
 
 
-@functools.lru_cache(_KEPT_PROGRAMS)
-def _discover(skeleton: pytrees.Skeleton, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> LatentLayout:
+def _layout(signature: Signature) -> LatentLayout:
     found = []
 
     def trace(arrays: Sequence[Array]) -> None:
-        program, problem = skeleton.fill(arrays)
+        program, problem = signature.skeleton.fill(arrays)
         layout = latents.discover(lambda: program(problem))
         if len(layout.lines) == len(program.likelihood.learnt):
             raise ValueError(
@@ -144,8 +143,12 @@ def _discover(skeleton: pytrees.Skeleton, shapes: tuple[jax.ShapeDtypeStruct, ..
             )
         found.append(layout)
 
-    jax.eval_shape(trace, shapes)
+    with afresh():
+        jax.eval_shape(trace, signature.types)
     return found[0]
+
+
+_known_layout = functools.lru_cache(_KEPT_PROGRAMS)(_layout)
 
 
 class LinearOutputs(NamedTuple):

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from jaxrm._core import checks, rng
 from jaxrm._core.batching import batch_max
-from jaxrm._core.compiling import holds_users_code, jit_when_eager
+from jaxrm._core.compiling import jit_when_eager
 from jaxrm._core.forecast import Forecast
 from jaxrm._core.market import Market
 from jaxrm._core.problem import (
@@ -158,6 +158,7 @@ class Oracle(PlanningPolicy[tuple[()]]):
     """Plans against the true demand: the market's or, where seasons differ, this season's."""
 
     known: Forecast | None = None
+    reads_true_demand = True
 
     def init_belief(self, problem: Problem, key: PRNGKeyArray) -> tuple[()]:
         return ()
@@ -254,8 +255,7 @@ class Thompson(PlanningPolicy[BeliefState]):
         if self._updates_within_season(problem):
             due = (period - 1) % _UPDATE_EVERY == 0
             belief = jax.lax.cond(due, lambda: self.belief.update(problem, belief), lambda: belief)
-        reads_the_past = holds_users_code(type(self.planner))  # or may
-        return self.draw(problem, belief, 1 if reads_the_past else period, key)
+        return self.draw(problem, belief, 1 if self.planner.reads_past_periods else period, key)
 
     def draw(
         self, problem: Problem, belief: BeliefState, first_period: Period | int, key: PRNGKeyArray

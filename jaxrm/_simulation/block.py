@@ -1,9 +1,6 @@
 """A block of trials that run side by side: its arrays, their place on the devices, and its size."""
 
-import functools
 import math
-import threading
-from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -14,9 +11,9 @@ from jax.stages import Compiled, Wrapped
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from jaxrm._compat import xla
-from jaxrm._core import cache, pytrees, rng
+from jaxrm._core import pytrees, rng
 from jaxrm._core.arrays import JitInput
-from jaxrm._core.compiling import PendingProgram, key_of
+from jaxrm._core.compiling import Recent
 from jaxrm._simulation.programs import Axes, Programs, is_key, one_trial, over_trials, shardings
 from jaxrm._simulation.trial import Trial, TrialState
 
@@ -27,8 +24,7 @@ _KEPT_PROGRAMS = 128
 
 Inputs = tuple[list[Array], PRNGKeyArray, Int[Array, " N"]]  # the arrays, the seed, the indices
 
-_compiled: OrderedDict[object, Compiled] = OrderedDict()  # by program and signature, newest last
-_compiled_lock = threading.Lock()
+_compiled: Recent[Compiled] = Recent(_KEPT_PROGRAMS)  # by name and signature
 
 
 class Block(NamedTuple):
@@ -60,19 +56,13 @@ class Block(NamedTuple):
 
     def trial_bytes(self) -> int:
         """Roughly what one trial keeps in use. It needs no compiler, and leaves out temporaries."""
-        key = key_of(("bytes", self.skeleton, self.axes, _types(self.arrays)))
-        if key and (stored := cache.read(key)):
-            return int(stored)
         trial = self.skeleton.fill(self.arrays)
         start = one_trial(self.skeleton).start
         state = start.eval_shape(self.arrays, rng.seed_key(0), np.int32(0))  # type: ignore[attr-defined]
         own = state, [each[0] for each in self.columns if isinstance(each, list)]
         held = sum(each.size * each.dtype.itemsize for each in jax.tree.leaves(own))
         cells = trial.problem.prices.size * _rows((state, self.arrays), trial.problem.periods)
-        size = held + _BYTES_A_CELL * cells + _season_bytes(trial)
-        if key:
-            cache.write(key, str(size).encode())
-        return size
+        return held + _BYTES_A_CELL * cells + _season_bytes(trial)
 
     def capacity(self, trials_a_device: int) -> int:
         """The seasons that a chunk can hold."""
@@ -131,31 +121,14 @@ class PlacedBlock(NamedTuple):
     def compiler(self, name: str) -> Callable[[], Compiled]:
         """Trace "start" or "advance" now, if no cache has it. Any thread may call the result."""
         key = name, self.signature
-        with _compiled_lock:
-            if key in _compiled:
-                _compiled.move_to_end(key)
-                return functools.partial(lambda program: program, _compiled[key])
-
-        def lower() -> jax.stages.Lowered:
-            if name == "start":
-                return self.jitted.start.lower(*self.inputs(rng.seed_key(0), np.arange(1)))
-            return self.jitted.advance.lower(*self.example())
-
-        devices = list(self.mesh.devices.flat)
-        options = xla.cpu_options() if devices[0].platform == "cpu" else {}
-        built_from = self.skeleton, self.axes, self.capacity, self.fixed_steps
-        recipe = name, built_from, self.width, _types(self.arrays)
-        pending = PendingProgram(recipe, lower, devices, options)
-
-        def compile_and_keep() -> Compiled:
-            program = pending.compile()
-            with _compiled_lock:
-                _compiled[key] = program
-                if len(_compiled) > _KEPT_PROGRAMS:
-                    _compiled.popitem(last=False)
-            return program
-
-        return compile_and_keep
+        if program := _compiled.get(key):
+            return lambda: program
+        if name == "start":
+            lowered = self.jitted.start.lower(*self.inputs(rng.seed_key(0), np.arange(1)))
+        else:
+            lowered = self.jitted.advance.lower(*self.example())
+        options = xla.cpu_options() if self.mesh.devices.flat[0].platform == "cpu" else {}
+        return lambda: _compiled.put(key, lowered.compile(options))
 
     def compiled_trial_bytes(self) -> int | None:
         """All the memory that one trial needs, by the compiler's account, if it gives one."""
@@ -205,10 +178,6 @@ def state_arrays(state: TrialState, trials: int) -> dict[str, np.ndarray]:
 
 def padded(array: np.ndarray, width: int) -> np.ndarray:
     return array[np.minimum(np.arange(width), len(array) - 1)]
-
-
-def _types(arrays: Sequence[np.ndarray | Array]) -> list[str]:
-    return [str(jax.typeof(each)) for each in arrays]
 
 
 def _rows(arrays: PyTree[Array], periods: int) -> int:

@@ -5,9 +5,10 @@ import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import jax
 import numpy as np
 
-from jaxrm._core.compiling import holds_users_code, source_digest
+from jaxrm._core.tracing import is_sealed
 from jaxrm._core.untyped import Json
 from jaxrm._policies.planner import Planner
 from jaxrm._simulation import archive, fingerprint
@@ -113,6 +114,10 @@ class Checkpoint:
         return self._folder / f"{self._prefix}-{name}.npz"
 
 
+def source_digest() -> str:
+    return jax.__version__
+
+
 def _settings(workload: Workload) -> Json:
     request = workload.request
     found = request.options() | {
@@ -125,9 +130,7 @@ def _settings(workload: Workload) -> Json:
     shown = {name: re.sub(" at 0x\\w+", "", repr(each)) for name, each in request.policies.items()}
     for name, policy in request.policies.items():  # `thompson(name=...)` hides its planner
         planners = (part for part in parts(policy) if isinstance(part, Planner))
-        found[f"the planner of {name!r}"] = [
-            repr(x) for x in planners if not holds_users_code(type(x))
-        ]
+        found[f"the planner of {name!r}"] = [repr(x) for x in planners if is_sealed(type(x))]
     return found | {f"policy {name!r}": text for name, text in shown.items()}
 
 

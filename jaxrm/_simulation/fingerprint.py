@@ -18,19 +18,19 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from numpyro import handlers
 
-from jaxrm._compat import xla
 from jaxrm._compat.distributions import in_stable_order
 from jaxrm._compat.handlers import isolated
 from jaxrm._core import pytrees, rng
-from jaxrm._core.compiling import holds_users_code
 from jaxrm._core.environment import Environment, open_season
 from jaxrm._core.lazy import optax
 from jaxrm._core.market import Market, survival, traced_mean
 from jaxrm._core.problem import Problem, Setting, true_demand, updated
 from jaxrm._core.seasonal import Memory, SeasonalMarket
+from jaxrm._core.tracing import Signature, Trace, is_sealed
 from jaxrm._model.forecast import forecast_of
 from jaxrm._model.history import History
 from jaxrm._model.model import DemandModel
+from jaxrm._model.program import Program
 from jaxrm._policies.policy import Policy
 from jaxrm._simulation.parts import parts, users_classes
 from jaxrm._simulation.trial import Trial, TrialState, opening_key
@@ -65,8 +65,10 @@ def of_policy(policy: Policy, trial: Trial, setting: Setting) -> Fingerprint:
     for part in parts(policy):
         if isinstance(part, dist.Distribution | History):  # a repr leaves their numbers out
             numbers += _numbers_in(part.rows if isinstance(part, History) else part)
-        elif isinstance(part, DemandModel) and holds_users_code(part):
-            probes.append(functools.partial(_probe_model, part, setting.problem))
+        elif isinstance(part, DemandModel) and not is_sealed(part):
+            probes.append(
+                functools.partial(_probe_model, part.bind(setting.problem), setting.problem)
+            )
         elif isinstance(part, optax.GradientTransformation):
             probes.append(functools.partial(_probe_optimiser, part))
     if subclassed := list(users_classes(policy)):
@@ -83,9 +85,9 @@ def _numbers_in(tree: object) -> list[object]:
 def _fingerprint(numbers: Sequence[object], probes: Sequence[Probe]) -> Fingerprint:
     digest, key = hashlib.sha256(), rng.seed_key(0)
     for probe in probes:
-        lowered = jax.jit(probe).lower(key)
-        digest.update(str(xla.digest(lowered)).encode())
-        numbers = [*numbers, *jax.tree.leaves(lowered.compile()(key))]
+        trace = Trace(probe, Signature.of((key,)), lift=False)
+        digest.update(trace.digest.encode())
+        numbers = [*numbers, *jax.jit(trace.outputs)([], [key])]
     return Fingerprint(np.concatenate([[], *map(_shortened, numbers)]), digest.hexdigest())
 
 
@@ -108,8 +110,7 @@ def _probe_seasons(env: Environment, seasons: int, key: PRNGKeyArray) -> PyTree[
     return jax.lax.scan(step, env.default_params.sampler.first_memory(key), jnp.arange(seasons))[1]
 
 
-def _probe_model(model: DemandModel, problem: Problem, key: PRNGKeyArray) -> PyTree[Array]:
-    program = model.bind(problem)
+def _probe_model(program: Program, problem: Problem, key: PRNGKeyArray) -> PyTree[Array]:
     # Away from 0, so that each covariate's effect shows.
     moved = {name: value + 0.5 for name, value in problem.covariates.items()}
     problem = jax.tree.map(jnp.asarray, updated(problem, covariates=moved))

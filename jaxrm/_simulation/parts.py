@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Iterator
 
-from jaxrm._core.compiling import holds_users_code
+from jaxrm._core.tracing import is_sealed
 from jaxrm._inference.base import Inference
 from jaxrm._policies.planner import Planner
 from jaxrm._policies.policy import Policy
@@ -25,5 +25,5 @@ def parts(node: object) -> Iterator[object]:
 def users_classes(policy: Policy) -> Iterator[Policy | Planner | Inference]:
     """The policies, planners and inference methods in it that a user has subclassed."""
     for part in parts(policy):
-        if isinstance(part, Policy | Planner | Inference) and holds_users_code(type(part)):
+        if isinstance(part, Policy | Planner | Inference) and not is_sealed(type(part)):
             yield part

@@ -44,7 +44,7 @@ class Request(NamedTuple):
         decision_regret: object = False,
     ) -> "Request":
         return cls(
-            checks.instance("market", market, AnyMarket, "a jaxrm.Market"),
+            checks.instance("market", market, AnyMarket, "a jaxrm.Market").frozen(),
             _named(policies),
             checks.whole_number("seasons", seasons, most=MAX_SEASONS),
             checks.whole_number("trials", trials, most=MAX_TRIALS),

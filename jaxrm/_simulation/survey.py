@@ -1,6 +1,5 @@
 """Draw every season that a run will meet, to refuse a bad one early and to size tables exactly."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -8,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxrm._core import pytrees, rng
+from jaxrm._core import rng
 from jaxrm._core.arrays import Tensor
-from jaxrm._core.problem import updated
-from jaxrm._core.samplers import sampler_of
+from jaxrm._core.compiling import cached_jit
+from jaxrm._core.problem import Problem, updated
+from jaxrm._core.samplers import SeasonSampler, sampler_of
 from jaxrm._core.seasonal import Memory, SeasonalMarket, faults
 from jaxrm._simulation.trial import market_key, opening_key, trial_key
 
@@ -28,11 +28,11 @@ def largest_booking_limit(
     market: SeasonalMarket, seed: int, trials: int, seasons: int
 ) -> Int[Tensor, "*R"]:
     """Over all the seasons of a run. Raises a ValueError that names the first bad season."""
-    skeleton, arrays = pytrees.split((market.problem, sampler_of(market)))
+    problem, sampler, key = market.problem, sampler_of(market), rng.seed_key(seed)
     largest = market.problem.stock
     for first in range(0, trials, _BATCH):
         indices = np.minimum(np.arange(first, first + _BATCH), trials - 1)
-        found = jax.device_get(_survey(skeleton, arrays, rng.seed_key(seed), indices, seasons))
+        found = jax.device_get(_survey(problem, sampler, key, indices, np.int32(seasons)))
         for message, where in found.first_faults.items():
             if where.min() < _NEVER:
                 trial = indices[where.argmin()]
@@ -43,16 +43,14 @@ def largest_booking_limit(
     return updated(market.problem, stock=largest).booking_limit
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@cached_jit
 def _survey(
-    skeleton: pytrees.Skeleton,
-    arrays: list[Array],
+    problem: Problem,
+    sampler: SeasonSampler,
     seed: PRNGKeyArray,
     indices: Int[Array, " N"],
     seasons: Int[Array, ""],
 ) -> _Findings:
-    problem, sampler = skeleton.fill(arrays)
-
     def one_trial(index: Int[Array, ""]) -> _Findings:
         key = trial_key(seed, index)
 

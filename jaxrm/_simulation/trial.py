@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from jaxrm._core import loops, pytrees, rng
 from jaxrm._core.environment import (
@@ -26,7 +26,7 @@ from jaxrm._core.rationing import can_sell
 from jaxrm._core.seasonal import Memory
 from jaxrm._data.statistics import KahanSum
 from jaxrm._inference.base import Diagnostics
-from jaxrm._policies.policy import Policy
+from jaxrm._policies.policy import Policy, shown_to
 from jaxrm._simulation.benchmark import SeasonBenchmark
 from jaxrm._simulation.losses import DecisionLosses
 
@@ -109,14 +109,9 @@ class Trial(NamedTuple):
     def init(self, key: PRNGKeyArray) -> TrialState:
         memory = self.env.default_params.sampler.first_memory(market_key(key))
         first = open_season(self.env, opening_key(key, 0), jnp.zeros((), int), memory)
-        learnt = jax.tree.map(jnp.asarray, self.policy.init(first.problem, rng.subkey(key, _INIT)))
-        state = like = TrialState(learnt, jnp.zeros((), int), memory)
-        # A Python 0 in a user's state may become a float; only a season's trace can tell.
-        if any(jax.typeof(x).weak_type and x.dtype.kind == "i" for x in jax.tree.leaves(state)):
-            like = jax.eval_shape(lambda: self.season(key, first.season, state)[0])
-        return jax.tree.map(
-            lambda x, y: x.astype(y.dtype) if jax.typeof(x).weak_type else x, state, like
-        )
+        problem = shown_to(self.policy, first.problem)
+        learnt = jax.tree.map(_strongly_typed, self.policy.init(problem, rng.subkey(key, _INIT)))
+        return TrialState(learnt, jnp.zeros((), int), memory)
 
     def run(
         self, key: PRNGKeyArray, state: TrialState, first: Array, count: Array, capacity: int
@@ -140,7 +135,8 @@ class Trial(NamedTuple):
         self, key: PRNGKeyArray, season: Int[Array, ""], state: TrialState
     ) -> tuple[TrialState, SeasonRecord]:
         world = open_season(self.env, opening_key(key, season), season, state.market_memory)
-        key, problem, policy = season_key(key, season), world.problem, self.policy
+        key, policy = season_key(key, season), self.policy
+        problem = shown_to(policy, world.problem)
 
         def step(
             carry: tuple[TrialState, World, KahanSum], period: Array
@@ -204,6 +200,10 @@ class Trial(NamedTuple):
             benchmark=None if self.benchmark is None else record.benchmark,
             decision_loss=None if self.losses is None else record.decision_loss,
         )
+
+
+def _strongly_typed(leaf: ArrayLike) -> Array:
+    return jnp.asarray(leaf, jnp.result_type(leaf))
 
 
 def choose(

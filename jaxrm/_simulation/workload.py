@@ -1,7 +1,6 @@
 """From requests to jobs: prepare each policy on the host, and cut the trials into blocks."""
 
 import collections
-import inspect
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -10,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from jaxrm._core import rng
+from jaxrm._core import pytrees, rng
 from jaxrm._core.arrays import Tensor
 from jaxrm._core.environment import environment_of
 from jaxrm._core.market import Market, RandomMarket
@@ -18,17 +17,16 @@ from jaxrm._core.problem import Setting
 from jaxrm._core.samplers import Sampler, TableSampler, sampler_of, samplers_of
 from jaxrm._core.seasonal import SeasonalMarket
 from jaxrm._core.setting import setting_of
-from jaxrm._core.untyped import Keywords
+from jaxrm._core.tracing import is_sealed
 from jaxrm._model.forecast import forecast_of
 from jaxrm._planning.dp.lots import EXACT_SEASON_UNITS
 from jaxrm._policies.dp_planners import is_small_network
-from jaxrm._policies.policy import Policy
+from jaxrm._policies.policy import FrozenPolicy, Policy, opening_problem
 from jaxrm._simulation import tally
 from jaxrm._simulation.benchmark import SeasonBenchmark, benchmark_of
 from jaxrm._simulation.block import Block, PlacedBlock
 from jaxrm._simulation.losses import DecisionLosses
 from jaxrm._simulation.machine import Machine
-from jaxrm._simulation.parts import users_classes
 from jaxrm._simulation.request import Request
 from jaxrm._simulation.survey import largest_booking_limit
 from jaxrm._simulation.trial import Trial, market_key, trial_key
@@ -83,7 +81,7 @@ class Workload:
         self.request, self.machine, self.example = request, machine, examples[0]
         self.seed = rng.seed_key(request.seed)
         self.setting = _setting(request, largest_stock, examples)
-        self.prepared_policies = _prepared_policies(request, self.setting)
+        self.prepared_policies = list(map(self._frozen, _prepared_policies(request, self.setting)))
         self._each_season = SeasonBenchmark(self.setting) if self.setting.seasons_differ else None
         self.samples = [self._block(prepared, examples[:1]) for prepared in self.prepared_policies]
         sizes = [sample.trial_bytes() for sample in self.samples]
@@ -116,9 +114,17 @@ class Workload:
             for indices in _cut(share, block_size):
                 yield Job(prepared, indices, block)
 
+    def _frozen(self, prepared: PreparedPolicy) -> PreparedPolicy:
+        market, sampler = self.example
+        told = prepared.policy.for_market(market) if isinstance(market, Market) else prepared.policy
+        if is_sealed(pytrees.split(told)[0]):
+            return prepared
+        problem = opening_problem(environment_of(market.problem, sampler, False))
+        return prepared._replace(policy=FrozenPolicy(told, problem))
+
     def _place(self, prepared: PreparedPolicy, block: Block, block_size: int) -> PlacedBlock:
         # A user's class might use a solver's answer without reporting that it was cut short.
-        fixed_steps = self.machine.fixed_steps and not any(users_classes(prepared.policy))
+        fixed_steps = self.machine.fixed_steps and not isinstance(prepared.policy, FrozenPolicy)
         return block.place(self.machine.mesh, self.machine.width(block_size), fixed_steps)
 
     def _block_size(self, prepared: PreparedPolicy, sample: Block, rough_bytes: int) -> int:
@@ -235,25 +241,10 @@ def _setting(
 def _prepared_policies(request: Request, setting: Setting) -> list[PreparedPolicy]:
     found = []
     for number, policy in enumerate(request.policies.values()):
-        found.append(PreparedPolicy(number, False, _prepare(policy, request, setting)))
+        found.append(PreparedPolicy(number, False, policy.for_setting(setting)))
         if request.split_regret and (oracle := policy.as_oracle()) is not None:
             found.append(PreparedPolicy(number, True, oracle.for_setting(setting)))
     return found
-
-
-def _prepare(policy: Policy, request: Request, setting: Setting) -> Policy:
-    """`prepare` knows less than `setting` does, so it is called only where a user overrides it."""
-    own, problem = type(policy).prepare, request.market.problem
-    options: Keywords = {
-        "seasons": request.seasons,
-        "censored": request.censored,
-        "market": request.market,
-    }
-    try:
-        inspect.signature(own).bind(policy, problem, **options)
-    except TypeError:  # a method or an attribute of that name, with another purpose
-        own = Policy.prepare
-    return policy.for_setting(setting) if own is Policy.prepare else own(policy, problem, **options)
 
 
 def _cut(trials: range, block_size: int) -> Iterator[Indices]:

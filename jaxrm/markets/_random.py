@@ -18,8 +18,7 @@ from jaxrm._model.program import Program
 def from_prior(problem: Problem, model: DemandModel) -> RandomMarket:
     """A market whose true demand is drawn from a model's prior in each trial."""
     checks.instance("problem", problem, Problem, "a jaxrm.Problem")
-    program = checks.instance("model", model, DemandModel, "a jaxrm.DemandModel").bind(problem)
-    return RandomMarket(problem, functools.partial(_from_program, program, problem))
+    return _FromPrior(problem, checks.instance("model", model, DemandModel, "a jaxrm.DemandModel"))
 
 
 def hard_instance(*, periods: int, offers: int, seasons: int) -> RandomMarket:
@@ -32,6 +31,17 @@ def hard_instance(*, periods: int, offers: int, seasons: int) -> RandomMarket:
     edge = min(np.sqrt(offers / checks.whole_number("seasons", seasons)), 1) / 2
     problem = Problem(prices=np.linspace(1, 2, offers), periods=periods, stock=periods)
     return RandomMarket(problem, functools.partial(_one_better_price, problem, edge))
+
+
+class _FromPrior(RandomMarket):
+    """It binds the model for each run, so it follows the same edits as a policy of that model."""
+
+    def __init__(self, problem: Problem, model: DemandModel) -> None:
+        super().__init__(problem, functools.partial(_from_program, model.bind(problem), problem))
+        self._model = model
+
+    def frozen(self) -> RandomMarket:
+        return RandomMarket.frozen(_FromPrior(self.problem, self._model))
 
 
 def _from_program(program: Program, problem: Problem, key: PRNGKeyArray) -> dist.Distribution:

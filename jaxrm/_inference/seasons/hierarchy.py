@@ -23,7 +23,6 @@ from jaxrm._model.latents import Choices
 from jaxrm._model.model import DemandModel
 from jaxrm._model.predictor import LinearPredictor, Predictor
 from jaxrm._model.program import Latents, Outputs, Program
-from jaxrm._model.traced import traced
 from jaxrm.priors._seasonal import LinearPrior
 
 _LATENTS_A_PRODUCT = 20  # about the fewest, to refuse a large problem before making its matrix
@@ -160,7 +159,6 @@ def bind(
         program = model.bind(problem)
         check_size(program.layout.size, program.layout.cells * len(program.layout.combinations))
         start, linear, caveat = probe.examine(program, problem)
-        program = traced(program, problem)
         return Predictor(program, problem, start, bool(linear)), caveat
     bounded = isinstance(model.likelihood, Binomial)
     shift = -math.log(model.likelihood.largest_count) if bounded else 0.0
@@ -168,7 +166,7 @@ def bind(
     check_size(_LATENTS_A_PRODUCT * problem.prices[0].size, math.prod(problem.shape))
     prior = LinearPrior(problem, samples, shift, scale)
     check_size(prior.size, len(prior.offset))
-    return LinearPredictor(Program(prior, model.likelihood, problem, None), problem), None
+    return LinearPredictor(Program(prior, model.likelihood.frozen(), problem, None), problem), None
 
 
 def warn_of(caveat: str | None) -> None:
