@@ -80,4 +80,6 @@ def custom(
 def _scalar_prior(name: str, prior: dist.Distribution) -> dist.Distribution:
     if prior.shape() != ():
         raise ValueError(f"the prior of {name} must be of one number, not shape {prior.shape()}")
+    if isinstance(prior, dist.MixtureSameFamily | dist.MixtureGeneral) or prior.support.is_discrete:
+        raise ValueError(f"the prior of {name} must be continuous, and not a mixture")
     return prior

@@ -1,9 +1,8 @@
-"""A history kept row by row. With a level per season there is no statistic of fixed size."""
+"""A history kept row by row. Where seasons differ there is no statistic of fixed size."""
 
 import math
 from collections.abc import Mapping
-from types import MappingProxyType
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,38 +12,16 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxrm._core.arrays import JitInput, Tensor
 
 Covariates = Mapping[str, Float[Tensor, "..."]]
-EMPTY = -1  # the cell of a slot that holds no row
+EMPTY = -1  # the cell of a product that was closed, or of a slot that holds no row
 
-_WIDEST_BLOCK = 64
-_FEWEST_BLOCKS = 256  # so that all small files share compiled code
-
-
-class Sales(NamedTuple):
-    """Sales of one product, as columns in any order.
-
-    Attributes:
-        season: From 0, in time order. A season may have no rows.
-        period: From 1 to T.
-        price: Any positive price. Demand is interpolated between the grid's.
-        count: Units sold.
-        censored: Whether stock ran out, so that demand was at least `count`.
-        covariates: By name, each with a first axis over the seasons.
-        time: Each season's time, in usual gaps between seasons. Default: 0, 1, 2, ...
-    """
-
-    season: Int[np.ndarray, " N"]
-    period: Int[np.ndarray, " N"]
-    price: Float[np.ndarray, " N"]
-    count: Float[np.ndarray, " N"]  # type: ignore[assignment]
-    censored: Bool[np.ndarray, " N"]
-    covariates: Mapping[str, Float[np.ndarray, "S ..."]] = MappingProxyType({})
-    time: Float[np.ndarray, " S"] | None = None
+_LONGEST_BLOCK = 64  # periods
+_FEW_BLOCKS = 256
 
 
 class Cells(NamedTuple):
     """Places on the flattened grid. With `other`, each lies `share` of the way to that cell.
 
-    `shift` is a known amount that is added to the linked mean there.
+    `shift` is a known amount that is added to the linked mean there, such as a log exposure.
     """
 
     index: Int[Array, "*N"]  # type: ignore[assignment]
@@ -64,58 +41,80 @@ class Cells(NamedTuple):
         xp = jnp if any(isinstance(x, jax.Array) for x in (grid, period, price)) else np
         knots, at = (xp.log(xp.maximum(x, 1e-30)) for x in (grid, price))
         last, outside = len(grid) - 1, (at < knots[0]) | (at > knots[-1])
-        above = sum((at > knot).astype(np.int32) for knot in knots)
+        above = (at[..., None] > knots).sum(axis=-1)
         right = xp.where(outside, last, xp.clip(above, min(1, last), last))
         left = xp.where(outside, 0, xp.maximum(right - 1, 0))
         share = (at - knots[left]) / xp.where(right > left, knots[right] - knots[left], np.inf)
         start = (xp.minimum(period, periods) - 1) * len(grid)
         return cls(*xp.broadcast_arrays(start + left, start + right, share))
 
-    def shifted(self, linked: Float[Array, "*N"]) -> Float[Array, "*N"]:
-        return linked if self.shift is None else linked + self.shift
 
-    def take(self, table: Float[Tensor, "C *X"]) -> Float[Array, "*N_X"]:
-        """A table's values at these places."""
-        xp = jnp if isinstance(self.index, jax.Array) else np
-        near = xp.take(table, self.index, axis=0, mode="clip")
-        if self.other is None or self.share is None:
-            return near
-        share = self.share.reshape(self.share.shape + (1,) * (table.ndim - 1))
-        return near + share * (xp.take(table, self.other, axis=0, mode="clip") - near)
+def take(table: Float[Tensor, "C *X"], cells: Cells | None) -> Float[Array, "W *X"]:
+    """A table's values at some places. None stands for every cell of the grid."""
+    if cells is None:
+        return jnp.asarray(table)
+    near = jnp.take(table, cells.index, axis=0, mode="clip")
+    if cells.other is None or cells.share is None:
+        return near
+    share = cells.share.reshape(cells.share.shape + (1,) * (table.ndim - 1))
+    return near + share * (jnp.take(table, cells.other, axis=0, mode="clip") - near)
 
 
-class Rows(NamedTuple):
-    """Rows in B blocks of L slots. A block belongs to one season; a season may have several.
+class Block(NamedTuple):
+    """Rows of one season that share their covariates. A row's products lie side by side.
 
     Attributes:
-        cells: `EMPTY` in a slot with no row.
+        cells: The whole offer of each row.
         count: The demand, or its lower bound where `censored`.
         censored: None if no row can be.
-        season: Each block's. None if block s is season s.
-        used: The blocks after this many are empty, and cost nothing.
-        covariates: By name, for each of S seasons.
-        gap: The time from the season before, and 0 for the first and for spare ones.
     """
 
     cells: Cells
-    count: Float[Array, "B L"]  # type: ignore[assignment]
-    censored: Bool[Array, "B L"] | None
-    season: Int[Array, " B"] | None
-    used: Int[Array, ""]
+    count: Float[Array, "*B W"]  # type: ignore[assignment]
+    censored: Bool[Array, "*B W"] | None
+    season: Int[Array, "*B"]
     covariates: Covariates
-    gap: Float[Array, " S"]
 
-    def blocks(self, first: Int[Array, ""], size: int) -> "Rows":
-        """Some blocks, with the season and the covariates of each."""
-        season = jnp.arange(len(self.count)) if self.season is None else self.season
-        cells, count, censored, season = jax.tree.map(
-            lambda each: jax.lax.dynamic_slice_in_dim(each, first, size),
-            (self.cells, self.count, self.censored, season),
+
+class Rows(NamedTuple):
+    """Blocks, which fill from the front. Any number of seasons may be open.
+
+    Attributes:
+        used: The blocks after this many are empty, and cost nothing.
+        time: Of each season, in usual gaps between seasons. It is infinite until the season opens.
+        cursor: The flat slot of each season's next row.
+        complete: False once a row has found no room.
+    """
+
+    blocks: Block
+    used: Int[Array, ""]
+    time: Float[Array, " S"]
+    cursor: Int[Array, " S"]
+    complete: Bool[Array, ""]
+
+    def append(self, row: Block) -> "Rows":
+        """With one more row, in a new block if its season's last one is full."""
+        (room, width), products = self.blocks.count.shape, len(row.count)
+        cursor = self.cursor[row.season]
+        opens = cursor % width == 0
+        block, first = jnp.divmod(jnp.where(opens, self.used * width, cursor), width)
+        complete = self.complete & (block < room) & (row.season < len(self.time) - 1)
+        block, slots = jnp.where(complete, block, room), first + np.arange(products)
+        by_slot = jax.tree.map(
+            lambda table, new: table.at[block, slots].set(new, mode="drop"),
+            self.blocks[:3],
+            row[:3],
         )
-        return Rows(cells, count, censored, season, self.used, self.of_season(season), self.gap)
-
-    def of_season(self, season: Int[Array, "*N"]) -> Covariates:
-        return {name: values[season] for name, values in self.covariates.items()}
+        by_block = jax.tree.map(
+            lambda table, new: table.at[block].set(new, mode="drop"), self.blocks[3:], row[3:]
+        )
+        return Rows(
+            Block(*by_slot, *by_block),
+            self.used + (opens & complete),
+            self.time,
+            self.cursor.at[row.season].set(block * width + first + products),
+            complete,
+        )
 
 
 def padded_size(size: int, least: int) -> int:
@@ -123,58 +122,59 @@ def padded_size(size: int, least: int) -> int:
     return max(2 ** math.ceil(math.log2(max(size, 1))), least)
 
 
-def block_width(season: Int[np.ndarray, " N"], rows_a_season: int) -> int:
-    """A width that suits full seasons, or a smaller one if most slots would then be empty."""
+def block_length(season: Int[np.ndarray, " N"], periods: int) -> int:
+    """The rows in a block: a season's worth, or fewer if most slots would then be empty."""
     lengths = np.bincount(season, minlength=1)
-    full = math.ceil(rows_a_season / math.ceil(rows_a_season / _WIDEST_BLOCK))
-    for width in (full, min(full, 8)):
-        if np.ceil(lengths / width).sum() * width <= max(3 * len(season), _FEWEST_BLOCKS * width):
-            return width
+    full = math.ceil(periods / math.ceil(periods / _LONGEST_BLOCK))
+    if lengths.sum() > 4 * full * max(np.count_nonzero(lengths), 1):  # periods repeat
+        full = _LONGEST_BLOCK
+    for length in (full, min(full, 8)):
+        if np.ceil(lengths / length).sum() * length <= max(3 * len(season), _FEW_BLOCKS * length):
+            return length
     return 1
 
 
 def pack(
-    season: Int[np.ndarray, " N"],
-    cells: Cells,
-    count: Float[Tensor, " N"],
-    censored: Bool[Tensor, " N"],
-    covariates: Covariates,
-    gap: Float[np.ndarray, " S"],
-    width: int,
-) -> tuple[Rows, Int[np.ndarray, " N"]]:
-    """On the host: padded `Rows`, and the flat slot of each row. A season keeps its rows' order."""
-    seasons = padded_size(len(gap), _FEWEST_BLOCKS)
-    lengths = np.bincount(season, minlength=len(gap))
-    blocks = -(-lengths // width)
+    rows: Block, time: Float[np.ndarray, " S"], length: int, spare_seasons: int, spare_blocks: int
+) -> tuple[Rows, Int[np.ndarray, "N M"]]:
+    """On the host: `Rows`, and the flat slot of each count. A season keeps its rows' order.
+
+    Args:
+        rows: With a first axis over N rows, but for the covariates, which have one over seasons.
+        time: Of each season.
+        length: The rows in a block.
+        spare_seasons: To leave room for.
+        spare_blocks: Likewise.
+    """
+    season, products = np.asarray(rows.season), rows.count.shape[1]
+    lengths = np.bincount(season, minlength=len(time))
+    blocks = -(-lengths // length)
+    starts = (blocks.cumsum() - blocks) * length
     order = np.argsort(season, kind="stable")
-    spare = (blocks.cumsum() - blocks) * width - (lengths.cumsum() - lengths)
-    slot = np.empty(len(season), int)
-    slot[order] = np.arange(len(season)) + spare[season[order]]
-    room = padded_size(blocks.sum(), _FEWEST_BLOCKS)
+    place = np.empty(len(season), int)
+    place[order] = np.arange(len(season)) + (starts - lengths.cumsum() + lengths)[season[order]]
+    least = _FEW_BLOCKS if len(season) else 16  # so that all small files share compiled code
+    room = padded_size(blocks.sum() + spare_blocks, least)
+    seasons = padded_size(len(time) + spare_seasons + 1, least)
 
-    def placed(values: Tensor | None, kind: type, fill: int = 0) -> JitInput:
-        if values is None:
-            return None
-        table: np.ndarray = np.full(room * width, fill, kind)
-        table[slot] = values
-        return table.reshape(room, width)
+    def placed(values: Tensor, fill: int = 0) -> JitInput:
+        table = np.full((room * length, products), fill, values.dtype)
+        table[place] = values
+        return table.reshape(room, -1)
 
-    def extended(values: Tensor, size: int, mode: Literal["constant", "edge"]) -> JitInput:
-        return np.pad(values, [(0, size - len(values))] + [(0, 0)] * (values.ndim - 1), mode)
+    def extended(values: np.ndarray, size: int, fill: float = 0) -> JitInput:
+        return np.pad(values, (0, size - len(values)), constant_values=fill)
 
-    index = np.where(censored & (count == 0), EMPTY, cells.index)  # "at least 0" says nothing
-    rows = Rows(
-        Cells(
-            placed(index, np.int32, EMPTY),
-            placed(cells.other, np.int32),
-            placed(cells.share, float),
-            placed(cells.shift, float),
-        ),
-        placed(count, float),
-        placed(censored, bool) if censored.any() else None,
-        extended(np.repeat(np.arange(len(gap), dtype=np.int32), blocks), room, "constant"),
-        blocks.sum().astype(np.int32),
-        {name: extended(values, seasons, "edge") for name, values in covariates.items()},
-        extended(gap, seasons, "constant"),
+    owner = extended(np.repeat(np.arange(len(time)), blocks), room)
+    cells, count, censored = jax.tree.map(placed, rows[:3])
+    cells = cells._replace(index=placed(rows.cells.index, EMPTY))
+    covariates = {name: values[owner] for name, values in rows.covariates.items()}
+    complete: JitInput = np.True_
+    packed = Rows(
+        Block(cells, count, censored, owner, covariates),
+        blocks.sum(),
+        extended(np.asarray(time, float), seasons, np.inf),
+        extended((starts + lengths) * products, seasons),
+        complete,
     )
-    return rows, slot
+    return packed, place[:, None] * products + np.arange(products)

@@ -41,6 +41,13 @@ class SellOuts(NamedTuple):
         zeros = jnp.zeros(-(-max(capacity, 1) // _BLOCK) * _BLOCK, int)
         return cls(zeros, zeros + 1, zeros, jnp.zeros((), int))
 
+    @classmethod
+    def where(cls, sold_out: Bool[Array, " N"], stock: Float[Array, " N"]) -> "SellOuts":
+        """An entry for each of these cells that sold out."""
+        size, used = -(-len(stock) // _BLOCK) * _BLOCK, sold_out.sum()
+        (cell,), times = jnp.nonzero(sold_out, size=size), (jnp.arange(size) < used).astype(int)
+        return cls(cell, jnp.maximum(stock[cell], 1).astype(int), times, used)
+
     def add(
         self, cell: Int[Array, ""], stock: Int[Array, ""], seen: Bool[Array, ""]
     ) -> tuple["SellOuts", Bool[Array, ""]]:

@@ -5,12 +5,13 @@ from typing import Generic, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxrm._core.problem import Observation, Setting
 from jaxrm._core.pytrees import Node
-from jaxrm._model.forecast import ModelForecast
-from jaxrm._model.program import Outputs, Program, Target
+from jaxrm._inference.target import Fit, Target
+from jaxrm._model.bound import BoundModel
+from jaxrm._model.forecast import ModelForecast, Outputs
 
 State = TypeVar("State")
 
@@ -100,7 +101,7 @@ class Inference(Node, Generic[State]):
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
 
-    def prepare(self, program: Program, setting: Setting) -> "Inference":
+    def prepare(self, program: BoundModel, setting: Setting) -> "Inference":
         """On the host, once: refuse what cannot work, or return a copy that suits this model."""
         return self
 
@@ -109,7 +110,11 @@ class Inference(Node, Generic[State]):
         raise NotImplementedError(f"{type(self).__name__} must define init(target, key)")
 
     def update(self, target: Target, state: State) -> tuple[State, Diagnostics]:
-        """Refit to all the data, starting from the last fit. It is called about once a season."""
+        """Refit to all the data, starting from the last fit.
+
+        It is called about once a season or, if you define `absorb`, when the data have grown by a
+        quarter.
+        """
         return state, Diagnostics()
 
     def absorb(self, target: Target, state: State, seen: Observation) -> State:
@@ -134,7 +139,7 @@ class Inference(Node, Generic[State]):
             carry: tuple[State, Diagnostics], key: PRNGKeyArray
         ) -> tuple[tuple[State, Diagnostics], Outputs]:
             state, demand, counts = self.sample(target, carry[0], key)
-            return (state, carry[1].plus(counts)), target.program.encode(demand)
+            return (state, carry[1].plus(counts)), demand.outputs()
 
         keys = jax.random.split(key, _MOMENT_DRAWS)
         (state, counts), outputs = jax.lax.scan(draw, (state, Diagnostics.zeros()), keys)
@@ -145,5 +150,41 @@ class Inference(Node, Generic[State]):
         return self.update(target, state)
 
     def sites(self, target: Target, state: State, key: PRNGKeyArray) -> dict[str, Array]:
-        """The prior's sites in the draw for which `sample` took this key and gave this state."""
+        """Values to report of the draw for which `sample` took this key and gave this state.
+
+        A draw from `target.forecast` reports the prior's own sites without this.
+        """
         return {}
+
+
+class FitBased(Inference[State]):
+    """A method that starts from the belief's Gaussian fit, which is kept up to date for it.
+
+    Attributes:
+        is_exact: Whether the fit affects only its speed.
+    """
+
+    is_exact = False
+
+    @staticmethod
+    def fit_of(target: Target) -> Fit:
+        assert target.fit is not None
+        return target.fit
+
+    def thorough(self) -> Inference:
+        """The method that draws for a `Posterior`."""
+        return self
+
+    def for_posterior(self, target: Target, state: State) -> State:
+        """The state that it draws from."""
+        return state
+
+    def log_weight(self, target: Target, state: State) -> Float[Array, ""]:
+        """Of drawing from this combination of discrete latents next, up to a shared constant."""
+        evidence = self.fit_of(target).log_evidence
+        assert evidence is not None
+        return evidence
+
+    def share(self, states: State, drawn: State) -> State:
+        """All combinations' states, after one has drawn and become `drawn`."""
+        return states

@@ -1,37 +1,47 @@
 """`Belief`: a demand model and an inference method, ready to run inside a policy."""
 
-import collections
 import dataclasses
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxrm._core import checks, rng
+from jaxrm._core.batching import batch_max
 from jaxrm._core.compiling import cached_jit
 from jaxrm._core.problem import Observation, Problem, Setting
-from jaxrm._core.pytrees import Node
-from jaxrm._data.statistics import MAX_SELL_OUTS, Statistics
+from jaxrm._core.pytrees import Node, select
+from jaxrm._data.rows import Block, Rows
+from jaxrm._inference import filtering, mixture, newton, preparing, seasons
 from jaxrm._inference.base import Diagnostics, Inference
-from jaxrm._inference.conjugate import Conjugate, is_exact
-from jaxrm._inference.laplace import Laplace
-from jaxrm._inference.seasons import SeasonFit
-from jaxrm._model.forecast import ModelForecast
-from jaxrm._model.history import History
-from jaxrm._model.model import DemandModel, Fitted, check_grid
-from jaxrm._model.program import Program, Target
+from jaxrm._inference.chunks import Data
+from jaxrm._inference.levels import Timeline
+from jaxrm._inference.preparing import Parts
+from jaxrm._inference.schedule import Schedule
+from jaxrm._inference.seasons import Place
+from jaxrm._inference.target import Fit, Target
+from jaxrm._model.forecast import ModelForecast, Outputs
+from jaxrm._model.model import DemandModel, Fitted
 
 _NORMAL_NODES, _NORMAL_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
+_THOROUGH = 4  # times the iterations, for a fit from a cold start
 
 
 class BeliefState(NamedTuple):
-    statistics: Statistics
-    posterior: PyTree[Array]
+    """With discrete latents, `fit` and `method` have a first axis over their combinations."""
+
+    data: Data
+    fit: Fit | None  # None if neither the method nor any levels need one
+    method: PyTree[Array]
+    place: Place | None  # None if seasons are alike
+    schedule: Schedule | None  # None if every update is a refit
     diagnostics: Diagnostics
+
+    def counting(self, counts: Diagnostics) -> "BeliefState":
+        return self._replace(diagnostics=self.diagnostics.plus(counts))
 
 
 class Moments(NamedTuple):
@@ -53,62 +63,132 @@ class Belief(Node):
 
     Args:
         model: A `DemandModel`, or a `Posterior` to go on from. Default: `DemandModel()`.
-        inference: `Laplace()`, `NUTS()` or `SVI()`. Default: exact where the model is conjugate,
-            and otherwise Laplace.
+        inference: `Laplace()`, `NUTS()`, `SVI()` or your own. Default: exact where the model is
+            conjugate, and otherwise Laplace.
     """
 
-    has_level = False  # whether sales within a season reveal that season's level
-    _model: DemandModel | Fitted | SeasonFit | None  # None once prepared
-    _inference: Inference  # until prepared, None stands for the default
-    _program: Program
-    _fitted_on: Problem | None
-    _past: Statistics | None
-    _sell_outs: int | None
+    parts: Parts
+    _source: tuple[DemandModel | Fitted, Inference | None] | None  # None once prepared
+    fitted: BeliefState | None = None  # to a past, on the host
 
     def __init__(
-        self,
-        model: DemandModel | Fitted | SeasonFit | None = None,
-        inference: Inference | None = None,
+        self, model: DemandModel | Fitted | None = None, inference: Inference | None = None
     ) -> None:
-        self._model = checks.instance(
+        model = checks.instance(
             "model",
             DemandModel() if model is None else model,
-            DemandModel | Fitted | SeasonFit,
+            DemandModel | Fitted,
             "a jaxrm.DemandModel(prior) or a posterior from jaxrm.fit",
         )
         checks.instance(
             "inference", inference, Inference | None, "jaxrm.Laplace(), NUTS() or SVI()"
         )
-        self._inference = inference  # type: ignore[assignment]
-        self.description = f"{self._model}, {inference}" if inference else f"{self._model}"
+        self._source = model, inference
+        self.description = f"{model}, {inference}" if inference else f"{model}"
 
     def __repr__(self) -> str:
-        return f"Belief({self.description})"
+        return f"Belief({self.description})" if self.description else "a prepared Belief"
+
+    def for_setting(self, setting: Setting, seed: int = 0) -> "Belief":
+        """On the host: a copy that has been checked against a run, and is ready to compile."""
+        if self._source is None:
+            raise ValueError("this Belief is already prepared; pass the one that it was made from")
+        parts, past = preparing.prepare(*self._source, setting)
+        # Settings that a sweep varies must stay out of the key of compiled code.
+        belief = self.replace(_source=None, description=None, parts=parts)
+        if past is None:
+            return belief
+        fitted = _fit_past(belief, parts.model.problem, past, rng.seed_key(seed))
+        return belief.replace(fitted=jax.device_get(fitted))
+
+    @property
+    def has_level(self) -> bool:
+        """Whether sales within a season reveal that season's level."""
+        return self.parts.model.has_levels
 
     def init(self, problem: Problem, key: PRNGKeyArray) -> BeliefState:
         """The state before any sales."""
-        if self._model is not None:
+        if self._source is not None:
             raise ValueError(
                 "a Belief works as an attribute of a Policy that simulate runs, or on which you "
                 "have called prepare"
             )
-        empty = self._program.likelihood.empty(self._program.layout.shape, self._sell_outs)
-        state = BeliefState(empty if self._past is None else self._past, (), Diagnostics.zeros())
-        return state._replace(posterior=self._inference.init(self._target(problem, state), key))
+        if self.fitted is not None:
+            return jax.tree.map(jnp.asarray, self.fitted)
+        return self.holding(problem, self.parts.empty(), key)
+
+    def holding(self, problem: Problem, past: preparing.Past, key: PRNGKeyArray) -> BeliefState:
+        """A state with these data, which are yet to be fitted."""
+        parts, data = self.parts, jax.tree.map(jnp.asarray, past.data)
+        place = Place(jnp.asarray(past.seasons), jnp.zeros((), int))
+        schedule = Schedule.start(past.periods, self.has_level) if parts.on_schedule else None
+        state = BeliefState(
+            data, None, (), place if isinstance(data, Rows) else None, schedule, Diagnostics.zeros()
+        )
+
+        def start(target: Target, _: object) -> tuple[Fit | None, PyTree[Array]]:
+            fit = newton.first_fit(target.model, data) if parts.keeps_fit else None
+            return fit, parts.method.init(dataclasses.replace(target, fit=fit), key)
+
+        fit, method = mixture.each(start, self.target(problem, state), ())
+        return state._replace(fit=fit, method=method)
 
     def start_season(self, problem: Problem, state: BeliefState) -> BeliefState:
         """Open a new season, if the last one stopped short of its last period."""
-        return state
+        return state if state.place is None else self._next_season(state, state.place.period > 0)
+
+    def turn_to(
+        self, state: BeliefState, season: ArrayLike, time: ArrayLike | None = None
+    ) -> BeliefState:
+        """Make any season the current one. A new one opens at `time`, or after all the others."""
+        if not isinstance(state.data, Rows):
+            return state
+        rows, fit, place = seasons.turn_to(state.data, state.fit, jnp.asarray(season, int), time)
+        return state._replace(data=rows, fit=fit, place=place)
 
     def observe(self, problem: Problem, state: BeliefState, seen: Observation) -> BeliefState:
         """Take in one period, cheaply. Later draws reflect it at once."""
-        state = self.record(problem, state, seen)
-        target = self._target(problem, state)
-        return state._replace(posterior=self._inference.absorb(target, state.posterior, seen))
+        return self._take_in(problem, state, seen, at_once=True)
+
+    def record(self, problem: Problem, state: BeliefState, seen: Observation) -> BeliefState:
+        """Take in one period by the next `update`. It can be cheaper than `observe`."""
+        return self._take_in(problem, state, seen, self.parts.on_schedule or self.has_level)
 
     def update(self, problem: Problem, state: BeliefState) -> BeliefState:
-        """Fit the posterior to all the data again."""
-        return _after(state, *self._inference.update(self._target(problem, state), state.posterior))
+        """Bring the posterior up to date. It is fitted to all the data again when that is due."""
+        if state.schedule is None:
+            return self.refit(problem, state)
+        schedule, due = state.schedule.check()
+        if isinstance(state.data, Rows):  # a refit would forget the rows that found no room
+            due &= state.data.complete
+        old = state.fit, state.method, state.diagnostics
+
+        def refitted() -> tuple:
+            new = self.refit(problem, state)
+            return select(due, (new.fit, new.method, new.diagnostics), old)
+
+        fit, method, counts = jax.lax.cond(batch_max(due), refitted, lambda: old)
+        return state._replace(fit=fit, method=method, schedule=schedule, diagnostics=counts)
+
+    def refit(self, problem: Problem, state: BeliefState, thorough: bool = False) -> BeliefState:
+        """Fit to all the data, starting from the last fit."""
+        method, (tolerance, iterations) = self.parts.method, self.parts.limits
+
+        def one(target: Target, own: PyTree[Array]) -> tuple:
+            counts = Diagnostics.zeros()
+            if target.fit is not None:
+                most = iterations * (_THOROUGH if thorough else 1)
+                fit, decrement = newton.refit(target, tolerance, most, thorough)
+                target = dataclasses.replace(target, fit=fit)
+                if self.parts.rests_on_fit:
+                    counts = counts.plus(Diagnostics(unconverged=~(decrement < tolerance)))
+            own, more = (method.converge if thorough else method.update)(target, own)
+            counts = counts.plus(more)
+            return target.fit, own, counts._replace(unconverged=jnp.minimum(counts.unconverged, 1))
+
+        target = self.target(problem, state)
+        fit, own, counts = mixture.each(one, target, state.method)
+        return state._replace(fit=fit, method=own).counting(mixture.trouble(fit, counts))
 
     def draw(
         self,
@@ -124,21 +204,16 @@ class Belief(Node):
         With `exploration`, it keeps only that share of its distance from the posterior's centre.
         Periods before `first_period` may hold meaningless numbers, where that saves time.
         """
+        target = dataclasses.replace(self.target(problem, state), first_period=first_period)
         if exploration is not None:
-            state, centre, _ = self._moments(problem, state, key)
-            state, forecast = self.draw(problem, state, key, first_period=first_period)
-            distance = self._program.encode(forecast) - centre
-            return state, self._program.decode(centre + exploration * distance)
-        target = dataclasses.replace(self._target(problem, state), first_period=first_period)
-        posterior, demand, counts = self._inference.sample(target, state.posterior, key)
-        counts = counts._replace(nonfinite_draws=~demand.is_finite())
-        return _after(state, posterior, counts), demand
-
-    def record(self, problem: Problem, state: BeliefState, seen: Observation) -> BeliefState:
-        """Take in one period for the next `update` alone. It is cheaper than `observe`."""
-        statistics, lost = self._program.likelihood.record(state.statistics, seen)
-        state = state._replace(statistics=statistics)
-        return _after(state, state.posterior, Diagnostics(lost_observations=lost))
+            state, centre, _ = self._moments(target, state, key)
+        own, forecast, counts, _ = mixture.sample(self.parts.method, target, state.method, key)
+        counts = counts._replace(nonfinite_draws=~forecast.is_finite())
+        if exploration is not None:
+            drawn = forecast.outputs()
+            centre = centre[: len(drawn)]
+            forecast = target.decode(centre + exploration * (drawn - centre))
+        return state._replace(method=own).counting(counts), dataclasses.replace(forecast, latents=None)
 
     def estimate(
         self,
@@ -155,99 +230,84 @@ class Belief(Node):
             mean = jnp.average(means, axis=0, weights=_NORMAL_WEIGHTS)
         else:
             mean = likelihood.inverse_link(centre + optimism * spread)
-        demand = ModelForecast(mean.reshape(demand.mean.shape), demand.parameters, likelihood)
-        counts = state.diagnostics.plus(Diagnostics(nonfinite_draws=~demand.is_finite()))
-        return state._replace(diagnostics=counts), demand
+        demand = dataclasses.replace(demand, mean=mean.reshape(demand.mean.shape))
+        return state.counting(Diagnostics(nonfinite_draws=~demand.is_finite())), demand
 
     def moments(
         self, problem: Problem, state: BeliefState, key: PRNGKeyArray
     ) -> tuple[BeliefState, Moments]:
         """The posterior's centre, and the mean and deviation of log demand in each cell."""
-        state, centre, spread = self._moments(problem, state, key)
-        cells = self._program.layout.cells
-        return state, Moments(self._program.decode(centre), centre[:cells], spread[:cells])
+        target = self.target(problem, state)
+        state, centre, spread = self._moments(target, state, key)
+        demand, variance = target.decode(centre), self.level(state)[1]
+        cells = demand.mean.size
+        return state, Moments(demand, centre[:cells], jnp.sqrt(spread[:cells] ** 2 + variance))
+
+    def level(self, state: BeliefState) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """The current season's mean and variance, with the other latents at their centre."""
+        fit = mixture.likeliest(state.fit)
+        if fit is None or fit.levels is None or state.place is None:
+            return jnp.zeros(()), jnp.zeros(())
+        level = fit.levels.season(state.place.season).level
+        return level.at(fit.mean), level.variance
+
+    def target(self, problem: Problem, state: BeliefState) -> Target:
+        model, data = self.parts.model, state.data
+        timeline = Timeline.of(data.time) if model.drift and isinstance(data, Rows) else None
+        covariates = model.known(problem.covariates, required=not model.off_grid)
+        season = 0 if state.place is None else state.place.season
+        return Target(model, data, state.fit, timeline, season, covariates, problem.prices)
 
     def _moments(
-        self, problem: Problem, state: BeliefState, key: PRNGKeyArray
-    ) -> tuple[BeliefState, Array, Array]:
-        target = self._target(problem, state)
-        posterior, centre, spread, counts = self._inference.moments(target, state.posterior, key)
-        return _after(state, posterior, counts), centre, spread
+        self, target: Target, state: BeliefState, key: PRNGKeyArray
+    ) -> tuple[BeliefState, Outputs, Outputs]:
+        own, centre, spread, counts = mixture.moments(self.parts.method, target, state.method, key)
+        return state._replace(method=own).counting(counts), centre, spread
 
-    def _target(self, problem: Problem, state: BeliefState) -> Target:
-        return Target(self._program, self._fitted_on or problem, state.statistics)
+    def _take_in(
+        self, problem: Problem, state: BeliefState, seen: Observation, at_once: bool
+    ) -> BeliefState:
+        parts, in_turn = self.parts, state.place is not None and seen.season is None
+        parts.check(seen)
+        if seen.season is not None:
+            state = self.turn_to(state, seen.season)
+        elif state.place is not None:
+            state = self._next_season(state, seen.period <= state.place.period)
+        counts = parts.model.counts(seen, jnp.asarray(problem.prices), parts.censored)
+        if isinstance(state.data, Rows):
+            target = self.target(problem, state)
+            if counts.cells.shift is None and parts.shifted:
+                counts = counts._replace(cells=counts.cells._replace(shift=0 * counts.count))
+            row = Block(*counts[:3], target.season, target.covariates)  # type: ignore[call-arg]
+            place = Place(jnp.asarray(target.season), jnp.asarray(seen.period, int))
+            state, lost = state._replace(data=state.data.append(row), place=place), counts.lost.sum()
+        else:
+            statistics, lost = parts.model.likelihood.record(state.data, seen)
+            state = state._replace(data=statistics)
 
-    def for_setting(
-        self, setting: Setting, past: History | None = None, *, keep_sites: bool = False
-    ) -> "Belief":
-        """On the host: a copy that has been checked against a run, and is ready to compile.
+        def absorb(target: Target, own: PyTree[Array]) -> tuple:
+            fit, found = (None, None) if target.fit is None else filtering.absorb(target, counts)
+            own = parts.method.absorb(dataclasses.replace(target, fit=fit), own, seen)
+            return fit, own, found
 
-        A linear prior becomes a matrix and loses its sites' names, unless `keep_sites` is set.
-        """
-        from jaxrm._inference.seasons import belief as seasonal  # it subclasses Belief
+        found = None
+        if at_once:
+            fit, own, found = mixture.each(absorb, self.target(problem, state), state.method)
+            state, found = state._replace(fit=fit, method=own), mixture.likeliest(fit, found)
+        schedule = state.schedule and state.schedule.after(found, problem.periods)
+        state = state._replace(schedule=schedule).counting(Diagnostics(lost_observations=lost))
+        return self._next_season(state, seen.period == problem.periods) if in_turn else state
 
-        model, fitted_on = self._model, None
-        if model is None:
-            raise ValueError("this Belief is already prepared; pass the one that it was made from")
-        if isinstance(model, SeasonFit):
-            return seasonal.FilteredBelief(model, setting)
-        if isinstance(model, Fitted):
-            check_grid(model, setting.problem)
-            past, fitted_on = model.history, model.problem
-            model = model.model
-            setting = setting._replace(problem=fitted_on)
-        if model.needs_rows(setting, past):
-            return seasonal.prepare(model, self._inference, setting, past)
-        program = model.bind(setting.problem)
-        program.likelihood.check_possible(setting.largest_count)
-        room = 0 if past is None else past.sell_outs
-        if setting.censored:
-            pairs = program.layout.cells * max(int(np.max(setting.largest_stock)), 1)
-            products = math.prod(program.layout.shape[2:])
-            room += min(pairs, setting.seasons * setting.problem.periods * products, MAX_SELL_OUTS)
-        sell_outs = room if room and not program.likelihood.is_exact_at(1) else None
-        setting = setting._replace(censored=sell_outs is not None)
-        inference = (
-            self._inference or (Conjugate if is_exact(program, setting.censored) else Laplace)()
-        )
-        inference = inference.prepare(program, setting)
-        if type(inference) is Laplace and not keep_sites:
-            program, inference = inference.without_users_code(program)
-        return self.replace(
-            _model=None,
-            description=None,  # settings that a sweep varies must stay out of the cache's key
-            _program=program,
-            _inference=inference,
-            _fitted_on=fitted_on,
-            _past=None if past is None else past.reduce(program, sell_outs),
-            _sell_outs=sell_outs,
-        )
-
-
-def method_of(belief: Belief) -> Inference:
-    """The method that a prepared belief was given, or chose."""
-    return belief._inference
+    def _next_season(self, state: BeliefState, opens: Bool[ArrayLike, ""]) -> BeliefState:
+        assert isinstance(state.data, Rows)
+        assert state.place is not None
+        rows, fit, place = seasons.following(state.data, state.fit, state.place, jnp.asarray(opens))
+        return state._replace(data=rows, fit=fit, place=place)
 
 
 @cached_jit
-def posterior_draws(
-    belief: Belief, problem: Problem, draws: int, key: PRNGKeyArray
-) -> tuple[Float[Array, "draws P K *M"], dict[str, Array], Diagnostics]:
-    """Fit a prepared belief thoroughly, and draw mean demand and the prior's sites from it."""
-    method, state = belief._inference, belief.init(problem, rng.subkey(key, 0))
-    target = belief._target(problem, state)
-
-    def one(state: BeliefState, index: Array) -> tuple[BeliefState, tuple[Array, dict[str, Array]]]:
-        draw_key = rng.subkey(key, 1, index)
-        state, forecast = belief.draw(problem, state, draw_key)
-        sites = collections.OrderedDict(method.sites(target, state.posterior, draw_key))
-        return state, (forecast.mean, sites)
-
-    state = _after(state, *method.converge(target, state.posterior))
-    drawn: tuple[Array, dict[str, Array]]
-    state, drawn = jax.lax.scan(one, state, jnp.arange(draws))
-    return *drawn, state.diagnostics
-
-
-def _after(state: BeliefState, posterior: PyTree[Array], counts: Diagnostics) -> BeliefState:
-    return BeliefState(state.statistics, posterior, state.diagnostics.plus(counts))
+def _fit_past(
+    belief: Belief, problem: Problem, past: preparing.Past, key: PRNGKeyArray
+) -> BeliefState:
+    state = belief.refit(problem, belief.holding(problem, past, key), thorough=True)
+    return state._replace(schedule=state.schedule and state.schedule.check()[0])

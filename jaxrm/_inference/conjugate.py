@@ -5,16 +5,13 @@ from jax.scipy import special
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxrm._core.gamma import gamma, gamma_pair
+from jaxrm._data.statistics import Statistics
 from jaxrm._inference.base import Diagnostics, Inference
+from jaxrm._inference.target import Target
 from jaxrm._model.families import Binomial
-from jaxrm._model.forecast import ModelForecast
+from jaxrm._model.forecast import ModelForecast, Outputs
 from jaxrm._model.likelihood import LARGEST_MEAN
 from jaxrm._model.prior import Conjugacy
-from jaxrm._model.program import Outputs, Program, Target
-
-
-def is_exact(program: Program, censored: bool) -> bool:
-    return program.conjugate is not None and not censored
 
 
 class Conjugate(Inference[tuple[()]]):
@@ -34,11 +31,11 @@ class Conjugate(Inference[tuple[()]]):
         else:
             least = jnp.minimum(prior.a, prior.b)
             numerator, denominator = gamma_pair(key, numerator, denominator, least, skipped)
-            bounded = isinstance(target.program.likelihood, Binomial)
+            bounded = isinstance(target.model.likelihood, Binomial)
             mean = jnp.minimum(
                 scale * numerator / (denominator + bounded * numerator), LARGEST_MEAN
             )
-        return state, target.program.demand(mean, {}), Diagnostics()
+        return state, ModelForecast(mean, target.model.parameters(jnp.zeros(0)), target.model.likelihood), Diagnostics()
 
     def moments(
         self, target: Target, state: tuple[()], key: PRNGKeyArray
@@ -48,23 +45,24 @@ class Conjugate(Inference[tuple[()]]):
         if _conjugacy(target).family == "gamma":
             centre -= jnp.log(denominator)
         else:
-            bounded = isinstance(target.program.likelihood, Binomial)
+            bounded = isinstance(target.model.likelihood, Binomial)
             centre += (0 if bounded else jnp.log(scale)) - special.digamma(denominator)
             variance += special.polygamma(1, denominator)
         return state, centre.ravel(), jnp.sqrt(variance).ravel(), Diagnostics()
 
 
 def _conjugacy(target: Target) -> Conjugacy:
-    assert target.program.conjugate is not None
-    return target.program.conjugate
+    assert target.model.conjugate is not None
+    return target.model.conjugate
 
 
 def _posterior_parameters(
     target: Target,
 ) -> tuple[Float[Array, "P K *M"], Float[Array, "P K *M"], ArrayLike]:
     """The posterior's two parameters, the one that grows with demand first, and a scale."""
-    prior, likelihood = _conjugacy(target), target.program.likelihood
-    exposure, total = target.statistics.exposure.astype(float), target.statistics.total.value
+    prior, likelihood = _conjugacy(target), target.model.likelihood
+    assert isinstance(target.data, Statistics)
+    exposure, total = target.data.exposure.astype(float), target.data.total.value
     a, b = jnp.asarray(prior.a), jnp.asarray(prior.b)
     if prior.family == "gamma":
         return a + total, b + exposure, 1.0

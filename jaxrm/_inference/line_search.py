@@ -11,22 +11,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxrm._core import loops
 from jaxrm._core.pytrees import select
+from jaxrm._inference.gaussian import Gaussian, Matrix, Scalar
 from jaxrm._model.program import Latents
 
-_STEPS, _USUAL_STEPS, _BFGS_STEPS = 12, 6, 150
+_STEPS, _BFGS_STEPS = 12, 150
 _FIRST_STEP = 5  # standard deviations at most; a longer one can leap to an absurd dispersion
 _SMALLEST_STEP = 1e-7  # a search that backtracks this far is at a kink
 
-Scalar = Float[Array, ""]
-Matrix = Float[Array, "D D"]
 
 
 class LineSearchState(NamedTuple):
     position: Latents
     log_density: Scalar
-    grad: Latents  # in whitened coordinates, as is the next
+    gradient: Latents
+    grad: Latents  # the same in whitened coordinates, as is the next
     inverse_hessian: Matrix | None  # None stands for the identity
     step_size: Scalar
     steps: Int[Array, ""]
@@ -35,8 +34,7 @@ class LineSearchState(NamedTuple):
 def maximise(
     log_density: Callable[[Latents], Scalar],
     start: Latents,
-    first_move: Latents,
-    whitening: Matrix,
+    gaussian: Gaussian,
     tolerance: ArrayLike,
     bfgs: bool,
 ) -> LineSearchState:
@@ -44,9 +42,8 @@ def maximise(
 
     Args:
         log_density: What to maximise.
-        start: With `first_move`, the first point to try.
-        first_move: See `start`.
-        whitening: A square root of the covariance of the last fit.
+        start: With the mean of `gaussian`, the first point to try.
+        gaussian: The last fit.
         tolerance: On the length of the whitened gradient.
         bfgs: Whether to learn the curvature, which costs D² a step.
     """
@@ -55,9 +52,9 @@ def maximise(
         # The first step only evaluates the start, so that the density is compiled once.
         direction = last.grad if last.inverse_hessian is None else last.inverse_hessian @ last.grad
         whitened = last.step_size * direction
-        position = last.position + jnp.where(last.steps == 0, first_move, whitening @ whitened)
-        value, grad = jax.value_and_grad(log_density)(position)
-        grad = grad @ whitening
+        position = last.position + jnp.where(last.steps == 0, gaussian.mean, gaussian.times(whitened))
+        value, gradient = jax.value_and_grad(log_density)(position)
+        grad = gaussian.whiten(gradient)
 
         slope_before, slope_after = last.grad @ whitened, grad @ whitened
         gain, noise = value - last.log_density, 1e-3 + 1e-5 * jnp.abs(value)
@@ -68,7 +65,7 @@ def maximise(
 
         secant = slope_before / jnp.maximum(slope_before - slope_after, slope_before / 4)
         onward = last.step_size * jnp.maximum(secant, 0.2)
-        moved = last._replace(position=position, log_density=value, grad=grad)
+        moved = last._replace(position=position, log_density=value, gradient=gradient, grad=grad)
         if last.inverse_hessian is not None:
             concave = slope_before - slope_after > 0.1 * jnp.abs(slope_before)
             updated = _bfgs(last.inverse_hessian, whitened, last.grad - grad)
@@ -91,9 +88,9 @@ def maximise(
 
     identity, one = jnp.eye(len(start)) if bfgs else None, jnp.ones(())
     state = LineSearchState(
-        start, -jnp.inf * one, jnp.zeros_like(start), identity, one, jnp.zeros((), int)
+        start, -jnp.inf * one, 0 * start, 0 * start, identity, one, jnp.zeros((), int)
     )
-    return loops.while_loop(unfinished, step, state, None if bfgs else _USUAL_STEPS)
+    return jax.lax.while_loop(unfinished, step, state)
 
 
 def _bfgs(inverse_hessian: Matrix, move: Latents, grad_fall: Latents) -> Matrix:

@@ -1,26 +1,29 @@
 """numpyro's No-U-Turn sampler, with the chain carried from one draw to the next."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 from numpyro.infer.hmc import hmc
 
 from jaxrm._core import checks, rng
-from jaxrm._core.setting import Setting
-from jaxrm._inference.base import Diagnostics, Inference
-from jaxrm._inference.preconditioned import Preconditioned, PreconditionedState
-from jaxrm._model import probe
-from jaxrm._model.forecast import ModelForecast
-from jaxrm._model.program import Program, Target
+from jaxrm._core.problem import Setting
+from jaxrm._data.rows import Rows
+from jaxrm._inference.base import Diagnostics, FitBased, Inference
+from jaxrm._inference.target import Target
+from jaxrm._inference.whitened import Whitened, noise_shape
+from jaxrm._model.bound import BoundModel
+from jaxrm._model.forecast import ModelForecast, Outputs
 
 _DIVERGENCE_PENALTY = 0.5  # taken off the log step size
 _CURVED_REJECTION = 0.2  # the share of the allowed rejections that a curved posterior keeps
 _FUNNEL_REJECTION = 0.1  # and one with learnt scales
 # New data move the coordinates, which can leave the chain off a curved ridge until it has moved.
 _CURVED_BURN_IN = 2
+_POOL = 64
 
 
 class ChainState(NamedTuple):
@@ -29,14 +32,22 @@ class ChainState(NamedTuple):
     transitions: Int[Array, ""]
 
 
-_State = PreconditionedState[ChainState]
+class Pool(NamedTuple):
+    """Draws to choose among. They are whitened, so they move and narrow with the filter."""
+
+    draws: Float[Array, "N D"]
+    key: UInt32[Array, " 2"]  # of the next ones, as plain numbers, which a checkpoint can hold
 
 
-class NUTS(Preconditioned[ChainState]):
+_State = Whitened[tuple[ChainState, Pool | None]]
+
+
+class NUTS(FitBased[_State]):
     """Draws from the exact posterior by numpyro's No-U-Turn sampler.
 
     Each trial keeps one chain, and advances it on all the data so far before every draw. A Laplace
-    fit sets the sampler's coordinates and nothing else: it affects speed, never the target.
+    fit sets the sampler's coordinates and nothing else: it affects speed, never the target. Where
+    seasons differ a pass over the rows is dear, so it makes 64 draws at each refit instead.
 
     Args:
         transitions: NUTS transitions before each draw.
@@ -48,6 +59,7 @@ class NUTS(Preconditioned[ChainState]):
         max_tree_depth: A transition takes fewer than 2^max_tree_depth steps.
     """
 
+    is_exact = True
     burn_in = 0  # transitions that are discarded before every draw
 
     def __init__(
@@ -69,56 +81,61 @@ class NUTS(Preconditioned[ChainState]):
             f"target_acceptance={self.target_acceptance:g}, max_tree_depth={self.max_tree_depth})"
         )
 
-    def prepare(self, program: Program, setting: Setting) -> Inference:
-        prepared = self.preconditioned(program, setting)
-        if prepared.laplace.linear is None or not program.layout.gaussian:
-            funnel = probe.learnt_scales(program, setting.problem) is not None
-            share = _FUNNEL_REJECTION if funnel else _CURVED_REJECTION
-            acceptance = 1 - share * (1 - self.target_acceptance)
-            prepared = prepared.replace(target_acceptance=acceptance, burn_in=_CURVED_BURN_IN)
-        return prepared.enumerating(program)
+    def prepare(self, program: BoundModel, setting: Setting) -> Inference:
+        if program.predictor.linear and program.tails is None and not program.runs_for_density:
+            return self
+        share = _CURVED_REJECTION if program.learnt_scales is None else _FUNNEL_REJECTION
+        acceptance = 1 - share * (1 - self.target_acceptance)
+        return self.replace(target_acceptance=acceptance, burn_in=_CURVED_BURN_IN)
 
-    def init_inner(self, size: int, key: PRNGKeyArray) -> ChainState:
-        return ChainState(
-            jnp.zeros(size), jnp.full((), -jnp.log(size) / 4, float), jnp.zeros((), int)
-        )
+    def init(self, target: Target, key: PRNGKeyArray) -> _State:
+        # In many dimensions a chain that starts at the mode is slow to leave it.
+        position = jnp.append(jnp.zeros(target.size), rng.normal(key, noise_shape(target)))
+        log_step_size = jnp.full((), -math.log(len(position)) / 4, float)
+        chain, pool = ChainState(position, log_step_size, jnp.zeros((), int)), None
+        if isinstance(target.data, Rows):
+            draws = rng.normal(rng.subkey(key, 1), (_POOL, target.size))
+            pool = Pool(draws, jax.random.key_data(rng.subkey(key, 2)))
+        return Whitened.of(target, (chain, pool))
 
     def update(self, target: Target, state: _State) -> tuple[_State, Diagnostics]:
-        # An unconverged preconditioner only slows the chain, which has its own diagnostics.
-        return super().update(target, state)[0], Diagnostics()
+        state, (chain, pool) = Whitened.of(target, state.inner), state.inner
+        if pool is None:
+            return state, Diagnostics()
+        key = jax.random.wrap_key_data(pool.key, impl="threefry2x32")
+
+        def draw(carry: tuple[ChainState, Diagnostics], index: Array) -> tuple[tuple, Array]:
+            burn_in = self.transitions * (index == 0)
+            chain, counts = self.replace(transitions=1, burn_in=burn_in)._advance(
+                lambda at: -state.log_density(target, at), carry[0], rng.subkey(key, 1, index)
+            )
+            return (chain, carry[1].plus(counts)), chain.position[: target.size]
+
+        (chain, counts), draws = jax.lax.scan(draw, (chain, Diagnostics.zeros()), jnp.arange(_POOL))
+        pool = Pool(draws, jax.random.key_data(rng.subkey(key, 0)))
+        return state._replace(inner=(chain, pool)), counts
+
+    def for_posterior(self, target: Target, state: _State) -> _State:
+        return state._replace(inner=(state.inner[0], None))
 
     def sample(
         self, target: Target, state: _State, key: PRNGKeyArray
     ) -> tuple[_State, ModelForecast, Diagnostics]:
-        def potential(position: Float[Array, " D"]) -> Float[Array, ""]:
-            return -target.log_density(*state.unwhiten(target, position))
+        chain, pool = state.inner
+        if pool is not None:
+            whitened = pool.draws[rng.bits(key, 0, 0)[0] % _POOL]
+            return state, state.forecast(target, whitened), Diagnostics()
+        sampler = self.replace(transitions=1, burn_in=0) if isinstance(target.data, Rows) else self
+        chain, counts = sampler._advance(lambda at: -state.log_density(target, at), chain, key)
+        return state._replace(inner=(chain, None)), state.forecast(target, chain.position), counts
 
-        chain, counts = self._advance(potential, state.inner, key)
-        demand = target.run(*state.unwhiten(target, chain.position)).result
-        return state._replace(inner=chain), demand, counts
-
-    def draws(
-        self,
-        log_density: Callable[[Array], Float[Array, ""]],
-        size: int,
-        noises: int,
-        count: int,
-        key: PRNGKeyArray,
-    ) -> tuple[Float[Array, "count size"], Diagnostics]:
-        """Draws from a nearly standard normal density, less its last `noises` entries."""
-        single = self.replace(transitions=1)
-
-        def step(carry: tuple[ChainState, Diagnostics], index: Array) -> tuple[tuple, Array]:
-            chain, counts = single._advance(
-                lambda position: -log_density(position), carry[0], rng.subkey(key, 1, index)
-            )
-            return (chain, carry[1].plus(counts)), chain.position[:size]
-
-        # In many dimensions a chain that starts at the mode is slow to leave it.
-        start = rng.normal(key, (size + noises,)) * (jnp.arange(size + noises) >= size)
-        chain = self.init_inner(size + noises, key)._replace(position=start)
-        (_, counts), draws = jax.lax.scan(step, (chain, Diagnostics.zeros()), jnp.arange(count))
-        return draws, counts
+    def moments(
+        self, target: Target, state: _State, key: PRNGKeyArray
+    ) -> tuple[_State, Outputs, Outputs, Diagnostics]:
+        if (pool := state.inner[1]) is None:
+            return super().moments(target, state, key)
+        outputs = jax.vmap(lambda each: state.forecast(target, each).outputs())(pool.draws)
+        return state, outputs.mean(axis=0), outputs.std(axis=0), Diagnostics()
 
     def _advance(
         self, potential: Callable[[Array], Float[Array, ""]], chain: ChainState, key: PRNGKeyArray
@@ -169,12 +186,11 @@ class NUTS(Preconditioned[ChainState]):
 
     def log_weight(self, target: Target, state: _State) -> Float[Array, ""]:
         """All combinations share one whitened position, so choosing one is an exact Gibbs step."""
-        density = target.log_density(*state.unwhiten(target, state.inner.position))
-        return density + state.laplace.log_volume
+        if isinstance(target.data, Rows):
+            return super().log_weight(target, state)
+        density = state.log_density(target, state.inner[0].position)
+        return density + self.fit_of(target).gaussian.log_volume
 
-    def share(self, states: _State, index: Int[Array, ""], drawn: _State) -> _State:
-        chains = jax.tree.map(lambda old, new: jnp.full_like(old, new), states.inner, drawn.inner)
-        return states._replace(inner=chains)
-
-    def sites(self, target: Target, state: _State, key: PRNGKeyArray) -> dict[str, Array]:
-        return target.run(*state.unwhiten(target, state.inner.position)).sites
+    def share(self, states: _State, drawn: _State) -> _State:
+        chains = jax.tree.map(jnp.full_like, states.inner[0], drawn.inner[0])
+        return states._replace(inner=(chains, states.inner[1]))

@@ -10,12 +10,14 @@ import optax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
 from jaxrm._core import checks, rng
+from jaxrm._core.problem import Setting
 from jaxrm._core.pytrees import select
-from jaxrm._inference.base import Diagnostics
-from jaxrm._inference.preconditioned import Preconditioned, PreconditionedState
+from jaxrm._inference.base import Diagnostics, FitBased, Inference
+from jaxrm._inference.target import Target
+from jaxrm._inference.whitened import Whitened
+from jaxrm._model.bound import BoundModel
 from jaxrm._model.forecast import ModelForecast
-from jaxrm._model.latents import ProgramRun
-from jaxrm._model.program import Target
+from jaxrm._model.predictor import check_size
 
 _IMPLAUSIBLE = 5  # nats a latent below the mode; a draw from a normal posterior is 0.5 below
 _CONVERGE_FACTOR = 50  # times as many steps, outside a simulation
@@ -38,7 +40,7 @@ class SVIState(NamedTuple):
     key: UInt32[Array, " 2"]  # as plain numbers, which a checkpoint can hold
 
 
-_State = PreconditionedState[SVIState]
+_State = Whitened[SVIState]
 
 
 class _Optimiser(optax.GradientTransformation):
@@ -78,7 +80,7 @@ def _checked(optimiser: optax.GradientTransformation | optax.MultiSteps) -> _Opt
     return _Optimiser(*optimiser)
 
 
-class SVI(Preconditioned[SVIState]):
+class SVI(FitBased[_State]):
     """A full-covariance Gaussian that maximises the evidence lower bound.
 
     It starts from the Laplace fit and is carried from one update to the next. It suits skewed
@@ -105,7 +107,14 @@ class SVI(Preconditioned[SVIState]):
     def __repr__(self) -> str:
         return f"SVI(steps={self.steps}, particles={self.particles})"
 
-    def init_inner(self, size: int, key: PRNGKeyArray) -> SVIState:
+    def prepare(self, program: BoundModel, setting: Setting) -> Inference:
+        check_size(program.size, 1)  # its guide is dense, whatever the fit is
+        return self
+
+    def init(self, target: Target, key: PRNGKeyArray) -> _State:
+        return Whitened.of(target, self._start(target.size, key))
+
+    def _start(self, size: int, key: PRNGKeyArray) -> SVIState:
         guide = _Guide(jnp.zeros(size), jnp.zeros((size, size)))
         return SVIState(guide, self.optimiser.init(guide), jax.random.key_data(key))
 
@@ -113,34 +122,15 @@ class SVI(Preconditioned[SVIState]):
         return self.replace(steps=self.steps * _CONVERGE_FACTOR).update(target, state)
 
     def update(self, target: Target, state: _State) -> tuple[_State, Diagnostics]:
-        state, diagnostics = super().update(target, state)
-        inner, healthy = self._optimise(
-            lambda whitened: target.log_density(*state.unwhiten(target, whitened)), state.inner, 0
-        )
-        unconverged = diagnostics.unconverged | ~healthy
-        return state._replace(inner=inner), Diagnostics(unconverged=unconverged)
-
-    def draws(
-        self,
-        log_density: Callable[[Array], Float[Array, ""]],
-        size: int,
-        noises: int,
-        count: int,
-        key: PRNGKeyArray,
-    ) -> tuple[Float[Array, "count size"], Diagnostics]:
-        """Draws of a guide fitted to a density. Its last `noises` entries stay standard normal."""
-        longer = self.replace(steps=self.steps * max(count // 64, 1))
-        inner, healthy = longer._optimise(
-            log_density, self.init_inner(size, rng.subkey(key, 1)), noises
-        )
-        draws = inner.guide.location + rng.normal(key, (count, size)) @ inner.guide.factor.T
-        return draws, Diagnostics(unconverged=~healthy)
+        state = Whitened.of(target, state.inner)
+        inner, healthy = self._optimise(lambda at: state.log_density(target, at), state.inner)
+        return state._replace(inner=inner), Diagnostics(unconverged=~healthy)
 
     def _optimise(
-        self, log_density: Callable[[Array], Float[Array, ""]], inner: SVIState, noises: int
+        self, log_density: Callable[[Array], Float[Array, ""]], inner: SVIState
     ) -> tuple[SVIState, Bool[Array, ""]]:
         key = jax.random.wrap_key_data(inner.key, impl="threefry2x32")
-        density = jax.vmap(jax.value_and_grad(lambda at, rest: log_density(jnp.append(at, rest))))
+        density = jax.vmap(jax.value_and_grad(log_density))
 
         def step(index: Array, carry: tuple) -> tuple:
             guide, optimiser, average, failures, _ = carry
@@ -152,10 +142,9 @@ class SVI(Preconditioned[SVIState]):
             entropy_grad = jax.scipy.linalg.solve_triangular(
                 guide.factor, noise.T, trans=1, lower=True
             ).T
-            rest = rng.normal(rng.subkey(key, 2, index), (self.particles, noises))
             # A last row of zeros is the Laplace fit's centre, against which the draws are judged.
-            values, grads = density(*(jnp.pad(each, ((0, 1), (0, 0))) for each in (draws, rest)))
-            plausible = values[:-1] > values[-1] - _IMPLAUSIBLE * (5 + shape[1] + noises)
+            values, grads = density(jnp.pad(draws, ((0, 1), (0, 0))))
+            plausible = values[:-1] > values[-1] - _IMPLAUSIBLE * (5 + shape[1])
             grads = grads[:-1] + entropy_grad
             usable = jnp.isfinite(grads).all(axis=1, keepdims=True)
             gradient = vjp(-jnp.where(usable, jnp.clip(grads, -30, 30), 0) / self.particles)[0]
@@ -167,7 +156,7 @@ class SVI(Preconditioned[SVIState]):
 
         start = inner.guide, inner.optimiser, inner.guide, 0, jnp.array(True)
         _, optimiser, guide, failures, plausible = jax.lax.fori_loop(0, self.steps, step, start)
-        fresh = self.init_inner(len(guide.location), rng.subkey(key, 1))
+        fresh = self._start(len(guide.location), rng.subkey(key, 1))
         # Far from the data the likelihood can be flat, so a guide that strays there has no gradient
         # to bring it back. Such a guide starts again, as does one that has diverged or collapsed.
         near = (jnp.abs(guide.location).max() < 3) & (jnp.diag(guide.log_cholesky).max() < 1)
@@ -179,15 +168,9 @@ class SVI(Preconditioned[SVIState]):
         )
         return select(healthy, SVIState(guide, optimiser, fresh.key), fresh), healthy & plausible
 
-    def _draw(self, target: Target, state: _State, key: PRNGKeyArray) -> ProgramRun:
-        guide = state.inner.guide
-        whitened = guide.location + guide.factor @ rng.normal(key, guide.location.shape)
-        return target.run(*state.unwhiten(target, whitened))
-
     def sample(
         self, target: Target, state: _State, key: PRNGKeyArray
     ) -> tuple[_State, ModelForecast, Diagnostics]:
-        return state, self._draw(target, state, key).result, Diagnostics()
-
-    def sites(self, target: Target, state: _State, key: PRNGKeyArray) -> dict[str, Array]:
-        return self._draw(target, state, key).sites
+        guide = state.inner.guide
+        whitened = guide.location + guide.factor @ rng.normal(key, guide.location.shape)
+        return state, state.forecast(target, whitened), Diagnostics()

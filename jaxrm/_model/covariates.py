@@ -32,7 +32,7 @@ def named_by(prior: Callable[..., object], available: Collection[str]) -> tuple[
     return tuple(sorted(each.name for each in keywords if each.name in available))
 
 
-def checked_samples(given: Mapping[str, ArrayLike], seasons: int, periods: int) -> Samples:
+def checked_samples(given: Mapping[str, ArrayLike], seasons: int) -> Samples:
     """On the host: covariates with a first axis over the seasons, as finite floats."""
     found = {}
     for name, values in sorted(given.items()):
@@ -42,9 +42,10 @@ def checked_samples(given: Mapping[str, ArrayLike], seasons: int, periods: int) 
                 f"the covariate {name!r} must have a value for each of {seasons:,} seasons; "
                 f"it has shape {array.shape}"
             )
-        checked_covariates({name: array[0]}, periods)
+        if seasons:
+            checked_covariates({name: array[0]}, array.shape[1] if array.ndim == 3 else 1)
         found[name] = array.astype(float)
-        finite = np.isfinite(found[name]).reshape(seasons, -1).all(axis=1)
+        finite = np.isfinite(found[name]).all(axis=tuple(range(1, array.ndim)))
         if not finite.all():
             raise ValueError(f"the covariate {name!r} is not finite in season {finite.argmin()}")
     return found
@@ -74,22 +75,9 @@ def by_season(
     if np.ndim(problem.covariates.get(name, 0)) == 2 or (seasons[season] != values).any():
         seasons = np.repeat(seasons.reshape(len(seasons), 1, -1), problem.periods, axis=1)
         seasons[season, period - 1] = values.reshape(len(values), -1)
-    return checked_samples({name: seasons}, len(seasons), problem.periods)[name]
+    return checked_samples({name: seasons}, len(seasons))[name]
 
 
-def of_season(given: Mapping[str, ArrayLike], usual: Covariates, required: bool) -> Covariates:
-    """One season's values of the covariates in `usual`, which also stands in for missing ones."""
-    found = {}
-    for name, default in usual.items():
-        if required and name not in given:
-            raise ValueError(
-                f"the model uses the covariate {name!r}, which this season's problem lacks; "
-                f"it has: {', '.join(given) or 'none'}"
-            )
-        found[name] = jnp.asarray(given.get(name, default), float)
-        if found[name].shape != default.shape:
-            raise ValueError(
-                f"the covariate {name!r} must have shape {default.shape}, as in other seasons, "
-                f"not {found[name].shape}"
-            )
-    return found
+def by_column(values: Float[Tensor, "S ..."]) -> Float[Tensor, "N n"]:
+    """A covariate's values in all seasons and periods, with a column for each of its numbers."""
+    return values.reshape(-1, values.shape[-1] if values.ndim > 1 else 1)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 
 import jax
@@ -19,6 +20,8 @@ from jaxrm._model.likelihood import LARGEST_MEAN, SMALLEST_MEAN, Likelihood, Mea
 _QUADRATURE_NODES = 48
 _TABLED_MEANS = 128  # with more cells than this, the shares of lots are interpolated in the mean
 
+Outputs = Float[Array, " C"]  # each cell's linked mean, then each learnt parameter, unconstrained
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +31,20 @@ class ModelForecast(Forecast):
     mean: Float[Array, "P K *M"]
     parameters: Parameters
     likelihood: Likelihood
+    latents: Float[Array, " D"] | None = None  # that give it, if any do
+
+    @classmethod
+    def of_outputs(
+        cls, likelihood: Likelihood, outputs: Outputs, shape: tuple[int, ...]
+    ) -> "ModelForecast":
+        cells = math.prod(shape)
+        mean = likelihood.inverse_link(outputs[:cells]).reshape(shape)
+        return cls(mean, likelihood.constrained(outputs[cells:]), likelihood)
+
+    def outputs(self) -> Outputs:
+        """The draw as one unconstrained vector."""
+        linked = self.likelihood.link(self.mean).ravel()
+        return jnp.append(linked, self.likelihood.unconstrained(self.parameters))
 
     @property
     def distribution(self) -> dist.Distribution:

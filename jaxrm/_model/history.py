@@ -4,22 +4,21 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import TypeAlias
 
 import jax
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxrm._core import checks, pytrees
+from jaxrm._core import checks
 from jaxrm._core.arrays import JitInput
+from jaxrm._core.compiling import cached_jit
 from jaxrm._core.lazy import pandas as pd
 from jaxrm._core.problem import CLOSED, MAX_STOCK, Observation, Problem, offer_shape
-from jaxrm._data.rows import EMPTY, Cells, Rows, block_width, pack
 from jaxrm._data.statistics import Statistics
-from jaxrm._model.covariates import Samples, by_season
-from jaxrm._model.program import Program
+from jaxrm._model.covariates import Samples, by_season, checked_samples
+from jaxrm._model.likelihood import Likelihood
 
 _BATCH = 2048  # rows a call, so that one compilation serves any number of rows
 
@@ -29,14 +28,45 @@ Observations: TypeAlias = "pd.DataFrame | Mapping[str, Sequence | np.ndarray]"  
 @dataclasses.dataclass(frozen=True)
 class History:
     rows: Observation  # of NumPy arrays, with a leading axis
-    season: Int[np.ndarray, " N"]  # from 0, in time order
+    season: Int[np.ndarray, " N"]  # from 0
     covariates: Samples
+    time: Float[np.ndarray, " S"]  # of each season, in usual gaps between seasons
+
+    @classmethod
+    def of_sales(
+        cls,
+        *,
+        season: Int[np.ndarray, " N"],
+        period: Int[np.ndarray, " N"],
+        price: Float[np.ndarray, " N"],
+        demand: Float[np.ndarray, " N"],
+        censored: Bool[np.ndarray, " N"],
+        exposure: Float[np.ndarray, " N"] | None = None,
+        covariates: Samples | None = None,
+        time: Float[np.ndarray, " S"] | None = None,
+    ) -> "History":
+        """Rows of one product in any order, at any positive prices. A season may have no rows."""
+        season, covariates = np.asarray(season, int), covariates or {}
+        seasons = max(season.max(initial=-1) + 1, *map(len, covariates.values()), 0)
+        time = np.arange(float(seasons)) if time is None else np.asarray(time, float)
+        if len(time) < seasons or not np.isfinite(time).all():
+            raise ValueError(f"each of the {seasons:,} seasons must have a finite time")
+        fields: tuple[JitInput, ...] = (
+            np.asarray(period, int),
+            np.zeros(len(season), int),
+            np.asarray(demand, float),
+            np.asarray(censored, bool),
+            None,
+            None if exposure is None else np.asarray(exposure, float),
+            np.asarray(price, float),
+        )
+        return cls(Observation(*fields), season, checked_samples(covariates, len(time)), time)
 
     @classmethod
     def read(
         cls, problem: Problem, table: Observations | None, covariates: Collection[str] = ()
     ) -> "History":
-        """From columns period, price or offer, demand, and optionally censored and season."""
+        """From columns period, price or offer, demand, and optionally censored, season, exposure."""
         if table is None:
             table = {"period": np.zeros(0), "demand": np.zeros((0, *problem.shape[2:]))}
             table["offer"] = np.zeros((0, *offer_shape(problem)))
@@ -83,32 +113,17 @@ class History:
             name: by_season(name, table[name], season, period, problem)
             for name in (sorted(covariates) if len(period) else ())
         }
-        fields: tuple[JitInput, ...] = period, offer, count, censored.astype(bool)
-        return cls(Observation(*fields), season, found)
+        exposure = None
+        if "exposure" in columns:
+            exposure = checks.numeric_array("exposure", column("exposure"))
+            if exposure.shape not in (shape, shape[:1]) or (count.T * (exposure.T == 0)).any():
+                raise ValueError("exposure must have a number in each row, above 0 if anything sold")
+        fields: tuple[JitInput, ...] = period, offer, count, censored.astype(bool), None, exposure
+        return cls(Observation(*fields), season, found, np.arange(season.max(initial=-1) + 1.0))
 
     @property
     def seasons(self) -> int:
-        return int(self.season.max(initial=0)) + 1
-
-    def packed(
-        self, program: Program, problem: Problem, usual: Samples, whole_seasons: bool = False
-    ) -> Rows:
-        """The rows, with the covariates in `usual`. A block may be as wide as a season."""
-        program.likelihood.check_possible(np.max(self.rows.demand, initial=0))
-        shape, (period, offer, count, censored) = program.layout.shape, self.rows[:4]
-        products = math.prod(shape[2:])
-        offer = offer.reshape(len(self), products if offer.ndim > 1 else 1)
-        row = (np.minimum(period, shape[0]) - 1)[:, None]
-        index: JitInput = np.where(
-            offer < 0, EMPTY, (row * shape[1] + offer) * products + np.arange(products)
-        )
-        censored = censored & ~np.asarray(program.likelihood.is_exact_at(count))
-        season, width = np.repeat(self.season, products), problem.periods * products
-        covariates = {name: self.covariates.get(name, x[None]) for name, x in usual.items()}
-        gap = (np.arange(self.seasons) > 0) * 1.0
-        width = width if whole_seasons else block_width(season, width)
-        columns = Cells(index.ravel()), count.ravel(), censored.ravel()
-        return pack(season, *columns, covariates, gap, width)[0]
+        return len(self.time)
 
     def __len__(self) -> int:
         return len(self.rows.period)
@@ -121,24 +136,22 @@ class History:
         keys = [self.rows.period[row], offer, self.rows.demand[row, *product]]
         return np.unique(np.stack(keys + product), axis=1).shape[1]
 
-    def reduce(self, program: Program, sell_outs: int | None) -> Statistics:
+    def reduce(
+        self, likelihood: Likelihood, shape: tuple[int, ...], sell_outs: int | None
+    ) -> Statistics:
         """The statistics that observing the rows one by one gives."""
-        program.likelihood.check_possible(np.max(self.rows.demand, initial=0))
-        statistics = program.likelihood.empty(program.layout.shape, sell_outs)
-        skeleton, arrays = pytrees.split(program.likelihood)
+        statistics = likelihood.empty(shape, sell_outs)
         for first in range(0, len(self), _BATCH):
             index = np.arange(first, first + _BATCH)
             batch = jax.tree.map(lambda x, at=index: np.take(x, at, axis=0, mode="clip"), self.rows)
             batch = batch._replace(offer=np.where(index < len(self), batch.offer.T, CLOSED).T)
-            statistics = _record_all(skeleton, arrays, statistics, batch)
+            statistics = _record_all(likelihood, statistics, batch)
         return statistics
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _record_all(
-    skeleton: pytrees.Skeleton, arrays: list[Array], statistics: Statistics, rows: Observation
-) -> Statistics:
-    return jax.lax.scan(skeleton.fill(arrays).record, statistics, rows)[0]
+@cached_jit
+def _record_all(likelihood: Likelihood, statistics: Statistics, rows: Observation) -> Statistics:
+    return jax.lax.scan(likelihood.record, statistics, rows)[0]
 
 
 def _seasons(

@@ -32,7 +32,7 @@ Shape = tuple[int, ...]
 Choices = Int[Array, " N"]  # for each discrete latent, the index of its value
 
 # Suffixes of the sites that are added beside each latent site.
-_DENSITY, _LOC_SCALE, _VALID = _SUFFIXES = "__log_density", "__loc_scale", "__valid"
+_DENSITY, _COORDINATES, _VALID = _SUFFIXES = "__log_density", "__coordinates", "__valid"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,8 +45,9 @@ class LatentLayout:
         discrete: The name, shape and number of values of each discrete site. A scalar mixture is
             listed here for its component, and under `sites` for its value.
         scanned: The sites inside a scan. Their first axis is the step.
-        degrees: If the latents are exactly independent and standard Student-t before any data,
-            each site's degrees of freedom. They are infinite for a normal.
+        degrees: Of freedom of each continuous site, if its latents are standard Student-t given the
+            others. They are infinite for a normal, and for any other kind.
+        independent: Whether those say all there is to say of the prior.
         lines: Where each latent site is in the user's code, in the order of the program.
     """
 
@@ -54,7 +55,8 @@ class LatentLayout:
     sites: tuple[tuple[str, Shape], ...]
     discrete: tuple[tuple[str, Shape, int], ...]
     scanned: frozenset[str]
-    degrees: tuple[float, ...] | None
+    degrees: tuple[float, ...]
+    independent: bool
     lines: dict[str, str] = dataclasses.field(compare=False, repr=False)
 
     @property
@@ -65,13 +67,13 @@ class LatentLayout:
     @property
     def gaussian(self) -> bool:
         """Whether the latents are exactly N(0, I) before any data."""
-        return self.degrees is not None and min(self.degrees) == math.inf
+        return self.independent and not self.tail_weights.any()
 
     @property
     def tail_weights(self) -> Float[np.ndarray, " D"]:
-        """One over each latent's degrees of freedom, if `degrees` is known."""
+        """One over each latent's degrees of freedom."""
         sizes = [math.prod(shape) for _, shape in self.sites]
-        return np.repeat(1 / np.array(self.degrees), sizes)
+        return np.repeat(1 / np.array(self.degrees), sizes) if sizes else np.zeros(1)
 
     @property
     def cells(self) -> int:
@@ -92,6 +94,7 @@ class ProgramRun(NamedTuple):
     sites: dict[str, Array]
     loc: Float[Array, " D"]
     scale: Float[Array, " D"]
+    latents: Float[Array, " D"]  # which differ from those given if they were partly centred
     valid: Bool[Array, " sites"]  # whether each latent site's distribution had valid arguments
 
 
@@ -135,13 +138,13 @@ def discover(program: Callable[[], ModelForecast]) -> LatentLayout:
             f"and {', '.join(map(repr, discrete))} have more; use fewer, or a continuous weight "
             f"such as a Beta{lines[list(discrete)[-1]]}"
         )
-    known = tuple(each for each in degrees.values() if each is not None)
     return LatentLayout(
         shape=result.mean.shape,
         sites=tuple((name, steps[name] + shape) for name, shape in shapes.items()),
         discrete=tuple((name, steps[name] + shape, n) for name, (shape, n) in discrete.items()),
         scanned=frozenset(name for name in lines if steps[name]),
-        degrees=known if known and len(known) == len(degrees) and not _observed(trace) else None,
+        degrees=tuple(degrees[name] or math.inf for name in shapes),
+        independent=all(degrees.values()) and not _observed(trace),
         lines=lines,
     )
 
@@ -200,19 +203,19 @@ def run(
         result, trace = _trace(program, value_of, Messenger())
     terms = [each.sum() for each in _added(trace, _DENSITY)]
     terms += [standardise.log_prob(site, site["value"]) for site in _observed(trace)]
-    loc_scales = [each.reshape(-1, 2) for each in _added(trace, _LOC_SCALE)]
+    coordinates = [each.reshape(-1, 3) for each in _added(trace, _COORDINATES)]
     if not layout.sites:
         terms.append(-(latents @ latents) / 2)
-        loc_scales.append(jnp.array([[0.0, 1.0]]))
+        coordinates.append(jnp.array([[0.0, 1.0, latents[0]]]))
     sites = collections.OrderedDict(  # a plain dict would come out of jit sorted
         (name, site["value"])
         for name, site in trace.items()
         if site["type"] in ("sample", "deterministic")
         and not (site.get("is_observed") or name.endswith(_SUFFIXES))
     )
-    loc, scale = jnp.concatenate(loc_scales).T
+    loc, scale, standard = jnp.concatenate(coordinates).T
     valid = jnp.stack([each.all() for each in _added(trace, _VALID)])
-    return ProgramRun(result, functools.reduce(jnp.add, terms), sites, loc, scale, valid)
+    return ProgramRun(result, functools.reduce(jnp.add, terms), sites, loc, scale, standard, valid)
 
 
 def _trace(
@@ -226,10 +229,10 @@ def _trace(
             return jnp.broadcast_to(distribution.v, standardise.sample_shape(site))
         if site["value"] is not None:  # fixed by the user's own `substitute` handler
             return None
-        value, log_density, loc_scale = value_of(site)
+        value, log_density, coordinates = value_of(site)
         valid = jnp.array([True, *mistakes.valid_arguments(distribution).values()])
         # As sites of their own, these are stacked by a scan along with the value.
-        for suffix, each in zip(_SUFFIXES, (log_density, loc_scale, valid), strict=True):
+        for suffix, each in zip(_SUFFIXES, (log_density, coordinates, valid), strict=True):
             numpyro.deterministic(site["name"] + suffix, each)
         return value
 
@@ -260,7 +263,7 @@ def _discrete_value(site: Site, index: Int[Array, "*shape"]) -> SiteValue:
     value = _discrete_range(site)[0] + index
     possible = site["fn"].support(value).all()
     log_density = jnp.where(possible, standardise.log_prob(site, value), -jnp.inf)
-    return SiteValue(value, log_density, jnp.zeros((0, 2)))
+    return SiteValue(value, log_density, jnp.zeros((0, 3)))
 
 
 def _slices(shapes: dict[str, Shape]) -> dict[str, Callable[[Array], Array]]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+from numpyro.distributions.transforms import biject_to
 
 from jaxrm._core import loops
 from jaxrm._core.arrays import JitInput, Tensor
@@ -60,6 +61,18 @@ class Likelihood(Node):
 
     def inverse_link(self, linked: Mean) -> Mean:
         return jnp.exp(jnp.clip(linked, -40, 40))
+
+    def unconstrained(self, parameters: Parameters) -> Float[Array, " P"]:
+        """The learnt ones, as one vector."""
+        values = [biject_to(x.support).inv(parameters[name]) for name, x in self.learnt.items()]
+        return jnp.array(values, float)
+
+    def constrained(self, unconstrained: Float[Array, " P"]) -> Parameters:
+        """The inverse of `unconstrained`, with the fixed parameters too."""
+        return {name: jnp.asarray(value) for name, value in self.fixed.items()} | {
+            name: biject_to(prior.support)(unconstrained[index])
+            for index, (name, prior) in enumerate(self.learnt.items())
+        }
 
     def information(self, mean: Mean, **parameters: Array) -> Mean | None:
         """One observation's Fisher information on the link, if learnt parameters change it."""
@@ -139,6 +152,10 @@ class Likelihood(Node):
         uncensored = self.log_uncensored(statistics, mean, **parameters)
         if statistics.sell_outs is None:
             return uncensored
+        return uncensored + self.log_sell_outs(statistics.sell_outs, mean.ravel(), parameters)
+
+    def log_sell_outs(self, table: SellOuts, mean: Mean, parameters: Parameters) -> Array:
+        """The log probability of a table whose cells index `mean`."""
 
         def block(
             inputs: tuple[Mean, Parameters], cell: Array, stock: Array, times: Array
@@ -161,7 +178,7 @@ class Likelihood(Node):
             changes = jax.tree.map(lambda a, b: (a * b).sum(), slope, tangents[0])
             return value, jax.tree.reduce(jnp.add, changes)
 
-        return uncensored + censored((mean.ravel(), parameters), statistics.sell_outs)
+        return censored((mean, parameters), table)
 
 
 def _with_counts(

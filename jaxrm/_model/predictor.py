@@ -1,137 +1,202 @@
-"""A prior as a fit of rows sees it: the linked mean at any cells of any season, and derivatives."""
+"""A prior as the fit sees it: the linked mean at any cells of any season, and its derivatives.
+
+A position holds the prior's latents first. Predictors ignore what follows them.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
-from numpyro.distributions.transforms import biject_to
+from jaxtyping import Array, Float
 
 from jaxrm._core.arrays import JitInput
 from jaxrm._core.problem import Problem, updated
 from jaxrm._core.pytrees import Node
-from jaxrm._data.rows import Cells, Covariates
-from jaxrm._model.likelihood import Parameters
-from jaxrm._model.program import Latents, Outputs, Program
-from jaxrm.priors._seasonal import LinearPrior
+from jaxrm._data.rows import Cells, Covariates, take
+from jaxrm._model.latents import ProgramRun
+from jaxrm._model.program import Latents, Program
+from jaxrm._model.standardise import PartialCentring
 
-Factor = Float[Array, "D D"]  # of a covariance; Jacobians are taken along its columns
-Unconstrained = Float[Array, " P"]  # the likelihood's learnt parameters
+MAX_LATENTS = 3000
+MAX_JACOBIAN = 10**8  # latents × cells
+
+Directions = Float[Array, "D X"]
+Slopes = Callable[[Covariates, Cells | None], Float[Array, "W X"]]
+
+
+def check_size(latents: int, cells: int) -> None:
+    if latents > MAX_LATENTS or latents * cells > MAX_JACOBIAN:
+        raise ValueError(
+            f"inference is limited to {MAX_LATENTS:,} latents and {MAX_JACOBIAN:,} latents × "
+            f"cells, and this model has {latents:,} on {cells:,} cells; use a prior with fewer"
+        )
 
 
 class Predictor(Node):
-    """Any program. It runs once for all seasons or, if it takes covariates, once for each.
+    """In every method, `cells` of None stands for the whole grid.
 
     Attributes:
-        problem: What the prior sees in every season, but for the covariates. Its own are the
-            usual ones. A season's stock therefore never moves the prior.
-        start: Float[JitInput, " D"] with a finite density.
         linear: Whether the linked mean is linear in the latents.
-        parts: By name, the latents that share a prior scale which the fit learns.
     """
 
-    parts: dict[str, Bool[np.ndarray, " D"]]
+    linear = False
 
-    def __init__(
-        self, program: Program, problem: Problem, start: Float[JitInput, " D"], linear: bool
-    ) -> None:
-        self.program, self.problem, self.start, self.linear = program, problem, start, linear
-        self.parts = {}
+    def linked(
+        self, position: Latents, covariates: Covariates, cells: Cells | None
+    ) -> Float[Array, " W"]:
+        raise NotImplementedError
 
-    @property
-    def size(self) -> int:
-        return self.program.layout.size
+    def along(self, position: Latents, directions: Directions) -> Slopes:
+        """The derivatives of `linked` along some directions. What all seasons share is done here."""
+        raise NotImplementedError
 
-    def outputs(self, latents: Latents, covariates: Covariates) -> Outputs:
+    def jacobian(
+        self, position: Latents, covariates: Covariates, cells: Cells
+    ) -> Float[Array, "W D"]:
+        """At a few cells."""
+        return jax.jacrev(self.linked)(position, covariates, cells)
+
+    def cells_visited(self, width: int) -> int:
+        """The cells that are worked out for a block of this width, which bounds its memory."""
+        return width
+
+
+class ProgramPredictor(Predictor):
+    """Any program. It runs once for all seasons or, if it takes covariates, once for each block.
+
+    It always sees the problem that it was bound to, so a season's own stock never moves a prior.
+    """
+
+    def __init__(self, program: Program, problem: Problem) -> None:
+        self.program, self.problem = program, problem
+
+    def run(
+        self, position: Latents, covariates: Covariates, centring: PartialCentring | None = None
+    ) -> ProgramRun:
         problem = updated(self.problem, covariates=covariates)
-        return self.program.encode(self.program.run(problem, latents).result)
+        return self.program.run(problem, position[: self.program.layout.size], centring)
 
-    def linked(self, latents: Latents, covariates: Covariates, cells: Cells) -> Float[Array, " L"]:
-        return cells.take(self.outputs(latents, covariates)[: self.program.layout.cells])
+    def linked(
+        self, position: Latents, covariates: Covariates, cells: Cells | None
+    ) -> Float[Array, " W"]:
+        mean = self.run(position, covariates).result.mean
+        return take(self.program.likelihood.link(mean).ravel(), cells)
 
-    def prior(self, latents: Latents) -> tuple[Float[Array, ""], Unconstrained]:
-        """The log prior density, with every part of size 1, and the likelihood's parameters."""
-        run = self.program.run(self.problem, latents)
-        return run.log_density, self.program.encode(run.result)[self.program.layout.cells :]
+    def along(self, position: Latents, directions: Directions) -> Slopes:
+        def table(covariates: Covariates) -> Float[Array, "C X"]:
+            return jax.jacfwd(self.linked)(position, covariates, None) @ directions
 
-    def parameters(self, unconstrained: Unconstrained) -> Parameters:
-        likelihood = self.program.likelihood
-        return likelihood.fixed | {
-            name: biject_to(prior.support)(unconstrained[index])
-            for index, (name, prior) in enumerate(likelihood.learnt.items())
-        }
+        if self.problem.covariates:
+            return lambda covariates, cells: take(table(covariates), cells)
+        shared = table({})
+        return lambda _, cells: take(shared, cells)
 
-    def sites(self, latents: Latents) -> dict[str, Array]:
-        return self.program.run(self.problem, latents).sites
+    def cells_visited(self, width: int) -> int:
+        return width + bool(self.problem.covariates) * self.program.layout.cells
 
-    def tabulate(self, latents: Latents, factor: Factor) -> Float[Array, "..."]:
-        """The work of `expand` that all seasons share."""
-        return latents if self.problem.covariates else self._table(latents, factor, {})
 
-    def expand(
-        self, table: Float[Array, "..."], factor: Factor, covariates: Covariates, cells: Cells
-    ) -> Float[Array, "L 1+D"]:
-        """The linked mean at some cells of one season, beside its Jacobian."""
-        return cells.take(self._table(table, factor, covariates) if covariates else table)
+class CovariateColumns(NamedTuple):
+    """The columns that covariates add to a matrix: each of theirs, times each of some shapes."""
 
-    def expand_cost(self, width: int) -> int:
-        """Roughly the numbers that `expand` holds for so many cells."""
-        return self.size * (width + bool(self.problem.covariates) * self.program.layout.cells)
+    shapes: Float[JitInput, "C H"]
+    scales: dict[str, Float[JitInput, " n"]]  # which divide the covariates
 
-    def _table(
-        self, latents: Latents, factor: Factor, covariates: Covariates
-    ) -> Float[Array, "C 1+D"]:
-        def along(column: Latents) -> tuple[Outputs, Outputs]:
-            return jax.jvp(lambda at: self.outputs(at, covariates), (latents,), (column,))
-
-        outputs, jacobian = jax.vmap(along, in_axes=1, out_axes=(None, 1))(factor)
-        return jnp.column_stack([outputs, jacobian])[: self.program.layout.cells]
+    def at(self, covariates: Covariates, cells: Cells | None) -> Float[Array, "W E"]:
+        shapes, columns = take(self.shapes, cells), []
+        index = np.arange(len(shapes)) if cells is None else jnp.maximum(cells.index, 0)
+        for name, scale in sorted(self.scales.items()):
+            values = jnp.asarray(covariates[name] / scale)
+            if values.ndim == 2:
+                values = values[index // (len(self.shapes) // len(values))]
+            columns.append(jnp.broadcast_to(values, (len(shapes), len(scale))))
+        return (shapes[:, :, None] * jnp.hstack(columns)[:, None]).reshape(len(shapes), -1)
 
 
 class LinearPredictor(Predictor):
-    """The default prior. Its matrix gives a row's Jacobian without the rest of the grid."""
+    """A matrix, which gives a row's derivatives without the rest of the grid."""
 
-    def __init__(self, program: Program, problem: Problem) -> None:
-        super().__init__(program, problem, np.zeros(program.layout.size), linear=True)
-        parts = [site.part for site in self.matrix.sites for _ in range(site.size)]
-        parts += [None] * len(program.likelihood.learnt)
-        self.parts = {name: np.array(parts) == name for name in sorted(filter(None, set(parts)))}
+    linear = True
 
-    @property
-    def matrix(self) -> LinearPrior:
-        assert isinstance(self.program.prior, LinearPrior)
-        return self.program.prior
+    def __init__(
+        self,
+        offset: Float[JitInput, " C"],
+        basis: Float[JitInput, "C F"],
+        columns: CovariateColumns | None = None,
+    ) -> None:
+        self.offset, self.basis, self.columns = offset, basis, columns
 
-    def outputs(self, latents: Latents, covariates: Covariates) -> Outputs:
-        shared = self.matrix.basis.shape[1]
-        features = self.matrix.features(covariates, Cells(jnp.arange(self.program.layout.cells)))
-        linked = self.matrix.offset + self.matrix.basis @ latents[:shared]
-        linked += features @ latents[shared : self.matrix.size]
-        return jnp.concatenate([linked, self.prior(latents)[1]])
+    def features(self, covariates: Covariates, cells: Cells | None) -> Float[Array, "W F+E"]:
+        basis = take(self.basis, cells)
+        if self.columns is None:
+            return basis
+        return jnp.hstack([basis, self.columns.at(covariates, cells)])
 
-    def linked(self, latents: Latents, covariates: Covariates, cells: Cells) -> Float[Array, " L"]:
-        return self.matrix.linked(latents, covariates, cells)
+    def linked(
+        self, position: Latents, covariates: Covariates, cells: Cells | None
+    ) -> Float[Array, " W"]:
+        fixed = take(self.basis, cells) @ position[: self.basis.shape[1]]
+        return take(self.offset, cells) + fixed + self._by_covariates(position, covariates, cells)
 
-    def sites(self, latents: Latents) -> dict[str, Array]:
-        """Covariates' effects are per unit. The other terms stay standard normal weights."""
-        sites = super().sites(latents)
-        sites["weights"] = latents[: self.matrix.basis.shape[1]]
-        for effect in self.matrix.effects():
-            values = latents[effect.latents] * effect.scale
-            shape = self.problem.covariates[effect.covariate].shape[-1:]
-            sites[f"{effect.covariate}_on_{effect.on}"] = values.reshape(shape)
-        return sites
+    def along(self, position: Latents, directions: Directions) -> Slopes:
+        table = self.basis @ directions[: self.basis.shape[1]]
+        return lambda known, cells: (
+            take(table, cells) + self._by_covariates(directions, known, cells)
+        )
 
-    def tabulate(self, latents: Latents, factor: Factor) -> Float[Array, "..."]:
-        """Each cell's row without covariates, and then what each feature adds."""
-        both, shared = jnp.column_stack([latents, factor]), self.matrix.basis.shape[1]
-        fixed = (self.matrix.basis @ both[:shared]).at[:, 0].add(self.matrix.offset)
-        return jnp.vstack([fixed, both[shared : self.matrix.size]])
+    def jacobian(
+        self, position: Latents, covariates: Covariates, cells: Cells
+    ) -> Float[Array, "W D"]:
+        features = self.features(covariates, cells)
+        return jnp.pad(features, ((0, 0), (0, len(position) - features.shape[1])))
 
-    def expand(
-        self, table: Float[Array, "..."], factor: Factor, covariates: Covariates, cells: Cells
-    ) -> Float[Array, "L 1+D"]:
-        added = self.matrix.features(covariates, cells) @ table[self.program.layout.cells :]
-        return cells.take(table) + added
+    def _by_covariates(
+        self, latents: Float[Array, "D *X"], covariates: Covariates, cells: Cells | None
+    ) -> Float[Array, "W *X"] | float:
+        if self.columns is None:
+            return 0.0
+        columns, first = self.columns.at(covariates, cells), self.basis.shape[1]
+        return columns @ latents[first : first + columns.shape[1]]
 
-    def expand_cost(self, width: int) -> int:
-        return self.size * width
+
+class ProductPredictor(Predictor):
+    """Each product weights the same F features of its own cells, and like products weight alike.
+
+        weights[m] = own[m] + Σ_a traits[m, a] · shared[a]
+
+    A position holds `own`, [M, F], and then `shared`, [A, F]. Given those, products are independent,
+    so a fit takes time in proportion to their number.
+    """
+
+    linear = True
+
+    def __init__(self, matrix: LinearPredictor, traits: Float[JitInput, "M A"], size: int) -> None:
+        self.matrix, self.traits, self.own_shape = matrix, traits, (len(traits), size)
+
+    def loadings(self, shared: int) -> Float[Array, "M F shared"]:
+        """How the weights move with the latents that follow `own`, of which there are `shared`."""
+        products, size = self.own_shape
+        each = jnp.einsum("ma,fg->mfag", self.traits, jnp.eye(size)).reshape(products, size, -1)
+        return jnp.pad(each, ((0, 0), (0, 0), (0, shared - each.shape[-1])))
+
+    def features(self, covariates: Covariates, cells: Cells | None) -> Float[Array, "L M F"]:
+        """The derivatives of each product's linked mean in its own weights."""
+        return self.matrix.features(covariates, cells).reshape(-1, *self.own_shape)
+
+    def linked(
+        self, position: Latents, covariates: Covariates, cells: Cells | None
+    ) -> Float[Array, " W"]:
+        own, size = math.prod(self.own_shape), self.own_shape[1]
+        shared = position[own : own + self.traits.shape[1] * size].reshape(-1, size)
+        weights = position[:own].reshape(self.own_shape) + self.traits @ shared
+        added = (self.features(covariates, cells) * weights).sum(axis=-1)
+        return take(self.matrix.offset, cells) + added.ravel()
+
+    def along(self, position: Latents, directions: Directions) -> Slopes:
+        def slopes(covariates: Covariates, cells: Cells | None) -> Float[Array, "W X"]:
+            change = jax.linearize(lambda at: self.linked(at, covariates, cells), position)[1]
+            return jax.vmap(change, 1, 1)(directions)
+
+        return slopes

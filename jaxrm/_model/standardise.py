@@ -27,7 +27,7 @@ from jaxrm._compat.handlers import Site
 class SiteValue(NamedTuple):
     value: Array
     log_density: Float[Array, ""]  # of the site's latents
-    loc_scale: Float[Array, "*latents 2"]  # the unconstrained value is loc + scale · latent
+    coordinates: Float[Array, "*latents 3"]  # the unconstrained value is [0] + [1] · [2], the latent
 
 
 class PartialCentring(NamedTuple):
@@ -117,16 +117,16 @@ def site_value(
         unconstrained = loc + scale * standard
     value = transform(unconstrained)
     loc, scale = jnp.asarray(loc, float), jnp.asarray(scale, float)  # users write Normal(3, 1)
-    loc_scale = jnp.stack(jnp.broadcast_arrays(loc, scale, unconstrained)[:2], -1)
+    coordinates = jnp.stack(jnp.broadcast_arrays(loc, scale, standard), -1)
     if is_gaussian(site):
-        return SiteValue(value, log_density - (standard**2).sum() / 2, loc_scale)
+        return SiteValue(value, log_density - (standard**2).sum() / 2, coordinates)
     if component is None:
         log_density += log_prob(site, value)
     else:
         log_density += distribution.component_log_probs(value)[component]
     log_jacobian = transform.log_abs_det_jacobian(unconstrained, value).sum()
     return SiteValue(
-        value, log_density + (log_jacobian + jnp.log(loc_scale[..., 1]).sum()), loc_scale
+        value, log_density + (log_jacobian + jnp.log(coordinates[..., 1]).sum()), coordinates
     )
 
 

@@ -1,16 +1,15 @@
 """The named Thompson policies."""
 
-import jaxrm  # its planners load on first use, since the LP's solver is slow to import
 from jaxrm._inference.base import Inference
 from jaxrm._inference.belief import Belief
-from jaxrm._inference.seasons.fit import SeasonFit
 from jaxrm._model.model import DemandModel, Fitted
 from jaxrm._policies.dp_planners import DynamicProgramme
+from jaxrm._policies.lp_planners import PeriodLP, SeasonLP
 from jaxrm._policies.planner import Planner
 from jaxrm._policies.policy import Policy
 from jaxrm._policies.thompson import Thompson
 
-Model = DemandModel | Fitted | SeasonFit | None
+Model = DemandModel | Fitted | None
 
 
 def thompson(
@@ -45,7 +44,7 @@ def ts_episodic(
 
     The arguments are those of `thompson`.
     """
-    planner = jaxrm.planners.SeasonLP()
+    planner = SeasonLP()
     return thompson(
         model, inference, planner, redraw="season", exploration=exploration, name="ts_episodic"
     )
@@ -58,7 +57,7 @@ def ts_dynamic(
 
     The arguments are those of `thompson`.
     """
-    planner = jaxrm.planners.SeasonLP()
+    planner = SeasonLP()
     return thompson(
         model, inference, planner, redraw="period", exploration=exploration, name="ts_dynamic"
     )
@@ -77,7 +76,7 @@ def ts_fixed(
     pools periods, this is TS-fixed of Ferreira, Simchi-Levi and Wang (2018). The other arguments
     are those of `thompson`.
     """
-    planner = jaxrm.planners.PeriodLP(stock="opening")
+    planner = PeriodLP(stock="opening")
     return thompson(
         model, inference, planner, redraw=redraw, exploration=exploration, name="ts_fixed"
     )
@@ -91,7 +90,7 @@ def ts_update(
     exploration: float = 1,
 ) -> Policy:
     """As `ts_fixed`, but each period gets an equal share of the stock that is left."""
-    planner = jaxrm.planners.PeriodLP(stock="left")
+    planner = PeriodLP(stock="left")
     return thompson(
         model, inference, planner, redraw=redraw, exploration=exploration, name="ts_update"
     )
@@ -103,6 +102,7 @@ def ts_dp(
     *,
     redraw: str = "season",
     exploration: float = 0.5,
+    horizon: int | None = None,
 ) -> Policy:
     """Draw demand, and plan by dynamic programming over period and stock. The best place to start.
 

@@ -4,7 +4,7 @@ from typing import Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from jaxrm._core import checks, rng
 from jaxrm._core.batching import batch_max
@@ -223,6 +223,12 @@ class Thompson(PlanningPolicy[BeliefState]):
         if state.replanning is not None:
             state = self._follow_level(problem, state, period, stock)
         return super().act(problem, state, period, stock, key)
+
+    def turn_to(
+        self, state: PlanningState[BeliefState], season: ArrayLike, time: ArrayLike | None = None
+    ) -> PlanningState[BeliefState]:
+        """With `redraw="period"`, go on with any of several open seasons."""
+        return state._replace(belief=self.belief.turn_to(state.belief, season, time))
 
     def _replanning(self, key: PRNGKeyArray) -> Replanning | None:
         if self.redraw == "period" or not self.belief.has_level:

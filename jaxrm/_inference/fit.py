@@ -1,0 +1,106 @@
+"""Fit a model to observations, outside a simulation."""
+
+import math
+import warnings
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from jaxrm._core import checks
+from jaxrm._core.problem import Problem, Setting
+from jaxrm._inference.base import Inference
+from jaxrm._inference.belief import Belief
+from jaxrm._inference.posterior import Posterior
+from jaxrm._model.history import History, Observations
+from jaxrm._model.model import DemandModel, Fitted, prior_draws
+
+_COLUMNS = ("season", "period", "price", "offer", "demand", "censored", "exposure")
+_MAX_VALUES = 5 * 10**8  # draws × cells
+
+
+def fit(
+    model: DemandModel,
+    problem: Problem,
+    observations: Observations | None = None,
+    inference: Inference | None = None,
+    *,
+    draws: int = 1000,
+    seed: int = 0,
+    covariates: Sequence[str] = (),
+) -> Posterior:
+    """The posterior of a demand model, given observations on a problem's grid.
+
+    Args:
+        model: The prior and likelihood.
+        problem: Its prices must include every price observed.
+        observations: A DataFrame or dict with a row for each period seen: "period" from 1 to T,
+            "price" (or "offer", its index), "demand", and optionally "censored", true where stock
+            ran out and demand was at least the figure given. On a network, a row's price, demand
+            and censored each hold one value per product. For a level, a drift or covariates,
+            "season" labels the seasons; without it, one begins wherever the period does not rise.
+        inference: `Laplace()`, `NUTS()` or `SVI()`. Default: exact where the model is conjugate,
+            and otherwise Laplace.
+        draws: How many posterior draws to keep.
+        seed: Decides the draws.
+        covariates: The columns that the default prior should use, besides those that the problem
+            has. Each holds a number or a vector. A prior of your own gets the ones that it names.
+
+    Example:
+        >>> import jaxrm
+        >>> model = jaxrm.DemandModel(jaxrm.priors.independent_gamma(shape=1, rate=1))
+        >>> problem = jaxrm.Problem(prices=[5, 8], periods=1, stock=20)
+        >>> seen = {"period": [1, 1], "price": [5, 5], "demand": [12, 14]}
+        >>> fit(model, problem, seen).demand.mean(axis=0).round().tolist()
+        [[9.0, 1.0]]
+    """
+    checks.instance("model", model, DemandModel, "a jaxrm.DemandModel")
+    checks.instance("problem", problem, Problem, "a jaxrm.Problem")
+    draws = checks.whole_number("draws", draws, most=_MAX_VALUES // math.prod(problem.shape))
+    seed = checks.whole_number("seed", seed, least=0, most=2**63 - 1)
+    posterior = posterior_of(read(model, problem, observations, covariates), inference, draws, seed)
+    if advice := posterior.counts.advice():
+        warnings.warn(f"{advice}.", stacklevel=2)
+    return posterior
+
+
+def read(
+    model: DemandModel,
+    problem: Problem,
+    observations: Observations | None,
+    covariates: Sequence[str],
+) -> Fitted:
+    listed = [covariates] if isinstance(covariates, str) else covariates
+    columns: Iterable[object] = getattr(observations, "keys", tuple)()
+    others = [str(name) for name in columns if name not in _COLUMNS and not model.is_default]
+    available = dict.fromkeys([*problem.covariates, *listed, *others])
+    history = History.read(problem, observations, model.covariates_used(available))
+    fitted = Fitted(model, problem, history)
+    if len(history) and "offer" not in columns:
+        _check_repeated_prices(fitted)
+    return fitted
+
+
+def posterior_of(fitted: Fitted, inference: Inference | None, draws: int, seed: int) -> Posterior:
+    problem = fitted.problem
+    setting = Setting(problem, False, 0, problem.stock, 0)
+    belief = Belief(fitted, inference).for_setting(setting, seed)
+    return Posterior(fitted, belief, belief.fitted, draws, seed)
+
+
+def _check_repeated_prices(fitted: Fitted) -> None:
+    """A price that the ladder holds twice names neither place, unless the prior takes them as one."""
+    problem, offer = fitted.problem, fitted.history.rows.offer
+    prices = problem.prices.reshape(len(problem.prices), -1)
+    same = prices[:, None] == prices  # [K, K, M]
+    if problem.ladders == "shared":
+        same &= same.all(axis=-1, keepdims=True)
+    seen = (offer.reshape(len(offer), 1, -1) == np.arange(len(prices))[:, None]).any(axis=0)
+    first, second, product = np.nonzero(same & seen[:, None] & ~np.eye(len(prices), dtype=bool)[..., None])
+    if not len(first):
+        return
+    means = prior_draws(fitted.bound, problem, 4).reshape(4, problem.periods, *prices.shape)
+    if not np.allclose(means[:, :, first, product], means[:, :, second, product], rtol=1e-3):
+        raise ValueError(
+            f"the price {prices[first[0], product[0]]:g} is on the ladder more than once, and this "
+            "prior gives each place its own demand; list it once, or give the column offer"
+        )
