@@ -13,13 +13,13 @@ from ._core.terms import Terms as Terms
 from ._inference.base import Diagnostics as Diagnostics
 from ._inference.base import Inference as Inference
 from ._inference.belief import Belief as Belief
+from ._inference.fit import fit as fit
 from ._inference.laplace import Laplace as Laplace
 from ._inference.nuts import NUTS as NUTS
 from ._inference.posterior import Posterior as Posterior
-from ._inference.posterior import fit as fit
 from ._inference.svi import SVI as SVI
+from ._inference.target import Target as Target
 from ._model.model import DemandModel as DemandModel
-from ._model.program import Target as Target
 from ._planning.dp.exact import solve_dp as solve_dp
 from ._planning.lagrangian.solve import solve_network as solve_network
 from ._planning.linear import solve_lp as solve_lp

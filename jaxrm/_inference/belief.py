@@ -213,7 +213,9 @@ class Belief(Node):
             drawn = forecast.outputs()
             centre = centre[: len(drawn)]
             forecast = target.decode(centre + exploration * (drawn - centre))
-        return state._replace(method=own).counting(counts), dataclasses.replace(forecast, latents=None)
+        return state._replace(method=own).counting(counts), dataclasses.replace(
+            forecast, latents=None
+        )
 
     def estimate(
         self,
@@ -280,7 +282,10 @@ class Belief(Node):
                 counts = counts._replace(cells=counts.cells._replace(shift=0 * counts.count))
             row = Block(*counts[:3], target.season, target.covariates)  # type: ignore[call-arg]
             place = Place(jnp.asarray(target.season), jnp.asarray(seen.period, int))
-            state, lost = state._replace(data=state.data.append(row), place=place), counts.lost.sum()
+            state, lost = (
+                state._replace(data=state.data.append(row), place=place),
+                counts.lost.sum(),
+            )
         else:
             statistics, lost = parts.model.likelihood.record(state.data, seen)
             state = state._replace(data=statistics)

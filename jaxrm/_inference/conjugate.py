@@ -35,7 +35,11 @@ class Conjugate(Inference[tuple[()]]):
             mean = jnp.minimum(
                 scale * numerator / (denominator + bounded * numerator), LARGEST_MEAN
             )
-        return state, ModelForecast(mean, target.model.parameters(jnp.zeros(0)), target.model.likelihood), Diagnostics()
+        return (
+            state,
+            ModelForecast(mean, target.model.parameters(jnp.zeros(0)), target.model.likelihood),
+            Diagnostics(),
+        )
 
     def moments(
         self, target: Target, state: tuple[()], key: PRNGKeyArray

@@ -74,7 +74,9 @@ def measure(target: Target, fit: Fit, position: Latents) -> Curvature:
             rows = chunk.each(predictor.features).reshape(-1, *predictor.own_shape)
             product = jnp.einsum("nm,nmf,nmg->mfg", weight.reshape(len(rows), -1), rows, rows)
         else:
-            rows = chunk.each(slopes) - (0 if sums is None else sums.mean_jacobian[:, None] @ factor)
+            rows = chunk.each(slopes) - (
+                0 if sums is None else sums.mean_jacobian[:, None] @ factor
+            )
             rows = (rows * jnp.sqrt(weight)[..., None]).reshape(-1, len(factor))
             product = rows.T @ rows
         by_block = chunk.written(found[2:], (weight, linked, sums))

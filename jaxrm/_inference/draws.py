@@ -87,7 +87,9 @@ class Drawn(Fitted):
             raise ValueError(
                 f"this needs the latents of each draw, and {self.belief.parts.method} gives none"
             )
-        some = np.linspace(0, len(latents) - 1, min(count or len(latents), len(latents))).astype(int)
+        some = np.linspace(0, len(latents) - 1, min(count or len(latents), len(latents))).astype(
+            int
+        )
         season = self._season(prices, covariates)
         given = self.belief, self.state, *season, latents[some], combination[some]
         return jax.device_get(_at_draws(function, *given, arguments))
@@ -123,7 +125,11 @@ def _draw(
     count: int,
     key: PRNGKeyArray,
 ) -> tuple[Draws, Diagnostics]:
-    target, method, own = _target(belief, state, prices, covariates), belief.parts.method, state.method
+    target, method, own = (
+        _target(belief, state, prices, covariates),
+        belief.parts.method,
+        state.method,
+    )
     if isinstance(method, FitBased):
         own = one_matrix_at_a_time(lambda: mixture.each(method.for_posterior, target, own))()
         method = method.thorough()

@@ -65,7 +65,11 @@ def absorb(target: Target, counts: Counts) -> tuple[Fit, Innovation]:
         mean, total = value, jacobian
         if season is not None:
             level = season.level
-            mean, total, level_variance = mean + level.at(mode), total + level.mean[1:], level.variance
+            mean, total, level_variance = (
+                mean + level.at(mode),
+                total + level.mean[1:],
+                level.variance,
+            )
         whitened, moved = total @ shared.factor, total @ shared.offset
         variance = whitened @ whitened + own_variance + level_variance + 1e-20
         spread = None if season is None else jnp.sqrt(level_variance)
@@ -75,8 +79,13 @@ def absorb(target: Target, counts: Counts) -> tuple[Fit, Innovation]:
         def weight_given(noise: Scalar) -> Scalar:
             return found.weight / (1 + found.weight * noise)
 
-        factor, along = narrowed(shared.factor, whitened, weight_given(own_variance + level_variance))
-        shared, residual = Gaussian(shared.offset + along * found.score, factor), found.residual + moved
+        factor, along = narrowed(
+            shared.factor, whitened, weight_given(own_variance + level_variance)
+        )
+        shared, residual = (
+            Gaussian(shared.offset + along * found.score, factor),
+            found.residual + moved,
+        )
         if own is not None:
             weight = weight_given(level_variance)
             factor, along = narrowed(own.factor, features @ own.factor, weight)
@@ -96,7 +105,8 @@ def absorb(target: Target, counts: Counts) -> tuple[Fit, Innovation]:
     rows = counts, values, jacobians, fit.gaussian.own, features
     (shared, season), (own, found) = jax.lax.scan(one, start, rows)
     fit = fit._replace(
-        gaussian=shared._replace(own=own), levels=fit.levels and fit.levels.with_season(index, season)
+        gaussian=shared._replace(own=own),
+        levels=fit.levels and fit.levels.with_season(index, season),
     )
     if fit.curvature is not None:
         fit = fit._replace(curvature=fit.curvature.at[cells.index].add(found.weight))
@@ -150,5 +160,7 @@ def innovation(
     weight = jnp.maximum(weight, jnp.abs(score) / 10)  # so that the residual is at most about 10
     log_probability = log_prob(mean + move) - (score * move + jnp.log1p(weight * variance)) / 2
     usable = seen & jnp.isfinite(score + weight)
-    score, weight, log_probability = (jnp.where(usable, x, 0) for x in (score, weight, log_probability))
+    score, weight, log_probability = (
+        jnp.where(usable, x, 0) for x in (score, weight, log_probability)
+    )
     return Innovation(score, weight, variance, log_probability)

@@ -95,10 +95,12 @@ def _check_repeated_prices(fitted: Fitted) -> None:
     if problem.ladders == "shared":
         same &= same.all(axis=-1, keepdims=True)
     seen = (offer.reshape(len(offer), 1, -1) == np.arange(len(prices))[:, None]).any(axis=0)
-    first, second, product = np.nonzero(same & seen[:, None] & ~np.eye(len(prices), dtype=bool)[..., None])
+    first, second, product = np.nonzero(
+        same & seen[:, None] & ~np.eye(len(prices), dtype=bool)[..., None]
+    )
     if not len(first):
         return
-    means = prior_draws(fitted.bound, problem, 4).reshape(4, problem.periods, *prices.shape)
+    means = prior_draws(fitted.bound, 4).reshape(4, problem.periods, *prices.shape)
     if not np.allclose(means[:, :, first, product], means[:, :, second, product], rtol=1e-3):
         raise ValueError(
             f"the price {prices[first[0], product[0]]:g} is on the ladder more than once, and this "

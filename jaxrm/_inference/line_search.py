@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 from jaxrm._core.pytrees import select
 from jaxrm._inference.gaussian import Gaussian, Matrix, Scalar
@@ -18,7 +18,6 @@ from jaxrm._model.program import Latents
 _STEPS, _BFGS_STEPS = 12, 150
 _FIRST_STEP = 5  # standard deviations at most; a longer one can leap to an absurd dispersion
 _SMALLEST_STEP = 1e-7  # a search that backtracks this far is at a kink
-
 
 
 class LineSearchState(NamedTuple):
@@ -52,7 +51,9 @@ def maximise(
         # The first step only evaluates the start, so that the density is compiled once.
         direction = last.grad if last.inverse_hessian is None else last.inverse_hessian @ last.grad
         whitened = last.step_size * direction
-        position = last.position + jnp.where(last.steps == 0, gaussian.mean, gaussian.times(whitened))
+        position = last.position + jnp.where(
+            last.steps == 0, gaussian.mean, gaussian.times(whitened)
+        )
         value, gradient = jax.value_and_grad(log_density)(position)
         grad = gaussian.whiten(gradient)
 

@@ -27,7 +27,9 @@ def each(function: Callable[[Target, State], Result], target: Target, states: St
         return function(target, states)
 
     def given(choices: Array, fit: Fit, state: State) -> Result:
-        return function(dataclasses.replace(target, model=target.model.given(choices), fit=fit), state)
+        return function(
+            dataclasses.replace(target, model=target.model.given(choices), fit=fit), state
+        )
 
     return jax.vmap(given)(combinations, target.fit, states)
 
@@ -64,7 +66,9 @@ def sample(
     if isinstance(method, FitBased):
         weights = each(method.log_weight, target, states)
     index = jax.random.categorical(rng.subkey(key, 0), jnp.nan_to_num(weights, nan=-jnp.inf))
-    state, forecast, counts = method.sample(one(target, index), _at(states, index), rng.subkey(key, 1))
+    state, forecast, counts = method.sample(
+        one(target, index), _at(states, index), rng.subkey(key, 1)
+    )
     states = jax.tree.map(lambda stack, new: stack.at[index].set(new), states, state)
     if isinstance(method, FitBased):
         states = method.share(states, state)

@@ -104,7 +104,9 @@ def _precision(model: BoundModel, old: Fit, mean: Latents, gaussian: Gaussian) -
 
 
 def _padded(precision: Latents | None, size: int) -> Latents:
-    return jnp.ones(size) if precision is None else jnp.ones(size).at[: len(precision)].set(precision)
+    return (
+        jnp.ones(size) if precision is None else jnp.ones(size).at[: len(precision)].set(precision)
+    )
 
 
 def _find_mode(target: Target, old: Fit, tolerance: ArrayLike) -> LineSearchState:
@@ -137,7 +139,9 @@ def _step(target: Target, last: _Iteration, best: LineSearchState) -> _Iteration
         seasons = _levels(target, old, mode, found.seasons)
         rows, scale_slope = _between_seasons(target, seasons, mode)
         change = seasons.level.at(mode) - old.levels.level.at(mode)
-        moved = jnp.max(jnp.abs(change) * (seasons.weight > 0) / (seasons.level.variance**0.5 + 1e-4))
+        moved = jnp.max(
+            jnp.abs(change) * (seasons.weight > 0) / (seasons.level.variance**0.5 + 1e-4)
+        )
     gaussian = solves.gaussian_of(model, mode, old.gaussian, found, prior, rows)
 
     precision = _precision(model, old, mode, gaussian)
@@ -159,7 +163,13 @@ def _step(target: Target, last: _Iteration, best: LineSearchState) -> _Iteration
     offset = gaussian.times(whitened) / jnp.maximum(length, 1)
     by_cell = None if old.curvature is None else _by_cell(target, found)
     fit = Fit(
-        mode, gaussian.with_mean(offset), precision, volume_gradient, by_cell, seasons, old.log_evidence
+        mode,
+        gaussian.with_mean(offset),
+        precision,
+        volume_gradient,
+        by_cell,
+        seasons,
+        old.log_evidence,
     )
     # The terms that are multiplied by zero make the decrement NaN if anything failed.
     decrement = jnp.maximum(length, moved) + 0 * (best.log_density + offset.sum())
@@ -188,7 +198,9 @@ def _levels(target: Target, old: Fit, mode: Latents, sums: Sums) -> Levels:
     level = old.levels.level.at(mode)
     pull = old.levels.weight * (levels.value_of(old.levels.observed, mode) - level)
     # The floors keep that step within 1, and the observation within 10 of the level.
-    weight = jnp.maximum(sums.weight, jnp.maximum(jnp.abs(sums.slope - pull), jnp.abs(sums.slope) / 10))
+    weight = jnp.maximum(
+        sums.weight, jnp.maximum(jnp.abs(sums.slope - pull), jnp.abs(sums.slope) / 10)
+    )
     jacobian = old.gaussian.shared(sums.mean_jacobian)
     value = level + sums.slope / (weight + TINY) + jacobian @ old.gaussian.shared(mode)
     observed = jnp.column_stack([value, -jacobian])

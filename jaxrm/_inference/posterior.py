@@ -8,14 +8,11 @@ import warnings
 from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
-from jaxrm._core import checks, rng
+from jaxrm._core import checks
 from jaxrm._core.lazy import pandas as pd
-from jaxrm._core.problem import updated
 from jaxrm._inference import reports
-from jaxrm._inference.belief import Belief, BeliefState
 from jaxrm._inference.draws import Drawn
 from jaxrm._model.model import prior_draws
 
@@ -73,22 +70,27 @@ class Posterior(Drawn):
         product = checks.whole_number("product", product, 0, problem.prices[0].size - 1)
         pick: tuple = (...,) if problem.usage is None else (..., product)
         prices = np.asarray(problem.prices)[pick]
-        draws = {"posterior": self.demand, "prior": prior_draws(self.bound, problem, 500)}
+        draws = {"posterior": self.demand, "prior": prior_draws(self.bound, 500)}
         draws = {name: values[pick] for name, values in draws.items()}
         seen = pd.DataFrame({"count": rows.demand[pick], "censored": rows.censored[pick]})
+        offered = (
+            prices[rows.offer[pick] if rows.offer.ndim > 1 else rows.offer]
+            if rows.price is None
+            else rows.price
+        )
         if price is None:
             periods = np.arange(problem.periods)
             if period is not None:
                 periods = periods[[checks.whole_number("period", period, most=problem.periods) - 1]]
             draws = {name: values[:, periods].mean(axis=1) for name, values in draws.items()}
-            seen = seen.assign(x=prices[rows.offer])[np.isin(rows.period - 1, periods)]
+            seen = seen.assign(x=offered)[np.isin(rows.period - 1, periods)]
             title = "average over periods" if period is None else f"period {period}"
             return _plots.demand(prices, draws, seen, {"xlabel": "price", "title": title}, ax)
         offers = np.flatnonzero(np.isclose(prices, checks.number("price", price)))
         if period is not None or not offers.size:
             raise ValueError(f"give either a period or one of the prices {prices.tolist()}")
         draws = {name: values[:, :, offers[0]] for name, values in draws.items()}
-        seen = seen.assign(x=rows.period)[rows.offer == offers[0]]
+        seen = seen.assign(x=rows.period)[(offered == prices[offers[0]])]
         labels = {"xlabel": "period", "title": f"price {price:g}"}
         return _plots.demand(np.arange(1, problem.periods + 1), draws, seen, labels, ax)
 
@@ -147,5 +149,3 @@ class Posterior(Drawn):
 
 def _unused(name: str, taken: Collection[str]) -> str:
     return _unused(name + "_", taken) if name in taken else name
-
-

@@ -70,7 +70,9 @@ class Parts(Node):
         if seen.price is not None and not self.model.off_grid:
             raise ValueError("this belief takes only the ladder's prices; leave out seen.price")
         if seen.exposure is not None and not self.shifted:
-            raise ValueError("this belief takes no exposure; start it from a fit of rows that have one")
+            raise ValueError(
+                "this belief takes no exposure; start it from a fit of rows that have one"
+            )
 
     def empty(self) -> Past:
         none = jnp.zeros((), int)
@@ -78,8 +80,13 @@ class Parts(Node):
             return Past(self.model.likelihood.empty(self.model.shape, self.room), none, none)
         seasons, blocks, length = self.room
         slots = jnp.zeros((blocks, length * math.prod(self.model.shape[2:])))
-        usual = {name: jnp.broadcast_to(x, (blocks, *x.shape)) for name, x in self.model.usual.items()}
-        cells, censored = Cells(jnp.full(slots.shape, EMPTY, int)), slots > 0 if self.censored else None
+        usual = {
+            name: jnp.broadcast_to(x, (blocks, *x.shape)) for name, x in self.model.usual.items()
+        }
+        cells, censored = (
+            Cells(jnp.full(slots.shape, EMPTY, int)),
+            slots > 0 if self.censored else None,
+        )
         block = Block(cells, slots, censored, jnp.zeros(blocks, int), usual)
         time = jnp.full(seasons, jnp.inf, float).at[0].set(0)
         return Past(Rows(block, none, time, jnp.zeros(seasons, int), jnp.array(True)), none, none)
@@ -115,7 +122,9 @@ def prepare(
     if not isinstance(method, Laplace):
         doubt = None
     elif doubt:
-        warnings.warn(f"Laplace cannot be trusted on this prior: {doubt}. Use NUTS().", stacklevel=3)
+        warnings.warn(
+            f"Laplace cannot be trusted on this prior: {doubt}. Use NUTS().", stacklevel=3
+        )
 
     if isinstance(method, FitBased):
         # With statistics a refit costs the same however long the history is. It is then worth its
@@ -132,7 +141,9 @@ def prepare(
         on_schedule=on_schedule,
         censored=censored,
         shifted=shifted,
-        room=_room(model, setting, history) if in_rows else _sell_outs(model, setting, history, censored),
+        room=_room(model, setting, history)
+        if in_rows
+        else _sell_outs(model, setting, history, censored),
         doubt=doubt,
     )
     return parts, None if history is None else _past(parts, history)

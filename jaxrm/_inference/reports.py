@@ -107,7 +107,8 @@ def effects(posterior: Drawn) -> pd.DataFrame:
             (name, column, on, means[column, kind], deviations[column, kind])
             for kind, on in enumerate(("level", "price"))
             for column in range(len(means))
-            if model.named or _ROUNDING < abs(means[column, kind]) + deviations[column, kind] < np.inf
+            if model.named
+            or _ROUNDING < abs(means[column, kind]) + deviations[column, kind] < np.inf
         ]
     return pd.DataFrame(rows, columns=["covariate", "column", "on", "mean", "deviation"])
 
@@ -132,14 +133,18 @@ def _changes(target: Target, latents: Latents, steps: Covariates) -> dict[str, F
     prices = model.problem.prices.reshape(model.shape[1], -1).mean(axis=1)
 
     def change(name: str, ends: Float[Array, "2 ..."]) -> Float[Array, " 2"]:
-        before, after = (model.predictor.linked(latents, {**model.usual, name: x}, None) for x in ends)
+        before, after = (
+            model.predictor.linked(latents, {**model.usual, name: x}, None) for x in ends
+        )
         by_price = (after - before).reshape(*model.shape[:2], -1).mean(axis=(0, 2))
         return jnp.stack([by_price.mean(), by_price[prices.argmax()] - by_price[prices.argmin()]])
 
     return {name: jax.vmap(functools.partial(change, name))(x) for name, x in steps.items()}
 
 
-def linked_draws(posterior: Drawn, history: History, count: int | None) -> Float[np.ndarray, "draw N M"]:
+def linked_draws(
+    posterior: Drawn, history: History, count: int | None
+) -> Float[np.ndarray, "draw N M"]:
     """Each row's linked mean, before any level."""
     model = posterior.belief.parts.model
     room = Room(0, 0, block_length(history.season, model.problem.periods))
@@ -198,7 +203,10 @@ def _follow_level(
         mean, variance = jnp.where(opens, 0, level[0]), jnp.where(opens, start, level[1]) + 1e-20
         log_prob = filtering.log_prob_of(likelihood, parameters, count, censored, variance**0.5)
         found = filtering.innovation(log_prob, linked + mean, variance, ~censored | (count > 0))
-        return (mean + variance * found.score, variance / (1 + found.weight * variance)), (mean, variance)
+        return (mean + variance * found.score, variance / (1 + found.weight * variance)), (
+            mean,
+            variance,
+        )
 
     return jax.lax.scan(step, (jnp.zeros(()),) * 2, (opens, *columns))[1]
 

@@ -73,7 +73,9 @@ def _eliminate(
     if (seasons := found.seasons) is not None:
         mean = old.shared(seasons.mean_jacobian)
         cross -= (seasons.jacobian[:, : products * size].T @ mean).reshape(cross.shape)
-        precision = precision * (1 + 1e-5 * jnp.eye(len(precision))) - mean.T * seasons.weight @ mean
+        precision = (
+            precision * (1 + 1e-5 * jnp.eye(len(precision))) - mean.T * seasons.weight @ mean
+        )
     own = found.latents + prior[: products * size].reshape(products, size, 1) * identity
     factor = refined(jnp.broadcast_to(identity, own.shape), own)
     whitened = factor.mT @ cross

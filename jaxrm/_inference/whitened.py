@@ -45,7 +45,9 @@ class Whitened(NamedTuple, Generic[Inner]):
             return target.forecast(position)
         assert target.model.program is not None
         run = target.model.program.run(position, {}, centring)
-        return ModelForecast(run.result.mean, run.result.parameters, run.result.likelihood, run.latents)
+        return ModelForecast(
+            run.result.mean, run.result.parameters, run.result.likelihood, run.latents
+        )
 
     def _unwhiten(
         self, target: Target, whitened: Float[Array, " D+N"]

@@ -21,7 +21,13 @@ from jaxrm._model import probe, standardise
 from jaxrm._model.latents import Choices
 from jaxrm._model.likelihood import Likelihood, Parameters
 from jaxrm._model.linear import LinearPrior
-from jaxrm._model.predictor import LinearPredictor, Predictor, ProductPredictor, ProgramPredictor, check_size
+from jaxrm._model.predictor import (
+    LinearPredictor,
+    Predictor,
+    ProductPredictor,
+    ProgramPredictor,
+    check_size,
+)
 from jaxrm._model.prior import Conjugacy
 from jaxrm._model.program import Program
 from jaxrm._model.tails import Latents, Tails
@@ -127,7 +133,9 @@ class BoundModel(Node):
     def without_sites(self, padded: bool) -> Self:
         """On the host: with no more than a simulation needs, so that more runs share their code."""
         model = self.replace(named=None)
-        if self.runs_for_density or not (self.program and isinstance(self.predictor, LinearPredictor)):
+        if self.runs_for_density or not (
+            self.program and isinstance(self.predictor, LinearPredictor)
+        ):
             return model
         spare = -self.latents % _PADDING * padded
         basis = np.pad(self.predictor.basis, ((0, 0), (0, spare)))

@@ -3,13 +3,11 @@
 import inspect
 from collections.abc import Callable, Collection, Iterable, Mapping
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
 from jaxrm._core.arrays import Numbers, Tensor
 from jaxrm._core.problem import Problem, checked_covariates
-from jaxrm._data.rows import Covariates
 
 Samples = Mapping[str, Float[Tensor, "S ..."]]  # each covariate, in each of some seasons
 

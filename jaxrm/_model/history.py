@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Collection, Mapping, Sequence
 from typing import TypeAlias
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxrm._core import checks
 from jaxrm._core.arrays import JitInput
@@ -117,7 +116,9 @@ class History:
         if "exposure" in columns:
             exposure = checks.numeric_array("exposure", column("exposure"))
             if exposure.shape not in (shape, shape[:1]) or (count.T * (exposure.T == 0)).any():
-                raise ValueError("exposure must have a number in each row, above 0 if anything sold")
+                raise ValueError(
+                    "exposure must have a number in each row, above 0 if anything sold"
+                )
         fields: tuple[JitInput, ...] = period, offer, count, censored.astype(bool), None, exposure
         return cls(Observation(*fields), season, found, np.arange(season.max(initial=-1) + 1.0))
 

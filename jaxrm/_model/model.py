@@ -1,5 +1,6 @@
 """`DemandModel`: a prior joined to a likelihood."""
 
+import copy
 from collections.abc import Callable, Collection
 
 import jax
@@ -10,11 +11,14 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxrm import likelihoods, priors
 from jaxrm._core import checks
 from jaxrm._core.compiling import cached_jit
-from jaxrm._core.problem import Problem, Setting
+from jaxrm._core.problem import Problem, updated, with_true_demand
 from jaxrm._core.tracing import afresh, is_sealed
-from jaxrm._model.covariates import named_by
+from jaxrm._model.bound import BoundModel, Elasticity
+from jaxrm._model.covariates import Samples, by_column, named_by
+from jaxrm._model.families import Binomial
 from jaxrm._model.history import History
 from jaxrm._model.likelihood import Likelihood
+from jaxrm._model.linear import MatrixPrior
 from jaxrm._model.mistakes import NEEDS_NUMBERS
 from jaxrm._model.prior import Prior, UserPrior
 from jaxrm._model.program import Program
@@ -83,12 +87,12 @@ class DemandModel:
             usual if self.drift is None else self.drift,
         )
 
-    def needs_rows(self, setting: Setting, past: History | None) -> bool:
-        """Whether seasons differ to this model, so that statistics for each cell are not enough."""
-        if self.is_default and setting.problem.ladders == "own":  # that default is stationary
-            return bool(self.level or self.drift)
-        covariates = past.covariates if past else setting.covariate_samples
-        return any(self.level_and_drift(setting.seasons_differ) + self.covariates_used(covariates))
+    def with_seasons(self, *, level: bool, drift: bool) -> "DemandModel":
+        """A copy that has these settings wherever it had left them out."""
+        model = copy.copy(self)
+        model.level = level if self.level is None else self.level
+        model.drift = drift if self.drift is None else self.drift
+        return model
 
     def covariates_used(self, available: Collection[str]) -> tuple[str, ...]:
         if isinstance(self.prior, Prior):
@@ -135,12 +139,35 @@ class DemandModel:
         return Program(UserPrior(self.prior, names, problem), likelihood, problem, None)
 
 
-def prior_draws(
-    model: DemandModel, problem: Problem, count: int
-) -> Float[np.ndarray, "count T K *M"]:
-    """Draws of mean demand before any data."""
-    keys = jax.random.split(jax.random.key(0), count)
-    return np.broadcast_to(_means(model.bind(problem), problem, keys), (count, *problem.shape))
+def bound_model(
+    model: DemandModel, problem: Problem, samples: Samples, free_elasticity: bool = False
+) -> BoundModel:
+    """On the host. `samples` are the covariates of some typical seasons."""
+    samples = {name: np.asarray(samples[name], float) for name in model.covariates_used(samples)}
+    usual = {name: values.mean(axis=0) for name, values in samples.items()}
+    problem = updated(with_true_demand(problem, None), covariates=usual)
+    if not isinstance(model.prior, MatrixPrior):
+        return BoundModel.of_program(model.bind(problem), problem)
+    prior = model.prior.matrix(problem, model.likelihood.frozen(), samples, free_elasticity)
+    origin = {
+        name: by_column(values).mean(axis=0).astype(np.float32).reshape(values.shape[1:][-1:])
+        for name, values in samples.items()
+    }
+    return BoundModel.of_matrix(prior, problem).replace(origin=origin)
+
+
+def prior_draws(model: BoundModel, count: int) -> Float[np.ndarray, "count T K *M"]:
+    """Draws of mean demand before any data, in a season of usual covariates."""
+    keys, problem = (
+        jax.random.split(jax.random.key(0), count),
+        updated(model.problem, covariates=model.usual),
+    )
+    if model.program is None:
+        assert model.named is not None
+        program = Program(model.named, model.likelihood, problem, None)
+    else:
+        program = model.program.program
+    return np.broadcast_to(_means(program, problem, keys), (count, *problem.shape))
 
 
 @cached_jit
@@ -149,15 +176,48 @@ def _means(program: Program, problem: Problem, keys: PRNGKeyArray) -> Float[Arra
 
 
 class Fitted:
-    """A model together with data. A policy given one starts from what the data say."""
+    """A model, as its code stands now, with data. A policy given one starts from what they say.
 
-    def __init__(self, model: DemandModel, problem: Problem, history: History) -> None:
+    Args:
+        model: It uses the history's covariates or, if that has no seasons, the problem's.
+        problem: The grid. For a history of any prices, its own must rise.
+        history: What was seen.
+        elasticity: A stated belief, for a history of any prices.
+    """
+
+    def __init__(
+        self,
+        model: DemandModel,
+        problem: Problem,
+        history: History,
+        elasticity: Elasticity | None = None,
+    ) -> None:
         self.model, self.problem, self.history = model, problem, history
+        samples = {name: np.asarray(value)[None] for name, value in problem.covariates.items()}
+        weighed = elasticity is not None and elasticity.deviation > 0
+        bound = bound_model(
+            model, problem, history.covariates if history.seasons else samples, weighed
+        )
+        if history.rows.exposure is not None and isinstance(model.likelihood, Binomial):
+            raise ValueError(f"an exposure scales mean demand, which {model.likelihood} bounds")
+        if (prices := history.rows.price) is not None:
+            if problem.usage is not None or (np.diff(problem.prices) <= 0).any():
+                raise ValueError("sales are fitted on the rising prices of one product")
+            bound = bound.replace(off_grid=True)
+        if elasticity is not None and weighed:
+            bound = bound.replace(stated=jax.tree.map(lambda x: np.asarray(x, float), elasticity))
+        elif elasticity is not None:
+            usual = np.exp(np.log(prices if np.size(prices) else problem.prices).mean())  # type: ignore[arg-type]
+            bound = bound.replace(fixed_elasticity=(np.float64(elasticity.mean), usual))
+        self.bound = bound
 
 
 def check_grid(fitted: Fitted, problem: Problem) -> None:
     own = fitted.problem
-    if problem.shape != own.shape or not np.array_equal(problem.prices, own.prices):
+    if fitted.bound.off_grid:
+        if problem.usage is not None or problem.periods != own.periods:
+            raise ValueError(f"a fit of one product's {own.periods} periods needs the same")
+    elif problem.shape != own.shape or not np.array_equal(problem.prices, own.prices):
         raise ValueError(
             f"a posterior belongs to the prices and periods it was fitted on, {own}; "
             f"fit it again on {problem}"

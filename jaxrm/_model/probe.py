@@ -15,7 +15,7 @@ from jaxrm._core.compiling import cached_jit
 from jaxrm._core.problem import Problem
 from jaxrm._model.latents import LatentLayout
 from jaxrm._model.likelihood import LARGEST_MEAN, SMALLEST_MEAN
-from jaxrm._model.program import LinearOutputs, Program
+from jaxrm._model.program import Program
 
 _MOST_POINTS = 64
 _FAR = 4  # linearity is also checked at this multiple of each point
@@ -23,6 +23,11 @@ _TOLERATED_INVALID = 0.05  # of points, as from the far tail of a normal prior o
 _MOST_SCALES = 6  # latents; independent proposals of more would seldom be accepted
 
 Points = Float[np.ndarray, "N D"]
+
+
+class LinearOutputs(NamedTuple):
+    offset: Float[np.ndarray, " C"]
+    jacobian: Float[np.ndarray, "D C"]
 
 
 class ProbeResult(NamedTuple):
@@ -169,7 +174,7 @@ def _evaluate(
 
         def outputs(position: Array) -> tuple[Array, tuple[Array, Array, Array]]:
             run = given.run(problem, position)
-            return program.encode(run.result), (run.result.mean.ravel(), run.log_density, run.valid)
+            return run.result.outputs(), (run.result.mean.ravel(), run.log_density, run.valid)
 
         value, slope, rest = jax.jvp(outputs, (point,), (direction,), has_aux=True)
         return _Values._make((*rest, value, jnp.nan_to_num(slope)))

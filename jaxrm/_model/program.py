@@ -1,23 +1,19 @@
-"""A demand model bound to one grid, and its posterior density given statistics."""
+"""A prior and a likelihood as one numpyro program on one grid."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro import handlers
-from numpyro.distributions.transforms import biject_to
 
 from jaxrm._compat.handlers import isolated
 from jaxrm._core import pytrees
 from jaxrm._core.problem import Problem, check_demand_shape
 from jaxrm._core.tracing import Signature, afresh, is_sealed
-from jaxrm._data.statistics import Statistics
 from jaxrm._model import latents
 from jaxrm._model.forecast import ModelForecast
 from jaxrm._model.latents import Choices, LatentLayout, ProgramRun
@@ -27,8 +23,6 @@ from jaxrm._model.prior import Conjugacy, PriorProgram
 from jaxrm._model.standardise import PartialCentring
 
 Latents = Float[Array, " D"]
-Outputs = Float[Array, " C"]  # each cell's linked mean, then each learnt parameter, unconstrained
-Jacobian = Float[Array, "D C"]  # of the outputs, transposed
 
 _KEPT_PROGRAMS = 64
 
@@ -98,24 +92,6 @@ class Program(pytrees.Node):
         with isolated():
             return handlers.seed(self, key)(problem)
 
-    def encode(self, demand: ModelForecast) -> Outputs:
-        """A draw as one unconstrained vector."""
-        unconstrained = [
-            biject_to(prior.support).inv(demand.parameters[name])[None]
-            for name, prior in self.likelihood.learnt.items()
-        ]
-        return jnp.concatenate([self.likelihood.link(demand.mean).ravel(), *unconstrained])
-
-    def decode(self, outputs: Outputs) -> ModelForecast:
-        """The inverse of `encode`."""
-        cells = self.layout.cells
-        learnt = {
-            name: biject_to(prior.support)(outputs[cells + index])
-            for index, (name, prior) in enumerate(self.likelihood.learnt.items())
-        }
-        mean = self.likelihood.inverse_link(outputs[:cells])
-        return self.demand(mean.reshape(self.layout.shape), learnt)
-
 
 @functools.lru_cache(_KEPT_PROGRAMS)
 def _jitted(skeleton: pytrees.Skeleton) -> Callable[..., tuple]:
@@ -149,79 +125,3 @@ def _layout(signature: Signature) -> LatentLayout:
 
 
 _known_layout = functools.lru_cache(_KEPT_PROGRAMS)(_layout)
-
-
-class LinearOutputs(NamedTuple):
-    """The outputs of a program that is linear in its latents."""
-
-    offset: Float[Array | np.ndarray, " C"]
-    jacobian: Float[Array | np.ndarray, "D C"]
-
-    def at(self, position: Latents) -> Outputs:
-        return jnp.asarray(self.offset) + position @ self.jacobian
-
-
-@dataclasses.dataclass(frozen=True)
-class Target:
-    """The posterior that an `Inference` draws from, as a density over one flat vector of latents.
-
-    The latents are unconstrained, and standardised so that their prior is near N(0, I).
-    """
-
-    program: Program
-    problem: Problem
-    statistics: Statistics
-    linear: LinearOutputs | None = None  # if the program is linear, a matrix that stands in for it
-    first_period: Int[Array, ""] | int = 1  # the periods before it need not be drawn
-
-    @property
-    def size(self) -> int:
-        """The number of latents."""
-        return self.program.layout.size
-
-    def forecast(self, position: Latents) -> ModelForecast:
-        """Demand at these latents."""
-        return self.run(position).result
-
-    def run(self, position: Latents, centring: PartialCentring | None = None) -> ProgramRun:
-        """The prior's program at these latents; `.sites` holds its sites by name."""
-        return self.program.run(self.problem, position, centring)
-
-    def outputs(self, position: Latents) -> Outputs:
-        """Each cell's log mean demand (its logit, if bounded), then the learnt parameters."""
-        if self.linear is not None:
-            return self.linear.at(position)
-        return self.program.encode(self.forecast(position))
-
-    def outputs_and_jacobian(self, position: Latents) -> tuple[Outputs, Jacobian]:
-        """The outputs, and their derivative in each latent."""
-        if self.linear is not None:
-            return self.linear.at(position), jnp.asarray(self.linear.jacobian)
-        along = jax.vmap(lambda each: jax.jvp(self.outputs, (position,), (each,)), 0, (None, 0))
-        return along(jnp.eye(self.size))
-
-    def log_prior(self, position: Latents) -> Float[Array, ""]:
-        """The log prior density, up to a constant."""
-        return self.run(position).log_density
-
-    def log_likelihood(self, outputs: Outputs) -> Float[Array, ""]:
-        """The log probability of all data so far, up to a constant."""
-        demand = self.program.decode(outputs)
-        return self.program.likelihood.log_history(self.statistics, demand.mean, demand.parameters)
-
-    def log_density(
-        self, position: Latents, centring: PartialCentring | None = None
-    ) -> Float[Array, ""]:
-        """The log posterior density, up to a constant."""
-        run = self.run(position, centring)
-        return run.log_density + self.log_likelihood(self.program.encode(run.result))
-
-    def curvature(self, outputs: Outputs) -> Outputs:
-        """The diagonal of the log likelihood's negative Hessian, or 0 where it curves upward."""
-        # Cells do not interact, so one direction serves them all.
-        group = np.maximum(np.arange(len(outputs)) - self.program.layout.cells + 1, 0)
-        directions = jnp.asarray(group == np.arange(group.max() + 1)[:, None], float)
-        hessian_times = jax.vmap(
-            lambda direction: jax.jvp(jax.grad(self.log_likelihood), (outputs,), (direction,))[1]
-        )
-        return jnp.maximum(-(hessian_times(directions) * directions).sum(axis=0), 0)

@@ -27,7 +27,9 @@ from jaxrm._compat.handlers import Site
 class SiteValue(NamedTuple):
     value: Array
     log_density: Float[Array, ""]  # of the site's latents
-    coordinates: Float[Array, "*latents 3"]  # the unconstrained value is [0] + [1] · [2], the latent
+    coordinates: Float[
+        Array, "*latents 3"
+    ]  # the unconstrained value is [0] + [1] · [2], the latent
 
 
 class PartialCentring(NamedTuple):

@@ -5,7 +5,6 @@ Programs that differ only in those numbers are then equal, so editing one compil
 
 import contextlib
 import functools
-from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from jaxrm._core.frozen import key_type
 from jaxrm._core.problem import Problem
 from jaxrm._core.tracing import Signature, Trace
 from jaxrm._model.forecast import ModelForecast
-from jaxrm._model.latents import Choices, LatentLayout
+from jaxrm._model.latents import Choices
 from jaxrm._model.likelihood import Parameters
 from jaxrm._model.program import Latents, Program
 from jaxrm._model.standardise import PartialCentring
@@ -59,10 +58,6 @@ class TracedProgram(Program):
         return ModelForecast(
             *self._replay("sample", problem, rng.as_threefry(key)), self.likelihood
         )
-
-    def without_prior(self, layout: LatentLayout) -> Self:
-        """With a layout and a likelihood alone. It cannot be run."""
-        return self.replace(traces={}, constants={}, layout=layout)
 
     def _add(
         self, name: str, method: object, source: Program, problem: Problem, *others: PyTree

@@ -75,7 +75,9 @@ def _sites(terms: dict[str, Term], effects: dict[str, np.ndarray]) -> list[Site]
     """`effects` turn a latent into the effect of one unit of a covariate."""
     sites: list[Site] = []
 
-    def add(name: str, shape: tuple[int, ...], *prior: np.ndarray, degrees: float, pooled: bool) -> None:
+    def add(
+        name: str, shape: tuple[int, ...], *prior: np.ndarray, degrees: float, pooled: bool
+    ) -> None:
         index = sum(site.index.size for site in sites) + np.arange(math.prod(shape)).reshape(shape)
         axes = tuple(range(len(shape) * pooled))
         sites.append(Site(name, index, *(np.asarray(x, float) for x in prior), degrees, axes))  # type: ignore[call-arg]
@@ -101,7 +103,9 @@ def _with_traits(
         name: (term.time[0].size, term.scale, term.degrees, term.pooled)
         for name, term in terms.items()
     }
-    kinds |= {name: (x.size, x.reshape(-1, 1), _EFFECT_DEGREES, True) for name, x in effects.items()}
+    kinds |= {
+        name: (x.size, x.reshape(-1, 1), _EFFECT_DEGREES, True) for name, x in effects.items()
+    }
     size = sum(kind[0] for kind in kinds.values())
     index = np.arange((products + count) * size).reshape(-1, size).T
     sites, first, zero = [], 0, np.zeros(())

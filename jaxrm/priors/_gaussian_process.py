@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -21,12 +21,13 @@ from jaxrm.priors._basis import KERNELS, TensorBasis, distances, eigenbasis
 _Setting: TypeAlias = float | dist.Distribution
 _Settings: TypeAlias = dict[str, _Setting]
 _Kernel: TypeAlias = Callable[..., np.ndarray]
+_PRICE_SHARE = 5 / 16
 _JITTER = 1e-4  # keeps a float32 Cholesky factor of a smooth kernel finite
 
 
 def gaussian_process(
     time_scale: _Setting = 3,
-    price_scale: _Setting = 2.5,
+    price_scale: _Setting | None = None,
     *,
     amplitude: _Setting = 1,
     mean: _Setting = 0,
@@ -41,7 +42,8 @@ def gaussian_process(
 
     Args:
         time_scale: The length scale, in periods.
-        price_scale: The length scale, in money.
+        price_scale: The length scale, in money. Default: 5/16 of the ladder's range, which is the
+            paper's 2.5 on its prices from 1 to 9.
         amplitude: The standard deviation of log demand.
         mean: The mean of log demand.
         kernel: "rbf", which is exp(-r²/2), or the rougher "matern52", "matern32" or "matern12".
@@ -49,7 +51,11 @@ def gaussian_process(
             99.999% of the variance; learnt scales interpolate between evenly spread knots.
     """
     given = {"time_scale": time_scale, "price_scale": price_scale, "amplitude": amplitude}
-    settings = {name: _setting(name, value, checks.positive) for name, value in given.items()}
+    settings = {
+        name: _setting(name, value, checks.positive)
+        for name, value in given.items()
+        if value is not None or name != "price_scale"
+    }
     settings["mean"] = _setting("mean", mean, checks.number)
     correlation = KERNELS[checks.one_of("kernel", kernel, KERNELS)]
     rank = checks.whole_number("rank", rank, least=4)
@@ -68,6 +74,8 @@ def _build(
     settings: _Settings, correlation: _Kernel, rank: int, problem: Problem, _: Likelihood | None
 ) -> BuiltPrior:
     axes = np.arange(problem.periods, dtype=float), np.asarray(problem.prices)
+    span = np.linalg.norm(np.ptp(axes[1], axis=0)) or np.float64(1)
+    settings = {"price_scale": _PRICE_SHARE * span} | settings
     scales = settings["time_scale"], settings["price_scale"]
     if any(isinstance(scale, dist.Distribution) for scale in scales):
         return BuiltPrior(Partial(_learnt_scales, settings, correlation, _knots(axes, rank)))
@@ -78,7 +86,7 @@ def _build(
     return BuiltPrior(Partial(_fixed_scales, settings, TensorBasis.leading(time, price, rank)))
 
 
-def _setting(name: str, value: _Setting, check: Callable[[str, float], float]) -> _Setting:
+def _setting(name: str, value: Any, check: Callable[[str, float], float]) -> _Setting:
     return value if isinstance(value, dist.Distribution) else check(name, value)
 
 

@@ -60,7 +60,9 @@ class Ladder(NamedTuple):
         position = (above - above.min(axis=0) - width / 2) / np.where(width > 0, width, 1)
         least = np.where(prices > 0, prices, np.maximum(high, middle)).min(axis=0)
         log_price = np.log(np.maximum(prices, least / 2) / middle)  # 0 counts as half the next
-        return cls(above, position, (position + np.apply_along_axis(_ranks, 0, prices)) / 2, log_price)
+        return cls(
+            above, position, (position + np.apply_along_axis(_ranks, 0, prices)) / 2, log_price
+        )
 
     def basis(self, on_knots: Callable[[np.ndarray], np.ndarray]) -> Float[np.ndarray, "K F *M"]:
         """Functions of a product's own price, from their values at rising coordinates."""
