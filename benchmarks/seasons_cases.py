@@ -1,6 +1,7 @@
 """Synthetic markets and histories whose seasons differ, and the hierarchy in plain numpyro."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +13,42 @@ from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
 import jaxrm
-from jaxrm._data.rows import Sales
+from jaxrm._inference.fit import posterior_of
+from jaxrm._model.history import History
+from jaxrm._model.model import Fitted
 from jaxrm.markets import Season, SeasonalMarket
 
 PROBLEM = jaxrm.Problem(prices=[2, 3, 4, 5, 6], periods=10, stock=40)
 CENTRES, SPREADS = np.array([1.4, 0.4, 0, 0]), np.array([0.5, 0.15, 0.5, 0.5])
 DISPERSION = dist.LogNormal(2.0, 0.5)
 LEVEL_SCALE, DRIFT_SCALE = 0.5, 0.1  # of the library's half-normal priors
+
+
+class Sales(NamedTuple):
+    season: np.ndarray
+    period: np.ndarray
+    price: np.ndarray
+    count: np.ndarray
+    censored: np.ndarray
+    covariates: Mapping[str, np.ndarray] | None = None  # by season
+
+    def only(self, rows: np.ndarray) -> "Sales":
+        return Sales(*(column[rows] for column in self[:5]), self.covariates)
+
+    def history(self) -> History:
+        columns = zip(("season", "period", "price", "demand", "censored"), self, strict=False)
+        return History.of_sales(**dict(columns), covariates=self.covariates)
+
+
+def fit(
+    model: jaxrm.DemandModel | None,
+    sales: Sales,
+    problem: jaxrm.Problem = PROBLEM,
+    draws: int = 1000,
+) -> jaxrm.Posterior:
+    """As a file is fitted. The default model has a level and a drift."""
+    model = jaxrm.DemandModel(level=True, drift=True) if model is None else model
+    return posterior_of(Fitted(model, problem, sales.history()), jaxrm.Laplace(), draws, 0)
 
 
 def log_mean(b: ArrayLike, period: ArrayLike, price: ArrayLike, event: ArrayLike) -> ArrayLike:

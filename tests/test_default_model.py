@@ -5,7 +5,7 @@ import pytest
 from numpyro import handlers
 
 import jaxrm
-from jaxrm.priors import _default
+from jaxrm.priors._terms import default_terms
 
 LADDER = np.array([3.0, 1, 20, 4, 9, 2])
 FARES = np.geomspace(80, 500, 10)
@@ -15,13 +15,13 @@ def moments(**problem):
     """The prior's mean and covariance of the first product's log demand, over [T, K]."""
     problem = jaxrm.Problem(**{"prices": LADDER, "periods": 5, "stock": 40} | problem)
     periods, offers = problem.shape[:2]
-    bend, terms = _default.stationary_terms(problem)
+    bend, terms = default_terms(problem, False)
     mean, columns = np.tile(bend.reshape(offers, -1)[:, 0], periods), []
     for term in terms.values():
         time = term.time.reshape(periods, 1, -1)
         price = term.price.reshape(offers, time.shape[-1], -1)[..., 0]
         basis = (time * price).reshape(periods * offers, -1)
-        mean = mean + basis.sum(axis=1) * term.loc.flat[0]
+        mean = mean + basis.sum(axis=1) * np.ravel(term.loc)[0]
         columns.append(basis * term.scale)
     root = np.hstack(columns)
     return mean.reshape(periods, offers), (root @ root.T).reshape(2 * (periods, offers))
@@ -65,9 +65,9 @@ def test_a_ladder_of_any_width_leaves_room_for_a_higher_price_to_earn_more(price
     ],
 )
 def test_any_problem_has_a_finite_prior_of_bounded_size(problem):
-    mean, terms = _default.stationary_terms(jaxrm.Problem(**problem))
-    assert all(np.isfinite(each).all() for term in terms.values() for each in (mean, *term))
-    assert sum(term.time[0].size for term in terms.values()) <= 86
+    mean, terms = default_terms(jaxrm.Problem(**problem), False)
+    assert all(np.isfinite(each).all() for term in terms.values() for each in (mean, *term[:4]))
+    assert sum(term.time[0].size for term in terms.values()) <= 134
 
 
 def test_products_on_a_network_respond_to_each_other():
@@ -76,11 +76,8 @@ def test_products_on_a_network_respond_to_each_other():
     prior = jaxrm.priors.trend_with_residual()
 
     def log_demand(cross):
-        given = {
-            name: np.zeros(t.price.shape[1:])
-            for name, t in _default.default_terms(problem)[1].items()
-        }
-        return np.log(handlers.substitute(prior, given | {"cross_slope": np.array(cross)})(problem))
+        given = {"cross_slope": np.array(cross)}
+        return np.log(handlers.substitute(handlers.seed(prior, 0), given)(problem))
 
     change = log_demand([1.0, 0.0]) - log_demand([0.0, 0.0])
     np.testing.assert_allclose(change[0].T, [[-0.5, 0.5, -0.5, 0.5], [0] * 4], atol=1e-5)

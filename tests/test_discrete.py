@@ -6,14 +6,13 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+import seasons_cases as cases
 from nuts_cases import assert_few_diverged, may_diverge
 from scipy import special, stats
 
 import jaxrm
+from jaxrm._core.compiling import cached_jit
 from jaxrm._core.problem import Observation
-from jaxrm._data.rows import Sales
-from jaxrm._inference.seasons import fit_seasons
-from jaxrm._inference.seasons.host import call
 
 PROBLEM = jaxrm.Problem(prices=[1, 2, 3], periods=2, stock=20)
 CURVES = np.array([[1, 0.6, 0.3], [1, 0.8, 0.7], [1, 0.3, 0.2]])
@@ -110,10 +109,12 @@ def test_with_a_level_a_fit_a_file_and_a_policy_all_weigh_the_values_by_their_ev
     slopes = np.log(posterior.demand[:, 0, 0] / posterior.demand[:, 0, 1])
     np.testing.assert_allclose(slopes, 0.5 - 0.1 * posterior.sites["flat"], atol=1e-3)
 
-    sales = Sales(season, period + 1, offer.ravel() + 1.0, count.ravel(), period < 0)
-    with pytest.warns(UserWarning, match="do not settle.*'flat'"):
-        assert fit_seasons(model, PROBLEM, sales).site("flat")[0] == (flat > 0.5)
+    sales = cases.Sales(season, period + 1, offer.ravel() + 1.0, count.ravel(), period < 0)
+    assert cases.fit(model, sales, PROBLEM, 4000).sites["flat"].mean() == pytest.approx(
+        flat, abs=0.05
+    )
 
+    @cached_jit
     def drawn_slopes(belief, rows, key):
         def season(state, rows):
             state = belief.update(PROBLEM, state)
@@ -125,5 +126,5 @@ def test_with_a_level_a_fit_a_file_and_a_policy_all_weigh_the_values_by_their_ev
 
     belief = jaxrm.ts_dp(model).prepare(PROBLEM, seasons=seasons).belief
     rows = Observation(period.reshape(-1, 2) + 1, offer, count, count < 0)
-    slopes = call(drawn_slopes, belief, rows, jax.random.key(0))
+    slopes = drawn_slopes(belief, rows, jax.random.key(0))
     assert (slopes < 0.45).mean() == pytest.approx(flat, abs=0.08)

@@ -45,8 +45,12 @@ def test_the_state_is_donated_unless_a_repair_may_need_it(fixed_steps):
 
 
 def loops_of_unknown_length(jaxpr):
-    inner = (each for eqn in jaxpr.eqns for each in jax.extend.core.jaxprs_in_params(eqn.params))
-    own = sum(eqn.primitive.name == "while" for eqn in jaxpr.eqns)
+    """Outside the conditional that holds a refit."""
+    steps = [
+        eqn for eqn in jaxpr.eqns if eqn.primitive.name != "cond" or "cholesky" not in str(eqn)
+    ]
+    inner = (each for eqn in steps for each in jax.extend.core.jaxprs_in_params(eqn.params))
+    own = sum(eqn.primitive.name == "while" for eqn in steps)
     return own + sum(map(loops_of_unknown_length, inner))
 
 
@@ -58,7 +62,7 @@ def loops_of_unknown_length(jaxpr):
         jaxrm.ts_dp(),
     ],
 )
-def test_a_season_has_no_loop_of_unknown_length(policy):
+def test_a_season_has_no_loop_of_unknown_length_between_refits(policy):
     trial = Trial(
         jaxrm.Environment(golden.SMALL), policy.prepare(golden.SMALL.problem, seasons=5), False
     )

@@ -22,7 +22,7 @@ import jaxrm
 from jaxrm import priors
 from jaxrm._compat import handlers as compat
 from jaxrm._model import probe
-from jaxrm._model.model import prior_draws
+from jaxrm._model.model import bound_model, prior_draws
 
 PROBLEM = jaxrm.Problem(prices=[3, 1, 2], periods=4, stock=12)
 NETWORK = jaxrm.Problem(
@@ -112,8 +112,8 @@ def test_a_prior_may_use_prices_in_python_or_build_on_the_catalogue():
     def prior(problem):
         return priors.exponential()(problem) * float(np.max(problem.prices))
 
-    scaled = prior_draws(jaxrm.DemandModel(prior), PROBLEM, 5)
-    plain = prior_draws(jaxrm.DemandModel(priors.exponential()), PROBLEM, 5)
+    scaled = prior_draws(bound_model(jaxrm.DemandModel(prior), PROBLEM, {}), 5)
+    plain = prior_draws(bound_model(jaxrm.DemandModel(priors.exponential()), PROBLEM, {}), 5)
     np.testing.assert_allclose(scaled, 3 * plain, rtol=1e-5)
 
 

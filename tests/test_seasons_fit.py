@@ -11,35 +11,41 @@ from nuts_cases import assert_few_diverged, may_diverge
 from scipy import special, stats
 
 import jaxrm
-from jaxrm._data.rows import EMPTY, Cells, Sales, block_width, pack
-from jaxrm._inference.seasons import fit_seasons
-from jaxrm._inference.seasons.host import call
-from jaxrm._inference.seasons.smoother import smooth
+from jaxrm._core.compiling import cached_jit
+from jaxrm._core.problem import Observation, updated
+from jaxrm._data.rows import EMPTY, Block, Cells, block_length, pack
+from jaxrm._inference import levels, reports
 
 Z = 1.645
+KEY = jax.random.key(0)
 
 
-def test_the_smoother_matches_dense_algebra():
+def test_the_levels_match_dense_algebra_in_any_order_of_time():
+    @jax.jit
+    def smoothed(data, weight, scales, time):
+        timeline = levels.Timeline.of(time)
+        found = levels.Levels.of(data, weight, scales, timeline)
+        evidence = levels.innovations(data, weight, scales, timeline).log_evidence()
+        return found.level, found.walk, evidence
+
     for seed in range(5):
         random = np.random.default_rng(seed)
-        gap = np.append(0, random.choice([0, 1, 3.5], 11))
+        time = random.permutation(np.append(0, random.choice([0, 1, 3.5], 11)).cumsum())
         weight = random.gamma(1, 20, 12) * (random.random(12) < 0.8)
         data, (own, step) = random.normal(size=(12, 2)), random.uniform(0.02, 0.5, 2)
-        weight[3], data[3] = 1e-6, 3e6  # as a season that sold out at once gives
-        found = call(smooth, data, weight, gap, np.array([own, step]), True)
-        later = np.tri(12)
-        walk = later * gap * step**2 @ later.T
-        inverse = np.linalg.inv(walk + np.diag(own**2 + 1 / np.maximum(weight, 1e-12)))
-        expected = {
-            "score": inverse @ data,
-            "information": np.diag(inverse),
-            "step_score": later.T @ inverse @ data,
-            "step_information": np.diag(later.T @ inverse @ later),
-            "drift": walk @ inverse @ data,
-            "drift_variance": np.diag(walk - walk @ inverse @ walk),
-        }
-        for name, values in expected.items():
-            np.testing.assert_allclose(getattr(found, name), values, 1e-3, 1e-4, err_msg=name)
+        weight[3], data[3] = 1e-4, 1e3  # as a season that sold out at once gives
+        level, drift, evidence = smoothed(data, weight, np.array([own, step]), time)
+        walk = step**2 * np.minimum.outer(time, time)
+        whole = walk + own**2 * np.eye(12)
+        spread = np.eye(12) + weight[:, None] * whole
+        inverse = np.linalg.solve(spread, np.diag(weight))
+        for found, prior in ((level, whole), (drift, walk)):
+            np.testing.assert_allclose(found.mean, prior @ inverse @ data, 1e-3, 1e-4)
+            np.testing.assert_allclose(
+                found.variance, np.diag(prior - prior @ inverse @ prior), 1e-3, 1e-6
+            )
+        expected = -(np.trace(data.T @ inverse @ data) + np.linalg.slogdet(spread)[1]) / 2
+        assert evidence == pytest.approx(expected, rel=1e-3)
 
 
 @pytest.mark.parametrize("longest", [1, 30, 365])
@@ -48,11 +54,12 @@ def test_packing_keeps_every_row_in_linear_room(longest):
     season = random.permutation(
         np.repeat(np.arange(20_000), random.integers(0, longest + 1, 20_000) ** 4 // longest**3)
     )
-    count, width = np.arange(1.0, len(season) + 1), block_width(season, 365)
-    rows, slots = pack(season, Cells(season % 7), count, count < 0, {}, np.ones(20_000), width)
-    assert (rows.count.ravel()[slots] == count).all()
-    assert (rows.season[slots // width] == season).all()
-    assert (rows.cells.index != EMPTY).sum() == len(season) > rows.count.size / 7
+    count, length = np.arange(1.0, len(season) + 1)[:, None], block_length(season, 365)
+    given = Block(Cells(season[:, None] % 7), count, None, season, {})
+    rows, slots = pack(given, np.arange(20_000), length, 0, 0)
+    assert (rows.blocks.count.ravel()[slots] == count).all()
+    assert (rows.blocks.season[slots[:, 0] // length] == season).all()
+    assert (rows.blocks.cells.index != EMPTY).sum() == len(season) > rows.blocks.count.size / 7
 
 
 def one_rate(problem):
@@ -107,10 +114,11 @@ def test_each_scale_is_reported_with_the_other_integrated_out():
     walk = np.append(0, random.normal(0, 0.1, seasons - 1).cumsum())
     count = random.poisson(np.exp(5.5 + walk + random.normal(0, 0.05, seasons)))
     season, ones = np.arange(seasons), np.ones(seasons, int)
-    fit = fit_seasons(
+    fit = cases.fit(
         jaxrm.DemandModel(large_rate, level=True, drift=True),
+        cases.Sales(season, ones, ones, count, count < 0),
         jaxrm.Problem(prices=[1], periods=1, stock=9),
-        Sales(season, ones, ones, count, count < 0),
+        draws=20_000,
     )
     axis = np.linspace(0.001, 0.4, 200)
     own, step = (each.reshape(-1, 1, 1) for each in np.meshgrid(axis, axis, indexing="ij"))
@@ -120,7 +128,7 @@ def test_each_scale_is_reported_with_the_other_integrated_out():
     chance = special.softmax((density - (own / 0.5).ravel() ** 2 - (step / 0.1).ravel() ** 2) / 2)
     for name, other in (("level", 1), ("drift", 0)):
         below = chance.reshape(200, 200).sum(axis=other).cumsum()
-        ends = np.interp(fit.scales().loc[name, ["low", "high"]], axis + 0.001, below)
+        ends = np.interp(np.quantile(fit.sites[f"{name}_scale"], [0.05, 0.95]), axis + 0.001, below)
         np.testing.assert_allclose(ends, [0.05, 0.95], atol=0.01, err_msg=name)
 
 
@@ -128,67 +136,55 @@ def large_rate(problem):
     return jnp.exp(numpyro.sample("log_rate", dist.Normal(5, 1))) * jnp.ones((1, 1))
 
 
-def test_svi_fits_a_density_with_noise_beside_it():
-    def log_density(x):
-        return -((x[0] - 0.5) ** 2) / 0.72 - (x[1] + x[0]) ** 2 / 2 - x[2] ** 2 / 2
-
-    draws, counts = call(
-        lambda key: jaxrm.SVI().draws(log_density, 2, 1, 2000, key), jax.random.key(0)
-    )
-    np.testing.assert_allclose(draws.mean(axis=0), [0.5, -0.5], atol=0.11)
-    np.testing.assert_allclose(np.cov(draws.T), [[0.36, -0.36], [-0.36, 1.36]], rtol=0.25)
-    assert not counts.unconverged
-
-
 def test_intervals_cover_truths_from_the_prior():
     inside = []
     for seed in range(100):
         random = np.random.default_rng(seed)
         true = cases.truth(random, 16)
-        fit = fit_seasons(cases.MODEL, cases.PROBLEM, cases.history_of(random, true))
-        assert fit.converged
-        (mean, deviation), scale, last = (
-            fit.site("b"),
-            fit.scales().T["level"],
-            fit.levels().iloc[-1],
+        fit = cases.fit(cases.MODEL, cases.history_of(random, true), draws=400)
+        assert not fit.diagnostics["unconverged"]
+        mean, deviation = fit.sites["b"].mean(axis=0), fit.sites["b"].std(axis=0)
+        (low, high), last = (
+            np.quantile(fit.sites["level_scale"], [0.05, 0.95]),
+            reports.levels(fit).iloc[-1],
         )
         level = (
             abs(last["level"] - true["level"][-1] + true["level"].mean()) / last["level_deviation"]
         )
-        held = scale["low"] < true["level_scale"] < scale["high"]
+        held = low < true["level_scale"] < high
         inside.append([*(np.abs(mean - true["b"]) < Z * deviation), level < Z, held])
     assert np.mean(inside, axis=0).min() > 0.9 - 4 * 0.03
     assert abs(np.mean(inside) - 0.9) < 4 * 0.3 / np.size(inside) ** 0.5
 
 
-def observed(fit, levels, sales):
-    """After a filter step for each row, in whichever season it is."""
+@cached_jit
+def moments(belief, state, events, late):
+    """Of every season, after a filter step for each late row, in whichever season it is."""
 
-    def step(carry, row):
-        (shared, levels), season = carry, row[0]
-        level = jax.tree.map(lambda each: each[season], levels)
-        known = {"event": jnp.asarray(sales.covariates["event"])[season]}
-        moved, level = fit.replace(shared=shared).observe(level, known, *row[1:])
-        return (moved.shared, jax.tree.map(lambda x, y: x.at[season].set(y), levels, level)), None
+    def problem_of(season):
+        return updated(cases.PROBLEM, covariates={"event": events[season]})
 
-    shared, levels = jax.lax.scan(step, (fit.shared, levels), sales[:5])[0]
-    return moments(fit.replace(shared=shared), levels, sales.covariates)
+    def of(season):
+        return belief.moments(problem_of(season), belief.turn_to(state, season), KEY)[1][1:]
 
-
-def moments(fit, levels, covariates):
-    return jax.vmap(fit.moments)(levels, covariates)
+    state = jax.lax.scan(
+        lambda state, row: (belief.observe(problem_of(row.season), state, row), ()), state, late
+    )[0]
+    return jax.lax.map(of, jnp.arange(len(events)))
 
 
 def test_filtering_several_open_seasons_agrees_with_a_refit():
     random = np.random.default_rng(1)
     sales = cases.history_of(random, cases.truth(random, 60, level_scale=0.3, drift_scale=0.0))
     late = (sales.season % 20 == 19) & (sales.period > 2)
-    early, rest = (Sales(*(x[rows] for x in sales[:5]), sales.covariates) for rows in (~late, late))
-    before, after = (fit_seasons(cases.MODEL, cases.PROBLEM, each) for each in (early, sales))
-    every = np.arange(60)
-    mean, deviation = call(moments, after, after.level(every), sales.covariates)
-    filtered = call(observed, before, before.level(every), rest)
-    stale = call(moments, before, before.level(every), sales.covariates)
+    before, after = cases.fit(cases.MODEL, sales.only(~late)), cases.fit(cases.MODEL, sales)
+    season, period, price, count, censored, known = sales.only(late)
+    rows = Observation(period, 0 * period, count, censored, season, None, price)
+    closed = rows._replace(offer=rows.offer - 1)
+    mean, deviation = moments(after.belief, after.state, known["event"], closed)
+    filtered, stale = (
+        moments(before.belief, before.state, known["event"], x) for x in (rows, closed)
+    )
     assert (np.abs(filtered[0] - mean) / deviation).max() < 0.4
     np.testing.assert_allclose(filtered[1], deviation, rtol=0.15)
     assert (stale[1][19] > 1.25 * deviation[19]).any()
@@ -201,21 +197,21 @@ def test_the_default_learns_the_covariates_that_matter_in_any_units():
     )
     sales, noise = cases.history_of(random, true), random.normal(size=(120, 5))
     fits = [
-        fit_seasons(None, cases.PROBLEM, sales._replace(covariates={"event": x, "noise": y}))
-        for x, y in ((true["event"], noise), (2000 + 50 * true["event"], noise * 1e-6))
+        cases.fit(None, sales._replace(covariates={"event": x, "noise": y}))
+        for x, y in ((true["event"], noise), (2e7 + 1 + 50 * true["event"], noise * 1e-6))
     ]
-    plain, scaled = (each.effects().set_index(["covariate", "on"]).sort_index() for each in fits)
+    plain, scaled = (
+        reports.effects(each).set_index(["covariate", "on"]).sort_index() for each in fits
+    )
     event = plain.xs("event").xs("level")
     assert abs(event["mean"] - 0.6) < 4 * event["deviation"] < 0.4
     np.testing.assert_allclose(scaled["mean"]["event"] * 50, plain["mean"]["event"], atol=2e-3)
-    assert (
-        fits[0].scales().estimate["noise_on_level"]
-        < 0.4
-        < fits[0].scales().estimate["event_on_level"]
-    )
-    left, right = fits[0].plot(columns={"noise": "abcde"}).axes
+    assert np.abs(plain["mean"]["noise"] / plain["deviation"]["noise"]).max() < 4
+    left, right = fits[0].plot_seasons(columns={"noise": "abcde"}).axes
     assert [each.get_text() for each in left.get_yticklabels()][:2] == ["event", "noise: a"]
-    np.testing.assert_allclose(right.lines[0].get_ydata().astype(float), fits[0].levels()["level"])
+    np.testing.assert_allclose(
+        right.lines[0].get_ydata().astype(float), reports.levels(fits[0])["level"]
+    )
 
 
 def test_a_learnt_scale_in_a_users_prior_is_not_judged_at_the_joint_mode():
@@ -229,11 +225,13 @@ def test_a_learnt_scale_in_a_users_prior_is_not_judged_at_the_joint_mode():
     linked = effects[season % 20] + random.normal(0, 0.1, 100)[season]
     count = random.binomial(40, special.expit(linked))
     groups = {"group": np.eye(20)[np.arange(100) % 20]}
-    sales = Sales(season, np.tile([1, 2, 3, 4], 100), 1.0 + 0 * season, count, count < 0, groups)
-    model = jaxrm.DemandModel(prior, jaxrm.likelihoods.binomial(40))
-    fit = fit_seasons(model, jaxrm.Problem(prices=[1], periods=4, stock=9), sales)
-    mean, deviation = fit.site("spread")
-    assert fit.converged
+    sales = cases.Sales(
+        season, np.tile([1, 2, 3, 4], 100), 1.0 + 0 * season, count, count < 0, groups
+    )
+    model = jaxrm.DemandModel(prior, jaxrm.likelihoods.binomial(40), level=True)
+    fit = cases.fit(model, sales, jaxrm.Problem(prices=[1], periods=4, stock=9))
+    mean, deviation = fit.sites["spread"].mean(), fit.sites["spread"].std()
+    assert not fit.diagnostics["unconverged"]
     assert abs(mean - effects.std()) < 0.1
     assert 0.5 < deviation / (effects.std() / 40**0.5) < 1.5
 

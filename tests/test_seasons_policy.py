@@ -7,10 +7,9 @@ import pytest
 import seasons_cases as cases
 
 import jaxrm
+from jaxrm._core.compiling import cached_jit
 from jaxrm._core.problem import Observation, updated
-from jaxrm._data.rows import Sales
-from jaxrm._inference.seasons import fit_seasons
-from jaxrm._inference.seasons.host import call
+from jaxrm._data.rows import Rows
 
 PROBLEM = jaxrm.Problem(prices=cases.PROBLEM.prices, periods=10, stock=40, covariates={"event": 0})
 KEY = jax.random.key(0)
@@ -24,6 +23,7 @@ def test_the_default_policy_learns_weekdays_and_events():
     assert not summary[["unconverged", "lost_observations", "failed_plans"]].any()
 
 
+@cached_jit
 def replay(policy, rows, events, key):
     """As each season opens and in each period: the moments of log demand, and the offer."""
 
@@ -42,8 +42,9 @@ def replay(policy, rows, events, key):
     return jax.lax.scan(season, policy.init(PROBLEM, key), (rows, events))[1]
 
 
-def moments(fit, season, covariates):
-    return fit.moments(fit.level(season), covariates)
+@cached_jit
+def moments(belief, state, event):
+    return belief.moments(updated(PROBLEM, covariates={"event": event}), state, KEY)[1][1:]
 
 
 @pytest.fixture(scope="module")
@@ -64,7 +65,7 @@ def played():
     def play(last):
         offer[-1], count[-1], censored[-1] = 2, last, False
         rows = Observation(np.tile(np.arange(1, 11), (30, 1)), offer, count, censored)
-        return call(replay, policy, rows, true["event"], KEY)
+        return jax.device_get(replay(policy, rows, true["event"], KEY))
 
     return sales, play
 
@@ -73,10 +74,10 @@ def test_the_policy_holds_the_posterior_of_its_history_read_as_a_file(played):
     sales, play = played
     (means, deviations), _ = play(4)
     for season, error in ((24, 0.1), (29, 0.5)):  # just refitted, and just before the next refit
-        known = {"event": sales.covariates["event"][: season + 1]}
-        past = Sales(*(each[sales.season < season] for each in sales[:5]), known)
-        fit = fit_seasons(cases.MODEL, cases.PROBLEM, past)
-        mean, deviation = call(moments, fit, np.int32(season), {"event": known["event"][-1]})
+        events = sales.covariates["event"]
+        past = sales.only(sales.season < season)._replace(covariates={"event": events[:season]})
+        fit = cases.fit(cases.MODEL, past)
+        mean, deviation = moments(fit.belief, fit.state, events[season])
         assert np.abs((means[season] - mean.ravel()) / deviation.ravel()).max() < error
         np.testing.assert_allclose(deviations[season], deviation.ravel(), rtol=error / 2)
 
@@ -101,9 +102,8 @@ def test_a_refit_is_skipped_and_not_masked_under_vmap():
 def test_only_models_that_need_rows_keep_them():
     def keeps_rows(model, market):
         policy = jaxrm.ts_dp(model).prepare(market.problem, seasons=5, market=market)
-        return not hasattr(
-            jax.eval_shape(lambda: policy.belief.init(market.problem, KEY)), "statistics"
-        )
+        state = jax.eval_shape(lambda: policy.belief.init(market.problem, KEY))
+        return isinstance(state.data, Rows)
 
     still, drift = jaxrm.markets.named("poisson-falling"), jaxrm.markets.named("drift")
     assert keeps_rows(None, drift)

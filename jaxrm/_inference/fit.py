@@ -1,5 +1,7 @@
 """Fit a model to observations, outside a simulation."""
 
+from __future__ import annotations
+
 import math
 import warnings
 from collections.abc import Iterable, Sequence
