@@ -90,7 +90,7 @@ def posterior_of(fitted: Fitted, inference: Inference | None, draws: int, seed: 
 
 
 def _check_repeated_prices(fitted: Fitted) -> None:
-    """A price that the ladder holds twice names neither place, unless the prior takes them as one."""
+    """A price that the ladder holds twice is ambiguous, unless the prior takes both as one."""
     problem, offer = fitted.problem, fitted.history.rows.offer
     prices = problem.prices.reshape(len(problem.prices), -1)
     same = prices[:, None] == prices  # [K, K, M]

@@ -1,8 +1,8 @@
 """The seasons' levels, given the shared latents: a random walk, plus each season's own noise.
 
-To second order, a season's rows are one noisy observation of its level, whose value is linear in the
-latents. A Kalman filter then integrates all the levels out (Durbin and Koopman, 2012, section 6.2).
-A line is such a linear function: its value at latents of zero, and then its slopes.
+To second order, a season's rows are one noisy observation of its level, whose value is linear in
+the latents. A Kalman filter then integrates all the levels out (Durbin and Koopman, 2012, section
+6.2). A line is such a linear function: its value at latents of zero, and then its slopes.
 """
 
 from typing import NamedTuple
@@ -140,8 +140,8 @@ def drawn(
 ) -> Seasons:
     """Levels from two rows of standard normal noise, or three with a drift.
 
-    This is the simulation smoother of Durbin and Koopman (2002). It follows the scales, so a sampler
-    that moves the noise meets no funnel.
+    This is the simulation smoother of Durbin and Koopman (2002). It follows the scales, so a
+    sampler that moves the noise meets no funnel.
     """
     levels, weight = scales[LEVEL] * noise[1], floored(weight)
     if timeline is not None:

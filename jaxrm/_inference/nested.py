@@ -97,7 +97,7 @@ def given_scales(
 
 
 def _linearised(model: BoundModel, position: Latents) -> tuple[Outputs, Float[Array, "C D"]]:
-    """Each cell's linked mean, then the latents of the likelihood's parameters; and the Jacobian."""
+    """Each cell's linked mean, then the likelihood's latents; and their Jacobian."""
 
     def outputs(at: Latents) -> tuple[Outputs, Outputs]:
         found = jnp.append(model.predictor.linked(at, {}, None), at[model.parameter_latents])

@@ -140,7 +140,8 @@ class Posterior(Drawn):
         return arviz.from_dict({"posterior": chain}, **labels)
 
     def __repr__(self) -> str:
-        return f"Posterior({self.model}, {self.belief.parts.method}, {len(self.history):,} observations)"
+        method = self.belief.parts.method
+        return f"Posterior({self.model}, {method}, {len(self.history):,} observations)"
 
     def _repr_html_(self) -> str:
         table = self.summary().to_html(float_format="{:.3g}".format)

@@ -186,7 +186,7 @@ def _past(parts: Parts, history: History) -> Past:
 def packed(
     model: BoundModel, history: History, time: np.ndarray, censored: bool, room: Room
 ) -> tuple[Rows, Int[np.ndarray, "N M"]]:
-    """A history as `Rows`, and the flat slot of each count. Missing covariates are the usual ones."""
+    """A history as `Rows`, and the flat slot of each count. Missing covariates are as usual."""
     counts = model.counts(history.rows, model.problem.prices, censored)
     covariates = {
         name: history.covariates[name]

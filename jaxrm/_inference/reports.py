@@ -63,7 +63,7 @@ def _typical(target: Target, latents: Latents, seasons: Array) -> Float[Array, "
 
 
 def _seasons(target: Target, latents: Latents) -> Float[Array, "6 S"]:
-    """The mean and variance of each level; of each drift; and of each level without its own rows."""
+    """The mean and variance of each level, of each drift, and of each level before its rows."""
     if (found := levels_given(target, latents)) is None:
         return jnp.zeros((6, 1))
     walk = found.walk or jax.tree.map(jnp.zeros_like, found.level)
@@ -91,8 +91,8 @@ def effects(posterior: Drawn) -> pd.DataFrame:
     """What one unit of each covariate adds to the linked mean, averaged over the grid.
 
     The unit is that from 0 to 1 if the covariate's average lies there, as an indicator's does, and
-    otherwise the one around its average. A category is compared with the average category. An effect
-    on "price" is that at the top of the ladder less that at the bottom.
+    otherwise the one around its average. A category is compared with the average category. An
+    effect on "price" is that at the top of the ladder less that at the bottom.
     """
     model, rows = posterior.belief.parts.model, []
     steps = {

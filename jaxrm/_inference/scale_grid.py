@@ -1,8 +1,8 @@
 """Integrate over the scales of level and drift together, for the draws of a `Posterior`.
 
 Both explain the same scatter between seasons, and near zero they are far from Gaussian. Their joint
-marginal is taken on a grid, in the fit's Gaussian model of the seasons, and the latents that seasons
-as wholes inform are drawn given them.
+marginal is taken on a grid, in the fit's Gaussian model of the seasons, and the latents that
+seasons as wholes inform are drawn given them.
 """
 
 from typing import NamedTuple

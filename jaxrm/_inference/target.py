@@ -54,8 +54,9 @@ class Fit(NamedTuple):
 class Target:
     """The posterior that an `Inference` draws from, as a density over one flat vector of latents.
 
-    The latents are unconstrained, and standardised so that their prior is near N(0, I). Where seasons
-    have levels, the last two are for their scales, and the levels themselves are integrated out.
+    The latents are unconstrained, and standardised so that their prior is near N(0, I). Where
+    seasons have levels, the last two are for their scales, and the levels themselves are integrated
+    out.
     """
 
     model: BoundModel

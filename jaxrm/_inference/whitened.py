@@ -22,7 +22,7 @@ class Whitened(NamedTuple, Generic[Inner]):
 
     @classmethod
     def of(cls, target: Target, inner: Inner) -> "Whitened[Inner]":
-        """For the target's latest fit. Only a nonlinear prior of seasons alike is partly centred."""
+        """For the target's fit. Only a nonlinear prior of seasons alike is partly centred."""
         fit, model = FitBased.fit_of(target), target.model
         if fit.curvature is None or not isinstance(target.data, Statistics):
             return cls(None, inner)

@@ -37,7 +37,7 @@ _PADDING = 8  # a user's linear priors share compiled code if their sizes round 
 
 
 class Elasticity(NamedTuple):
-    """A stated belief that Σ weights · log mean demand is `mean`. With no deviation it is obeyed."""
+    """A belief that Σ weights · log mean demand is `mean`. With no deviation it is obeyed."""
 
     mean: float
     deviation: float
@@ -232,7 +232,7 @@ class BoundModel(Node):
         return {name: values - self.origin[name] for name, values in covariates.items()}
 
     def known(self, given: Mapping[str, ArrayLike], required: bool) -> Covariates:
-        """One season's covariates. Unless they are `required`, missing ones take their usual value."""
+        """One season's covariates. Unless they are `required`, missing ones are as usual."""
         found = {}
         for name, usual in self.problem.covariates.items():
             if required and name not in given:

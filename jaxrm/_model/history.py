@@ -65,7 +65,7 @@ class History:
     def read(
         cls, problem: Problem, table: Observations | None, covariates: Collection[str] = ()
     ) -> "History":
-        """From columns period, price or offer, demand, and optionally censored, season, exposure."""
+        """From the columns that `jaxrm.fit` describes."""
         if table is None:
             table = {"period": np.zeros(0), "demand": np.zeros((0, *problem.shape[2:]))}
             table["offer"] = np.zeros((0, *offer_shape(problem)))

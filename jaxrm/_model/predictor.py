@@ -50,7 +50,7 @@ class Predictor(Node):
         raise NotImplementedError
 
     def along(self, position: Latents, directions: Directions) -> Slopes:
-        """The derivatives of `linked` along some directions. What all seasons share is done here."""
+        """The derivatives of `linked` along some directions. What seasons share is done here."""
         raise NotImplementedError
 
     def jacobian(
@@ -166,8 +166,8 @@ class ProductPredictor(Predictor):
 
         weights[m] = own[m] + Σ_a traits[m, a] · shared[a]
 
-    A position holds `own`, [M, F], and then `shared`, [A, F]. Given those, products are independent,
-    so a fit takes time in proportion to their number.
+    A position holds `own`, [M, F], and then `shared`, [A, F]. Given those, products are
+    independent, so a fit takes time in proportion to their number.
     """
 
     linear = True

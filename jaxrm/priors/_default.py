@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 from jaxtyping import Float
 
-from jaxrm._core.arrays import Tensor
+from jaxrm._core.arrays import Numbers, Tensor
 from jaxrm._core.problem import Problem
 from jaxrm._model.covariates import Samples, by_column
 from jaxrm._model.families import Binomial
@@ -76,17 +76,18 @@ def _sites(terms: dict[str, Term], effects: dict[str, np.ndarray]) -> list[Site]
     sites: list[Site] = []
 
     def add(
-        name: str, shape: tuple[int, ...], *prior: np.ndarray, degrees: float, pooled: bool
+        name: str, shape: tuple[int, ...], loc: Numbers, scale: Numbers, tails: tuple[float, bool]
     ) -> None:
         index = sum(site.index.size for site in sites) + np.arange(math.prod(shape)).reshape(shape)
-        axes = tuple(range(len(shape) * pooled))
-        sites.append(Site(name, index, *(np.asarray(x, float) for x in prior), degrees, axes))  # type: ignore[call-arg]
+        prior = np.asarray(loc, float), np.asarray(scale, float)
+        sites.append(
+            Site(name, np.asarray(index), *prior, tails[0], tuple(range(len(shape) * tails[1])))
+        )
 
     for name, term in terms.items():
-        shape = term.price.shape[1:]
-        add(name, shape, term.loc, term.scale, degrees=term.degrees, pooled=term.pooled)  # type: ignore[arg-type]
+        add(name, term.price.shape[1:], term.loc, term.scale, (term.degrees, term.pooled))
     for name, unit in effects.items():
-        add(name, unit.shape, 0 * unit, unit, degrees=_EFFECT_DEGREES, pooled=True)
+        add(name, unit.shape, 0, unit, (_EFFECT_DEGREES, True))
     return sites
 
 

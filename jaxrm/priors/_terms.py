@@ -88,7 +88,8 @@ def default_terms(problem: Problem, free_elasticity: bool) -> tuple[OverPrices, 
         return Term(np.ones((periods, basis.shape[1])), basis, scale, degrees=degrees)
 
     # The slope is centred on an elasticity. Centred on one fall across any ladder, it would start a
-    # narrow ladder at its lowest price and never leave. Products differ more than one does in doubt.
+    # narrow ladder at its lowest price and never leave. Products differ more than one does in
+    # doubt.
     fall = -_FALL * np.ptp(ladder.above, axis=0)
     terms = {
         "level": Term(always, every_price, 2 if own else 4, grid.log_level),
