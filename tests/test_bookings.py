@@ -110,7 +110,7 @@ def test_columns_are_joined_added_and_filtered(read, parts):
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        ("booked_on,price\n2026-01-01,5", {}, "date of arrival.*--event-date"),
+        ("booked_on,price\n2026-01-01,5", {}, "date of arrival.*event_date="),
         ("arrival,price\n2026-01-01,5", {}, "the date booked"),
         ("arrival,lead_time,cost\n2026-01-01,5,7", {}, "the price.*'cost'"),
         ("arrival,lead_time,price\n2026-01-01,1.5,7", {}, "line 2: '1.5' cannot be lead_time"),

@@ -59,19 +59,19 @@ def test_frames_of_other_types():
 
 
 def test_other_names_and_a_mapping():
-    frame = CLEAN.set_axis(["Flight ID", "DAY", "Fare (USD)", "Verkauft", "seats_left"], axis=1)
-    with pytest.raises(ValueError, match=r"--column sales=NAME.*columns=\{'sales'"):
-        read_sales(frame)
-    history = read_sales(frame.assign(weather="fine"), columns={"sales": "verkauft"})
+    frame = CLEAN.set_axis(["Flight ID", "DAY", "Fare (USD)", "Eladott", "seats_left"], axis=1)
+    with pytest.raises(ValueError, match=re.escape("columns={'sales': 'Eladott'}")):
+        read_sales(frame.drop(columns="seats_left"))
+    history = read_sales(frame.assign(weather="fine"), columns={"sales": "eladott"})
     assert_frame_equal(history.rows, EXPECTED)
     assert said(history.notes, "'Fare (USD)' as price")
-    assert history.warnings == ("Ignored columns: 'weather'.",)
+    assert said(history.notes, "Ignored columns: 'weather'.")
 
 
 def test_rival_columns():
-    assert said(read_sales(CLEAN.assign(units=1)).warnings, "could each be sales")
-    with pytest.raises(ValueError, match="'qty', 'units' could each be sales"):
-        read_sales(CLEAN.rename(columns={"sales": "qty"}).assign(units=1))
+    assert_frame_equal(read_sales(CLEAN.assign(units=1)).rows, EXPECTED)  # stock falls by sales
+    with pytest.raises(ValueError, match="'sales', 'units' could each be sales"):
+        read_sales(CLEAN.drop(columns="stock").assign(units=1))
     rows = read_sales(CLEAN, columns={"stock": None}).rows
     assert rows["stock"].isna().all()
     assert not rows["sold_out"].any()
@@ -85,7 +85,7 @@ def test_days_to_go(last, step):
     assert [history.period_for(d) for d in (29 * step + last, step + last, last)] == [1, 29, 30]
     with pytest.raises(ValueError, match="covers"):
         history.period_for(29 * step + last + 1)
-    with pytest.raises(ValueError, match="--period"):
+    with pytest.raises(ValueError, match="period="):
         read_sales(CLEAN).period_for(3)
 
 
@@ -106,7 +106,7 @@ def test_a_second_file_on_the_same_axis():
     assert (late.periods, late.rows["period"].min()) == (28, 19)
     longer = read_sales(dated(CLEAN), axis=first.axis)
     assert_frame_equal(longer.rows, first.rows)
-    assert said(longer.warnings, "Dropped 80 rows outside")
+    assert said(longer.notes, "Dropped 80 rows outside")
     with pytest.raises(ValueError, match="cannot be lined up"):
         read_sales(CLEAN, axis=first.axis)
     with pytest.raises(ValueError, match="cannot be compared"):
@@ -125,35 +125,21 @@ def test_stock_marks_sell_outs_and_may_rise():
     )
     assert history.rows["period"].tolist() == [1, 3, 4]
     assert history.rows["sold_out"].tolist() == [True, False, False]
-    assert said(history.warnings, "Returned stock: 3 units")
-
-
-def test_columns_that_mean_something_else_are_noticed():
-    closing = CLEAN.assign(stock=CLEAN["stock"] - CLEAN["sales"])
-    with pytest.raises(ValueError, match=r"--stock-at end.*stock_at='end'"):
-        read_sales(closing)
-    assert_frame_equal(read_sales(closing, stock_at="end").rows, EXPECTED)
-    assert said(read_sales(CLEAN.assign(stock=60)).warnings, "capacity")
-    assert said(
-        read_sales(CLEAN.assign(period=31 - CLEAN["period"]), stock_at="start").warnings,
-        "count down",
-    )
-    totals = CLEAN.assign(sales=CLEAN.groupby("season")["sales"].cumsum()).drop(columns="stock")
-    assert said(read_sales(totals).warnings, "running totals")
+    assert said(history.notes, "Returned stock: 3 units")
 
 
 def test_repeated_rows():
     history = read_sales(pd.concat([CLEAN, CLEAN[:2]]))
     assert_frame_equal(history.rows, EXPECTED)
-    assert said(history.warnings, "Dropped 2 repeated rows")
+    assert said(history.notes, "Dropped 2 repeated rows")
 
     differing = table((1, 1, 10, 1, 9), (1, 2, 10, 0, 5), (1, 1, 20, 3, 8))
-    with pytest.raises(ValueError, match=r"index '0' and index '2'.*repeated_rows='sum'"):
+    with pytest.raises(ValueError, match=r"index '0' and index '2'.*\s+repeated_rows='sum'"):
         read_sales(differing)
     assert read_sales(differing, repeated_rows="sum").rows.iloc[0, 2:5].tolist() == [17.5, 4, 9]
 
     perhaps_bookings = table((1, 1, 10, 1), (1, 1, 10, 1))
-    with pytest.raises(ValueError, match=r"--repeated-rows sum.*--repeated-rows once"):
+    with pytest.raises(ValueError, match=r"repeated_rows='sum'\s+or\s+repeated_rows='once'"):
         read_sales(perhaps_bookings)
     assert read_sales(perhaps_bookings, repeated_rows="once").rows["sales"].tolist() == [1]
 
@@ -167,9 +153,9 @@ def test_a_missing_row_is_unknown():
 def test_a_booking_export_needs_its_options_and_then_restores_the_history():
     bookings = CLEAN.loc[CLEAN.index.repeat(CLEAN["sales"])].assign(sales=1)
     bookings["stock"] -= bookings.groupby(level=0).cumcount()
-    with pytest.raises(ValueError, match=r"--missing-rows zero.*missing_rows=.*--missing-price"):
+    with pytest.raises(ValueError, match=r"(?s)repeated_rows=.*missing_rows='zero'"):
         read_sales(bookings)
-    with pytest.raises(ValueError, match=r"--missing-price previous.*missing_price="):
+    with pytest.raises(ValueError, match="missing_price='previous'"):
         read_sales(bookings, missing_rows="zero")
     expected = EXPECTED.assign(price=EXPECTED["price"].where(EXPECTED["sales"] > 0, 99.5))
     options = {"missing_rows": "zero", "missing_price": "99.5"}
@@ -177,7 +163,6 @@ def test_a_booking_export_needs_its_options_and_then_restores_the_history():
     uncounted = bookings.drop(columns="sales")
     assert_frame_equal(read_sales(uncounted, one_sale_per_row=True, **options).rows, expected)
     unknown = read_sales(CLEAN[CLEAN["sales"] > 0], missing_rows="unknown")
-    assert said(unknown.warnings, "overstated")
     assert (unknown.rows["sales"] > 0).all()
 
 
@@ -229,18 +214,13 @@ def test_a_season_called_sum_is_not_dropped_as_a_total(tmp_path):
         read_sales(tmp_path / "s")
 
 
-def test_calendar_weeks_are_flagged():
-    weeks = read_sales(CLEAN.assign(period=CLEAN["period"] + 20))
-    assert said(weeks.warnings, "The first period is 21")
-
-
 def test_empty_cells_need_an_option():
     frame = table((1, 1, 5, 1), (1, 2, None, None), (1, 3, 6, 0))
-    with pytest.raises(ValueError, match="--missing-rows"):
+    with pytest.raises(ValueError, match="missing_rows="):
         read_sales(frame)
     assert read_sales(frame, missing_rows="unknown").rows["period"].tolist() == [1, 3]
     assert read_sales(frame, **ZERO).rows.iloc[1, 2:4].tolist() == [5, 0]
-    with pytest.raises(ValueError, match="--missing-price"):
+    with pytest.raises(ValueError, match="missing_price="):
         read_sales(frame.fillna({"sales": 0}))
 
 
@@ -268,6 +248,7 @@ def test_flags_become_keywords():
     flags.add_reader_flags(parser)
     assert flags.reader_options(parser.parse_args([])) == {}
     line = "--column price=Tarif --column stock= --decimal , --missing-rows zero --missing-price 9"
+    line += " --first-period 1"
     options = flags.reader_options(parser.parse_args([*line.split(), "--one-sale-per-row"]))
     rows = read_sales(table((1, 2, "1,250", 4), names="season period Tarif stock"), **options).rows
     assert rows[["price", "sales"]].to_numpy().tolist() == [[9, 0], [1.25, 1]]

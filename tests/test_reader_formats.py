@@ -157,7 +157,7 @@ def test_ambiguous_and_wrong_dates(read):
         ("b,1,€5,1,9", "'price', line 7: '€5' is in another currency"),
         ('b,1,"5,5",1,9', "'price', line 7: '5,5' has another decimal mark"),
         ("b,1,5,1,#REF!", "'stock', line 7: '#REF!' is not a number"),
-        ("b,0,5,1,9", "'period', line 7: '0' is not a period"),
+        ("b,0,5,1,9", "'period' could count periods up"),
         ("b,,5,1,9", "'period', line 7: an empty cell"),
         ("b,202501,5,1,9", "'period', line 7: '202501' makes a season longer"),
         (",1,5,1,9", "'season', line 7: an empty cell"),
@@ -181,7 +181,7 @@ def test_a_wrong_value_names_its_column_and_line(read, row, message):
         (HEADER, "no rows"),
         ("a,b,c\n1,2,3\n", "'a', 'b', 'c'"),
         (HEADER + "a,1,5,5,9,\na,2,5,0,4\n", "line 2 has 6 cells"),
-        (HEADER + "a,1,5,0,0\n", "No row has both stock"),
+        (HEADER + "a,1,5,0,0\n", "only rows with no stock"),
         (bytes(range(256)), "neither text"),
         (b"\xd0\xcf\x11\xe0 old", "not a workbook"),
         (b"PK\x03\x04 cut short", "damaged"),
@@ -223,7 +223,7 @@ def test_size_limits(read, tmp_path, monkeypatch):
         read_sales(pd.DataFrame(index=range(1_000_001)))
     sparse = HEADER + "".join(f"{season},10000,5,1,9\n" for season in range(101))
     with pytest.raises(ValueError, match=r"filled in.*1,000,000 rows"):
-        read(sparse, missing_rows="zero", missing_price=5)
+        read(sparse, missing_rows="zero", missing_price=5, first_period=1)
 
     path = tmp_path / "sales.xlsx"
     openpyxl.Workbook().save(path)

@@ -67,7 +67,7 @@ def test_a_covariate_may_stand_once_a_season_but_must_exist():
     once = SALES.assign(fair=np.where(SALES["period"] == 1, EVENT, np.nan))
     history = read_sales(once, covariates="fair")
     assert history.covariates["fair"].tolist() == EVENT[::4].tolist()
-    assert "'fair' is missing in 18 rows" in history.warnings[0]
+    assert "'fair' is missing in 18 rows" in history.notes[0]
     for name, message in [("fair", r"no column 'fair'.*'period'"), ("price", "is the price")]:
         with pytest.raises(ValueError, match=message):
             read_sales(SALES, covariates=[name])
@@ -101,7 +101,8 @@ def test_typed_names():
     with pytest.raises(ValueError, match="2026-05-06 or 2026-06-05"):
         read_sales(SALES).find_season("05/06/2026")
     unsettled = SALES[12:].assign(season=DAYS[3:].strftime("%d/%m/%Y").repeat(4))
-    assert "--date-order" in read_sales(unsettled).warnings[0]
+    with pytest.raises(ValueError, match="date_order='dmy'"):
+        read_sales(unsettled)
     assert list(read_sales(unsettled, date_order="dmy").dates.values()) == list(DAYS[3:].date)
 
 
@@ -156,8 +157,7 @@ def test_a_message_lists_every_real_header(tmp_path):
 
 def test_money_without_a_label():
     money = SALES.assign(sales=SALES["sales"] * SALES["price"])
-    with pytest.raises(ValueError, match=r"'sales' is a multiple.*--column revenue=sales"):
-        read_sales(money)
+    assert_frame_equal(read_sales(money).rows, CLEAN)
     assert_frame_equal(read_sales(money, columns={"revenue": "sales"}).rows, CLEAN)
 
 
@@ -166,12 +166,10 @@ def test_money_without_a_label():
 def test_several_products(column, markup):
     suite = SALES.assign(price=SALES["price"] * markup, **{column: "suite"})
     both = pd.concat([SALES.assign(**{column: "double"}), suite]).assign(booking=range(48))
-    with pytest.raises(SeveralProducts, match=f"--where {column}=") as caught:
+    with pytest.raises(SeveralProducts, match=f"where={{'{column}'") as caught:
         read_sales(both)
-    assert vars(pickle.loads(pickle.dumps(caught.value))) == {
-        "column": column,
-        "values": ("double", "suite"),
-    }
+    copy = pickle.loads(pickle.dumps(caught.value))
+    assert (copy.column, copy.values) == (column, ("double", "suite"))
     parser = argparse.ArgumentParser()
     flags.add_reader_flags(parser)
     options = flags.reader_options(parser.parse_args(["--where", f"{column}=Double"]))
@@ -200,8 +198,8 @@ def test_a_shops_file_is_cut_into_weeks_or_months():
     months = read_sales(tea, season_length="month", **gaps)
     assert (months.periods, months.find_season("March 2026")) == (31, "2026-03")
     assert months.rows["period"].tolist() == [27, 28, *range(1, 18)]
-    for more in ({"stock": 9}, {"Abflug": "2026-04-01"}):
-        with pytest.raises(ValueError, match=r"No column for departure_date.*--season-length"):
+    for more in ({"stock": 9}, {"Indulás": "2026-03-10"}):
+        with pytest.raises(ValueError, match=r"(?s)No column for departure_date.*season_length"):
             read_sales(tea.assign(**more), **gaps)
 
 

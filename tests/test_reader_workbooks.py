@@ -61,14 +61,14 @@ def test_a_formula_gives_its_saved_value_or_is_refused(read):
 
 
 def test_a_hidden_sheet_is_read_only_by_name(read):
-    book = workbook(C1="Tarif")
+    book = workbook(C1="Ár")
     hidden = book.create_sheet("old", 0)
     hidden.sheet_state, book.active = "hidden", 1
     for row in (ROWS[0], ["z", 1, 1, 1, 1]):
         hidden.append(row)
-    with pytest.raises(ValueError, match=r"No column for price.*'Tarif'"):
+    with pytest.raises(ValueError, match=r"No column for price.*'Ár'"):
         read(book)
-    assert read(book, columns={"price": "Tarif"}) == EXPECTED
+    assert read(book, columns={"price": "Ár"}) == EXPECTED
     assert read(book, sheet="OLD")[0][0] == "z"
 
 

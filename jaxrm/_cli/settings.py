@@ -97,7 +97,7 @@ def _type_of(action: argparse.Action) -> Any:
         return _Value | list[_Value] | dict[str, _Value | list[_Value]]
     if action.nargs in ("+", "*"):
         return _Value | list[_Value]
-    return {int: int, float: float, Path: str}.get(action.type, _Value)  # type: ignore[arg-type]
+    return action.type if action.type in (int, float) else str if action.type is Path else _Value
 
 
 def _words(action: argparse.Action, value: object) -> list[str]:

@@ -1,71 +1,211 @@
-"""Checking each row's period, price, sales and stock."""
+"""Price, sales, stock and exposure: which columns hold them, and each row's values.
 
-import math
+Three identities tell columns apart: units times price is revenue, stock falls by the units sold,
+and no more offers are taken than were made.
+"""
+
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxrm._files import gaps, limits
-from jaxrm._files.cells import Cells, Remarks, quote
-from jaxrm._files.flags import column_setting, setting
+from jaxrm._files import limits
+from jaxrm._files.cells import listing, quote
+from jaxrm._files.columns import SCHEMA, slots
+from jaxrm._files.matching import Column, Match, Proof
+from jaxrm._files.numbers import without_noise
+from jaxrm._files.options import Options
+from jaxrm._files.questions import column_answer
 
 Numbers = NDArray[np.float64]
 
+ROLES = ("price", "sales", "stock", "revenue", "exposure")
 _ROUNDING = 0.0051  # of an amount of money to its cents
+_MOST_COMPARED = 12  # columns, of which every pair is tried
 
 
-def price_rule(given: str | float | None, missing_rows: str | None) -> str | float | None:
-    if given is None and missing_rows == "zero":
-        raise ValueError(f"Say what price held in periods without a row: pass {gaps.PRICE_ADVICE}.")
-    if given is None or given in ("previous", "next"):
-        return given
-    try:
-        price = float(given)
-    except (TypeError, ValueError):
-        price = math.nan
-    if not 0 < price < math.inf:
-        raise ValueError(f"{given!r} is no positive price. Pass {gaps.PRICE_ADVICE}.")
-    return price
+def pick_amounts(match: Match, options: Options) -> None:
+    own = [match.found[role] for role in ROLES if role in match.found]
+    numeric = [c for c in (*own, *match.free()) if c.holds("money") and c.filled.any()]
+    numeric = sorted(numeric, key=lambda column: column.is_unknown)[:_MOST_COMPARED]
+    order = np.argsort(slots(match), kind="stable")
+    counts = {column: column.numbers[order] for column in numeric if column.holds("count")}
+    falls = [(a, b) for a, b in permutations(counts, 2) if _falls_by(counts[a], counts[b])]
+    prices, units = match.named("price"), match.named("sales")
+
+    def is_money(column: Column) -> bool:
+        return any(_is_revenue(column.numbers, p.numbers) for p in prices if p is not column)
+
+    def is_sales(column: Column) -> bool | None:
+        if is_money(column) or ("cumulative" in column.words and units[1:]):
+            return False
+        makes_revenue = any(_multiplies(column, price, numeric) for price in prices)
+        return makes_revenue or column in [sold for _, sold in falls] or None
+
+    def is_price(column: Column) -> bool | None:
+        """It makes the revenue; or else no name says price, and sales fall as it rises."""
+        if sales is None or column in dict(falls):
+            return None
+        unclaimed = column.is_unknown and not any(SCHEMA.hints("price", c.name) for c in numeric)
+        deters = unclaimed and goes_with(column.numbers, sales.numbers) < -4
+        return _multiplies(sales, column, numeric) or (deters and column.numbers.min() > 0) or None
+
+    if options.one_sale_per_row and units:
+        doubt = f"Column {quote(units[0].name)} holds sales, so leave out one_sale_per_row."
+        match.remarks.ask(f"{doubt} Or else ignore the column.", column_answer("sales", None))
+    elif not options.one_sale_per_row and not ("revenue" in match.found and prices):
+        _pick_alone(match, "sales", is_sales)
+    sales = match.found.get("sales")
+    price = _pick_alone(match, "price", is_price)
+    is_counted = sales or options.one_sale_per_row or "order" in match.found
+    # Of units, price and revenue, any two give the third.
+    if bool(price) != bool(is_counted):
+        match.pick("revenue", lambda column: is_money(column) or None)
+    if not (price or (is_counted and "revenue" in match.found)):
+        match.pick("price", needed=True)
+    if not (is_counted or "revenue" in match.found):
+        names = [c.name for c in match.free() if c in counts][:4] or ["NAME"]
+        answers = [*(column_answer("sales", name) for name in names), {"one_sale_per_row": True}]
+        match.remarks.ask(f"No column for sales was found. {match.table.listing()}", *answers)
+    sold = sales.numbers if sales else np.zeros(len(order))
+
+    def is_stock(column: Column) -> bool | None:
+        if (column, sales) in falls:
+            return True
+        is_plain = "stock" in column.words or "left" in column.words
+        return None if is_plain or not (column.numbers < sold).any() else False
+
+    match.pick("stock", is_stock)
+    match.pick("exposure", lambda column: False if (column.numbers < sold).any() else None)
+    if sales and price and "order" not in match.found and np.nanmax(sold, initial=0) > 1:
+        _ask_about_ceilings(match, sold, price.numbers)
 
 
-def checked_times(
-    role: str, column: Cells, times: Numbers | NDArray[np.int64]
-) -> NDArray[np.int64]:
-    """Each row's period if that is the role, and otherwise its days to go."""
-    column.refuse(times % 1 != 0, "is not a whole number")
-    column.refuse(times < 0, "is negative")
-    if role == "period":
-        column.refuse(
-            times == 0,
-            "is not a period, since periods count from 1. Add 1 to the column or, if it counts "
-            f"down to the season's end, pass {column_setting('days_to_go', column.name)}",
+def read_amounts(match: Match, values: dict[str, Numbers], options: Options) -> pd.DataFrame:
+    """Each row's price, sales and stock, and its exposure if there is one. NaN where empty."""
+    cells, remarks = {role: column.cells for role, column in match.found.items()}, match.remarks
+    if "price" not in values:
+        units = values.get("sales", 1.0)
+        paid = np.where(units > 0, values["revenue"] / units, np.nan)
+        values["price"], cells["price"] = without_noise(paid.round(4)), cells["revenue"]
+        remarks.notes.append(f"The price is {quote(cells['price'].name)} over the units sold.")
+    elif "revenue" in values and "sales" not in values:
+        values["sales"], whole = _divided(values["revenue"], values["price"])
+        cells["sales"] = cells["revenue"]
+        doubt = "is money, and no whole number of units at the row's price. Name a column of sales"
+        cells["sales"].refuse(~whole & ~np.isnan(values["revenue"]), doubt)
+        remarks.notes.append(
+            f"{quote(cells['sales'].name)} is money, so it was divided by the price."
         )
-    column.refuse(
-        times > limits.MAX_PERIODS - (role != "period"),
-        f"makes a season longer than the limit of {limits.MAX_PERIODS:,} periods",
+    for role in cells.keys() & {"sales", "stock", "exposure"}:
+        cells[role].refuse(values[role] < 0, "is negative")
+        cells[role].refuse(values[role] % 1 > 0, "is not a whole number of units")
+        cells[role].refuse(
+            values[role] > limits.MAX_COUNT, f"is over the limit of {limits.MAX_COUNT:,} units"
+        )
+    rows = pd.DataFrame({"price": values["price"], "sales": values.get("sales", 1.0)})
+    rows["stock"] = values.get("stock", np.nan)
+    if "exposure" in values:
+        rows["exposure"] = values["exposure"]
+        unseen = ~(rows["exposure"] > 0) & ((rows["sales"] > 0) | rows["exposure"].isna())
+        cells["exposure"].refuse(unseen.to_numpy(), "is no number of offers for the row's sales")
+        rows.loc[rows["exposure"] == 0, "stock"] = 0  # with no offer made, no demand was seen
+    # A period with nothing to sell needs no price.
+    on_sale = ((rows["stock"] != 0) & rows["sales"].notna()).to_numpy()
+    unpriced, unknown = (
+        np.isnan(values["price"]),
+        (rows["sales"].isna() & (rows["stock"] != 0)).to_numpy(),
     )
-    return times.astype(np.int64)
-
-
-def units_from_revenue(
-    column: Cells, revenue: Numbers, price: Numbers, remarks: Remarks
-) -> Numbers:
-    units, whole = _divided(revenue, price)
-    column.refuse(
-        ~whole & ~np.isnan(revenue),
-        "is money, and no whole number of units at the row's price. Name a column of units with "
-        + column_setting("sales"),
+    cells["price"].refuse(on_sale & (values["price"] <= 0), "is not a positive price")
+    cells["price"].refuse(
+        unpriced & (rows["sales"] > 0).to_numpy(), "is no price for the units sold"
     )
-    remarks.notes.append(
-        f"Column {quote(column.name)} is money, so the units sold are that divided by the price."
-    )
-    return units
+    if options.missing_price is None and (on_sale & unpriced).any():
+        doubt = "is no price. Delete the row if sales were closed, or else say what price held"
+        remarks.ask(
+            cells["price"].complaint(on_sale & unpriced, doubt), {"missing_price": "previous"}
+        )
+    if options.missing_rows is None and unknown.any():
+        doubt = cells["sales"].complaint(
+            unknown, "is not a number. Fill it in, or say what it means"
+        )
+        remarks.ask(
+            doubt,
+            {"missing_rows": "unknown"},
+            {"missing_rows": "zero", "missing_price": "previous"},
+        )
+    return rows
 
 
-def looks_like_revenue(sales: Numbers, price: Numbers) -> bool:
+def goes_with(first: Numbers, second: Numbers) -> float:
+    """Their correlation, in standard errors of one that is there by chance."""
+    both = pd.DataFrame({"first": first, "second": second}).dropna()
+    return float(np.nan_to_num(both.rank().corr().to_numpy()[0, 1]) * np.sqrt(len(both)))
+
+
+def _pick_alone(match: Match, role: str, proof: Proof) -> Column | None:
+    """As `match.pick`, but a likelier name does not settle a rival that says something else."""
+    tiers = {column: SCHEMA.tier(role, column.name) for column in match.free()}
+    close = [c for c in match.named(role) if tiers.get(c) in (0, 1)]
+    close += [
+        c for c in tiers if tiers[c] is None and SCHEMA.hints(role, c.name) and c.holds("money")
+    ]
+    close = [column for column in close if column.filled.any() and proof(column) is not False]
+    column = match.pick(role, proof, needed=bool(close))
+    if column and role not in match.given and not proof(column):
+        rivals = [c for c in close if not np.array_equal(c.numbers, column.numbers, equal_nan=True)]
+        if rivals := [each for each in rivals if not each.is_counter]:
+            names = [each.name for each in (column, *rivals)]
+            doubt = f"Columns {listing(map(quote, names))} could each be {role}."
+            match.remarks.ask(doubt, *(column_answer(role, name) for name in names))
+    elif column is None and close:
+        return match.take(role, close[0])  # until the question is answered
+    return column
+
+
+def _ask_about_ceilings(match: Match, sales: Numbers, price: Numbers) -> None:
+    """An unread count that is never below the sales, and moves with them, may limit them."""
+    open_roles = [r for r in ("exposure", "stock") if r not in match.found | match.given]
+    seasons = match.found.get("season") or match.found.get("departure_date")
+    for column in match.free() if open_roles else ():
+        if not (column.is_unknown or "visit" in column.words) or not column.holds("count"):
+            continue
+        if (column.numbers < sales).any() or (seasons and seasons.determines(column.cells.codes)):
+            continue
+        moves = max(goes_with(column.numbers, sales), abs(goes_with(column.numbers, price))) > 3
+        if moves and not column.is_counter:
+            match.remarks.ask(
+                f"Column {quote(column.name)} is never below the sales. It could be the offers "
+                "made, which are an exposure, or the stock.",
+                *(column_answer(role, column.name) for role in open_roles),
+                {"columns": dict.fromkeys(open_roles)},
+            )
+
+
+def _falls_by(stock: Numbers, sales: Numbers) -> bool:
+    """From row to row, by the earlier or the later row's sales; or the two make a capacity."""
+    fall, total = -np.diff(stock), stock + sales
+    for sold in (sales[:-1], sales[1:], np.diff(sales)):
+        hits = np.sum((fall == sold) & (sold != 0))
+        if hits >= 5 and hits > 0.5 * np.sum(sold != 0) and len(pd.unique(sold)) > 2:
+            # Beside a capacity the identity holds both ways, and it is the stock that falls.
+            return bool(np.ptp(total) > 0 or np.sum(fall > 0) > 2 * np.sum(fall < 0))
+    return False
+
+
+def _multiplies(units: Column, price: Column, totals: list[Column]) -> bool:
+    sold = units.numbers > 0
+    if units is price or len(pd.unique(units.numbers[sold])) < 2:
+        return False
+    expected, slack = units.numbers * price.numbers, _ROUNDING * (1 + units.numbers)
+    others = (total.numbers for total in totals if total not in (units, price))
+    return any(np.mean((np.abs(total - expected) <= slack)[sold]) > 0.9 for total in others)
+
+
+def _is_revenue(sales: Numbers, price: Numbers) -> bool:
     """Money that is read as units would add 1 to the elasticity."""
-    sold = sales > 0
+    sold = (sales > 0) & (price > 0)
     units, whole = _divided(sales[sold], price[sold])
     if not whole.all() or len(np.unique(price[sold])) < 2 or len(np.unique(units)) < 3:
         return False
@@ -74,39 +214,6 @@ def looks_like_revenue(sales: Numbers, price: Numbers) -> bool:
 
 def _divided(revenue: Numbers, price: Numbers) -> tuple[Numbers, NDArray[np.bool_]]:
     """The nearest whole number of units, and whether that explains the revenue."""
-    with np.errstate(all="ignore"):
-        units = np.where(revenue == 0, 0.0, np.round(revenue / price))
-        slack = np.minimum(_ROUNDING * (1 + np.abs(units)), 0.05 * price)
-        return units, (revenue == 0) | (np.abs(revenue - units * price) <= slack)
-
-
-def check_counts(rows: pd.DataFrame, cells: dict[str, Cells], missing_rows: str | None) -> None:
-    for role in ("sales", "stock"):
-        if role in cells:
-            amounts = rows[role].to_numpy()
-            cells[role].refuse(amounts < 0, "is negative")
-            cells[role].refuse(amounts % 1 > 0, "is not a whole number of units")
-            cells[role].refuse(
-                amounts > limits.MAX_COUNT, f"is over the limit of {limits.MAX_COUNT:,} units"
-            )
-    if "sales" in cells and missing_rows is None:
-        cells["sales"].refuse(
-            (rows["sales"].isna() & (rows["stock"] != 0)).to_numpy(),
-            "is not a number. Fill it in, or say what it means with "
-            + setting("missing_rows", "unknown", "zero"),
-        )
-
-
-def check_prices(rows: pd.DataFrame, column: Cells, can_fill: bool) -> None:
-    # A period with nothing to sell needs no price.
-    price = rows["price"].to_numpy()
-    on_sale = ((rows["stock"] != 0) & rows["sales"].notna()).to_numpy()
-    column.refuse(on_sale & (price <= 0), "is not a positive price")
-    column.refuse(
-        np.isnan(price) & (rows["sales"] > 0).to_numpy(), "is no price for the units sold"
-    )
-    if not can_fill:
-        column.refuse(
-            on_sale & np.isnan(price),
-            f"is no price. Delete the row if sales were closed, or else pass {gaps.PRICE_ADVICE}",
-        )
+    units = np.where(revenue == 0, 0.0, np.round(revenue / price))
+    slack = np.minimum(_ROUNDING * (1 + np.abs(units)), 0.05 * price)
+    return units, (revenue == 0) | (np.abs(revenue - units * price) <= slack)

@@ -5,6 +5,7 @@ from numbers import Real
 from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from jaxrm._files.cells import Remarks
@@ -20,18 +21,19 @@ class PeriodAxis:
         periods: the number of periods in a season.
         first_day: the days to go in period 1, or None if the file numbered its periods itself.
         days_per_period: the length of a period, where `first_day` is known.
+        first_period: the file's number for period 1, such as a week of the calendar.
     """
 
     periods: int
     first_day: int | None = None
     days_per_period: int = 1
+    first_period: int = 1
 
     def period_for(self, days_to_go: int) -> int:
         """The period in which `days_to_go` falls."""
         if self.first_day is None:
             raise ValueError(
-                "The sales file numbers its periods and has no days to go, so give the period "
-                "with --period (in Python, period=)."
+                "The sales file numbers its periods and has no days to go, so give period=."
             )
         if isinstance(days_to_go, bool) or not isinstance(days_to_go, Real) or days_to_go % 1:
             raise ValueError(f"Days to go must be a whole number, not {days_to_go!r}.")
@@ -53,6 +55,7 @@ def place_on_axis(
     seasons: NDArray[np.int64],
     times: NDArray[np.int64],
     counts_down: bool,
+    first_period: int | str | None,
     given: PeriodAxis | None,
     remarks: Remarks,
 ) -> tuple[NDArray[np.int64], PeriodAxis]:
@@ -60,11 +63,10 @@ def place_on_axis(
     if given is not None and counts_down != (given.first_day is not None):
         raise ValueError(
             "One file numbers its periods and the other has days to go or dates, so they cannot "
-            "be lined up. Give both the same kind of column, with --column (in Python, columns=) "
-            "if they have it."
+            "be lined up. Give both the same kind of column, with columns= if they have it."
         )
     if not counts_down:
-        return times, given or PeriodAxis(int(times.max()))
+        return _numbered(seasons, times, first_period, given, remarks)
     step = _days_between_rows(seasons, times)
     if given is not None:
         if step is not None and step != given.days_per_period:
@@ -80,6 +82,62 @@ def place_on_axis(
         + (f" Rows are {step} days apart, so a period is {step} days." if step > 1 else "")
     )
     return axis.periods_of(times), axis
+
+
+def _numbered(
+    seasons: NDArray[np.int64],
+    numbers: NDArray[np.int64],
+    first: int | str | None,
+    given: PeriodAxis | None,
+    remarks: Remarks,
+) -> tuple[NDArray[np.int64], PeriodAxis]:
+    """Periods from 1, for numbers that may be weeks or days of the calendar."""
+    used = np.unique(numbers)
+    hole = np.diff(used, append=used[-1]).argmax()
+    if (
+        used[0] == 1
+        and used[-1] in (52, 53)
+        and len(used) < 43
+        and len(used) + np.diff(used).max() > used[-1]
+    ):
+        numbers = np.where(numbers <= used[hole], numbers + used[-1], numbers)  # over New Year
+    spans = pd.Series(numbers).groupby(seasons).agg(["min", "max", "nunique"])
+    low, high, lengths = int(numbers.min()), int(numbers.max()), spans["max"] - spans["min"] + 1
+    starts = np.sort(spans["min"])
+    together = np.searchsorted(starts, starts, "right") - np.searchsorted(
+        np.sort(spans["max"]), starts
+    )
+    are_apart = (
+        together.max() <= len(spans) / 2
+        and (spans["nunique"] == lengths).all()
+        and lengths.median() >= 3
+    )
+    if first is None and are_apart:
+        first = "own"
+        if lengths.nunique() > 1:
+            remarks.ask(
+                "Most seasons share no period. Does each start with its own first row?",
+                {"first_period": "own"},
+                {"first_period": 1},
+            )
+    elif first is None and given is not None:
+        first = given.first_period
+    elif first is None:
+        first = max(low, 1)
+        # Where the two numberings overlap, a period that the user types could mean either.
+        if low > 1 and (low <= high - low + 1 or high - low < 2 or len(spans) < 2):
+            remarks.ask(
+                f"No season has a period before {low}. Is that a season's first?",
+                {"first_period": low},
+                {"first_period": 1},
+            )
+    if isinstance(first, str):
+        periods, first = numbers - spans["min"].reindex(seasons).to_numpy() + 1, 1
+        remarks.notes.append("Each season's periods were numbered from 1.")
+    else:
+        periods = numbers - first + 1
+        remarks.notes += [f"Period 1 is the file's period {first}."] * (first != 1)
+    return periods, given or PeriodAxis(int(periods.max()), first_period=first)
 
 
 def _days_between_rows(seasons: NDArray[np.int64], days: NDArray[np.int64]) -> int | None:

@@ -1,145 +1,259 @@
-"""Taking from a table the rows that were asked for, and the column for each purpose."""
+"""The schema of a sales file, and the columns that say what was sold, and when."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+import re
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from jaxrm._files.cells import Cells, Remarks, is_blank, label, name_key, quote
-from jaxrm._files.dates import read_date
-from jaxrm._files.flags import covariate_setting
-from jaxrm._files.header import Candidates, ColumnRoles, missing_column
+from jaxrm._files.cells import Remarks, is_blank, label, quote
+from jaxrm._files.matching import Column, Match, Role, Schema
+from jaxrm._files.options import Options
+from jaxrm._files.questions import column_answer
 from jaxrm._files.tables import Table
 
-_MOST_UNREAD = 40  # columns that are looked at, as possible products or covariates
-_FLAGS = {"", "0", "1", "true", "false", "yes", "no", "y", "n", "x"}
-# These may name a season, or say what kind of day it is.
-_OCCASIONS = {"event", "eventname", "show", "campaign"}
-
-
-@dataclass(frozen=True)
-class SalesColumns:
-    """The cells of the rows that are read.
-
-    Attributes:
-        roles: by role.
-        covariates: by the name that they were asked for with.
-        others: columns that have neither use, nor were named in `where`.
-        products: the columns whose names say product; None if the caller wants no such column.
-        ignored: the names of the columns that have no role, and were not asked for.
-    """
-
-    roles: dict[str, Cells]
-    covariates: dict[str, Cells]
-    others: list[Cells]
-    products: list[Cells] | None
-    ignored: list[str]
-
-
-def select_columns(
-    table: Table,
-    roles: ColumnRoles,
-    where: Mapping[str, object],
-    covariates: Sequence[object],
-    remarks: Remarks,
-) -> SalesColumns:
-    names = table.names
-    asked = {str(name): table.find(str(name), covariate_setting(str(name))) for name in covariates}
-    filters = [table.find(name, "--where (in Python, where=)") for name in where]
-    every = roles.candidates(names)
-    # A name such as 'event' or 'day' is no role once it is asked for as a covariate.
-    needed = {
-        i for role in ("price", "sales", "stock") for i in every[role] if len(every[role]) == 1
+_GOODS = "unit seat ticket room product"
+SCHEMA = Schema(
+    {
+        "season": Role("text", "season; flight, trip, event, campaign", "id name number sale"),
+        "period": Role("count", "period, t, time, index day; day, week", "sale time index id"),
+        "days_to_go": Role(
+            "count",
+            "day left, day before, day to, lead",
+            "departure arrival event flight stay start end time day to before booking",
+        ),
+        "sale_date": Role(
+            "date",
+            "sale, order, booking, snapshot; created; date; day, week, month, period, time",
+            "created day start end",
+        ),
+        "departure_date": Role(
+            "date", "departure, flight, trip, event, stay, arrival, night; start; end", "start day"
+        ),
+        "price": Role(
+            "money",
+            "price; price list",
+            f"{_GOODS} sale offer paid night day average net gross percent",
+        ),
+        "sales": Role(
+            "count",
+            "sale, unit, quantity, booking, demand, accepted, pickup, ticket; "
+            "order, guest, seat, room, amount",
+            f"{_GOODS} sale quantity order booking total day week period night net cumulative",
+        ),
+        "stock": Role(
+            "count",
+            "stock, left; capacity",
+            f"{_GOODS} stock left capacity quantity booking start end before level day total",
+        ),
+        "revenue": Role(
+            "money", "revenue, sale; total, amount", f"{_GOODS} sale total net gross paid price day"
+        ),
+        "exposure": Role("count", "offer", "made visit total"),
+        "discount": Role("money", "discount", f"{_GOODS} order total percent price"),
+        "product": Role("text", "product; room type, ticket type, category", "id name type room"),
+        "order": Role("text", "order id, order number, booking id, booking number, receipt; order"),
+        "status": Role("text", "status", "order financial guest booking ticket"),
     }
-    roles = dataclasses.replace(roles, unfit=set(asked.values()) - needed)
-    roles.time_column(names)
-    known = {i for found in every.values() for i in found} | {*asked.values(), *filters}
-    unknown = [i for i, name in enumerate(names) if name and i not in known][:_MOST_UNREAD]
-    body = table
+)
+TIME_ROLES = ("period", "days_to_go", "sale_date")
+_STEP = re.compile(r"([^\W\d]{1,12})[ ._-]?(\d{1,4})")
+_FLAGS = {"", "0", "1", "true", "false", "yes", "no", "y", "n", "x"}
 
-    body = _filled_down(body, every, remarks)
-    body = body.where(where, remarks)
-    roles = _without_occasions(roles, body)
-    positions = roles.resolve(names, remarks)
-    for name, position in asked.items():
-        if taken := [r for r in ("price", "sales", "stock") if positions.get(r) == position]:
-            raise ValueError(f"Column {quote(name)} is the {taken[0]}, so it is no covariate.")
-    used = {*positions.values(), *asked.values(), *filters}
-    others = [body.peek(i) for i in sorted({*known, *unknown} - used)]
-    if "sale_date" in positions and "departure_date" not in positions and not roles.by_calendar:
-        # Stock, or a second column of dates, suggests seasons under a name that is not known.
-        dates = body.cells(positions["sale_date"])
-        if "stock" in positions or any(_holds_other_dates(each, dates) for each in others):
-            raise missing_column("departure_date", names)
-    products = [body.peek(i) for i in every["product"] if i not in filters]
-    return SalesColumns(
-        {role: body.cells(position) for role, position in positions.items()},
-        {name: body.cells(position) for name, position in asked.items()},
-        others,
-        None if "product" in roles.mapping and not roles.is_mapped("product") else products,
-        [name for i, name in enumerate(names) if name and i not in {*used, *every["product"]}],
+
+def tidied(table: Table, remarks: Remarks) -> Table:
+    """With a pivot table's labels in every row, and periods such as 'Week 3' as numbers."""
+    innermost = False
+    for position, cells in reversed(list(enumerate(table.columns))):
+        roles = {role for role in SCHEMA.roles if SCHEMA.tier(role, cells.name) is not None}
+        if roles & {"period", "days_to_go"}:
+            parts = [_STEP.fullmatch(str(cell).strip()) for cell in cells.distinct]
+            if all(parts) and len({part[1] for part in parts if part}) == 1:
+                numbers: list[object] = [part[2] for part in parts if part]
+                table = table.with_cells(position, dataclasses.replace(cells, distinct=numbers))
+        is_label = bool(roles & {"season", "departure_date", "product"})
+        if is_label or (innermost and not roles):
+            blank = cells.where(map(is_blank, cells.distinct))
+            repeats = (np.diff(cells.codes) == 0) & ~blank[1:]
+            if not blank[0] and blank.mean() >= 0.5 and not repeats.any():
+                above = np.maximum.accumulate(np.where(blank, 0, np.arange(len(blank))))
+                filled = dataclasses.replace(cells.take(above), locate=cells.locate)
+                table, innermost = table.with_cells(position, filled), True
+                remarks.notes.append(
+                    f"In column {quote(cells.name)}, a gap repeats the cell above."
+                )
+    return table
+
+
+def pick_places(match: Match, options: Options) -> None:
+    """Find the product, the season and the time. A file of offers may have none of them."""
+    if len(match.found.keys() & set(TIME_ROLES)) > 1:
+        raise ValueError(f"Give a column to only one of {', '.join(TIME_ROLES)}.")
+    counted = [match.found[role] for role in ("price", "sales", "stock") if role in match.found]
+    if len(set(counted)) < len(counted):
+        raise ValueError(f"columns= gives {quote(counted[1].name)} two roles.")
+    # Of a code and a name, the one that is never blank tells products apart.
+    if products := [c for c in match.named("product") if c.filled.any()]:
+        match.take("product", max(products, key=lambda c: (c.filled.all(), len(c.cells.distinct))))
+    if options.season_length:
+        match.pick("sale_date", _is_dated, needed=True)
+        return
+    seasons = [c for c in match.named("season") if _names_seasons(match, c)]
+    time = _pick_time(match, bool(seasons))
+    ends = [c for c in match.named("departure_date") if _is_dated(c) is None]
+    if time is not None and time is match.found.get("sale_date"):
+        match.pick("departure_date", lambda column: _ends_sales(column, time))
+    elif len(ends) == 1 or not seasons:  # beside seasons and periods, a doubtful one is left alone
+        match.pick("departure_date", _is_dated)
+    if seasons := [c for c in seasons if c in match.named("season")]:
+        # A name and a number for the same seasons are no rivals.
+        twins = [c for c in seasons[1:] if c.determines(seasons[0].cells.codes)]
+        twins = [c for c in twins if seasons[0].determines(c.cells.codes)]
+        match.pick("season", lambda c: None if c in seasons and c not in twins else False)
+    if match.found.keys() & {"season", "departure_date", "sale_date"} or time is None:
+        return
+    if "product" in match.found and slots(match).max() + 1 >= 0.98 * len(match.table):
+        match.take("season", match.found.pop("product"))  # each item has one run of periods
+    elif "days_to_go" in match.found and match.named("sale_date"):
+        match.pick("sale_date", _is_dated)
+    elif not time.unique:
+        match.pick("season", lambda column: _pairs_with(column, match), needed=True)
+
+
+def slots(match: Match, *more: Column) -> NDArray[np.int64]:
+    """Each row's rank by product, season and time, with the same for rows that share all three."""
+    keys = {i: column.cells.codes for i, column in enumerate(more)}
+    for role in ("product", "season", "departure_date", "sale_date", "period", "days_to_go"):
+        if column := match.found.get(role):
+            values = (
+                column.days
+                if role.endswith("date")
+                else column.numbers
+                if role in TIME_ROLES
+                else column.cells.codes
+            )
+            keys[len(keys)] = np.nan_to_num(values) * (-1 if role == "days_to_go" else 1)
+    frame = pd.DataFrame(keys or {0: np.zeros(len(match.table))})
+    return frame.groupby(list(frame.columns)).ngroup().to_numpy()
+
+
+def _pick_time(match: Match, has_seasons: bool) -> Column | None:
+    """A period, days to go or a date, whichever the file states most plainly."""
+    ends = match.named("departure_date") if not has_seasons else []
+    dated = [c for c in match.named("sale_date") if _is_dated(c) is None]
+    claims = {
+        "period": any(SCHEMA.tier("period", c.name) == 0 for c in match.named("period")),
+        "days_to_go": bool(match.named("days_to_go")),
+        # 'Day' and 'week' yield to dates, beside which they are often fields of the calendar.
+        "sale_date": bool(dated) and (bool(match.named("departure_date")) or not has_seasons),
+    }
+    roles = [role for role in TIME_ROLES if role in match.found]
+    roles += [role for role in TIME_ROLES if claims[role]] + ["period"] * bool(
+        match.named("period")
+    )
+    if roles and roles[0] != "sale_date":
+        return match.pick(roles[0], needed=True)
+    unnamed = [c for c in match.free() if c.is_written_date and c.filled.all() and c.is_unknown]
+    if roles or dated:
+        return match.pick("sale_date", _is_dated, needed=True)
+    if unnamed and "sale_date" not in match.given:
+        return match.take("sale_date", min(unnamed, key=lambda column: np.nansum(column.days)))
+    counters = [c for c in match.free() if c.is_unknown and _counts_steps(c, match, ends)]
+    return (
+        match.take("period", counters[0])
+        if len(counters) == 1 and "period" not in match.given
+        else None
     )
 
 
-def _filled_down(body: Table, candidates: Candidates, remarks: Remarks) -> Table:
-    """A pivot table, or merged cells, show a label only in the first of its rows."""
-    labels = {i for role in ("season", "departure_date", "product") for i in candidates[role]}
-    innermost = max((i for i in labels if _is_pivoted(body.peek(i))), default=-1)
-    values = {i for found in candidates.values() for i in found} - labels
-    for position in sorted(
-        i for i in range(len(body.columns)) if i <= innermost and i not in values
-    ):
-        cells = body.peek(position)
-        if _is_pivoted(cells):
-            blank = cells.where(map(is_blank, cells.distinct))
-            above = np.maximum.accumulate(np.where(blank, 0, np.arange(len(blank))))
-            body = body.with_cells(
-                position, dataclasses.replace(cells.take(above), locate=cells.locate)
-            )
-            remarks.notes.append(
-                f"Column {quote(cells.name)} was filled down: an empty cell repeats the one above."
-            )
-    return body
+def _is_dated(column: Column) -> bool | None:
+    """A number may be a serial date only under a name that says so."""
+    is_plain = column.words & {"date", "day", "week", "month", "departure", "arrival", "created"}
+    return None if is_plain or column.is_written_date else False
 
 
-def _is_pivoted(cells: Cells) -> bool:
-    """Half or more of the cells are empty, the first is not, and none repeats the one above."""
-    blank = cells.where(map(is_blank, cells.distinct))
-    repeats = (np.diff(cells.codes) == 0) & ~blank[1:]
-    return not blank[0] and blank.mean() >= 0.5 and not repeats.any()
+def _ends_sales(column: Column, sold: Column) -> bool | None:
+    """A season's end is on or after each of its many days of sale."""
+    ahead = column.days - sold.days
+    if not column.is_unknown or not column.is_written_date:
+        return False if "start" in column.words and np.mean(ahead < 0) > 0.5 else _is_dated(column)
+    return bool((ahead >= 0).all() and np.ptp(ahead) >= 2 and not column.determines(sold.days))
 
 
-def _without_occasions(roles: ColumnRoles, body: Table) -> ColumnRoles:
-    """Keep a column that only marks events, such as a flag, from being taken for the season."""
-    candidates = roles.candidates(body.names)
-    unfit = set(roles.unfit)
-    for position in () if roles.is_mapped("season") else candidates["season"]:
-        cells = body.peek(position)
-        if name_key(cells.name) not in _OCCASIONS:
-            continue
-        is_flag = all(label(cell).lower() in _FLAGS for cell in cells.distinct)
-        rivals = {*candidates["season"], *candidates["departure_date"]} - {position, *unfit}
-        if rivals:
-            without = _count_combinations(body, rivals)
-            adds_nothing = _count_combinations(body, {position, *rivals}) == without
-            if adds_nothing and (is_flag or len(cells.distinct) < without):
-                unfit.add(position)
-        elif (
-            is_flag
-            and _count_combinations(body, {position, roles.time_column(body.names)}) < len(body) / 2
-        ):
-            unfit.add(position)
-    return dataclasses.replace(roles, unfit=unfit)
+def _names_seasons(match: Match, column: Column) -> bool:
+    """Not a column such as 'event' that only marks some seasons."""
+    if "season" in match.given or not column.words & {"event", "campaign"}:
+        return True
+    rivals = [
+        c for c in (*match.named("season"), *match.named("departure_date")) if c is not column
+    ]
+    return not (
+        all(label(cell).lower() in _FLAGS for cell in column.cells.distinct)
+        or any(
+            len(c.cells.distinct) > len(column.cells.distinct) and c.determines(column.cells.codes)
+            for c in rivals
+        )
+    )
 
 
-def _count_combinations(body: Table, positions: set[int]) -> int:
-    return len(pd.DataFrame({i: body.peek(i).codes for i in positions}).drop_duplicates())
+def _pairs_with(column: Column, match: Match) -> bool | None:
+    """Whether it tells apart rows of the same period, in runs as long as seasons are."""
+    rows, count = len(match.table), len(column.cells.distinct)
+    times = match.found.get("period") or match.found["days_to_go"]
+    is_long = 1 < count <= 2 * rows / len(times.cells.distinct)
+    return True if is_long and slots(match, column).max() + 1 >= 0.98 * rows else None
 
 
-def _holds_other_dates(cells: Cells, sale_dates: Cells) -> bool:
-    rows = range(0, len(cells.codes), max(len(cells.codes) // 50, 1))
-    own, sold = ([c.distinct[c.codes[row]] for row in rows] for c in (cells, sale_dates))
-    is_date = all(any(read_date(cell)) and not label(cell).isdecimal() for cell in own)
-    return is_date and list(map(read_date, own)) != list(map(read_date, sold))
+def _counts_steps(column: Column, match: Match, ends: list[Column]) -> bool:
+    """Whether it takes each of a run of whole numbers once in each group of some other column."""
+    rows, count = len(match.table), len(column.cells.distinct)
+    if not (column.holds("count") and 3 <= count == np.ptp(column.numbers) + 1):
+        return False
+    groups = (
+        match.named("season") or ends or [c for c in match.free() if c.position < column.position]
+    )
+    return any(
+        1 < len(c.cells.distinct) <= 1.5 * rows / count
+        and slots(match, c, column).max() + 1 == rows
+        for c in groups
+    )
+
+
+def refuse_misfits(match: Match) -> None:
+    """A column with the name of a role that is still open may just be badly written."""
+    is_placed = match.found.keys() & {"season", "departure_date"}
+    roles = ["stock", "exposure"] + ["departure_date"] * (not is_placed)
+    for role in roles + [*TIME_ROLES] * match.found.keys().isdisjoint(TIME_ROLES):
+        kind = SCHEMA.roles[role].holds
+        for column in match.free() if role not in match.found | match.given else ():
+            is_misfit = SCHEMA.tier(role, column.name) in (0, 1) and not column.holds(kind)
+            if is_misfit and not any(column in match.named(other) for other in SCHEMA.roles):
+                doubt = f"is not a {kind}. Correct it, unless the column is no {role}"
+                complaint = column.cells.complaint(column.filled, doubt)
+                match.remarks.ask(complaint, column_answer(role, None))
+
+
+def check_direction(match: Match, options: Options) -> None:
+    """Whether a column of periods counts up or down, which its name may not say. Stock falls."""
+    period, stock = match.found.get("period"), match.found.get("stock")
+    if period is None or "period" in match.given or options.first_period is not None:
+        return
+    steps = (
+        np.diff(stock.numbers[np.argsort(slots(match), kind="stable")]) if stock else np.zeros(0)
+    )
+    falls, rises = np.sum(steps < 0), np.sum(steps > 0)
+    is_plain = SCHEMA.tier("period", period.name) == 0
+    counts_down = rises >= 10 and rises > 3 * falls
+    if counts_down and not is_plain:
+        match.take("days_to_go", match.found.pop("period"))
+    elif falls > 3 * rises and falls >= 5:
+        options.first_period = 0 if (period.numbers == 0).any() else None
+    elif counts_down or period.is_unknown or (period.numbers == 0).any():
+        up = (
+            {"first_period": 0}
+            if (period.numbers == 0).any()
+            else column_answer("period", period.name)
+        )
+        doubt = f"Column {quote(period.name)} could count periods up, or days to go down."
+        match.remarks.ask(doubt, up, column_answer("days_to_go", period.name))

@@ -10,8 +10,6 @@ from numpy.typing import NDArray
 
 from jaxrm._files import limits
 from jaxrm._files.cells import Cells, Remarks, is_empty, label, listing, plural, quote, spelling_key
-from jaxrm._files.columns import SalesColumns
-from jaxrm._files.flags import covariate_setting
 from jaxrm._files.numbers import is_number, parse_numbers
 from jaxrm._files.seasons import SeasonIndex
 
@@ -35,7 +33,7 @@ def read_covariates(
         values, categories = _parse(name, cells, decimal)
         by_season = _one_a_season(cells, values, seasons, present)
         if empty := int(np.isnan(values[np.isin(seasons.codes, present)]).sum()):
-            remarks.warnings.append(
+            remarks.notes.append(
                 f"Covariate {quote(name)} is missing in {plural(empty, 'row')}, where it takes the "
                 "value in the season's other rows."
             )
@@ -77,17 +75,12 @@ def typed_value(column: pd.Series, typed: object) -> float | str:
     return value
 
 
-def report_unread(read: SalesColumns, seasons: SeasonIndex, remarks: Remarks) -> tuple[str, ...]:
-    """Say which columns were ignored, and return those that could be covariates."""
-    if read.ignored:
-        remarks.warnings.append(f"Ignored columns: {listing(map(quote, read.ignored))}.")
-    spare = tuple(cells.name for cells in read.others if _could_be_covariate(cells, seasons))
+def spare_columns(columns: list[Cells], seasons: SeasonIndex, remarks: Remarks) -> tuple[str, ...]:
+    """The unread columns that could be covariates."""
+    spare = tuple(cells.name for cells in columns if _could_be_covariate(cells, seasons))
     if spare:
-        kind = "covariates" if spare[1:] else "a covariate"
-        remarks.notes.append(
-            f"With one value a season, {listing(map(quote, spare))} could be {kind}. To learn the "
-            f"effect, pass {covariate_setting(spare[0])}."
-        )
+        names = listing(map(quote, spare))
+        remarks.notes.append(f"With one value a season, {names} could be given as covariates=.")
     return spare
 
 

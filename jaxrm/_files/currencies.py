@@ -35,6 +35,8 @@ def code(sign: str) -> str | None:
     text = fold(sign).rstrip(".")
     if text.upper() in codes() or text in _WORDS.split():
         return _OF_WORD.get(text, text.upper())
+    if len(text) == 1 and text.isalpha():  # R1 and F24 are likelier to be names
+        return None
     for language in (*LANGUAGES.split(), "th") if len(text) <= 4 else ():
         for currency, symbol in Locale.parse(language).currency_symbols.items():
             if currency in codes() and fold(symbol).rstrip(".") == text:

@@ -11,41 +11,35 @@ from numpy.typing import NDArray
 
 from jaxrm._files import limits
 from jaxrm._files.cells import Locate, Remarks, plural
-from jaxrm._files.flags import setting
 from jaxrm._files.numbers import without_noise
 
 _SLOT = ["season", "period"]
 
-PRICE_ADVICE = (
-    f"{setting('missing_price', 'previous', 'next')}, which takes the price of the season's row "
-    "before or after, or give that option a number"
-)
+ZERO_ROWS = {"missing_rows": "zero", "missing_price": "previous"}
 
 
 def check_gaps(rows: pd.DataFrame, missing_rows: str | None, remarks: Remarks) -> None:
-    """Refuse to take gaps as unknown where they are likely to be the periods without sales."""
+    """Gaps are unknown, unless they look like the periods that sold nothing."""
     season, period, sales, stock = (rows[c].to_numpy() for c in (*_SLOT, "sales", "stock"))
     on_sale = (np.diff(season) == 0) & (sales != stock)[:-1]
-    gaps = int(np.maximum(np.diff(period) - 1, 0)[on_sale].sum())
-    zeros = int(np.sum((sales == 0) & (stock != 0)))
+    skipped = np.maximum(np.diff(period) - 1, 0) * on_sale
+    gaps, zeros = int(skipped.sum()), np.sum((sales == 0) & (stock != 0))
     if not gaps or missing_rows == "zero":
         return
-    if missing_rows is None and not zeros:
-        raise ValueError(
-            f"The file skips {plural(gaps, 'period')} within seasons and has no row with zero "
-            "sales, like an export with one row per booking. Taking such gaps as unknown would "
-            "overstate demand. If a missing row means no sales, pass "
-            f"{setting('missing_rows', 'zero')} and say what price held with {PRICE_ADVICE}. If "
-            f"those sales are truly unknown, pass {setting('missing_rows', 'unknown')}."
+    lost = (stock[:-1] - sales[:-1] - stock[1:])[skipped > 0]  # what was sold in each gap
+    lost = lost[~np.isnan(lost)]
+    are_empty = np.mean(lost <= 0) > 0.9 if len(lost) >= 20 else zeros < gaps / 3
+    # Where no period comes near zero, a few gaps are days that went unrecorded.
+    is_busy = sales.min() >= 5 and gaps < len(rows) / 5
+    if missing_rows is None and are_empty and not is_busy:
+        remarks.ask(
+            f"The file skips {plural(gaps, 'period')} within seasons, and few rows have zero "
+            "sales. If nothing was sold then, taking them as unknown would overstate demand. The "
+            "price then may be the previous row's, the next row's or a number.",
+            ZERO_ROWS,
+            {"missing_rows": "unknown"},
         )
-    remark = f"Sales are taken as unknown, not zero, in {plural(gaps, 'period')} without a row."
-    if zeros < gaps / 10:
-        remarks.warnings.append(
-            f"{remark} Few or no rows have zero sales, so demand is overstated if the gaps are "
-            f"periods that sold nothing; then pass {setting('missing_rows', 'zero')}."
-        )
-    else:
-        remarks.notes.append(remark)
+    remarks.notes.append(f"Sales are unknown, not zero, in {plural(gaps, 'period')} without a row.")
 
 
 def merge_repeats(
@@ -55,37 +49,35 @@ def merge_repeats(
     locate: Locate,
     remarks: Remarks,
 ) -> pd.DataFrame:
-    """Leave one row for each season and period. `describe` names such a pair."""
-    if not rows.duplicated(_SLOT).any():
+    """Leave one row for each season and period, or with an exposure, for each of their prices."""
+    slot = [*_SLOT, "price"] if "exposure" in rows else _SLOT
+    if not rows.duplicated(slot).any():
         return rows
-    if rule == "sum":
-        return _add_up(rows, remarks)
-    # Without zero sales the rows may be bookings, and two bookings can look the same.
-    copies_are_slips = rule == "once" or (rows["sales"] == 0).any()
     single = rows.drop_duplicates()
-    left = single if copies_are_slips or single.duplicated(_SLOT).any() else rows
-    clashes = np.flatnonzero(left.duplicated(_SLOT))
-    if len(clashes):
+    # Without zero sales the rows may be bookings, and two bookings can look the same.
+    are_slips = rule == "once" or (rows["sales"] == 0).any()
+    left = single if are_slips or single.duplicated(slot).any() else rows
+    clashes = np.flatnonzero(left.duplicated(slot))
+    if rule != "sum" and not len(clashes):
+        first = locate(rows.index[rows.duplicated()].min())
+        remarks.notes.append(
+            f"Dropped {plural(len(rows) - len(single), 'repeated row')}, the first on {first}."
+        )
+        return single
+    if rule != "sum":
         second = clashes[np.argmin(left.index[clashes])]
-        places = f"{locate(left.index[second - 1])} and {locate(left.index[second])}"
-        other = (
-            "Otherwise correct them, or give each product or departure its own season"
-            if left is single
-            else f"If they are copies, pass {setting('repeated_rows', 'once')}"
-        )
-        raise ValueError(
-            f"Repeated rows: {places} are both {describe(*left[_SLOT].iloc[second])}"
-            f"{', but differ' if left is single else ''}. "
-            f"If they are separate sales, add them up with {setting('repeated_rows', 'sum')}. "
-            f"{other}."
-        )
-    first_copy = rows.index[rows.duplicated()].min()
-    remarks.warnings.append(
-        f"Dropped {plural(len(rows) - len(single), 'repeated row')} identical to an earlier one, "
-        f"the first on {locate(first_copy)}. If they are separate sales, pass "
-        f"{setting('repeated_rows', 'sum')}."
-    )
-    return single
+        doubt = f"Repeated rows: {locate(left.index[second - 1])} and {locate(left.index[second])} "
+        doubt += f"are both {describe(*left[_SLOT].iloc[second])}"
+        if left is single:
+            doubt += ", but differ. Correct them, unless they are separate sales."
+            remarks.ask(doubt, {"repeated_rows": "sum"})
+        else:
+            doubt += ". Are they separate sales, or copies?"
+            remarks.ask(doubt, {"repeated_rows": "sum"}, {"repeated_rows": "once"})
+    if "exposure" in rows:
+        totals = {"sales": "sum", "stock": "max", "exposure": "sum", "index": "min"}
+        return rows.reset_index().groupby(slot).agg(totals).reset_index().set_index("index")
+    return _add_up(rows, remarks)
 
 
 def _add_up(rows: pd.DataFrame, remarks: Remarks) -> pd.DataFrame:
@@ -105,12 +97,7 @@ def _add_up(rows: pd.DataFrame, remarks: Remarks) -> pd.DataFrame:
     paid = (merged["revenue"] / merged["sales"]).where(merged["sales"] > 0, merged["price"])
     merged["price"] = without_noise(paid.where(mixed, merged["low"]).to_numpy())
     remarks.notes.append(
-        f"Added up {len(rows):,} rows into {plural(len(merged), 'period')}."
-        + (
-            f" Prices differ within {mixed.sum():,}, which take the mean paid."
-            if mixed.any()
-            else ""
-        )
+        f"Added up {len(rows):,} rows into {plural(len(merged), 'period')}, at the mean price paid."
     )
     return merged.reset_index().set_index("row")[list(rows.columns)]
 
@@ -161,8 +148,4 @@ def fill_prices(rows: pd.DataFrame, rule: str | float, remarks: Remarks) -> pd.D
         f"Assumed the {rule} recorded price in {plural(missing, 'row')} without one. Price changes "
         "between sales go unseen, which can bias the price effect."
     )
-    if price.isna().any():
-        remarks.warnings.append(
-            f"Dropped {plural(price.isna().sum(), 'row')} of seasons that have no price at all."
-        )
-    return rows.assign(price=price)[price.notna()]
+    return rows.assign(price=price)

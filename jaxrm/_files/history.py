@@ -20,10 +20,12 @@ class SalesHistory:
     Attributes:
         rows: one row for each season and period on sale, with columns season (text), period (from
             1), price, sales, stock (at the period's start, NaN if unknown) and sold_out (demand
-            was at least sales). Seasons are sorted by date, or else by name ("2" before "10").
+            was at least sales). Seasons are sorted by date, or else by name ("2" before "10"). If
+            the file has offers made, a last column holds them as exposure, and a period has a row
+            for each of its prices.
         axis: the periods, and how days to go map to them.
         notes: what was inferred.
-        warnings: what was left out, or may make an answer wrong.
+        warnings: what the user must act on.
         covariates: one row a season, by name. A column holds finite numbers, or categories.
         dates: each season's date, if all have one. That of a week or a month is its first day.
         spare_columns: columns that were not read, and could be covariates.
@@ -57,6 +59,9 @@ class SalesHistory:
 
     def date_of(self, name: str) -> datetime.date | None:
         """The date of one of the file's seasons, or of a new one that is named by its date."""
+        first = next(iter(self.dates), "")
+        if name not in self.dates and season_names.months_in_turn([first, name]):
+            return season_names.month_after(self.dates[first], name)
         return self.dates.get(name) or season_names.date_in(name, self.date_order)
 
     def covariate_value(self, name: str, typed: object) -> float | str:

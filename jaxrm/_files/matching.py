@@ -5,7 +5,7 @@ columns must obey as proofs. Whatever stays in doubt becomes a question.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -14,7 +14,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxrm._files import dates, numbers
-from jaxrm._files.cells import Cells, Mask, Remarks, is_empty, listing, name_key, quote
+from jaxrm._files.cells import Cells, Mask, Remarks, is_empty, label, listing, name_key, quote
 from jaxrm._files.questions import column_answer
 from jaxrm._files.tables.table import Table
 from jaxrm._files.words import MONEY, is_known, words_in
@@ -61,9 +61,9 @@ class Schema:
 
     def tier(self, role: str, name: str) -> int | None:
         """How plainly a name says the role, 0 being the role's own name; None if it does not."""
-        if name_key(name) == name_key(role):
-            return 0
         words = words_in(name)
+        if name_key(name) == name_key(role) and words.isdisjoint({MONEY, "percent"}):
+            return 0
         return next((t for t, least, most in self._phrases[role] if least <= words <= most), None)
 
     def hints(self, role: str, name: str) -> bool:
@@ -94,6 +94,7 @@ class Column:
 
     position: int
     cells: Cells
+    _kinds: dict[str, bool] = field(default_factory=lambda: {"text": True})
 
     @property
     def name(self) -> str:
@@ -103,6 +104,16 @@ class Column:
     def words(self) -> frozenset[str]:
         return words_in(self.name)
 
+    @property
+    def is_unknown(self) -> bool:
+        """Whether its name has no word that says what it is, or what it is not."""
+        return not any(map(is_known, self.words - {"number", "date", "id", "name", MONEY}))
+
+    @cached_property
+    def is_written_date(self) -> bool:
+        """Whether it holds dates that are not mere numbers."""
+        return 2 * sum(map(dates.is_written_date, self._sample)) >= max(len(self._sample), 1)
+
     @cached_property
     def filled(self) -> Mask:
         return ~self.cells.blank()
@@ -110,6 +121,11 @@ class Column:
     @cached_property
     def unique(self) -> bool:
         return len(self.cells.distinct) == len(self.filled) and bool(self.filled.all())
+
+    @property
+    def is_counter(self) -> bool:
+        """Whether it numbers the rows."""
+        return self.unique and self.holds("count") and np.ptp(self.numbers) < 2 * len(self.filled)
 
     @cached_property
     def numbers(self) -> NDArray[np.float64]:
@@ -121,19 +137,16 @@ class Column:
 
     def holds(self, kind: Kind) -> bool:
         """Whether half or more of its values are of a kind. An empty column is of every kind."""
-        return kind == "text" or kind in self._kinds
+        if kind not in self._kinds:
+            test = {"date": _is_date, "count": numbers.is_count, "money": numbers.is_number}[kind]
+            self._kinds[kind] = 2 * sum(map(test, self._sample)) >= len(self._sample)
+        return self._kinds[kind]
 
     @cached_property
-    def _kinds(self) -> set[str]:
+    def _sample(self) -> list[object]:
         rows = np.flatnonzero(self.filled)
-        codes = self.cells.codes[rows[:: len(rows) // _SAMPLE + 1]].tolist()
-        cells = [self.cells.distinct[code] for code in codes]
-        tests = {
-            "date": lambda cell: dates.is_no_date(cell) or any(dates.read_date(cell)),
-            "count": numbers.is_count,
-            "money": numbers.is_number,
-        }
-        return {kind for kind, test in tests.items() if sum(map(test, cells)) >= len(cells) / 2}
+        codes = self.cells.codes[rows[:: len(rows) // _SAMPLE + 1]]
+        return [self.cells.distinct[code] for code in codes.tolist()]
 
     def equals(self, other: "Column") -> bool:
         def texts(cells: Cells) -> NDArray[np.object_]:
@@ -146,6 +159,22 @@ class Column:
         """Whether rows with the same cell here have the same value there."""
         pairs = pd.DataFrame({"own": self.cells.codes, "other": other}).drop_duplicates()
         return not pairs["own"].duplicated().any()
+
+
+def joined(parts: list[Column], between: str) -> Column:
+    """One column of the texts of several, in the place of the first."""
+    codes, kinds = pd.factorize(pd.MultiIndex.from_arrays([part.cells.codes for part in parts]))
+    names: list[object] = [
+        between.join(
+            label(part.cells.distinct[code]) for part, code in zip(parts, kind, strict=True)
+        )
+        for kind in kinds
+    ]
+    return Column(parts[0].position, replace(parts[0].cells, distinct=names, codes=codes))
+
+
+def _is_date(cell: object) -> bool:
+    return any(dates.read_date(cell)) or (dates.is_no_date(cell) and str(cell) != "0")
 
 
 class Match:

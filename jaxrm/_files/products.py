@@ -4,65 +4,55 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxrm._files.cells import Cells, Remarks, listing, quote
-from jaxrm._files.columns import SalesColumns
-from jaxrm._files.flags import where_setting
-from jaxrm._files.numbers import is_number
+from jaxrm._files.cells import listing, quote
+from jaxrm._files.matching import Column, Match
+from jaxrm._files.options import Options
+from jaxrm._files.questions import Question, Unclear, column_answer
 from jaxrm._files.timeline import Timeline
 
 
-class SeveralProducts(ValueError):
+class SeveralProducts(Unclear):
     """Each of the `values` in `column` is a product, to be read by itself with `where`."""
 
     def __init__(self, column: str, values: tuple[str, ...]) -> None:
-        super().__init__(column, values)
-        self.column, self.values = column, values
-
-    def __str__(self) -> str:
-        return (
-            f"The file holds {len(self.values):,} products, which column {quote(self.column)} "
-            f"tells apart: {listing(map(quote, self.values))}. Choose one with "
-            f"{where_setting(self.column, self.values[-1][:100])}."
+        doubt = (
+            f"The file holds {len(values):,} products, which column {quote(column)} tells apart: "
+            f"{listing(map(quote, values))}. Choose one, or take them all as one."
         )
+        answers = {"where": {column: values[-1][:100]}}, column_answer("product", None)
+        super().__init__([Question(doubt, answers)])
+        self.column, self.values, self.args = column, values, (column, values)
 
 
-def check_one_product(
-    read: SalesColumns, timeline: Timeline, asked_to_add: bool, adds_up: bool, remarks: Remarks
-) -> None:
-    """Other options imply that repeated rows add up, but only asking for it adds up products."""
-    if read.products is None:
-        return
+def product_column(match: Match, timeline: Timeline, options: Options) -> Column | None:
+    """The column that tells several products apart. Only asking for sums adds products up."""
+    if match.given.get("product", "") is None:
+        return None
     slots = pd.factorize(timeline.runs * (np.ptp(timeline.steps) + 1) + timeline.steps)[0]
-    distinct_slots = int(slots.max()) + 1
-    for column in read.products:
-        codes, values = column.labels()
-        if len(values) == 1:
-            continue
-        shares_slots = _count_pairs(slots, codes) > distinct_slots
-        if timeline.season_length or (shares_slots and not asked_to_add):
-            raise SeveralProducts(column.name, tuple(values))
-        if column.name not in [each.name for each in read.covariates.values()]:
-            remarks.warnings.append(
-                f"Sales of the {len(values):,} products in column {quote(column.name)} were "
-                f"{'added up' if shares_slots else 'pooled'}. To price one, pass "
-                f"{where_setting(column.name, values[-1][:100])}."
-            )
-    repeats = len(slots) - distinct_slots
-    if adds_up or repeats < 0.1 * len(slots):  # a few are more likely rows entered twice
-        return
+    distinct = int(slots.max()) + 1
+    if (column := match.found.get("product")) and (count := len(column.cells.labels()[1])) > 1:
+        if timeline.season_length:
+            return column
+        if _count_pairs(slots, column) > distinct:
+            return None if options.repeated_rows == "sum" else column
+        # One product at a time is a season's own name, or the class of fare that is on offer.
+        price = match.found.get("price")
+        is_fare = price is not None and column.determines(price.cells.codes)
+        return None if is_fare or count > len(timeline.seasons.names) / 2 else column
+    repeats = len(slots) - distinct
+    adds_up = options.repeated_rows == "sum" or options.missing_rows == "zero"
+    if adds_up or "order" in match.found or repeats < 0.1 * len(slots):  # a few are slips
+        return None
     # Under any name, a column is the product if it alone tells the repeated rows apart.
-    unnamed = [each for each in (*read.others, *read.covariates.values()) if _could_name(each)]
-    for column in sorted(unnamed, key=lambda each: len(each.distinct)):
-        codes, values = column.labels()
-        if len(slots) - _count_pairs(slots, codes) <= 0.02 * repeats and "" not in values:
-            raise SeveralProducts(column.name, tuple(values))
+    unread = [c for c in match.columns if c not in match.found.values() and c.filled.all()]
+    for column in sorted(unread, key=lambda each: len(each.cells.distinct)):
+        # Not a booking's number, a time of day or an amount, which differ in nearly every row.
+        is_label = len(slots) / len(column.cells.distinct) >= (10 if column.holds("money") else 3)
+        if is_label and len(slots) - _count_pairs(slots, column) <= 0.02 * repeats:
+            return column
+    return None
 
 
-def _could_name(column: Cells) -> bool:
-    """Not a booking's number, a time of day or an amount, which differ in nearly every row."""
-    rows_each = len(column.codes) / len(column.distinct)
-    return rows_each >= (10 if all(map(is_number, column.distinct[:100])) else 3)
-
-
-def _count_pairs(slots: NDArray[np.int64], codes: NDArray[np.int64]) -> int:
-    return len(pd.unique(slots * (int(codes.max()) + 1) + codes))
+def _count_pairs(slots: NDArray[np.int64], column: Column) -> int:
+    codes, names = column.cells.labels()
+    return len(pd.unique(slots * len(names) + codes))

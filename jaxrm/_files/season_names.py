@@ -3,12 +3,15 @@
 import datetime
 import re
 from collections.abc import Iterable, Mapping
+from itertools import pairwise
 
 import pandas as pd
 
 from jaxrm._files.cells import label, listing, quote, spelling_key
 from jaxrm._files.dates import NO_DATE, ORDERS, Readings, read_date, read_month, read_written_date
+from jaxrm._files.months import month_number
 
+_NOMINAL = datetime.date(2001, 1, 1)  # neither this year nor the next is a leap year
 _ISO_DATE = re.compile(r"(?<!\d)\d{4}-\d\d-\d\d(?!\d)")
 _ISO_WEEK = re.compile(r"(\d{4})-?w(\d\d)", re.IGNORECASE)
 _AT_MIDNIGHT = re.compile(r"[ T](0?0:00(:00(\.0+)?)?Z?|12:00(:00)? ?AM)$", re.IGNORECASE)
@@ -29,6 +32,26 @@ def readings_in(name: str) -> Readings:
 def date_in(name: str, order: str | None) -> datetime.date | None:
     days = _days(readings_in(name), order)
     return days[0] if len(days) == 1 else None
+
+
+def months_in_turn(names: list[str]) -> dict[str, datetime.date]:
+    """First days in a nominal year, if the names are different months' and have no year.
+
+    They start after the longest break. With none, they start as the names do, if those are in turn.
+    """
+    numbers = [0 if name[:1].isdigit() else month_number(name) or 0 for name in names[:13]]
+    if 0 in numbers or not 1 < len(set(numbers)) == len(names):
+        return {}
+    in_turn = all((later - each) % 12 == 1 for each, later in pairwise(numbers))
+    ordered = sorted(numbers)
+    breaks = [(each - ordered[i - 1]) % 12 for i, each in enumerate(ordered)]
+    start = numbers[0] if in_turn else ordered[breaks.index(max(breaks))]
+    return {name: month_after(_NOMINAL.replace(month=start), name) for name in names}
+
+
+def month_after(start: datetime.date, name: str) -> datetime.date:
+    number = month_number(name) or 1
+    return datetime.date(start.year + (number < start.month), number, 1)
 
 
 def is_date(name: str) -> bool:

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from jaxrm._files import season_names
 from jaxrm._files.cells import Cells, Remarks, in_order, is_blank, label, quote, spelling_key
 from jaxrm._files.dates import NO_DATE, ORDERS, Readings, read_date
-from jaxrm._files.flags import setting
 
 Codes = NDArray[np.int64]
 
@@ -36,7 +35,9 @@ def index_seasons(
     remarks: Remarks,
 ) -> SeasonIndex:
     """`departures` are each row's, as ordinals, if the periods were counted from them."""
-    column = columns.get("season") or columns["departure_date"]
+    column = columns.get("season") or columns.get("departure_date")
+    if column is None:
+        return SeasonIndex(np.zeros_like(times), ["1"], {}, order)
     column.refuse(column.where(map(is_blank, column.distinct)), "is no season. Fill in every row")
     column.refuse_errors()
     ends = None
@@ -64,6 +65,13 @@ def index_seasons(
         days, order = _dated((read_date(ends[1][i], epoch) for i in end_of), order, remarks)
     if days is None:
         days, order = _dated(map(season_names.readings_in, names), order, remarks)
+    if days is None and (
+        months := season_names.months_in_turn([names[i] for i in pd.unique(codes)])
+    ):
+        days = [months[name].toordinal() for name in names]
+        remarks.notes.append(
+            f"Seasons are months in turn, from {quote(min(months, key=months.__getitem__))}."
+        )
     if days is None and all(n.isdecimal() and len(n) == 5 and int(n) in _SERIALS for n in names):
         days = [read_date(name, column.counts_from_1904)[0] for name in names]
         remarks.notes.append(
@@ -109,12 +117,8 @@ def _dated(
     table = np.array(readings)
     fitting = [i for i, o in enumerate(ORDERS) if order in (None, o) and NO_DATE not in table[:, i]]
     if fitting and np.ptp(table[:, fitting], axis=1).any():
-        warning = (
-            "Seasons look like dates, but none settles the order of day and month, so their "
-            "weekdays and their order in time are unknown. Pass "
-            f"{setting('date_order', *(ORDERS[i] for i in fitting))}."
-        )
-        remarks.warnings += [warning] * (warning not in remarks.warnings)
+        doubt = "Seasons look like dates, but none settles the order of day and month."
+        remarks.ask(doubt, *({"date_order": ORDERS[i]} for i in fitting))
         fitting = []
     if not fitting:
         return None, order
@@ -137,7 +141,7 @@ def _merge_spellings(
     slots = pd.DataFrame({"name": codes, "merged": merged_codes, "time": times}).drop_duplicates()
     how = "only in letter case, punctuation or the form of a date"
     if slots.duplicated(["merged", "time"]).any():
-        remarks.warnings.append(
+        remarks.notes.append(
             f"Some season names differ {how}. They share periods, so they were kept apart."
         )
         return codes, names

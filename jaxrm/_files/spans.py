@@ -21,17 +21,13 @@ class Today(NamedTuple):
 
 
 def dated_spans(
-    seasons: NDArray[np.int64],
-    dates: dict[str, NDArray[np.int64]],
-    axis: PeriodAxis,
-    remarks: Remarks,
+    seasons: NDArray[np.int64], dates: dict[str, NDArray[np.int64]], axis: PeriodAxis
 ) -> Spans:
     """The export knows nothing of days before its first sale or after its last."""
     departure = np.zeros(seasons.max() + 1, np.int64)
     departure[seasons] = dates["departure_date"]
     first = axis.periods_of(departure - dates["sale_date"].min())
     last = axis.periods_of(departure - dates["sale_date"].max())
-    remarks.notes.append("Days before the file's first sale or after its last stay unknown.")
     return np.maximum(first, 1), np.minimum(last, axis.periods)
 
 
@@ -64,6 +60,6 @@ def undated_spans(
     if quiet.any():
         remarks.warnings.append(
             f"Took {plural(quiet.sum(), 'season')} as finished, with no sales after the last row. "
-            "Name any that is still on sale with --open-season (in Python, open_seasons=)."
+            "Name any that is still on sale with open_seasons=."
         )
     return np.ones(len(names), np.int64), last

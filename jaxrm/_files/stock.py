@@ -1,82 +1,116 @@
-"""What the stock column says, and whether it agrees with sales.
+"""From counts as the file keeps them to each period's own sales and opening stock.
 
 Rows are sorted by season and period, and `stock` is NaN where unknown.
 """
 
+import math
+
 import numpy as np
 import pandas as pd
 
-from jaxrm._files.cells import Cells, Remarks, plural, quote
-from jaxrm._files.flags import column_setting, setting
+from jaxrm._files.cells import plural, quote
+from jaxrm._files.matching import Match
+from jaxrm._files.options import Options
+from jaxrm._files.questions import column_answer
 
 
-def refuse_closing_stock(rows: pd.DataFrame, column: Cells) -> None:
-    """Stock counted after the period's sales would mark the wrong rows as sold out."""
-    season, period, sales, stock = (
-        rows[c].to_numpy() for c in ("season", "period", "sales", "stock")
+def are_running(rows: pd.DataFrame, match: Match, options: Options) -> bool:
+    """Whether sales are totals so far: a count that falls far less often than chance makes it."""
+    column = match.found.get("sales") or match.found.get("revenue")
+    if options.sales_are or column is None:
+        return options.sales_are == "running"
+    sales, within = rows["sales"].to_numpy(), _follows(rows)
+    steps, periods = np.diff(sales)[within], rows["period"].to_numpy()[1:][within]
+    rises, falls, is_named = np.sum(steps > 0), np.sum(steps < 0), "cumulative" in column.words
+    fall = -np.diff(rows["stock"])[within]
+    as_own = max(np.sum(fall == own[within]) for own in (sales[:-1], sales[1:]))
+    if (rises < 8 and not is_named) or as_own > max(0.8 * len(steps), np.sum(fall == steps)):
+        return False
+    mostly_rises = -steps[steps < 0].sum() <= 0.25 * steps[steps > 0].sum()
+    # The falls that Poisson noise would bring, were these each period's sales on a rising curve.
+    trend = pd.Series(steps).groupby(periods).transform("mean").to_numpy()
+    noise = np.sqrt(np.maximum(sales[:-1] + sales[1:], 1)[within])
+    expected = sum(math.erfc(z) / 2 for z in (trend + 0.5) / noise / math.sqrt(2))
+    if mostly_rises and (is_named or (falls == 0 and expected >= 10)):
+        return True
+    if is_named or (mostly_rises and (falls == 0 or falls < expected / 2)):
+        doubt = (
+            f"Column {quote(column.name)} could hold running totals, or each period's own sales."
+        )
+        match.remarks.ask(doubt, {"sales_are": "running"}, {"sales_are": "period"})
+    return False
+
+
+def differenced(rows: pd.DataFrame, counts_down: bool, match: Match) -> pd.DataFrame:
+    """Each period's sales from running totals, or NaN where the period before has no row."""
+    steps = rows["sales"].diff().where(np.r_[False, _follows(rows)])
+    first = rows["period"] == 1
+    # A first snapshot also holds all that was sold before it, unless that is next to nothing.
+    if not counts_down or rows["sales"][first].mean() <= 2 * steps.mean():
+        steps = steps.mask(first, rows["sales"])
+    match.remarks.notes.append(
+        f"Sales are running totals, so each period's are the rise. It is taken as 0 in "
+        f"{plural((steps < 0).sum(), 'period')} in which the total fell."
     )
-    telling = (np.diff(season) == 0) & (np.diff(period) > 0) & (np.diff(sales) != 0)
-    fall = -np.diff(stock)[telling]
-    as_opening, as_closing = np.sum(fall == sales[:-1][telling]), np.sum(fall == sales[1:][telling])
-    if as_closing >= 3 and as_closing > len(fall) / 2 and as_closing > 2 * as_opening:
-        raise ValueError(
-            f"Column {quote(column.name)} falls by each row's own sales, so it looks like the "
-            "stock at the period's end, not its start. Say which with "
-            f"{setting('stock_at', 'end', 'start')}."
-        )
+    stock = rows["stock"]
+    if _is_constant(rows):
+        stock = (stock - rows["sales"] + steps).clip(lower=steps)
+    elif _is_constant(rows.assign(stock=stock + rows["sales"])):
+        stock = stock + steps
+    return rows.assign(sales=steps.clip(lower=0), stock=stock)
 
 
-def refuse_sales_above_stock(rows: pd.DataFrame, sales: Cells, stock: Cells) -> None:
-    over = rows[rows["sales"] > rows["stock"]]
-    if len(over):
-        row = over.index.min()
-        raise ValueError(
-            f"Column {quote(sales.name)}, {sales.locate(row)}: the period's sales of "
-            f"{over['sales'][row]:.0f} are above its stock of {over['stock'][row]:.0f} in column "
-            f"{quote(stock.name)}. If stock was counted after the sales, pass "
-            f"{setting('stock_at', 'end')}."
-            + (f" ({len(over):,} rows are like this.)" if len(over) > 1 else "")
-        )
-
-
-def drop_closed(rows: pd.DataFrame, remarks: Remarks) -> pd.DataFrame:
-    closed = rows["stock"] == 0
-    if closed.any():
-        remarks.notes.append(
-            f"Dropped {plural(closed.sum(), 'row')} with no stock, where demand could not be seen."
-        )
-    return rows[~closed]
-
-
-def report_stock(rows: pd.DataFrame, remarks: Remarks) -> None:
-    """Say what stock came back or went missing."""
-    season, period, sales, stock = (
-        rows[c].to_numpy() for c in ("season", "period", "sales", "stock")
+def with_opening_stock(rows: pd.DataFrame, match: Match, options: Options) -> pd.DataFrame:
+    """Stock that was counted after the sales, or is a capacity, would mark the wrong sell-outs."""
+    column, remarks = match.found.get("stock"), match.remarks
+    if column is None:
+        return rows
+    sales, stock, follows = rows["sales"].to_numpy(), rows["stock"].to_numpy(), _follows(rows)
+    name, fall = quote(column.name), -np.diff(stock)
+    telling = (np.diff(rows["season"]) == 0) & (np.diff(sales) != 0)
+    as_opening, as_closing = (np.sum((fall == own)[telling]) for own in (sales[:-1], sales[1:]))
+    is_closing = as_closing >= 3 and as_closing > max(telling.sum() / 2, 2 * as_opening)
+    is_closing |= as_opening < 3 and (
+        "end" in column.words
+        or (np.ptp(stock + sales) == 0 and np.ptp(sales) > 0 and len(rows) > 4)
     )
-    unknown = int(np.isnan(stock).sum())
-    if unknown:
-        where = "the file" if unknown == len(rows) else plural(unknown, "row")
-        remarks.notes.append(f"Stock is not given in {where}, so sales there count as all demand.")
-    change = np.where(np.diff(season) == 0, np.diff(stock) + sales[:-1], np.nan)
-    rises = change > 0
-    returned = int(change[rises].sum())
-    if returned:
-        share = f", {returned / sales.sum():.0%} of sales" if sales.any() else ""
-        remarks.warnings.append(
-            f"Returned stock: {plural(returned, 'unit')} came back in "
-            f"{plural(rises.sum(), 'period')}{share}. Sales are counted before returns."
+    sold = rows.groupby("season")["sales"].cumsum()
+    after_sales = follows & (sales[:-1] > 0) & ~np.isnan(fall)
+    if options.stock_at is None and is_closing:
+        remarks.notes.append(f"Column {name} is the stock at the end of each period.")
+        rows = rows.assign(stock=stock + sales)
+    elif options.stock_at is None and _is_constant(rows) and after_sales.any():
+        if not (sold > stock).any():
+            remarks.notes.append(f"Column {name} is a season's capacity, less which sales count.")
+            rows = rows.assign(stock=stock - sold + sales)
+    elif (
+        options.stock_at is None
+        and after_sales.sum() >= 10
+        and np.mean(fall[after_sales] <= 0) > 0.8
+    ):
+        doubt = f"Column {name} seldom falls after a sale. Is it the stock at each period's start?"
+        remarks.ask(doubt, {"stock_at": "start"}, column_answer("stock", None))
+    if len(over := rows[rows["sales"] > rows["stock"]].sort_index()):
+        cells = (match.found.get("sales") or column).cells
+        remarks.ask(
+            f"Column {quote(cells.name)}, {cells.locate(over.index[0])}: the period's sales of "
+            f"{over['sales'].iloc[0]:.0f} are above its stock of {over['stock'].iloc[0]:.0f} in "
+            f"column {name}. Correct it, unless stock was counted after the sales.",
+            {"stock_at": "end"},
+            column_answer("stock", None),
         )
-    # Across a missing row, a fall may be sales that were not recorded.
-    falls = (change < 0) & (np.diff(period) == 1)
-    if falls.any():
-        remarks.notes.append(
-            f"Stock fell by {plural(-change[falls].sum(), 'unit')} more than was sold, in "
-            f"{plural(falls.sum(), 'period')}. That is not counted as demand."
-        )
-    after_sales = ~np.isnan(change) & (sales[:-1] > 0)
-    if after_sales.sum() >= 10 and np.mean(np.diff(stock)[after_sales] >= 0) > 0.8:
-        remarks.warnings.append(
-            "Stock seldom falls after a sale. If the column is a capacity, leave it out with "
-            f"{column_setting('stock', None)}. If the periods count down, read them with "
-            f"{column_setting('days_to_go')}."
-        )
+    change = (np.diff(rows["stock"]) + sales[:-1])[follows]
+    if (change > 0).any():
+        returned = plural(change[change > 0].sum(), "unit")
+        remarks.notes.append(f"Returned stock: {returned} came back. Sales count before returns.")
+    return rows
+
+
+def _follows(rows: pd.DataFrame) -> np.ndarray:
+    """Of each row but the first, whether it is the next period of the row before."""
+    known = rows["sales"].notna().to_numpy()
+    return (np.diff(rows["season"]) == 0) & (np.diff(rows["period"]) == 1) & known[1:] & known[:-1]
+
+
+def _is_constant(rows: pd.DataFrame) -> bool:
+    return bool((rows.groupby("season")["stock"].nunique() == 1).all())

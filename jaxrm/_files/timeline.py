@@ -13,12 +13,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxrm._files import season_names
-from jaxrm._files.amounts import Numbers, checked_times
+from jaxrm._files import limits, season_names
+from jaxrm._files.amounts import Numbers
 from jaxrm._files.axis import PeriodAxis, place_on_axis
-from jaxrm._files.cells import Cells, Remarks, quote
+from jaxrm._files.cells import Remarks, quote
+from jaxrm._files.columns import TIME_ROLES
 from jaxrm._files.dates import parse_dates_and_order
-from jaxrm._files.flags import setting
+from jaxrm._files.matching import Match
+from jaxrm._files.options import Options
+from jaxrm._files.questions import column_answer
 from jaxrm._files.seasons import SeasonIndex, index_seasons
 from jaxrm._files.spans import Spans, Today, dated_spans, undated_spans
 
@@ -55,7 +58,7 @@ class Timeline:
     ) -> Spans:
         """Each run's first and last step in which a sale would have left a row."""
         if self.days:
-            return dated_spans(self.runs, self.days, self.axis, remarks)
+            return dated_spans(self.runs, self.days, self.axis)
         return undated_spans(rows, self.seasons.names, still_open, today, self.axis, remarks)
 
     def in_seasons(self, rows: pd.DataFrame) -> pd.DataFrame:
@@ -79,7 +82,6 @@ class _CalendarTimeline(Timeline):
     def spans(
         self, rows: pd.DataFrame, still_open: list[str], today: Today | None, remarks: Remarks
     ) -> Spans:
-        remarks.notes.append("Days before the first sale or after the last stay unknown.")
         return self.steps.min(keepdims=True), self.steps.max(keepdims=True)
 
     def in_seasons(self, rows: pd.DataFrame) -> pd.DataFrame:
@@ -91,42 +93,79 @@ class _CalendarTimeline(Timeline):
         )
 
 
-def place_rows(
-    cells: dict[str, Cells],
-    values: dict[str, Numbers],
-    date_order: str | None,
-    season_length: str | None,
-    axis: PeriodAxis | None,
-    remarks: Remarks,
-) -> Timeline:
-    """The timeline of the rows, on `axis` if one is given."""
+def place_rows(match: Match, values: dict[str, Numbers], options: Options) -> Timeline:
+    """The timeline of the rows, on the axis of `options` if it has one."""
+    cells, remarks = {role: column.cells for role, column in match.found.items()}, match.remarks
     days: dict[str, Integers] = {}
+    order, role = options.date_order, next((r for r in TIME_ROLES if r in cells), None)
     if "sale_date" in cells:
         dated = {role: column for role, column in cells.items() if role.endswith("_date")}
-        days, date_order = parse_dates_and_order(dated, date_order, remarks)
+        days, order = parse_dates_and_order(dated, order, remarks, (), options.time_zone, _too_late)
         if "departure_date" not in days:
-            return _by_calendar(days["sale_date"], date_order, season_length, axis, remarks)
-        role, left = "sale_date", days["departure_date"] - days["sale_date"]
-        cells[role].refuse(left < 0, f"is after the date in {quote(cells['departure_date'].name)}")
-        times = checked_times(role, cells[role], left)
+            if not cells.keys() & {"season", "days_to_go"}:
+                return _by_calendar(days["sale_date"], order, options, remarks)
+            days = _with_ends(match, days["sale_date"], values.get("days_to_go"))
+        role, times = "sale_date", days["departure_date"] - days["sale_date"]
+        ends = cells.setdefault("departure_date", cells[role])
+        cells[role].refuse(times < 0, f"is after the date in {quote(ends.name)}")
     else:
-        role = "period" if "period" in cells else "days_to_go"
-        times = checked_times(role, cells[role], values[role])
-    seasons = index_seasons(cells, days.get("departure_date"), times, date_order, remarks)
-    periods, axis = place_on_axis(seasons.codes, times, role != "period", axis, remarks)
+        times = values[role] if role else np.ones(len(match.table))
+        if role == "days_to_go" and (times <= 0).all():  # counted as -30 to 0
+            times = -times
+    if role:
+        cells[role].refuse(times % 1 != 0, "is not a whole number")
+        cells[role].refuse(times < 0, "is negative")
+        start = np.min(times) - 1 if role == "period" and np.min(times) < 1e9 else -1
+        too_long = f"makes a season longer than the limit of {limits.MAX_PERIODS:,} periods"
+        cells[role].refuse(times - start > limits.MAX_PERIODS, too_long)
+    times, counts_down = times.astype(np.int64), role in ("days_to_go", "sale_date")
+    seasons = index_seasons(cells, days.get("departure_date"), times, order, remarks)
+    periods, axis = place_on_axis(
+        seasons.codes, times, counts_down, options.first_period, options.axis, remarks
+    )
+    if role and options.axis is None:
+        cells[role].refuse(periods < 1, "is before the first period; see first_period=")
+        cells[role].refuse(periods > limits.MAX_PERIODS, too_long)
     return Timeline(seasons.codes, periods, seasons, axis, days)
 
 
-def _by_calendar(
-    days: Integers, order: str | None, asked: str | None, axis: PeriodAxis | None, remarks: Remarks
-) -> Timeline:
-    unit, step_days = _steps_of(np.unique(days))
-    length = asked or ("month" if unit == "month" else "week")
+def _too_late(days: dict[str, Integers]) -> int:
+    return int(np.sum(days["sale_date"] > days.get("departure_date", days["sale_date"])))
+
+
+def _with_ends(match: Match, days: Integers, to_go: Numbers | None) -> dict[str, Integers]:
+    """Each row's day of sale and its season's end, from a date and the days to go or the season."""
+    column = match.found["sale_date"]
+    if to_go is not None:
+        match.found["days_to_go"].cells.refuse(
+            ~(np.abs(to_go) < 1e5) | (to_go % 1 != 0), "is not a whole number of days"
+        )
+        ahead = np.abs(to_go).astype(np.int64)
+        # A plain "date" is the season's end if that makes fewer seasons.
+        if column.words <= {"date", "day"} and len(pd.unique(days)) <= len(pd.unique(days + ahead)):
+            return {"sale_date": days - ahead, "departure_date": days}
+        return {"sale_date": days, "departure_date": days + ahead}
+    seasons = pd.Series(days).groupby(match.found["season"].cells.labels()[0])
+    first, last = seasons.transform("min").to_numpy(), seasons.transform("max").to_numpy()
+    lengths = (last - first)[
+        (last < days.max()) | (first == days.min())
+    ]  # one may be on sale still
+    if np.ptp(lengths) or (last - first).max() > lengths[0]:
+        match.remarks.ask(
+            "The seasons differ in length, and no column for departure_date was found. Name it, "
+            "or take weeks as seasons if sales never end, as in a shop.",
+            column_answer("departure_date"),
+            {"season_length": "week"},
+        )
+    return {"sale_date": days, "departure_date": first + (last - first).max()}
+
+
+def _by_calendar(days: Integers, order: str | None, options: Options, remarks: Remarks) -> Timeline:
+    (unit, step_days), axis = _steps_of(np.unique(days)), options.axis
+    length = options.season_length or ("month" if unit == "month" else "week")
     own = PeriodAxis(math.ceil(_DAYS[length] / _DAYS[unit]))
     if _DAYS[unit] > _DAYS[length]:
-        raise ValueError(
-            f"The rows are a month apart, so pass {setting('season_length', 'month')}."
-        )
+        raise ValueError("The rows are a month apart, so use season_length='month'.")
     if axis is not None and (axis.first_day is not None or axis.periods < own.periods):
         raise ValueError(f"This file's seasons are {length}s, and the first file's are not.")
     names = (
@@ -134,14 +173,8 @@ def _by_calendar(
     )
     dates = {name: datetime.date.fromisoformat(f"{name}-01"[:10]) for name in dict.fromkeys(names)}
     codes = np.searchsorted([day.toordinal() for day in dates.values()], days, side="right") - 1
-    note = (
-        f"Each {length} is a season{', named by its Monday' if length == 'week' else ''}, and each "
-        f"{unit} is a period."
-    )
-    if asked is None:
-        other = f" For months, pass {setting('season_length', 'month')}." * (length == "week")
-        note = f"The file has no seasons. {note}{other}"
-    remarks.notes.append(note)
+    named = ", named by its Monday" if length == "week" else ""
+    remarks.notes.append(f"Each {length} is a season{named}, and each {unit} is a period.")
     return _CalendarTimeline(
         np.zeros_like(days),
         np.searchsorted(step_days, days, side="right") - 1,

@@ -15,7 +15,6 @@ from jaxrm._files.bookings import roles
 from jaxrm._files.bookings.records import COLUMNS, NEVER, UNDATED, Export, as_day
 from jaxrm._files.cells import Cells, Remarks, listing, plural, quote
 from jaxrm._files.dates import NO_DATE, parse_dates
-from jaxrm._files.flags import column_setting, setting
 from jaxrm._files.months import month_number
 from jaxrm._files.numbers import parse_numbers
 from jaxrm._files.tables import Source, Table, open_table
@@ -148,10 +147,9 @@ def _resolve(
         "the price": "price" in places or "total_price" in places,
     }
     advice = (
-        f"{column_setting('arrival')}. If all rows are for one date, give it with "
-        f"{setting('event_date', 'DATE')}",
-        f"{column_setting('booked_on')}, or name a lead_time in days",
-        f"{column_setting('price')}, or name a total_price for the whole stay",
+        "columns={'arrival': NAME}. If all rows are for one date, give it with event_date=",
+        "columns={'booked_on': NAME}, or name a lead_time in days",
+        "columns={'price': NAME}, or name a total_price for the whole stay",
     )
     for (what, met), how in zip(needs.items(), advice, strict=True):
         if not met:
@@ -319,6 +317,6 @@ def _cancelled_on(read: Read, dates: dict[str, Days], remarks: Remarks) -> Days:
         remarks.warnings.append(
             f"Taken as live despite a cancellation date: {plural(doubtful.sum(), 'booking')}, with "
             f"statuses such as {quote(labels[codes[doubtful][0]])}. To go by the dates alone, use "
-            f"{column_setting('status', None)}."
+            "columns={'status': None}."
         )
     return np.where(gone, dated, NEVER)
