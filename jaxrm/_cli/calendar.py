@@ -8,7 +8,8 @@ import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxrm._cli import terms
+import jaxrm
+from jaxrm._cli import names, terms
 from jaxrm._cli.output import to_json
 from jaxrm._core import writing
 from jaxrm._files.bookings import flags
@@ -39,11 +40,13 @@ def add_parser(subparsers: "argparse._SubParsersAction") -> None:
         "--capacity",
         action="append",
         metavar="[PRODUCT=]N",
-        help="rooms; repeat it for each product (default: those of the fullest night)",
+        help="the house's rooms, or repeat it for each product (default: the fullest night's)",
     )
     add("--as-of", metavar="DATE", help="use nothing after this day (default: the last booking's)")
     add("--days", type=int, default=365, metavar="N", help="dates to price (default: 365)")
     add("--rules", type=Path, metavar="FILE.toml", help="floors, ceilings, overrides, events, ...")
+    add("--anchor", type=Path, metavar="FILE", help="your own usual rates: date, price, product")
+    add("--country", metavar="CODE", help="whose public holidays count, such as IT or DE-BY")
     add = parser.add_argument_group("the store").add_argument
     add("--store", type=Path, metavar="FILE", help="keep each run's export and rates")
     add("--what-if", action="store_true", help="use the store, and record nothing")
@@ -53,11 +56,15 @@ def add_parser(subparsers: "argparse._SubParsersAction") -> None:
     add = parser.add_argument_group("the effect of price").add_argument
     add("--rates", type=Path, metavar="FILE", help="the rates posted: date, price, from, product")
     add("--elasticity", type=float, metavar="E", help="yours, such as -1.5; it is obeyed")
-    add("--no-explore", action="store_true", help="take no trial steps")
-    add("--seed", type=int, default=0, metavar="N", help="decides the trial steps (default: 0)")
+    own = "FILE.py:NAME, a numpyro prior or a DemandModel of your own; or gp, gamma or default"
+    add("--prior", default="default", metavar="PRIOR", help=own)
+    add("--inference", choices=names.INFERENCES, help="how to fit it (default: laplace)")
+    add("--no-explore", action="store_true", help="price on the posterior's centre, not on draws")
+    add("--seed", type=int, default=0, metavar="N", help="decides the draws (default: 0)")
     terms.add_flags(parser, from_file=True)
     add = parser.add_argument_group("output").add_argument
-    add("--out", type=Path, metavar="DIR", help="write rates.csv, rates.xlsx and calendar.html")
+    add("--out", type=Path, metavar="DIR", help="write the rates as tables, and calendar.html")
+    add("--backtest", action="store_true", help="also show the forecast's errors in the last year")
     add("--json", action="store_true", help="print one JSON object")
     flags.add_flags(parser)
 
@@ -103,7 +110,8 @@ def _price(args: argparse.Namespace) -> None:
 
     if args.out is not None:
         folder = writing.as_path("--out", args.out)
-        given = [each.resolve() for each in (args.file, args.rates, args.rules, args.store) if each]
+        read = args.file, args.rates, args.anchor, args.rules, args.store
+        given = [each.resolve() for each in read if each]
         for path in (folder / name for name in result.FILES):
             if path.resolve() in given:
                 raise ValueError(
@@ -121,12 +129,17 @@ def _price(args: argparse.Namespace) -> None:
             as_of=args.as_of,
             days=args.days,
             rates=args.rates,
+            anchor=args.anchor,
+            country=args.country,
             rules=args.rules,
             store=args.store,
             elasticity=args.elasticity,
             terms=terms.stated(args),
+            prior=None if args.prior == "default" else names.model("", args.prior, {}),
+            inference=args.inference and getattr(jaxrm, names.INFERENCES[args.inference])(),
             explore=not args.no_explore,
             seed=args.seed,
+            backtest=args.backtest,
             what_if=args.what_if,
             same_property=args.same_property,
             **flags.options(args),
@@ -156,6 +169,8 @@ def _summary(answer: "Calendar") -> str:
     shown = dates[dates["date"].isin(dates["date"].unique()[:_SHOWN])]
     table = shown[["date", "product"]].dropna(axis=1)
     table["rate"] = shown["price"].map(money).replace("close", "closed")
+    if (shown["min_stay"] > 1).any():
+        table["min stay"] = shown["min_stay"]
     table["usual rate"] = shown["usual_price"].map(rounded)
     table["bid price"] = shown["bid_price"].map(rounded)
     table[["booked", "pace"]] = shown[["booked", "pace"]]
@@ -170,6 +185,21 @@ def _summary(answer: "Calendar") -> str:
         [
             *bullets("Warnings", answer.warnings),
             f"{title}\n{table.to_string(index=False)}",
+            *_backtest(answer),
             *bullets("Notes", answer.notes),
         ]
     )
+
+
+def _backtest(answer: "Calendar") -> list[str]:
+    if answer.backtest is None:
+        return []
+    errors = answer.backtest.rename(columns=lambda name: name.replace("_", " "))
+    taught = "Nothing: no rate is on record, and the prices paid cannot stand for them."
+    if answer.elasticity_interval is not None:
+        taught = "The elasticity is from {} to {} (90%).".format(*answer.elasticity_interval)
+    return [
+        "The forecast's mean error in rooms over the last year, and how often its 80% interval held"
+        f"\n{errors.to_string(index=False, na_rep='-')}",
+        f"What the rates have taught about price\n{taught}",
+    ]

@@ -1,193 +1,129 @@
-"""The calendar's prior, fitted with level and drift: a season is one product on one night.
+"""The belief about a house's demand, and what it says of the open dates.
 
-    log mean = offset + features of the night + profile over lead time + slope · (rate / anchor - 1)
-
-The profile and the slope vary with the kind of date. Demand is exponential in price, so that a
-night which will not fill still has a best rate. The rate comes in as a covariate, and the grid has
-two columns: that rate, and one anchor more. Their difference is the slope.
-
-Rates that the seller set may have followed demand in ways that the bookings do not show. So their
-slope has a bias of its own, and only rates that a calendar recommended can settle the elasticity.
+A season is a date of arrival, with a level and a drift. A price is a rate over the usual rate.
 """
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, cast
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 import numpyro.distributions as dist
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jaxrm._core.problem import Problem
-from jaxrm._data.rows import Covariates, Sales
-from jaxrm._inference.seasons import Level, SeasonFit, fit_seasons, host
-from jaxrm._model.likelihood import Likelihood, Parameters
-from jaxrm._model.model import DemandModel
-from jaxrm._pricing.calendar.nights import Nights
-from jaxrm._pricing.calendar.products import ProductHistory
-from jaxrm._pricing.calendar.rules import Rules
+from jaxrm._core import checks, rng
+from jaxrm._core.problem import Observation, Problem, Setting, updated
+from jaxrm._core.pytrees import Node
+from jaxrm._inference.base import Inference
+from jaxrm._inference.belief import Belief, BeliefState
+from jaxrm._inference.seasons import Place
+from jaxrm._model.history import History
+from jaxrm._model.model import DemandModel, Fitted
+from jaxrm._pricing.calendar.rows import Rows
 from jaxrm.likelihoods import negative_binomial
 
-DEFAULT_ELASTICITY = -1.0  # at which the usual rate is the best for a night that will not fill
-_ELASTICITY_SPREAD, _BIAS_SPREAD, _INSIGHT_SPREAD = 1.0, 0.3, 3.0
-_ENOUGH_RECORDED, _THEN_WIDER = 4000, 4  # rooms sold at recorded rates; times the bias's spread
-_HARMONICS, _KNOTS = 8, 10
-_NO_DAYS = 1e-4  # in place of zero, whose log is not finite
+DRAWS = 64
+_GRID = np.array([0.7, 1.0, 1.4])
+_AROUND = np.array([0.9, 1.0, 1.1])  # where demand and its slope are read
+
+Covariates = Mapping[str, Float[Array, "H ..."]]
 
 
 class Demand(NamedTuple):
-    """For each open night and product, the log of the demand still to come in each period."""
+    """Against the mean booking curve, at the rate that the seller has charged."""
 
-    log_mean: Float[np.ndarray, "H P T"]  # at the usual rate
-    deviation: Float[np.ndarray, "H P T"]
-    slope: Float[np.ndarray, "H P T"]  # in rate / anchor
-    elasticity: float  # on an average night, at its anchor
-    elasticity_deviation: float
-    likelihood: Likelihood
-    dispersion: float
-    converged: bool
+    log_mean: Float[Array, "H T"]
+    level_variance: Float[Array, " H"]
+    slope: Float[Array, "H T"]  # in the rate's ratio
+    typical_slope: Float[Array, " T"]  # of an average date
+    drawn_slopes: Float[Array, "D T"]  # less their mean
+    dispersion: Float[Array, ""]
 
 
-def prior(
-    problem: Problem,
-    features: Float[Array, " F"],
-    kind: Float[Array, " G"],
-    periods: Float[Array, "T 3"],
-) -> Float[Array, "T 2"]:
-    """`features` and `kind` are scaled by their priors. `periods` holds the offset, the rate's
-    ratio, and that ratio again where the seller set it."""
-    offset, ratio, sellers = periods.T
-    time = np.linspace(-1, 1, problem.periods)
-    hats = np.clip(1 - np.abs(time[:, None] - np.linspace(-1, 1, _KNOTS)) * (_KNOTS - 1) / 2, 0, 1)
-    shapes = np.polynomial.legendre.legvander(time, 3)[:, 1:] * np.array([1, 0.6, 0.4])
-
-    def normal(name: str, spread: float, *shape: int) -> Array:
-        return numpyro.sample(name, dist.Normal(0, spread).expand(shape).to_event(len(shape)))
-
-    def sensitivity(name: str, spread: float) -> Float[Array, " T"]:
-        by_kind = normal(f"{name}_by_kind", 0.4, len(kind)) @ kind
-        return normal(name, spread) + normal(f"{name}_by_lead_time", 0.25) * time + by_kind
-
-    profile = (
-        hats @ normal("profile", 0.4, _KNOTS) + shapes @ normal("pace", 1, 3, len(kind)) @ kind
-    )
-    slope = DEFAULT_ELASTICITY + sensitivity("slope", _ELASTICITY_SPREAD)
-    log_mean = offset + normal("effects", 1, len(features)) @ features + profile
-    log_mean += sensitivity("bias", _BIAS_SPREAD) * sellers
-    return jnp.exp(log_mean[:, None] + slope[:, None] * (ratio[:, None] + problem.prices - 1))
+def model_of(prior: object) -> DemandModel:
+    """Guests come in parties, so a prior with no likelihood of its own gets a negative binomial."""
+    if not isinstance(prior, DemandModel):
+        if prior is not None and not callable(prior):
+            raise ValueError(f"prior must be a numpyro prior or a jaxrm.DemandModel, not {prior!r}")
+        prior = DemandModel(prior, negative_binomial(dist.LogNormal(3.0, 2.0)))  # type: ignore[arg-type]
+    return prior.with_seasons(level=True, drift=True)
 
 
-_MODEL = DemandModel(prior, negative_binomial(dist.LogNormal(3.0, 2.0)), level=True, drift=True)
+class Learner(Node):
+    """Fits the periods that are over, with room for those of `days` more days."""
 
-
-def fit(products: Sequence[ProductHistory], nights: Nights, rules: Rules) -> Demand:
-    """One fit to all products' nights, past and open."""
-
-    def gather(part: Callable[[ProductHistory], np.ndarray]) -> np.ndarray:
-        """As [N, P, T], with the furthest lead time first."""
-        return np.stack([part(product) for product in products], axis=1)[..., ::-1]
-
-    sales, days_open = gather(lambda p: p.sales), gather(lambda p: p.days_open)
-    ratio, sellers = gather(lambda p: p.rates.ratio), gather(lambda p: ~p.rates.recorded)
-    anchor = np.stack([product.rates.anchor for product in products], axis=1)
-    usual = np.stack([product.rates.usual for product in products], axis=1)
-    features, kind, lift = _features(nights, anchor, [product.name for product in products], rules)
-    # A rate that was high from the start may show what the seller knew of that night.
-    start = gather(lambda p: p.rates.known).argmax(axis=-1, keepdims=True)
-    opening = np.take_along_axis(ratio * sellers, start, axis=-1)
-    features = np.dstack([features, _INSIGHT_SPREAD * opening])
-    offset = _daily_rate(sales, days_open) + lift[..., None]
-    count, periods = anchor.size, sales.shape[-1]
-
-    # As recorded rates build up, the seller's own are needed less, and are trusted less.
-    doubt = 1 + (_THEN_WIDER - 1) * min(sales[~sellers].sum() / _ENOUGH_RECORDED, 1)
-
-    def covariates(
-        days: np.ndarray, ratio: np.ndarray, sellers: np.ndarray | float
-    ) -> dict[str, np.ndarray]:
-        by_period = np.broadcast_arrays(
-            offset + np.log(days.clip(_NO_DAYS)), ratio, ratio * sellers
+    def __init__(
+        self,
+        rows: Rows,
+        covariates: dict[str, np.ndarray],
+        prior: object,
+        inference: Inference | None,
+        seed: int,
+        days: int = 0,
+    ) -> None:
+        dates, periods = rows.rooms.shape
+        season, period = np.nonzero(rows.exposure * rows.is_over)
+        history = History.of_sales(
+            season=season,
+            period=period + 1,
+            price=rows.ratio[season, period],
+            demand=rows.rooms[season, period],
+            censored=np.zeros(len(season), bool),
+            exposure=rows.exposure[season, period],
+            covariates=covariates,
+            time=np.arange(dates, dtype=float),
         )
-        named = {"features": features, "kind": kind, "periods": np.stack(by_period, axis=-1)}
-        return {
-            name: x.reshape(count, *x.shape[2:]).astype(np.float32) for name, x in named.items()
-        }
+        grid = Problem(prices=_GRID, periods=periods, stock=periods)
+        checks.instance(
+            "inference", inference, Inference | None, "jaxrm.Laplace(), NUTS() or SVI()"
+        )
+        belief = Belief(Fitted(model_of(prior), grid, history), inference)
+        self.belief = belief.for_setting(Setting(grid, False, 2 * days, grid.stock, 0), seed)
+        self.problem = updated(grid, prices=_AROUND)
+        self.key = jax.random.key_data(rng.seed_key(seed))
 
-    season, period = np.nonzero(days_open.reshape(count, periods))
-    rows = Sales(
-        season=season,
-        period=period + 1,
-        price=np.ones(len(season)),
-        count=sales.reshape(count, periods)[season, period].round().astype(int),
-        censored=np.zeros(len(season), bool),
-        covariates=covariates(days_open, ratio, doubt * sellers),
-        time=np.repeat(np.arange(len(anchor), dtype=float), len(products)),
-    )
-    fitted = fit_seasons(_MODEL, Problem(prices=[1, 2], periods=periods, stock=1), rows)
+    def init(self) -> BeliefState:
+        return self.belief.init(self.problem, self._key())
 
-    days_left = nights.by_bucket(nights.sale_days > nights.as_of)[:, None, ::-1]
-    coming = np.arange(nights.past * len(products), count)
-    ahead = covariates(days_left, (usual / anchor - 1)[..., None], False)
-    ahead = {name: values[coming] for name, values in ahead.items()}
-    moments, parameters = host.call(_moments, fitted, fitted.level(coming), ahead)
-    mean, deviation = (np.asarray(x, float).reshape(-1, len(products), periods, 2) for x in moments)
-    weights = np.outer((sales.sum(axis=(0, 1)) + 1e-9) / (sales.sum() + 1e-9 * periods), (-1, 1))
-    average = {name: values.mean(axis=0) for name, values in ahead.items()}
-    elasticity, uncertainty = fitted.contrast(cast(Array, weights), average)
-    return Demand(
-        log_mean=mean[..., 0],
-        deviation=deviation[..., 0],
-        slope=mean[..., 1] - mean[..., 0],
-        elasticity=float(elasticity),
-        elasticity_deviation=float(uncertainty),
-        likelihood=fitted.likelihood,
-        dispersion=float(parameters["dispersion"]),
-        converged=bool(fitted.converged),
-    )
+    def demand(self, state: BeliefState, seasons: Int[Array, " H"], known: Covariates) -> Demand:
+        """The key never changes, so the draws move only with the data."""
+        belief, key = self.belief, self._key()
 
+        def of_date(season: Array, covariates: Covariates) -> tuple[Array, Array]:
+            turned = state._replace(place=Place(season, jnp.zeros((), int)))
+            centre = belief.moments(self._season(covariates), turned, key)[1].centre
+            return centre.mean, belief.level(turned)[1]
 
-def _moments(
-    fitted: SeasonFit, levels: Level, covariates: Covariates
-) -> tuple[tuple[Array, Array], Parameters]:
-    return jax.lax.map(lambda each: fitted.moments(*each), (levels, covariates)), fitted.parameters
+        def draw(state: BeliefState, index: Array) -> tuple[BeliefState, Array]:
+            state, forecast = belief.draw(self.problem, state, rng.subkey(key, 1, index))
+            return state, self._line(forecast.mean)[1]
 
+        mean, variance = jax.vmap(of_date)(seasons, known)
+        log_mean, slope = jax.vmap(self._line)(mean)
+        typical = belief.moments(self.problem, state, key)[1].centre
+        drawn = jax.lax.scan(draw, state, jnp.arange(DRAWS))[1]
+        dispersion = jnp.asarray(typical.parameters.get("dispersion", jnp.inf))
+        typical_slope = self._line(typical.mean)[1]
+        return Demand(log_mean, variance, slope, typical_slope, drawn - drawn.mean(0), dispersion)
 
-def _daily_rate(sales: np.ndarray, days_open: np.ndarray) -> Float[np.ndarray, "P T"]:
-    """The log of each product's mean sales a day. A period with few days leans on the rest."""
-    sold, days = sales.sum(axis=0), days_open.sum(axis=0)
-    if not days.any():
-        return np.zeros_like(sold)
-    seen = np.flatnonzero(days.sum(axis=0))
-    pooled = (sold.sum(axis=0)[seen] + 0.5) / days.sum(axis=0)[seen]
-    shape = np.interp(np.arange(sold.shape[1]), seen, pooled)
-    expected = shape * ((sold.sum(axis=1) + 0.5) / (days @ shape + 0.5))[:, None]
-    return np.log((sold + 10) / (days + 10 / expected))
+    def observe(self, state: BeliefState, seen: Observation, known: Covariates) -> BeliefState:
+        """Take in some dates' periods, which lie along a first axis."""
 
+        def one(
+            state: BeliefState, row: tuple[Observation, Covariates]
+        ) -> tuple[BeliefState, None]:
+            return self.belief.observe(self._season(row[1]), state, row[0]), None
 
-def _features(
-    nights: Nights, anchor: Float[np.ndarray, "N P"], names: Sequence[str], rules: Rules
-) -> tuple[Float[np.ndarray, "N P F"], Float[np.ndarray, "N P G"], Float[np.ndarray, "N P"]]:
-    """What moves a night's level; what moves its profile and slope; and the stated log lifts."""
-    days, weekday = nights.days[:, None], (nights.days[:, None] - 1) % 7
-    angle, weekend = 2 * np.pi * days / 365.25, np.isin(weekday, (4, 5)) - 2 / 7
-    dearness = np.log(anchor) - np.log(anchor).mean(axis=0)
-    waves = [(n, wave(n * angle)) for n in range(1, _HARMONICS + 1) for wave in (np.sin, np.cos)]
-    features = [np.ones_like(anchor), 0.7 * dearness, *(0.3 * (weekday == d) for d in range(7))]
-    features += [0.5 / n * wave for n, wave in waves]
-    features += [0.2 * weekend * wave for n, wave in waves if n == 1]
-    if len(names) > 1:
-        features += [0.3 * each[None] for each in np.eye(len(names))]
+        return self.belief.update(self.problem, jax.lax.scan(one, state, (seen, known))[0])
 
-    lift, events = np.zeros_like(anchor), dict[str, np.ndarray]()
-    for rule in rules.of("event"):
-        on = rule.covers(nights.days, names)
-        lift += np.log1p(rule.lift or 0) * on
-        events[rule.name] = np.maximum(events.get(rule.name, 0), on * (0.1 if rule.lift else 0.5))
-    kind = [0.8 * dearness, 0.4 * weekend, *(0.3 * wave for n, wave in waves if n <= 2)]
+    def _season(self, covariates: Covariates) -> Problem:
+        return updated(self.problem, covariates=covariates)
 
-    def stacked(columns: list[np.ndarray]) -> np.ndarray:
-        return np.stack([np.broadcast_to(each, anchor.shape) for each in columns], axis=-1)
+    def _line(self, mean: Float[Array, "P 3"]) -> tuple[Float[Array, " T"], Float[Array, " T"]]:
+        """Log demand is taken as linear in the rate, so that a slack date has a best rate."""
+        low, usual, high = jnp.log(jnp.broadcast_to(mean, self.problem.shape).clip(1e-30)).T
+        return usual, (high - low) / np.ptp(_AROUND)
 
-    return stacked([*features, *events.values()]), stacked(kind), lift
+    def _key(self) -> Array:
+        return jax.random.wrap_key_data(self.key, impl="threefry2x32")

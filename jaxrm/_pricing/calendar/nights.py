@@ -6,22 +6,22 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from jaxrm._files.bookings.records import NEVER, as_date
-from jaxrm._files.cells import Remarks, plural
 
 YEAR = 365
 MAX_DAYS = 2 * YEAR
-_MOST_PAST, _LEAST_PAST, _MOST_SEASONS = 1100, 400, 8000  # nights, nights, nights × products
-_CLOSURE = 14  # empty nights in a row
-_SURE = 20  # so many expected bookings are never all missing by chance
+_MOST_PAST = 1100  # nights
+_MONTH_DAYS = np.array([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 # The lead times at which periods start, nearest first. Each is about a quarter wider than the last.
 _EDGES = (0, 1, 2, 3, 5, 7, 10, 14, 17, 21, 26, 32, 39, 46, 55, 66, 78, 91, 110, 133, 156, 182)
 _FAR_EDGES = (220, 265, 315, YEAR, 450, 560, MAX_DAYS)
 
+ByNight = Float[np.ndarray, " N"]
 ByLead = Float[np.ndarray, "N L"]
+Held = Float[np.ndarray, "N L+1"]
 
 
 @dataclass(frozen=True)
@@ -33,10 +33,10 @@ class Nights:
     ahead: int
 
     @classmethod
-    def around(cls, stays: pd.DataFrame, as_of: int, days: int, products: int) -> Self:
+    def around(cls, stays: pd.DataFrame, as_of: int, days: int) -> Self:
         ahead = YEAR if days <= YEAR else MAX_DAYS  # so that fewer days change no figure
-        past = np.clip(_MOST_SEASONS // products - ahead, _LEAST_PAST, _MOST_PAST)
-        return cls(int(np.clip(stays["arrival"].min(), as_of + 1 - past, as_of + 1)), as_of, ahead)
+        first = np.clip(stays["arrival"].min(), as_of + 1 - _MOST_PAST, as_of + 1)
+        return cls(int(first), as_of, ahead)
 
     @cached_property
     def days(self) -> Int[np.ndarray, " N"]:
@@ -46,6 +46,10 @@ class Nights:
     def past(self) -> int:
         """How many nights are over."""
         return self.as_of + 1 - self.first
+
+    @property
+    def coming(self) -> slice:
+        return slice(self.past, None)
 
     @cached_property
     def sale_days(self) -> Int[np.ndarray, "N L"]:
@@ -99,71 +103,29 @@ class Nights:
         return (start - end).reshape(-1, width)[:-1].cumsum(axis=0)
 
 
-@dataclass(frozen=True)
-class Coverage:
-    """What the export can be trusted to have recorded, over all products."""
-
-    complete: Bool[np.ndarray, " N"]  # nights that were on sale, with all their bookings
-    whole_curve: Bool[np.ndarray, " N"]  # those whose early bookings are there too
-    off_sale: Bool[np.ndarray, " N"]  # days between events, for a seller of dated events
-    cut_off: Bool[np.ndarray, " N"]  # nights beyond the end of the export
-    first_sale: int
-    last_sale: int
-
-
-def coverage(stays: pd.DataFrame, nights: Nights, remarks: Remarks) -> Coverage:
-    days, past = nights.days, nights.days <= nights.as_of
-    first_sale, last_sale = int(stays["booked_on"].min()), int(stays["booked_on"].max())
-    lead = (stays["arrival"] - stays["booked_on"]).to_numpy()
-    last_arrival = int(stays["arrival"].max())
-    booked = nights.by_night(stays, np.ones(len(stays))) > 0
-
-    off_sale, empty, cut_off = (np.zeros(len(days), bool) for _ in range(3))
-    within = booked[days <= (nights.as_of if nights.past >= _CLOSURE else last_arrival)]
-    sparse = within.sum() <= max(within.size / 2, 1) and len(stays) >= 5 * booked.sum()
-    if sparse and stays["nights"].max() == 1:
-        off_sale = ~booked
-        remarks.notes.append("Most days have no bookings, so only those with some are on sale.")
-    else:
-        run = np.cumsum(booked)
-        length = np.bincount(run[past & ~booked], minlength=run[-1] + 1)[run]
-        rate = len(stays) / max(booked.sum(), 1)
-        empty = past & ~booked & (length >= max(_CLOSURE, _SURE / rate))
-        if empty.any():
-            count = plural(empty.sum(), "past night")
-            remarks.notes.append(f"{count} in long runs with no booking were taken as closed.")
-        # Bookings that would by now have been made for later arrivals, at the pace of past ones.
-        beyond = (lead - max(last_arrival - nights.as_of, 0)).clip(0)
-        recent = stays["arrival"].between(nights.as_of - YEAR, nights.as_of).to_numpy()
-        if beyond[recent].sum() / max(min(nights.past, YEAR), 1) > _SURE:
-            cut_off = days > last_arrival
-            remarks.warnings.append(
-                f"The export seems to stop at arrivals on {as_date(last_arrival)}: later dates "
-                "would usually have bookings by now. They are priced as if they had none."
-            )
-
-    selling = (stays["booked_on"] > last_sale - 4 * 7).sum() / (4 * 7)
-    if (nights.as_of - last_sale) * selling > _SURE and nights.as_of - last_sale > 3:
-        remarks.warnings.append(
-            f"The export's last booking was made on {as_date(last_sale)}, "
-            f"{plural(nights.as_of - last_sale, 'day')} before the as-of date. Is it old?"
-        )
-    else:
-        last_sale = nights.as_of
-
-    # The first nights lack the guests who arrived before the export starts.
-    settled = days >= stays["arrival"].min() + np.quantile(stays["nights"], 0.9) - 1
-    complete = settled & ~(off_sale | empty | cut_off) & ~(past & (days > last_sale))
-    whole_curve = complete & (days >= first_sale + np.quantile(lead, 0.8))
-    if (whole_curve & past).sum() < (complete & past).sum() / 3:
-        whole_curve = complete
-    return Coverage(complete, whole_curve, off_sale, cut_off, first_sale, last_sale)
-
-
-def rooms(stays: pd.DataFrame, nights: Nights) -> tuple[np.ndarray, np.ndarray]:
-    """Rooms booked, and rooms released again, by the end of each lead time: each [N, L+1]."""
+def held_rooms(stays: pd.DataFrame, nights: Nights) -> Held:
+    """Rooms booked and not yet cancelled, at the end of each lead time."""
     gone = stays[stays["cancelled_on"] < NEVER]
-    return (
-        nights.so_far(stays, stays["booked_on"], stays["quantity"]),
-        nights.so_far(gone, gone["cancelled_on"], gone["quantity"]),
-    )
+    booked = nights.so_far(stays, stays["booked_on"], stays["quantity"])
+    return booked - nights.so_far(gone, gone["cancelled_on"], gone["quantity"])
+
+
+def live(stays: pd.DataFrame) -> pd.DataFrame:
+    return stays[stays["cancelled_on"] == NEVER]
+
+
+def weekday(days: Int[np.ndarray, "..."]) -> Int[np.ndarray, "..."]:
+    """Monday is 0."""
+    return (days - 1) % 7
+
+
+def day_of_year(days: Int[np.ndarray, "..."]) -> Int[np.ndarray, "..."]:
+    """From 0 to 364, and the same for one date in every year. 29 February counts as the 28th."""
+    dates = np.datetime64("0001-01-01") + (days - 1).astype("timedelta64[D]")
+    month = dates.astype("datetime64[M]")
+    within = np.minimum((dates - month).astype(int), _MONTH_DAYS[month.astype(int) % 12] - 1)
+    return (np.cumsum(_MONTH_DAYS) - _MONTH_DAYS)[month.astype(int) % 12] + within
+
+
+def days_from_anniversary(lag: np.ndarray, year: float = 365.25) -> np.ndarray:
+    return np.abs((lag + year / 2) % year - year / 2)

@@ -1,33 +1,28 @@
 """Rooms finally occupied if the seller goes on as before, and the usual pace.
 
 That depends on how the seller prices and closes as a night fills, and on who cancels, so it is
-learnt from what past nights did from the same lead time h on. With g a scale that stretches as a
-night nears full,
-
-    g(final[n]) - g(held[n, h]) = a_h + b_h · g(held[n, h]) + c_h · held[n, h] + f_h(n)
-
-where f_h is a Gaussian process over nights: recent weeks, this time of year, and this weekday.
-With b = c = 0 it is an additive pickup forecast. Three kernels are weighted by their errors when
-run forward through the file's own past, and those errors set the interval's width.
+learnt from what past nights did from the same lead time on. A regression and several pickup
+forecasts are run forward through the file's own past. Their errors there weigh them, and the errors
+of the blend set its interval.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float
-from scipy import linalg, special
+from scipy import optimize, special
 
-from jaxrm._pricing.calendar.nights import Nights
+from jaxrm._pricing.calendar import pickup
+from jaxrm._pricing.calendar.coverage import Coverage
+from jaxrm._pricing.calendar.nights import Held, Nights, days_from_anniversary, held_rooms, live
+from jaxrm._pricing.calendar.regression import CHECKED_LEADS, regressions, stretch, unstretch
 
 LEAST_NIGHTS = 21  # finished ones, below which there is no such forecast
 COVERAGE = 0.8
 NORMAL_QUANTILE = float(special.ndtri(0.5 + COVERAGE / 2))
-_HEADROOM = 0.3  # g has its pole this share above a full house
-_RIDGE = np.array([1e-6, 0.05, 0.05])  # the prior precision of a, b and c
-_CHECKED_LEADS = np.array([1, 3, 7, 14, 30, 60, 120, 240])
 _PRIOR_NIGHTS = 5  # the weight of the model's own interval, against the errors of past nights
-
-Held = Float[np.ndarray, "N L+1"]
+_SHARPNESS = 8  # a forecast with 9% more error has half the weight
 
 
 class Occupancy(NamedTuple):
@@ -38,111 +33,87 @@ class Occupancy(NamedTuple):
     high: Float[np.ndarray, " H"]
 
 
-class _Regression(NamedTuple):
-    mean: Float[np.ndarray, " H"]
-    deviation: Float[np.ndarray, " H"]
-    past_errors: Float[np.ndarray, "C M"]  # at each checked lead time
-    past_deviations: Float[np.ndarray, "C M"]
+class Books(NamedTuple):
+    """The house's rooms by night and lead time."""
+
+    held: Held
+    kept: Held  # those that have not cancelled since
+    finished: Bool[np.ndarray, " N"]  # nights that are over, and whose whole curve is known
+    survival: Float[np.ndarray, " L+1"]  # the share of the rooms held at each lead time that stay
+
+    @classmethod
+    def of(cls, stays: pd.DataFrame, nights: Nights, coverage: Coverage) -> "Books":
+        held, kept = held_rooms(stays, nights).round(), held_rooms(live(stays), nights).round()
+        over = nights.days <= nights.as_of
+        at_risk, stayed = (each[over & coverage.complete].sum(axis=0) for each in (held, kept))
+        survival = np.ones(nights.ahead + 1)
+        if len(seen := np.flatnonzero(at_risk)):
+            # A room held for longer has had more time to cancel.
+            shares = (stayed[seen] + 0.5) / (at_risk[seen] + 0.5)
+            shares = optimize.isotonic_regression(shares, weights=at_risk[seen], increasing=False).x
+            # Lead times at which few rooms were ever held follow the last at which many were.
+            sure = at_risk[seen] >= min(0.02 * at_risk.max(), 200)
+            survival = np.interp(np.arange(len(survival)), seen[sure], shares[sure])
+        return cls(held, kept, over & coverage.whole_curve, survival)
 
 
-def days_from_anniversary(lag: np.ndarray, year: float = 365.25) -> np.ndarray:
-    return np.abs((lag + year / 2) % year - year / 2)
-
-
-def _kernels(count: int) -> list[Float[np.ndarray, " N"]]:
-    """Covariance by the days between two nights: for long stays, for short ones, and for noise."""
-    lag = np.arange(count)
-    season, weekday, same = days_from_anniversary(lag), lag % 7 == 0, lag == 0
-    trend, month = np.exp(-lag / 300), np.exp(-lag / 20)
-    smooth = np.exp(-((season / 40) ** 2) / 2)
-    weekly = weekday * (0.2 + 0.25 * np.exp(-season / 50))
-    last_year = np.exp(-days_from_anniversary(lag, 364) / 2)
-    stay = np.exp(-lag / 2.5)
-    return [
-        trend + 0.3 * month + smooth + weekly + 1.5 * stay + 0.3 * last_year + 0.15 * same,
-        0.5 * (trend + month) + np.exp(-season / 30) + weekly + 0.5 * np.exp(-lag / 2) + 0.3 * same,
-        0.3 * trend + 0.05 * month + smooth + weekly + 0.1 * np.exp(-lag / 2) + same,
-    ]
-
-
-def forecast(
-    held: Held, finished: Bool[np.ndarray, " N"], nights: Nights, capacity: int
-) -> Occupancy:
-    """From at least `LEAST_NIGHTS` finished nights."""
-    past = np.flatnonzero(finished)
+def forecast(books: Books, nights: Nights, capacity: int) -> Occupancy | None:
+    """None with too few finished nights."""
+    held, past = books.held, np.flatnonzero(books.finished)
+    if len(past) < LEAST_NIGHTS:
+        return None
     # A house that is often full has shown how many of its rooms can really be let.
-    peak = held[past, 0].max()
-    full = peak if peak >= 0.9 * capacity else capacity
-    share = held / full
-    stretched = -np.log1p(_HEADROOM - share.clip(max=1))
-    fits = [_regress(each, stretched, share, past, nights) for each in _kernels(len(held))]
-
-    recency = np.exp((past - past[-1]) / 365)
-    errors = np.array([np.abs(fit.past_errors) @ recency for fit in fits]) + 1e-9
-    weights = (errors.min(axis=0) / errors) ** 8
-    weights /= weights.sum(axis=0)
+    final = held[past, 0]
+    full = final.max() if final.max() >= 0.9 * capacity else capacity
+    fits = regressions(held / full, past, nights)
     leads = np.arange(1, nights.ahead + 1)
-    checked = np.abs(np.log(leads[:, None] / _CHECKED_LEADS)).argmin(axis=1)
-    parts = [np.array(part) for part in zip(*fits, strict=True)]
-    mean, deviation = ((part * weights[:, checked]).sum(axis=0) for part in parts[:2])
-    error, expected = ((part * weights[..., None]).sum(axis=0) for part in parts[2:])
+    coming = nights.past + leads - 1
+
+    def forecasts(models: list[np.ndarray], night: np.ndarray, lead: np.ndarray) -> np.ndarray:
+        """In rooms. Where a pickup has no like night, the models stand in for it."""
+        rooms = full * unstretch(np.array(models))
+        night, lead = (each.ravel() for each in np.broadcast_arrays(night, lead))
+        pickups = [
+            pickup.recent(held, books.finished, night, lead),
+            pickup.past_years(held, books.finished, night, lead),
+            pickup.at_this_years_pace(
+                held, books.kept, books.survival, books.finished, night, lead
+            ),
+            held[night, lead],  # late in the day, most small houses gain nothing
+        ]
+        plain = np.reshape(pickups, (-1, *rooms.shape[1:])).clip(0, full)
+        return np.concatenate([rooms, np.where(np.isnan(plain), rooms.mean(axis=0), plain)])
+
+    now = forecasts([fit.mean for fit in fits], coming, leads)
+    then = forecasts([fit.past_mean for fit in fits], past, CHECKED_LEADS[:, None])
+    recency = np.exp((past - past[-1]) / 365)
+    errors = np.abs(then - final) @ recency + 1e-9
+    weights = (errors.min(axis=0) / errors) ** _SHARPNESS
+    weights /= weights.sum(axis=0)
+    checked = np.abs(np.log(leads[:, None] / CHECKED_LEADS)).argmin(axis=1)
+    median = (now * weights[:, checked]).sum(axis=0)
+    # Far from past nights a forecast could lose more of the bookings than any night has.
+    least = np.quantile((final[:, None] + 1) / (held[past, 1:] + 1), 0.01, axis=0).clip(max=1)
+    median = np.maximum(median, least * held[coming, leads])
 
     # Errors shrink as a night fills, so each interval leans on nights with a like forecast.
-    past_forecast = stretched[past, 0] - error
-    likeness = np.exp(-(((past_forecast[checked] - mean[:, None]) / 0.12) ** 2) / 2) + 0.01
-    ratios = (np.abs(error) / expected)[checked]
-    width = deviation * _quantile(
+    mean, past_mean = stretch(median / full), stretch((then * weights[..., None]).sum(0) / full)
+    expected = np.mean([fit.past_deviation for fit in fits], axis=0)
+    ratios = (np.abs(stretch(final / full) - past_mean) / expected)[checked]
+    likeness = np.exp(-(((past_mean[checked] - mean[:, None]) / 0.12) ** 2) / 2) + 0.01
+    width = np.mean([fit.deviation for fit in fits], axis=0) * np.quantile(
         np.pad(ratios, ((0, 0), (0, 1)), constant_values=NORMAL_QUANTILE),
-        np.pad(likeness * recency, ((0, 0), (0, 1)), constant_values=_PRIOR_NIGHTS),
+        COVERAGE,
+        axis=1,
+        weights=np.pad(likeness * recency, ((0, 0), (0, 1)), constant_values=_PRIOR_NIGHTS),
+        method="inverted_cdf",
     )
-    in_rooms = full * (1 + _HEADROOM - np.exp(-np.stack([mean, mean - width, mean + width])))
-    # Far from past nights the regression could lose more of the bookings than any night has.
-    kept = np.quantile((held[past, :1] + 1) / (held[past, 1:] + 1), 0.01, axis=0).clip(max=1)
-    in_rooms[0] = np.maximum(in_rooms[0], kept * held[nights.past + leads - 1, leads])
+    rooms = np.stack([median, *(full * unstretch(mean + side * width) for side in (-1, 1))])
     # Late cancellations leave most full nights a few rooms short of the fullest.
-    sold_out = held[past, 0][held[past, 0] >= 0.95 * full]
+    sold_out = final[final >= 0.95 * full]
     caps = np.quantile(sold_out, (0.5, 0.2, 1)) if len(sold_out) >= LEAST_NIGHTS else [full] * 3
-    return Occupancy(*in_rooms.clip(0, np.reshape(caps, (3, 1))))
-
-
-def _regress(
-    kernel: np.ndarray, stretched: Held, share: Held, past: np.ndarray, nights: Nights
-) -> _Regression:
-    """Generalised least squares at every lead time, on one Cholesky factor."""
-    leads = np.arange(1, nights.ahead + 1)
-    ahead = nights.past + leads - 1
-    root = linalg.cholesky(kernel[np.abs(past[:, None] - past)], lower=True)
-
-    def whiten(values: np.ndarray) -> np.ndarray:
-        flat = linalg.solve_triangular(root, values.reshape(len(past), -1), lower=True)
-        return flat.reshape(values.shape)
-
-    features = np.stack([np.ones_like(share), stretched, share], axis=-1)
-    design = whiten(features[past, 1:]).transpose(1, 0, 2)
-    pickup = whiten(stretched[past, :1] - stretched[past, 1:]).T
-    covariance = np.linalg.inv(design.mT @ design + np.diag(_RIDGE))
-    slopes = np.einsum("hfg,hg->hf", covariance, np.einsum("hmf,hm->hf", design, pickup))
-    innovations = pickup - np.einsum("hmf,hf->hm", design, slopes)
-    scale = np.sqrt((innovations**2).mean(axis=1)) + 1e-6
-
-    links = whiten(kernel[np.abs(past[:, None] - ahead)]).T
-    now = features[ahead, leads]
-    mean = stretched[ahead, leads] + (now * slopes).sum(axis=1) + (links * innovations).sum(axis=1)
-    novel = now - np.einsum("hm,hmf->hf", links, design)
-    variance = kernel[0] - (links**2).sum(axis=1)
-    variance += np.einsum("hf,hfg,hg->h", novel, covariance, novel)
-
-    # A forecast made h days before a night misses the innovations of the nights in between.
-    lag, errors, deviations = past[:, None] - past, [], []
-    for lead in _CHECKED_LEADS:
-        unseen = root * (lag < lead)
-        errors.append(unseen @ innovations[lead - 1])
-        deviations.append(scale[lead - 1] * np.sqrt(np.einsum("mk,mk->m", unseen, unseen)))
-    return _Regression(mean, scale * np.sqrt(variance), np.array(errors), np.array(deviations))
-
-
-def _quantile(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return np.quantile(values, COVERAGE, axis=1, weights=weights, method="inverted_cdf")
+    median, low, high = rooms.clip(0, np.reshape(caps, (3, 1)))
+    return Occupancy(median.round(), low, high)
 
 
 def usual_pace(
@@ -158,3 +129,13 @@ def usual_pace(
         like = np.where(like.any(axis=1, keepdims=True), like, fallback)
     count = like.sum(axis=1, keepdims=True)
     return like @ held[past] / np.where(count, count, np.nan)
+
+
+def whole_interval(
+    median: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The whole numbers inside an interval, and at least those on either side of the median."""
+    return (
+        np.minimum(np.ceil(low - 1e-6), np.floor(median)).astype(int),
+        np.maximum(np.floor(high + 1e-6), np.ceil(median)).astype(int),
+    )

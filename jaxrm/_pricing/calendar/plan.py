@@ -1,175 +1,157 @@
-"""Every open date and product in one batched plan."""
+"""One morning's base rates and minimum stays, from a forecast of demand. Pure JAX."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxrm._core.arrays import Numbers
-from jaxrm._core.problem import CLOSED
-from jaxrm._core.terms import Terms
-from jaxrm._core.untyped import Json
-from jaxrm._files.cells import Remarks
-from jaxrm._policies.dp_planners import DynamicProgramme
-from jaxrm._pricing import planning
-from jaxrm._pricing import terms as seller_terms
-from jaxrm._pricing.calendar import steering
-from jaxrm._pricing.calendar.demand import Demand
-from jaxrm._pricing.calendar.honesty import Elasticity
-from jaxrm._pricing.calendar.nights import Nights
-from jaxrm._pricing.calendar.occupancy import NORMAL_QUANTILE, Occupancy
-from jaxrm._pricing.calendar.products import ProductHistory
-from jaxrm._pricing.calendar.rules import Limits
+from jaxrm._core.pytrees import Node
+from jaxrm._core.terms import Terms, retention
+from jaxrm._pricing.calendar import stays
+from jaxrm._pricing.calendar.stays import Stays
 
-_RUNGS, _LOTS = 17, 64
-_FLATTEST = -0.2  # a learnt slope, for a kind of date whose own estimate strays
-_MOST_DEVIATION = 0.7
+_PLANNED_RATES, _CANDIDATES = 4, 64
+# What a move must gain, as a share of the date's revenue at the usual rate.
+_WORTH, _WORTH_UNPROMPTED, _NEAR_DAYS = 0.002, 0.01, 30
+_LEAST_MOVE, _GRACE = 0.03, 1.05  # the last is how far a standing rate may lie outside its bounds
+_OVERRIDE = 1.25
+SETTLING_DAYS = 14  # before a move is reversed; near the date, a week
 
-ByDate = Float[np.ndarray, "H P"]
+Dates = Float[Array, " H"]
 
 
-class Planned(NamedTuple):
-    """For each open night and product, before trial steps and rules."""
+class Posted(NamedTuple):
+    """Each date's standing rate, and what has happened since it last moved."""
 
-    price: ByDate
-    bid_price: ByDate
-    bounds: Float[np.ndarray, "2 H P"]  # which keep rates near the known ones
-    demand: ByDate  # still to come at the usual rate
-    elasticity: ByDate  # now, at the usual rate
-    losing: Bool[np.ndarray, "H P"]  # no allowed rate is worth selling at
-    sold_out: Bool[np.ndarray, "H P"]
-    occupancy: list[Occupancy]
+    rate: Dates  # NaN if there is none
+    direction: Dates  # of that move: 1, -1, or 0 if there has been none
+    age: Dates  # days
+    held: Dates  # rooms held when it moved
+    news: Bool[Array, " H"]  # whether it has been booked or cancelled since the last morning
 
 
-def plan(
-    products: Sequence[ProductHistory],
-    nights: Nights,
-    demand: Demand,
-    elasticity: Elasticity,
-    limits: Limits,
-    events: Bool[np.ndarray, "H P"],
-    stated_terms: Json,
-    remarks: Remarks,
-) -> Planned:
-    """The posterior's average plan for as many nights as `events` has."""
-    count, periods = len(events), len(nights.edges) - 1
-    coming = slice(nights.past, nights.past + count)
-    usual = np.stack([each.rates.usual[coming] for each in products], axis=1)
-    anchor = np.stack([each.rates.anchor[coming] for each in products], axis=1)
-    booked = np.stack([each.booked[:count] for each in products], axis=1).round()
-    yesterday = np.stack([each.yesterday[:count] for each in products], axis=1)
-    capacity = np.array([each.capacity for each in products])
-    period = periods - nights.bucket(np.arange(count))[:, None]
+class Bounds(NamedTuple):
+    """`low` and `high` keep rates near the known ones. The seller's floor and ceiling beat them."""
 
-    bounds = steering.for_events(
-        _bounds(products, coming, usual, anchor, elasticity), usual, events
-    )
-    low, high = bounds.clip(limits.floor, limits.ceiling)
-    ladder = np.geomspace(low, high, _RUNGS, axis=-1)
-    if elasticity.source == "data":
-        slope = demand.slope[:count].clip(max=_FLATTEST) / anchor[..., None]
-    else:
-        slope = np.full(periods, elasticity.value) / usual[..., None]
-    log_mean = demand.log_mean[:count]
-    linked = log_mean[..., None] + slope[..., None] * (ladder - usual[..., None])[:, :, None]
-    # Doubt about a night's level widens each period's negative binomial, by matching its variance.
-    deviation = demand.deviation[:count, :, -1].clip(max=_MOST_DEVIATION)
-    dispersion = 1 / ((1 + 1 / demand.dispersion) * np.exp(deviation**2) - 1)
-    linked += deviation[..., None, None] ** 2 / 2
-
-    terms = _terms(products, stated_terms, periods, float(high.max()), remarks)
-    overbook = 0 if terms is None else int(terms.overbook)
-    if "overbook" not in stated_terms:  # it was chosen for the largest product
-        overbook = np.ceil(overbook * capacity / capacity.max()).astype(int)
-    stock = (capacity + overbook - booked).clip(0)
-
-    def flat(values: Numbers, *shape: int) -> np.ndarray:
-        return np.broadcast_to(values, (*usual.shape, *shape)).reshape(-1, *shape)
-
-    plans = planning.plan_many(
-        DynamicProgramme(exact_units=_LOTS),
-        planning.Forecasts(
-            flat(np.exp(linked.clip(-30, 20)), periods, _RUNGS),
-            {"dispersion": flat(dispersion)},
-            demand.likelihood,
-        ),
-        prices=flat(ladder, _RUNGS),
-        capacity=flat(capacity),
-        period=flat(period),
-        stock=flat(stock),
-        terms=terms,
-        overbook=flat(overbook),
-        last_price=flat(yesterday),
-    )
-    # A night that is full, or worth closing, gets its top rate: a cancellation may reopen it.
-    offer = np.where(plans.offer == CLOSED, _RUNGS - 1, plans.offer)
-    price = flat(ladder, _RUNGS)[np.arange(len(offer)), offer].reshape(usual.shape)
-    bid_price = np.where(stock > 0, plans.bid_price.reshape(usual.shape).clip(0), high)
-
-    cancel = np.resize(0 if terms is None else terms.cancel, periods)
-    stays = np.cumprod(1 - cancel[::-1])[::-1] * (1 if terms is None else terms.show)
-    to_come = np.exp(log_mean.clip(max=20))
-    fitted = _from_fit(booked, stays[period - 1], to_come @ stays, deviation, capacity)
-    forecasts = [
-        each.occupancy or Occupancy(*fitted[..., index]) for index, each in enumerate(products)
-    ]
-    shut = (plans.offer == CLOSED).reshape(usual.shape) & (price * stays[period - 1] < bid_price)
-    losing = (stock > 0) & (shut | (price < bid_price))
-    now = np.take_along_axis(slope, period[..., None] - 1, -1)[..., 0] * usual
-    return Planned(
-        price, bid_price, bounds, to_come.sum(axis=-1), now, losing, stock == 0, forecasts
-    )
+    low: Dates
+    high: Dates
+    floor: Dates
+    ceiling: Dates
+    if_ahead: Dates  # the least rate of a date that is ahead of pace; 0 for the others
 
 
-def _bounds(
-    products: Sequence[ProductHistory],
-    coming: slice,
-    usual: ByDate,
-    anchor: ByDate,
-    elasticity: Elasticity,
-) -> Float[np.ndarray, "2 H P"]:
-    if elasticity.source == "stated":
-        return steering.near_usual(usual, None)
-    month = np.stack([each.rates.month_range[:, coming] for each in products], axis=-1)
-    bounds = steering.near_usual(usual, month)
-    for index, each in enumerate(products):
-        if elasticity.source == "data" and (known := each.rates.known & (each.days_open > 0)).any():
-            tried = each.rates.ratio[known], each.sales[known]
-            bounds[..., index] = steering.near_tried(anchor[:, index], *tried)
-    return bounds
+class Plan(NamedTuple):
+    rate: Dates
+    bid_price: Dates
+    min_stay: Int[Array, " H"]
+    stands: Bool[Array, " H"]  # whether the rate is the last morning's
+    best: Dates  # the rate if neither its bounds nor a standing rate mattered
+    to_come: Dates  # rooms still to be asked for at the usual rates, less their cancellations
+    losing: Bool[Array, " H"]  # whether no stay from that date covers its bid prices
 
 
-def _terms(
-    products: Sequence[ProductHistory],
-    stated: Json,
-    periods: int,
-    top_price: float,
-    remarks: Remarks,
-) -> Terms | None:
-    cancelled = np.sum([each.cancelled[::-1] for each in products], axis=0)
-    at_risk = np.sum([each.at_risk[::-1] for each in products], axis=0)
-    rates = seller_terms.rates_from_counts(cancelled, at_risk)
-    if rates is not None and "cancel" not in stated:
-        remarks.notes.append(
-            f"Cancellations were learnt by lead time: of the rooms held 90 days out, "
-            f"{rates.lost(periods - 16)[0]:.0%} cancel or do not show, and of those held 7 days "
-            f"out, {rates.lost(periods - 4)[0]:.0%}."
+class StayPlanner(Node):
+    """Prices each night against the bid prices of the network of stays.
+
+    A stay's demand is exponential in its price, so its best price is the sum of its nights' bid
+    prices and a markup for each night. Nightly rates can post that. Where a bound holds a rate
+    below its bid price, a minimum stay keeps the room for guests who also take quieter nights.
+
+    Args:
+        ladder: The rates that can be posted, in order.
+        terms: In money of the base rate.
+        longest: Of the stays that are planned together. With 1, each night is priced alone.
+    """
+
+    def __init__(
+        self,
+        dates: int,
+        rooms: int,
+        ladder: Float[np.ndarray, " G"],
+        terms: Terms,
+        longest: int,
+        longest_min_stay: int,
+    ) -> None:
+        self.relaxation = stays.network(dates, longest, rooms + int(terms.overbook))
+        self.rooms, self.longest_min_stay = np.int32(rooms), np.int32(longest_min_stay)
+        self.ladder, self.terms, self.longest = ladder, terms, longest
+
+    def plan(self, demand: Stays, held: Int[Array, " H"], bounds: Bounds, posted: Posted) -> Plan:
+        periods, terms = demand.arrivals.shape[1], self.terms
+        period = (demand.period_left > 0).argmax(axis=1)
+        slope = jnp.take_along_axis(demand.slope, period[:, None], axis=1)[:, 0]
+        fits = stays.over_stays(1.0 * ~demand.is_open, demand.lengths.shape[1]) == 0
+        staying = terms.show * demand.arrivals @ retention(terms, periods)
+        to_come = stays.over_nights(staying[:, None] * demand.lengths * fits)
+        if demand.lengths.shape[1] > self.longest:
+            demand = _night_by_night(demand)
+        left = jnp.maximum(self.rooms + terms.overbook - held, 0)
+        low, high = (x.clip(bounds.floor, bounds.ceiling) for x in bounds[:2])
+        rates = jnp.geomspace(low, high, _PLANNED_RATES)
+        bid = stays.bid_prices(self.relaxation, demand, rates, terms, self.rooms, left)
+        shares, costs = stays.margin(terms, periods)
+        kept, cost = shares[period], costs[period]
+        # A full night gets its top rate, for a room that a cancellation frees.
+        bid = jnp.where(left > 0, bid, jnp.maximum(bid, high * kept))
+
+        def gain(rate: Float[Array, "*K H"]) -> Float[Array, "*K H"]:
+            sales = jnp.exp(slope * (rate / demand.usual - 1))
+            return sales * (rate * kept - cost - bid) / (demand.usual * kept + 1e-9)
+
+        least = jnp.minimum(jnp.maximum(low, bounds.if_ahead), high)
+        wanted = self._postable(least, high)
+        target = jnp.take_along_axis(wanted, gain(wanted).argmax(axis=0)[None], axis=0)[0]
+        in_bounds = (posted.rate >= least / _GRACE) & (posted.rate <= high * _GRACE)
+        may_stand = in_bounds & (posted.rate >= bounds.if_ahead)
+        stands = _stands(posted, target, gain(target) - gain(posted.rate), may_stand, held, bounds)
+        rate = jnp.where(stands, posted.rate, target)
+
+        earned, sells = rate * kept - cost, demand.is_open & (left > 0)
+        min_stay = stays.minimum_stays(demand, earned, bid, sells, self.longest_min_stay)
+        return Plan(
+            rate=rate,
+            bid_price=bid + cost,
+            min_stay=jnp.where(demand.is_open, min_stay, 1),
+            stands=stands,
+            best=(bid + cost) / (kept + 1e-9) - demand.usual / slope,
+            to_come=to_come,
+            losing=sells & (earned < bid) & (min_stay == 1),
         )
-    capacity = max(each.capacity for each in products)
-    terms = seller_terms.situation(
-        stated, rates, prices=np.array([top_price]), periods=periods, stock=capacity
-    ).problem.terms
-    if terms is not None and terms.overbook:
-        remarks.notes.append(f"Up to {int(terms.overbook):,} bookings may be held beyond capacity.")
-    return terms
+
+    def _postable(self, low: Dates, high: Dates) -> Float[Array, "K H"]:
+        """Rates of the ladder from `low` to `high`. Where it has none, the nearest above."""
+        ladder, top = jnp.asarray(self.ladder), len(self.ladder) - 1
+        first = jnp.searchsorted(ladder, low * (1 - 1e-6)).clip(max=top)
+        last = jnp.maximum(jnp.searchsorted(ladder, high * (1 + 1e-6)) - 1, first)
+        return ladder[jnp.linspace(first, last, _CANDIDATES).round().astype(int)]
 
 
-def _from_fit(
-    booked: ByDate, stays: np.ndarray, to_come: ByDate, deviation: ByDate, capacity: np.ndarray
-) -> Float[np.ndarray, "3 H P"]:
-    """A forecast for a product with too few finished nights: those who stay, and fitted demand."""
-    mean = booked * stays + to_come
-    variance = booked * stays * (1 - stays) + to_come + (to_come * deviation) ** 2
-    width = NORMAL_QUANTILE * np.sqrt(variance)
-    return np.stack([mean, mean - width, mean + width]).clip(0, capacity)
+def _stands(
+    posted: Posted,
+    target: Dates,
+    gain: Dates,
+    may_stand: Bool[Array, " H"],
+    held: Int[Array, " H"],
+    bounds: Bounds,
+) -> Bool[Array, " H"]:
+    """Whether to keep the standing rate: a move must be worth it, and must not undo the last."""
+    move, near = target / posted.rate - 1, np.arange(len(target)) < _NEAR_DAYS
+    worth = gain > jnp.where(posted.news | near, _WORTH, _WORTH_UNPROMPTED)
+    wants = (worth & (abs(move) >= _LEAST_MOVE)) | ~may_stand
+    settling = posted.age < np.where(near, SETTLING_DAYS / 2, SETTLING_DAYS)
+    # Rooms that have sold since a cut are a reason to rise again.
+    undoes = settling & (move * posted.direction < 0) & ~((move > 0) & (held > posted.held))
+    cheapens = (bounds.if_ahead > 0) & (move < 0)
+    within_rules = (posted.rate >= bounds.floor) & (posted.rate <= bounds.ceiling)
+    # A rate far outside its bounds was an override, which the seller has since taken back.
+    is_ours = (posted.rate >= bounds.low / _OVERRIDE) & (posted.rate <= bounds.high * _OVERRIDE)
+    return within_rules & (~wants | is_ours & (undoes | cheapens))
+
+
+def _night_by_night(demand: Stays) -> Stays:
+    """Each night's guests, as if each had come for that night alone."""
+    nightly = [stays.over_nights(each[:, None] * demand.lengths) for each in demand.arrivals.T]
+    return demand._replace(
+        arrivals=jnp.stack(nightly, axis=1), lengths=demand.lengths[:, :1] * 0 + 1
+    )

@@ -1,161 +1,207 @@
-"""Each date's row: its rate after the rules, its pace, its forecast and the reasons in a line."""
+"""Each date's rows: the rates after the rules, the pace, the forecast and the reasons in a line."""
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxrm._core.untyped import Json
 from jaxrm._files.bookings.records import as_date
 from jaxrm._files.cells import Remarks, plural, quote
-from jaxrm._pricing.calendar import steering
-from jaxrm._pricing.calendar.nights import Coverage, Nights
-from jaxrm._pricing.calendar.plan import Planned
-from jaxrm._pricing.calendar.products import ProductHistory
-from jaxrm._pricing.calendar.result import PaceCurves
-from jaxrm._pricing.calendar.rules import DateLimits, Limits, Rules
+from jaxrm._pricing.calendar import posting
+from jaxrm._pricing.calendar.by_type import TypeBooks
+from jaxrm._pricing.calendar.house import House
+from jaxrm._pricing.calendar.pricing import Dates, Morning, is_ahead
+from jaxrm._pricing.calendar.rules import Limits, Rules
 from jaxrm._pricing.wording import rounded
 
 _PACE_WORDS = {"ahead": "ahead of", "behind": "behind", "on": "near"}
 
 
-def rows(
-    products: Sequence[ProductHistory],
-    nights: Nights,
-    coverage: Coverage,
-    planned: Planned,
-    steps: np.ndarray,
-    rules: Rules,
-    limits: Limits,
-    terms: Json,
-    remarks: Remarks,
-) -> tuple[pd.DataFrame, PaceCurves]:
-    """By date, then product. Rules that conflict are also summed up in the warnings."""
-    days, names = nights.days[nights.past :][: len(steps)], [each.name for each in products]
-    marked = [(r, r.covers(days, names)) for r in rules.rules if r.kind in ("closed", "event")]
-    # A step that the price rules could not reverse would be a lasting change.
-    room = min(terms.get("max_rise", np.inf), terms.get("max_fall", np.inf))
-    steps = steps * (room >= 2.2 * np.abs(steps))
-    table, places, conflicts = [], [], defaultdict(set)
-    for night, index in np.ndindex(planned.price.shape):
-        if coverage.off_sale[nights.past + night]:
-            continue
-        product, at = products[index], (night, index)
-        row, cut_off = _facts(product, nights, planned, at), coverage.cut_off[nights.past + night]
-        if cut_off:
-            row["pace"] = "unknown"
-        applying = [rule for rule, on in marked if on[at]]
-        closing = next((rule for rule in applying if rule.kind == "closed"), None)
-        here, warnings = limits.at(*at), []
-        if closing is not None:
-            steered = steering.Steered(np.nan, [f"Closed by {closing.label}"], [])
-            if here.override:
-                conflict = f"{closing.label} conflicts with {here.override.label}, and wins"
-                steered.conflicts.append(conflict)
+class Table(NamedTuple):
+    house: House
+    dates: Dates
+    morning: Morning
+    books: TypeBooks
+    previous: Float[np.ndarray, "H P"]
+    activity: Float[np.ndarray, "2 H"]  # rooms booked and cancelled since those rates were set
+    rules: Rules
+    limits: Limits
+    terms: Json
+
+    def rows(self, days: int, remarks: Remarks) -> pd.DataFrame:
+        """By date, then type. Rules that conflict are also summed up in the warnings."""
+        nights, names = self.house.nights, self.house.types.names
+        dates = nights.days[nights.coming][:days]
+        closing = [(rule, rule.covers(dates, names)) for rule in self.rules.of("closed")]
+        planned = self.house.types.rates(np.asarray(self.morning.plan.rate, float).round(4))
+        table, conflicts, losing = [], defaultdict(set), set()
+        for night in np.flatnonzero(~self.house.coverage.off_sale[nights.coming][:days]):
+            rows, least = {}, 0.0
+            for index in np.argsort(planned[night], kind="stable"):
+                at = night, index
+                rule = next((rule.label for rule, on in closing if on[at]), None)
+                rows[index], broken = self._row(at, planned[at], least, rule)
+                if self.limits.override[at] is None and not math.isnan(rows[index]["price"]):
+                    least = rows[index]["price"]
+                    losing |= {night} if self.morning.plan.losing[night] else set()
+                for conflict in broken:
+                    conflicts[conflict].add(rows[index]["date"])
+            table += [rows[index] for index in range(len(names))]
+        if not table:
+            raise ValueError(f"no date from {as_date(dates[0])} to {as_date(dates[-1])} is on sale")
+        if losing:
+            remarks.warnings.append(
+                f"On {plural(len(losing), 'date')} the rate does not cover the bid price, which "
+                "includes costs. Each has a warning."
+            )
+        for conflict, when in conflicts.items():
+            remarks.warnings.append(
+                f"Rules conflict on {plural(len(when), 'date')}, from {min(when)}: {conflict}."
+            )
+        return pd.DataFrame(table)
+
+    def _row(
+        self, at: tuple[int, int], planned: float, least: float, closed_by: str | None
+    ) -> tuple[Json, list[str]]:
+        night, plan, covered = at[0], self.morning.plan, self.house.coverage
+        row, limits, warnings = self._facts(at, planned), self.limits.at(*at), []
+        if closed_by or covered.shut[self.house.nights.past + night]:
+            why = f"Closed by {closed_by}" if closed_by else "Shut, as it always has been"
+            rate = posting.Rate(np.nan, [why], [])
+            if limits.override:
+                closure = closed_by or "the regular closure"
+                rate.conflicts.append(f"{closure} conflicts with {limits.override.label}, and wins")
             if row["booked"]:
                 warnings.append(f"Closed, but with {plural(row['booked'], 'room')} booked.")
+            row |= {"bid_price": 0.0, "min_stay": 1}
         else:
-            yesterday = product.yesterday[night]
-            losing = planned.losing[at]
-            step = 0.0 if planned.sold_out[at] or losing else steps[night]
-            moves = _largest_moves(rules, terms, yesterday)
-            steered = steering.steer(float(planned.price[at]), step, rules, here, moves, yesterday)
-            events = [f"event {quote(rule.name)}" for rule in applying]
-            steered.reasons[:0] = [_pace(row), *events, *_why(row, planned, at, here)]
-            if planned.sold_out[at]:
-                warnings.append("Sold out: the rate is for a room that a cancellation frees.")
-            elif losing:
-                warnings.append("A sale at this rate loses money: stop selling, or override it.")
-        if cut_off:
+            previous, base = self.previous[at], self.house.types.base
+            if row["pace"] == "ahead":
+                least = max(least, np.nan_to_num(previous) * (previous < 1.25 * planned))
+            # With no base rate of its own to follow, a type keeps its rate while that is near.
+            stands = plan.stands[night] or self.limits.override[night, base] is not None
+            stands |= np.isnan(self.previous[night, base])
+            moves = self._largest_moves(previous)
+            rate = posting.post(planned, self.rules.endings, limits, moves, previous, stands, least)
+            if rate.price != previous and not np.isnan(previous):
+                row["change_reason"] = self._why_moved(night, rate)
+            fixed = limits.override and limits.override.price is not None
+            rate.reasons[:0] = [self._pace(row, night), *self._occasions(night)]
+            rate.reasons[1:1] = [] if fixed else self._why(row, night)
+            warnings += self._cautions(row, night)
+        if covered.cut_off[self.house.nights.past + night]:
             warnings.append("Beyond the export's last arrival, so bookings may be missing.")
-        for conflict in steered.conflicts:
-            conflicts[conflict].add(row["date"])
-            warnings.append(f"{conflict[0].upper()}{conflict[1:]}.")
-        reason = "; ".join(steered.reasons) + "."
-        table.append(row | {"price": steered.price, "reason": reason, "warnings": tuple(warnings)})
-        places.append((product, night))
-    if not table:
-        raise ValueError(f"no date from {as_date(days[0])} to {as_date(days[-1])} is on sale")
-    if count := int(planned.losing.any(axis=1).sum()):
-        remarks.warnings.append(
-            f"On {plural(count, 'date')} even the highest allowed rate does not cover the bid "
-            "price, which includes costs. Each has a warning."
+        warnings += [f"{each[0].upper()}{each[1:]}." for each in rate.conflicts]
+        said = {"reason": "; ".join(rate.reasons) + ".", "warnings": tuple(warnings)}
+        return row | {"price": rate.price} | said, rate.conflicts
+
+    def _facts(self, at: tuple[int, int], planned: float) -> Json:
+        (night, index), house, books, plan = at, self.house, self.books, self.morning.plan
+        types, day = house.types, house.nights.past + night
+        booked, usual, capacity = books.booked[at], books.usual_booked[at], types.capacity[index]
+        # Types share a rate, so they share the house's pace.
+        held = house.books.held[day, 0], self.dates.usual_held[night], types.rooms
+        pace = "ahead" if is_ahead(*held) else "behind" if is_ahead(*held, side=-1) else "on"
+        events = [name for name, on in house.events.items() if on[day]]
+        holidays = [
+            n for n, on in house.holidays.items() if on[day] and not n.startswith("the eve")
+        ]
+        return {
+            "date": as_date(house.nights.days[day]),
+            "product": types.names[index] or None,
+            "price": np.nan,
+            "min_stay": int(plan.min_stay[night]),
+            "previous_price": float(self.previous[at]),
+            "bid_price": round(float(plan.bid_price[night] * planned / plan.rate[night]), 2),
+            "usual_price": round(float(types.rates(house.usual[[day]])[0, index]), 2),
+            "capacity": int(capacity),
+            "booked": int(booked),
+            "usual_booked": round(float(usual), 1),
+            "house_booked": int(held[0]),
+            "pace": "unknown"
+            if house.coverage.cut_off[day]
+            else "on"
+            if house.coverage.shut[day]
+            else pace,
+            "forecast": float(books.forecast[at]),
+            "forecast_low": int(books.low[at]),
+            "forecast_high": int(books.high[at]),
+            "event": ", ".join(events + holidays) or None,
+            "change_reason": None,
+        }
+
+    def _largest_moves(self, previous: float) -> tuple[float, float]:
+        change = np.inf if self.rules.max_change is None else self.rules.max_change.of(previous)
+        fall, rise = (self.terms.get(name, np.inf) * previous for name in ("max_fall", "max_rise"))
+        return min(change, fall), min(change, rise)
+
+    def _pace(self, row: Json, night: int) -> str:
+        text, usual = f"Usual rate {rounded(row['usual_price'])}; ", self.dates.usual_held[night]
+        if row["pace"] == "unknown":
+            return text + "the export ends before this date, so it is priced as at the usual pace"
+        text += f"{row['house_booked']:,} booked{' in the house' * bool(row['product'])}"
+        if math.isnan(usual):
+            return text
+        return f"{text}, {_PACE_WORDS[row['pace']]} the usual {usual:,.0f}"
+
+    def _occasions(self, night: int) -> list[str]:
+        day = self.house.nights.past + night
+        found = [f"event {quote(name)}" for name, on in self.house.events.items() if on[day]]
+        if self.dates.is_dear[night]:
+            names = [name for name, on in self.house.holidays.items() if on[day]]
+            found.append(f"{names[0] if names else 'this date'} has been dear before")
+        return found
+
+    def _why(self, row: Json, night: int) -> list[str]:
+        plan, bounds = self.morning.plan, self.morning.bounds
+        if (left := self.house.types.rooms - row["house_booked"]) <= 0:
+            return ["sold out"]
+        wanted = plural(round(float(plan.to_come[night])), "more booking")
+        reasons = (
+            [] if row["pace"] == "unknown" else [f"{plural(left, 'room')} left for about {wanted}"]
         )
-    for conflict, dates in conflicts.items():
-        when = f"{plural(len(dates), 'date')}, from {min(dates)}"
-        remarks.warnings.append(f"Rules conflict on {when}: {conflict}.")
-    held = np.array([product.pace[night] for product, night in places])
-    usual = np.array([product.usual_pace[night] for product, night in places])
-    return pd.DataFrame(table), PaceCurves(nights.edges, held, usual)
+        if plan.bid_price[night] >= 0.05 * plan.rate[night]:
+            reasons.append(f"the last room is worth {rounded(row['bid_price'])}")
+        drawn, slope = self.morning.drawn[night], self.morning.slope[night]
+        if abs(slope - drawn + 1) > 0.05:
+            mind = "mind price" if slope - drawn < -1 else "mind price little"
+            reasons.append(f"guests {mind} (elasticity {slope - drawn:.1f})")
+        if row["min_stay"] > 1:
+            reasons.append(f"a stay of under {row['min_stay']} nights would keep out a longer one")
+        best = plan.best[night]
+        if plan.stands[night]:
+            reasons.append("no change is worth making")
+        elif best > bounds.high[night]:
+            reasons.append("capped, to stay near this kind of date's past rates")
+        elif best < bounds.if_ahead[night]:
+            reasons.append("not lowered while it is ahead")
+        elif best < bounds.low[night]:
+            reasons.append("held up, to stay near this kind of date's past rates")
+        elif abs(drawn / slope**2) > 0.02:
+            reasons.append(f"this week tries a {'higher' if drawn > 0 else 'lower'} rate")
+        return reasons
 
+    def _why_moved(self, night: int, rate: posting.Rate) -> str:
+        booked, cancelled = self.activity[:, night].astype(int)
+        found = [f"{plural(booked, 'room')} booked"] * bool(booked)
+        found += [f"{plural(cancelled, 'room')} cancelled"] * bool(cancelled)
+        if not (found or rate.reasons):
+            moved = not self.morning.plan.stands[night]
+            found = ["the outlook for this date has moved" if moved else "to keep its supplement"]
+        text = ", ".join(found + rate.reasons)
+        return f"{text[0].upper()}{text[1:]}."
 
-def _facts(product: ProductHistory, nights: Nights, planned: Planned, at: tuple[int, int]) -> Json:
-    night, index = at
-    booked, usual = round(product.booked[night]), product.usual_booked[night]
-    forecast, low, high = (float(each[night]) for each in planned.occupancy[index])
-    # A gap counts when it is larger than chance explains, and at least 5% of capacity.
-    margin = max(1.5 * math.sqrt(usual + 1), 0.05 * product.capacity)
-    return {
-        "date": as_date(nights.as_of + 1 + night),
-        "product": product.name or None,
-        "price": np.nan,
-        "bid_price": round(float(planned.bid_price[at]), 2),
-        "usual_price": round(float(product.rates.usual[nights.past + night]), 2),
-        "capacity": product.capacity,
-        "booked": booked,
-        "usual_booked": round(float(usual), 1),
-        "pace": "ahead"
-        if booked > usual + margin
-        else "behind"
-        if booked < usual - margin
-        else "on",
-        "forecast": round(forecast, 1),
-        # The whole numbers inside the interval, and at least those on either side of the forecast.
-        "forecast_low": min(math.ceil(low - 1e-6), math.floor(round(forecast, 1))),
-        "forecast_high": max(math.floor(high + 1e-6), math.ceil(round(forecast, 1))),
-    }
-
-
-def _largest_moves(rules: Rules, terms: Json, yesterday: float) -> tuple[float, float]:
-    change = np.inf if rules.max_change is None else rules.max_change.of(yesterday)
-    fall, rise = (terms.get(name, np.inf) * yesterday for name in ("max_fall", "max_rise"))
-    return min(change, fall), min(change, rise)
-
-
-def _pace(row: Json) -> str:
-    text = f"Usual rate {rounded(row['usual_price'])}; "
-    if row["pace"] == "unknown":
-        return text + (
-            "the export ends before this date, so the rate is set as if few rooms were sold, "
-            "while the forecast follows how past nights filled"
-        )
-    text += f"{row['booked']:,} booked"
-    if math.isnan(row["usual_booked"]):
-        return text
-    return f"{text}, {_PACE_WORDS[row['pace']]} the usual {row['usual_booked']:,.0f}"
-
-
-def _why(row: Json, planned: Planned, at: tuple[int, int], limits: DateLimits) -> list[str]:
-    if limits.override and limits.override.price is not None:
+    def _cautions(self, row: Json, night: int) -> list[str]:
+        types = self.house.types
+        is_full = row["booked"] >= row["capacity"]
+        if row["house_booked"] >= types.rooms or (is_full and types.is_capacity_known):
+            return ["Sold out: the rate is for a room that a cancellation frees."]
+        if is_full:
+            return ["It may be sold out: it has never had more rooms booked."]
+        if self.morning.plan.losing[night]:
+            return ["A sale at this rate loses money: stop selling, or override it."]
         return []
-    if planned.sold_out[at]:
-        return ["sold out"]
-    left, price = max(row["capacity"] - row["booked"], 0), planned.price[at]
-    wanted = plural(round(planned.demand[at]), "more booking")
-    supply = f"{plural(left, 'room')} left for about {wanted}"
-    worth = f"is worth {rounded(row['bid_price'])}" if row["bid_price"] >= 0.05 * price else ""
-    if row["pace"] == "unknown":  # the rooms left are unknown too
-        reasons = [f"the last room {worth}"] if worth else []
-    else:
-        reasons = [f"{supply}, so the last {worth}" if worth else supply]
-    elasticity = planned.elasticity[at]
-    if abs(elasticity + 1) > 0.05:
-        mind = "mind price" if elasticity < -1 else "mind price little"
-        reasons.append(f"guests {mind} (elasticity {elasticity:.1f})")
-    if np.isclose(price, planned.bounds[1][at]):
-        reasons.append("capped, to stay near this kind of date's past rates")
-    elif np.isclose(price, planned.bounds[0][at]):
-        reasons.append("held up, to stay near this kind of date's past rates")
-    return reasons
