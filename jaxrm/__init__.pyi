@@ -3,6 +3,7 @@ from . import likelihoods as likelihoods
 from . import markets as markets
 from . import planners as planners
 from . import priors as priors
+from ._core.choice import Logit as Logit
 from ._core.environment import Environment as Environment
 from ._core.forecast import Forecast as Forecast
 from ._core.market import Market as Market

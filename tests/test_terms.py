@@ -213,7 +213,6 @@ def test_an_lp_plan_fills_the_stock_with_expected_shows():
         (named("poisson-falling", max_fall=0.2), jaxrm.ts_dynamic(), "LP policy .* max_fall"),
         (named("poisson-falling", max_rise=0), jaxrm.ts_fixed(), "LP policy .* max_rise"),
         (network(max_rise=0), baselines.greedy(), "LP policy .* max_rise"),
-        (network(**AIRLINE), jaxrm.ts_dp(), "network .* cancel, overbook"),
         (network(cancel=0.1), baselines.optimum(), "network .* cancel"),
         (named("poisson-falling", 5000, show=0.9), baselines.optimum(), "too large"),
     ],

@@ -21,7 +21,10 @@ MARKETS = (
     *("poisson-falling", "poisson-rising", "negbin-falling", "negbin-rising"),
     *("ferreira-single", "ferreira-linear", "ferreira-exponential", "ferreira-logit"),
     *(SEASONAL_MARKETS := ("weekdays", "drift", "shock")),
+    *(CHOICE_MARKETS := ("parallel-flights", "small-network", "three-substitutes")),
+    "reference-price",
 )
+_BY_DEFAULT = (*SEASONAL_MARKETS, *CHOICE_MARKETS, "reference-price")  # ts-dp, the default prior
 PRIORS = ("gamma", "gp", "beta", "default")
 INFERENCES = {"laplace": "Laplace", "nuts": "NUTS", "svi": "SVI"}
 PAPER_POLICIES = ("ts-episodic", "ts-dynamic", "ts-fixed", "ts-update")
@@ -41,7 +44,7 @@ def is_one_long_season(market: str) -> bool:
 
 def published_policies(market: str, terms: Collection[str] = ()) -> tuple[str, ...]:
     """Or ts-dp, where the terms named include a price rule, which the published ones refuse."""
-    if market in SEASONAL_MARKETS or "max_rise" in terms or "max_fall" in terms:
+    if market in _BY_DEFAULT or "max_rise" in terms or "max_fall" in terms:
         return ("ts-dp",)
     return ("ts-fixed", "ts-update") if is_one_long_season(market) else PAPER_POLICIES
 
@@ -77,7 +80,7 @@ def model(
 
     single, pooled = market == "ferreira-single", is_one_long_season(market)
     if prior is None:
-        prior = "default" if market in SEASONAL_MARKETS else "beta" if single else "gamma"
+        prior = "default" if market in _BY_DEFAULT else "beta" if single else "gamma"
     if isinstance(prior, str) and ".py:" in prior:
         return _own_model(prior, settings, folder)
     if prior == "default":

@@ -22,24 +22,17 @@ from jaxrm._core.problem import (
     row_of,
 )
 from jaxrm._core.pytrees import Node
-from jaxrm._core.rationing import can_sell, ration
-from jaxrm._core.samplers import (
-    AnyMarket,
-    DemandGrid,
-    Randomness,
-    RequestSampler,
-    Sampler,
-    sampler_of,
-)
-from jaxrm._core.seasonal import Memory
+from jaxrm._core.rationing import has_stock, ration
+from jaxrm._core.samplers import AnyMarket, Sampler, sampler_of
 from jaxrm._core.terms import kept_share, may_follow
+from jaxrm._core.world import Memory, Outcome, Randomness, World
 
 if TYPE_CHECKING:
     import gymnasium
 
 # Streams of a key. Those below MARKET_STREAM are left to the caller, who may use the same key.
 MARKET_STREAM, _FIRST_PRODUCT_STREAM = 2, 3
-_DEMAND, _CANCELLATIONS, _SHOWS, _NEXT_SEASON, _FIRST_MEMORY = range(5)
+_DEMAND, _CANCELLATIONS, _SHOWS, _NEXT_SEASON, _FIRST_MEMORY, _REACTION = range(6)
 
 
 class Params(NamedTuple):
@@ -47,39 +40,6 @@ class Params(NamedTuple):
 
     problem: Problem
     sampler: Sampler
-
-
-class World(NamedTuple):
-    """The state of an `Environment`. A policy may read the four attributes below, and no more.
-
-    Attributes:
-        problem: This season's, with its covariates and opening stock.
-        season: From 0.
-        period: The next to be played, from 1 to T.
-        stock: What may still be sold.
-    """
-
-    problem: Problem
-    season: Int[Array, ""]
-    period: Int[Array, ""]
-    stock: Int[Array, "*R"]
-    bookings: Int[Array, "*M"] | None  # held, where there are terms
-    last_offer: Int[Array, "*M"] | None  # where there are price rules; -1 before the first
-    demand_grid: DemandGrid
-    memory: Memory
-
-
-class Outcome(NamedTuple):
-    """What happened in one period."""
-
-    profit: Float[Array, ""]
-    seen: Observation
-    demand: Int[Array, "*M"]
-    sales: Int[Array, "*M"]
-    cancelled: Int[Array, "*M"]
-    bumped: Int[Array, "*M"]  # after the last period
-    unused: Int[Array, "*R"]  # units, after the last period
-    broke_price_rule: Bool[Array, ""]
 
 
 Step = tuple[Float[Array, " O"], World, Float[Array, ""], Array, Array, dict[str, object]]
@@ -238,20 +198,16 @@ def play_period(
 ) -> tuple[World, Outcome]:
     """Make the offer, draw demand, and sell. One key can serve all the periods of a season."""
     problem, period, sampler = world.problem, world.period, env.default_params.sampler
-    offer, broke_price_rule = _offer_made(world, jnp.asarray(action))
+    offer, broke_price_rule = offer_made(world, jnp.asarray(action))
     products = np.arange(problem.prices[0].size).reshape(problem.prices.shape[1:])
     demand_bits, order_bits = rng.bits(key, _FIRST_PRODUCT_STREAM + products, period)
     key = rng.subkey(key, MARKET_STREAM, period)
 
-    random = Randomness(demand_bits, rng.subkey(key, _DEMAND))
-    demand = sampler.draw(problem, world.demand_grid, period, jnp.maximum(offer, 0), random)
-    on_sale = (offer >= 0) & _has_stock(world)
-    demand *= on_sale
-    order = None if isinstance(sampler, RequestSampler) else order_bits
-    stock, sales, sold_out = ration(problem, world.stock, demand, order)
+    random = Randomness(demand_bits, order_bits, rng.subkey(key, _DEMAND))
+    stock, demand, sales, sold_out, shown = sampler.sell(world, offer, random)
 
     # An offer with no stock behind it shows that demand was at least 0, which says nothing.
-    censored = (offer >= 0) & ((sold_out & env.censored) | ~on_sale)
+    censored = (offer >= 0) & ((sold_out & env.censored) | ~shown)
     seen = Observation(period, offer, sales if env.censored else demand, censored)
     revenue, none = (at_offer(problem.prices, offer) * sales).sum(), jnp.zeros_like(sales)
     unused = jnp.where(period == problem.periods, stock, 0)
@@ -261,10 +217,11 @@ def play_period(
         world = world._replace(last_offer=jnp.where(offer >= 0, offer, world.last_offer))
     if problem.terms is not None:
         world, outcome = _apply_terms(key, world, outcome, order_bits)
+    world, outcome = sampler.after_period(rng.subkey(key, _REACTION), world, outcome)
     return world._replace(period=period + 1), outcome
 
 
-def _offer_made(world: World, action: Int[Array, "*M"]) -> tuple[Int[Array, "*M"], Bool[Array, ""]]:
+def offer_made(world: World, action: Int[Array, "*M"]) -> tuple[Int[Array, "*M"], Bool[Array, ""]]:
     """The action, or CLOSED where there is no stock or a rule forbids it; and whether one did."""
     problem, shape = world.problem, offer_shape(world.problem)
     if action.shape != shape or not jnp.issubdtype(action.dtype, jnp.integer):
@@ -276,18 +233,14 @@ def _offer_made(world: World, action: Int[Array, "*M"]) -> tuple[Int[Array, "*M"
 
     is_open = (action >= 0) & (action < len(problem.prices))
     if problem.terms is None or world.last_offer is None:
-        return jnp.where(is_open & _has_stock(world), action, CLOSED).astype(int), jnp.array(False)
+        return jnp.where(is_open & has_stock(problem, world.stock), action, CLOSED).astype(
+            int
+        ), jnp.array(False)
     # Under price rules an offer counts even with no stock: cancellations may bring some back.
     last_price, price = (at_offer(problem.prices, each) for each in (world.last_offer, action))
     allowed = may_follow(problem.terms, last_price, price)
     forbidden = is_open & (world.last_offer >= 0) & ~(allowed if shape else allowed.all())
     return jnp.where(is_open & ~forbidden, action, CLOSED).astype(int), forbidden.any()
-
-
-def _has_stock(world: World) -> Bool[Array, "*M"]:
-    """Whether an offer can sell anything: each product's own, or one that they share."""
-    by_product = can_sell(world.problem, world.stock)
-    return by_product if offer_shape(world.problem) else by_product.any()
 
 
 def _apply_terms(

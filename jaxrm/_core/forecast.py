@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrm._core.arrays import JitInput, Tensor
+from jaxrm._core.choice import Logit
 from jaxrm._core.problem import row_of
 
 
@@ -20,10 +21,16 @@ class Forecast:
         mean: Mean demand, [T, K], or [T, K, M] on a network. From `Belief.draw`, the period axis
             has length 1 if all periods share it.
         parameters: The likelihood's other parameters, such as the dispersion.
+        choice: Where customers choose, their `Logit`, and otherwise None. Row k of `mean` then has
+            all products at their k-th price.
     """
 
     mean: Float[Tensor, "P K *M"]
     parameters: dict[str, Float[Array, ""]]
+
+    @property
+    def choice(self) -> Logit | None:
+        return None
 
     @property
     def distribution(self) -> dist.Distribution:
@@ -68,3 +75,32 @@ class TabledForecast(Forecast):
     ) -> Float[Array, "... levels"]:
         assert self.table is not None
         return self.table if period is None else row_of(self.table, period)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ChoiceForecast(Forecast):
+    """A forecast of customers who choose."""
+
+    mean: Float[Tensor, "P K M"]
+    logit: Logit
+
+    @classmethod
+    def of(cls, logit: Logit) -> Self:
+        return cls(logit.mean, logit)
+
+    @property
+    def choice(self) -> Logit:
+        return self.logit
+
+    @property
+    def distribution(self) -> Logit:
+        return self.logit
+
+    def survival(
+        self, period: Int[Array, ""] | None, levels: int, lot: Float[Array, ""] | None = None
+    ) -> Float[Array, "... levels"]:
+        raise ValueError("where customers choose, demand depends on the whole offer: read .choice")
+
+    def is_finite(self) -> Bool[Array, ""]:
+        return jnp.isfinite(self.mean.sum())

@@ -4,17 +4,19 @@ import contextlib
 import functools
 import warnings
 from collections.abc import Callable, Iterator
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax.typing import ArrayLike
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Bool, Float, PRNGKeyArray
 from scipy import special
 
-from jaxrm._core import checks, probabilities, rng
+from jaxrm._core import checks, probabilities, rng, tracing
 from jaxrm._core.arrays import Numbers, Tensor
+from jaxrm._core.choice import Logit
 from jaxrm._core.frozen import Frozen, freeze, key_type
 from jaxrm._core.problem import Problem, check_demand_shape, updated
 from jaxrm._core.terms import Terms
@@ -22,6 +24,7 @@ from jaxrm._core.terms import Terms
 MAX_MEAN = 1e8  # draws stay inside int32
 _NEGLIGIBLE = 1e-14  # the rounding error of a float64 sum of probabilities
 
+Demand: TypeAlias = dist.Distribution | Logit
 _Whole = tuple[tuple[int, ...], bytes]  # an array of whole numbers, in a form that can be hashed
 
 
@@ -35,13 +38,15 @@ class Market:
     Args:
         problem: The prices, periods and stock.
         demand: Any numpyro distribution on the counts, with the shape of `problem.grid()`. A
-            period axis of length 1 gives every period the same demand.
+            period axis of length 1 gives every period the same demand. Or a `Logit`.
         single_request: Whether at most one request arrives in a period, as in airline test sets.
-            Demand is then Bernoulli, and the products' largest chances add up to at most 1.
+            Demand is then a `Logit`, or Bernoulli with the products' largest chances adding up to
+            at most 1.
             Default: products' demands are independent.
 
     Attributes:
-        mean: Mean demand, with the shape of `problem.grid()`.
+        mean: Mean demand, with the shape of `problem.grid()`. For a `Logit`, row k has all products
+            at their k-th price.
         pooled_mean: The same with the shape of `demand`, so one row if all periods are alike.
 
     Example:
@@ -51,15 +56,13 @@ class Market:
         [4.0, 2.0]
     """
 
-    def __init__(
-        self, problem: Problem, demand: dist.Distribution, *, single_request: bool = False
-    ) -> None:
+    def __init__(self, problem: Problem, demand: Demand, *, single_request: bool = False) -> None:
         self.problem = checks.instance("problem", problem, Problem, "a jaxrm.Problem")
-        self.demand = checked_demand(demand, problem)
         self.single_request = checks.flag("single_request", single_request)
+        self.demand = checked_demand(demand, problem, self.single_request)
         if isinstance(self.pooled_mean, np.ndarray):
             _check_mean(self.pooled_mean)
-        if single_request:
+        if single_request and not isinstance(demand, Logit):
             _check_single_request(self)
 
     @functools.cached_property
@@ -117,21 +120,35 @@ class RandomMarket:
     Args:
         problem: The prices, periods and stock.
         draw: A function from a JAX key to a demand distribution, as `Market` takes. It is jitted.
+        single_request: As for `Market`, where the demand is a `Logit`.
     """
 
-    def __init__(self, problem: Problem, draw: Callable[[PRNGKeyArray], dist.Distribution]) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        draw: Callable[[PRNGKeyArray], Demand],
+        *,
+        single_request: bool = False,
+    ) -> None:
         self.problem = checks.instance("problem", problem, Problem, "a jaxrm.Problem")
         self.draw = checks.instance("draw", draw, Callable, "a function of a key")
+        self.single_request = checks.flag("single_request", single_request)
 
     def sample(self, key: PRNGKeyArray) -> Market:
         """One market."""
-        return Market(self.problem, self.frozen().draw(rng.as_threefry(key)))
+        return Market(
+            self.problem,
+            self.frozen().draw(rng.as_threefry(key)),
+            single_request=self.single_request,
+        )
 
     def frozen(self) -> "RandomMarket":
         """A copy that keeps `draw` as it stands now."""
         if isinstance(self.draw, Frozen):
             return self
-        return RandomMarket(self.problem, freeze(self.draw, key_type()))
+        return RandomMarket(
+            self.problem, freeze(self.draw, key_type()), single_request=self.single_request
+        )
 
     def __repr__(self) -> str:
         return f"RandomMarket({self.problem})"
@@ -145,9 +162,11 @@ def _array(whole: _Whole | None) -> np.ndarray | None:
     return None if whole is None else np.frombuffer(whole[1], np.int32).reshape(whole[0])[()]
 
 
-def checked_demand(demand: dist.Distribution, problem: Problem) -> dist.Distribution:
-    """A distribution on the counts, with one cell for each of the problem's. It may be traced."""
-    checks.instance("demand", demand, dist.Distribution, "a numpyro distribution")
+def checked_demand(demand: Demand, problem: Problem, single_request: bool = False) -> Demand:
+    """A `Logit`, or a distribution with a count for each cell of the grid. It may be traced."""
+    if isinstance(demand, Logit):
+        return demand.on(problem, single_request)
+    checks.instance("demand", demand, dist.Distribution, "a numpyro distribution or a jaxrm.Logit")
     while isinstance(demand, dist.Independent):
         demand = demand.base_dist
     check_demand_shape("demand", demand.shape(), problem)
@@ -155,8 +174,30 @@ def checked_demand(demand: dist.Distribution, problem: Problem) -> dist.Distribu
     return demand
 
 
-def traced_mean(demand: dist.Distribution) -> Float[jax.Array, "P K *M"]:
+def drawn_demand(demand: Demand, problem: Problem, single_request: bool) -> Demand:
+    """`checked_demand` for what a user's function returns in the course of a run."""
+    if single_request and not isinstance(demand, Logit):
+        raise ValueError(
+            "single_request needs a jaxrm.Logit here; only a Market takes it otherwise"
+        )
+    return checked_demand(demand, problem, single_request)
+
+
+def demand_faults(demand: Demand) -> dict[str, Bool[jax.Array, ""]]:
+    """For each thing that can be wrong with traced demand, a message and whether it is."""
+    mean = traced_mean(demand)
+    found = {
+        f"mean demand is not a finite number from 0 to {MAX_MEAN:g}": ~jnp.all(
+            (mean >= 0) & (mean <= MAX_MEAN)
+        )
+    }
+    return found | demand.faults() if isinstance(demand, Logit) else found
+
+
+def traced_mean(demand: Demand) -> Float[jax.Array, "P K *M"]:
     """Mean demand inside compiled code."""
+    if isinstance(demand, Logit):
+        return jnp.asarray(demand.mean)
     core = unexpanded(demand)
     if isinstance(core, dist.CategoricalProbs | dist.CategoricalLogits):  # numpyro gives NaN
         mean = core.probs @ jnp.arange(core.probs.shape[-1], dtype=float)
@@ -241,7 +282,7 @@ def _probabilities(demand: dist.Distribution, counts: np.ndarray) -> Float[np.nd
         floating = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
         return jnp.asarray(np.asarray(leaf), jnp.float64 if floating else None)
 
-    with in_float64(), jax.ensure_compile_time_eval(), warnings.catch_warnings():
+    with in_float64(), tracing.at_once(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Out-of-support")
         wide = jax.tree.map(widen, demand)
         values = jnp.asarray(counts.reshape(-1, *[1] * len(demand.batch_shape)))
@@ -250,9 +291,11 @@ def _probabilities(demand: dist.Distribution, counts: np.ndarray) -> Float[np.nd
         return np.moveaxis(np.asarray(table), 0, -1)
 
 
-def _mean(demand: dist.Distribution) -> Float[np.ndarray, "P K *M"]:
+def _mean(demand: Demand) -> Float[np.ndarray, "P K *M"]:
+    if isinstance(demand, Logit):
+        return _float64(jax.tree.map(_float64, demand).mean)
     core = unexpanded(demand)
-    with np.errstate(all="ignore"), jax.ensure_compile_time_eval():  # terms may be traced
+    with np.errstate(all="ignore"), tracing.at_once():  # terms may be traced
         try:
             mean = _float64(core.mean)
         except NotImplementedError:

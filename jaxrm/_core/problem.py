@@ -245,6 +245,9 @@ class Setting(NamedTuple):
         seasons_differ: Whether demand changes from one season to the next.
         covariate_samples: By name, the covariates of some typical seasons, along a first axis.
         single_request: Whether it is known that at most one request arrives in a period.
+        substitutes: Whether customers choose among the products. For a planner, whether its
+            forecasts will hold a `Logit`.
+        reacts: Whether the market reacts within a season, so that covariates change by period.
     """
 
     problem: Problem
@@ -255,6 +258,8 @@ class Setting(NamedTuple):
     seasons_differ: bool = False
     covariate_samples: Mapping[str, Float[Tensor, "seasons ..."]] = MappingProxyType({})
     single_request: bool = False
+    substitutes: bool = False
+    reacts: bool = False
 
 
 def check_demand_shape(what: str, shape: tuple[int, ...], problem: Problem) -> None:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, UInt32
 
-from jaxrm._core.problem import Problem, sellable
+from jaxrm._core.problem import Problem, offer_shape, sellable
 
 _FEW_PRODUCTS = 8  # up to here, finding each next product beats sorting them
 
@@ -40,6 +40,12 @@ def ration(
 
 def can_sell(problem: Problem, stock: Int[Array, "*R"]) -> Bool[Array, "*M"]:
     return (stock if problem.usage is None else sellable(stock, problem.usage)) > 0
+
+
+def has_stock(problem: Problem, stock: Int[Array, "*R"]) -> Bool[Array, "*M"]:
+    """Whether an offer can sell anything: each product's own, or one that they share."""
+    by_product = can_sell(problem, stock)
+    return by_product if offer_shape(problem) else by_product.any()
 
 
 def _order(bits: UInt32[Array, " M"]) -> Int[Array, " M"]:

@@ -10,36 +10,40 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from jaxrm._core import checks, counts, loops, rng
+from jaxrm._core import checks, counts, loops, rng, spill
 from jaxrm._core.arrays import Tensor
 from jaxrm._core.batching import batch_max
-from jaxrm._core.market import Market, RandomMarket, survival, unexpanded
-from jaxrm._core.problem import MAX_STOCK, Problem, at_offer, row_of, true_demand, updated
+from jaxrm._core.choice import Logit
+from jaxrm._core.market import Market, RandomMarket, demand_faults, survival, unexpanded
+from jaxrm._core.problem import (
+    MAX_STOCK,
+    Observation,
+    Problem,
+    at_offer,
+    row_of,
+    true_demand,
+    updated,
+)
 from jaxrm._core.pytrees import Node
+from jaxrm._core.rationing import can_sell, has_stock, ration
+from jaxrm._core.reactive import ReactiveMarket
 from jaxrm._core.seasonal import (
-    Memory,
     Season,
     SeasonalMarket,
     draw_season,
     first_memory,
 )
+from jaxrm._core.world import DemandGrid, Memory, Outcome, Randomness, Sale, World
 
-AnyMarket = Market | RandomMarket | SeasonalMarket
-DemandGrid = Int[Array, "T K *M"] | None
+AnyMarket = Market | RandomMarket | SeasonalMarket | ReactiveMarket
 _MAX_TABLE = 2**22  # entries of a table of tails
 _PADDED_TABLES, _PADDED_WIDTH = 2**21, 2**14  # entries in all, and for one cell
 _MAX_WORD = 2**32 - 1
 
 
-class Randomness(NamedTuple):
-    """A period's random numbers. They do not depend on the offer, which pairs policies."""
-
-    demand_bits: UInt32[Array, "*M"]
-    key: PRNGKeyArray
-
-
 class Sampler(Node):
     largest_count: int = 0  # that it can draw, or 0 if unknown
+    single_request = False
 
     def first_memory(self, key: PRNGKeyArray) -> Memory:
         return None
@@ -61,6 +65,27 @@ class Sampler(Node):
         """Each product's demand at an offer."""
         assert grid is not None
         return at_offer(row_of(grid, period), offer)
+
+    def sell(self, world: World, offer: Int[Array, "*M"], random: Randomness) -> Sale:
+        """Draw the period's demand, and serve it."""
+        problem, grid = world.problem, world.demand_grid
+        demand = self.draw(problem, grid, world.period, jnp.maximum(offer, 0), random)
+        return self.serve(world, offer, demand, random)
+
+    def serve(
+        self, world: World, offer: Int[Array, "*M"], demand: Int[Array, "*M"], random: Randomness
+    ) -> Sale:
+        """Demand that is lost if its own product has run out."""
+        shown = (offer >= 0) & has_stock(world.problem, world.stock)
+        order = None if self.single_request else random.order_bits
+        stock, sales, sold_out = ration(world.problem, world.stock, demand * shown, order)
+        return Sale(stock, demand * shown, sales, sold_out, shown)
+
+    def after_period(
+        self, key: PRNGKeyArray, world: World, outcome: Outcome
+    ) -> tuple[World, Outcome]:
+        """For a market that reacts. `world.period` is still the one that was played."""
+        return world, outcome
 
 
 class TableSampler(Sampler):
@@ -123,7 +148,7 @@ class GridSampler(Sampler):
 class RequestSampler(Sampler):
     """At most one request a period: one uniform number picks its product, and whether it buys."""
 
-    largest_count = 1
+    largest_count, single_request = 1, True
 
     def __init__(self, chances: Float[np.ndarray, "P K *M"]) -> None:
         arrivals = chances.max(axis=1).reshape(len(chances), -1)
@@ -141,11 +166,23 @@ class RequestSampler(Sampler):
         return (arrives & buys).astype(int)
 
 
+class ChoiceSampler(Sampler):
+    def __init__(self, choice: Logit) -> None:
+        self.choice = choice
+
+    @property
+    def largest_count(self) -> int:  # type: ignore[override]
+        return int(self.choice.single_request)
+
+    def sell(self, world: World, offer: Array, random: Randomness) -> Sale:
+        return spill.sell(self.choice, world, offer, random.key)
+
+
 class SeasonSampler(Sampler):
     """Calls the user's function as each season opens."""
 
-    def __init__(self, draw: Callable[..., Season], memory: Memory) -> None:
-        self.draw_season, self.memory = draw, memory
+    def __init__(self, draw: Callable[..., Season], memory: Memory, single_request: bool) -> None:
+        self.draw_season, self.memory, self.single_request = draw, memory, single_request
 
     def first_memory(self, key: PRNGKeyArray) -> Memory:
         return first_memory(self.memory, key)
@@ -154,7 +191,9 @@ class SeasonSampler(Sampler):
         self, problem: Problem, key: PRNGKeyArray, season: Array, memory: Memory
     ) -> tuple[Problem, Memory]:
         """The season as the user's function gave it, in which `seasonal.faults` can be sought."""
-        return draw_season(self.draw_season, problem, rng.subkey(key, 0), season, memory)
+        return draw_season(
+            self.draw_season, problem, rng.subkey(key, 0), season, memory, self.single_request
+        )
 
     def open_season(
         self, problem: Problem, key: PRNGKeyArray, season: Array, memory: Memory
@@ -162,9 +201,14 @@ class SeasonSampler(Sampler):
         problem, memory = self.unchecked_season(problem, key, season, memory)
         problem = updated(problem, stock=jnp.clip(problem.stock, 0, MAX_STOCK).astype(int))
         demand = true_demand(problem)
-        if _is_poisson_mixture(demand):
+        if isinstance(demand, Logit) or _is_poisson_mixture(demand):
             return problem, None, memory
         return problem, counts.sample(rng.subkey(key, 1), demand, problem.shape), memory
+
+    def sell(self, world: World, offer: Array, random: Randomness) -> Sale:
+        if isinstance(demand := true_demand(world.problem), Logit):
+            return spill.sell(demand, world, offer, random.key)
+        return super().sell(world, offer, random)
 
     def draw(
         self, problem: Problem, grid: DemandGrid, period: Array, offer: Array, random: Randomness
@@ -185,17 +229,59 @@ class SeasonSampler(Sampler):
         return counts.poisson(random.key, rate)
 
 
+class ReactiveSampler(Sampler):
+    """Keeps the market's state as the world's memory."""
+
+    def __init__(self, market: ReactiveMarket) -> None:
+        self.market = market
+
+    def first_memory(self, key: PRNGKeyArray) -> Memory:
+        return self.market.first_state(key)
+
+    def open_season(
+        self, problem: Problem, key: PRNGKeyArray, season: Array, memory: Memory
+    ) -> tuple[Problem, DemandGrid, Memory]:
+        state = self.market.opening_state(memory, key)
+        return self.market.seen_in(problem, state), None, state
+
+    def sell(self, world: World, offer: Array, random: Randomness) -> Sale:
+        demand = self.market.demand_in(world.memory, world.period)
+        if isinstance(demand, Logit):
+            return spill.sell(demand, world, offer, random.key)
+        drawn = counts.sample(random.key, demand, demand.batch_shape)[0].clip(min=0)
+        return self.serve(world, offer, at_offer(drawn, jnp.maximum(offer, 0)), random)
+
+    def after_period(
+        self, key: PRNGKeyArray, world: World, outcome: Outcome
+    ) -> tuple[World, Outcome]:
+        # The market sees sales, so it reacts alike whatever the seller is shown.
+        offer = outcome.seen.offer
+        sold_out = (offer >= 0) & ~can_sell(world.problem, world.stock)
+        seen = Observation(world.period, offer, outcome.sales, sold_out)
+        state = self.market.updated_state(world.memory, seen, key)
+        faults = demand_faults(self.market.demand_in(world.memory, world.period))
+        profit = jnp.where(jnp.any(jnp.array([*faults.values()])), jnp.nan, outcome.profit)
+        world = world._replace(problem=self.market.seen_in(world.problem, state), memory=state)
+        return world, outcome._replace(profit=profit)
+
+
 def sampler_of(market: AnyMarket) -> Sampler:
     if isinstance(market, SeasonalMarket):
         frozen = market.frozen()
-        return SeasonSampler(frozen.draw, frozen.memory)
+        return SeasonSampler(frozen.draw, frozen.memory, market.single_request)
+    if isinstance(market, ReactiveMarket):
+        return ReactiveSampler(market.frozen())
     if isinstance(market, RandomMarket):
-        return SeasonSampler(_Redraw(market.frozen().draw), jax.random.key_data)  # type: ignore[arg-type]
+        return SeasonSampler(
+            _Redraw(market.frozen().draw), jax.random.key_data, market.single_request
+        )  # type: ignore[arg-type]
     if checks.is_traced(market):
         raise ValueError(
             "a market of traced numbers cannot be played, since its tables are made on the host; "
             "draw it in a markets.RandomMarket, or pass another environment's default_params"
         )
+    if isinstance(market.demand, Logit):
+        return ChoiceSampler(market.demand)
     if market.single_request:
         return RequestSampler(market.pooled_mean)
     most = _MAX_TABLE // market.pooled_mean.size

@@ -3,19 +3,18 @@
 import copy
 import functools
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxrm._core import checks, rng
 from jaxrm._core.arrays import Numbers, Tensor
 from jaxrm._core.compiling import cached_jit
 from jaxrm._core.frozen import Frozen, freeze, key_type
-from jaxrm._core.market import MAX_MEAN, checked_demand, traced_mean
+from jaxrm._core.market import Demand, demand_faults, drawn_demand
 from jaxrm._core.problem import (
     MAX_STOCK,
     Problem,
@@ -24,8 +23,8 @@ from jaxrm._core.problem import (
     updated,
     with_true_demand,
 )
+from jaxrm._core.world import Memory
 
-Memory: TypeAlias = PyTree[Array]
 _Drawn = tuple[dict[str, Tensor], Tensor]  # covariates and stock
 _EXAMPLE_SEASONS = 512
 
@@ -41,7 +40,7 @@ class Season(NamedTuple):
         memory: In a market with memory, what the next season's `draw` gets.
     """
 
-    demand: dist.Distribution
+    demand: Demand
     covariates: Mapping[str, Numbers] | None = None
     stock: Numbers | None = None
     memory: Memory = None
@@ -59,8 +58,10 @@ class SeasonalMarket:
         memory: For a market in which one season depends on the last, such as a random walk: the
             first value of any pytree of arrays, or a function from a key to it. `draw` then takes
             it as a third argument, and returns the next value as `Season.memory`.
+        single_request: As for `Market`, where the demand is a `Logit`.
 
     Example:
+        >>> import numpyro.distributions as dist
         >>> problem = Problem(prices=[1, 2], periods=3, stock=5)
         >>> def walk(key, season, level):
         ...     mean = jnp.exp(level) * 4 / problem.grid()[1]
@@ -70,13 +71,19 @@ class SeasonalMarket:
     """
 
     def __init__(
-        self, problem: Problem, draw: Callable[..., Season], *, memory: Memory = None
+        self,
+        problem: Problem,
+        draw: Callable[..., Season],
+        *,
+        memory: Memory = None,
+        single_request: bool = False,
     ) -> None:
         self.problem = checks.instance("problem", problem, Problem, "a jaxrm.Problem")
         self.draw = checks.instance("draw", draw, Callable, "a function of a key and the season")
         self.memory, self._name = memory, getattr(draw, "__name__", type(draw).__name__)
+        self.single_request = checks.flag("single_request", single_request)
         # Tracing one season reports a faulty `draw` here, and not in the middle of a run.
-        jax.eval_shape(lambda key: _play(draw, memory, problem, key, 1), key_type())
+        jax.eval_shape(lambda key: _play(draw, memory, problem, key, 1, single_request), key_type())
 
     def frozen(self) -> "SeasonalMarket":
         """A copy that keeps `draw` and `memory` as they stand now."""
@@ -104,6 +111,7 @@ def draw_season(
     key: PRNGKeyArray,
     season: Int[Array, ""],
     memory: Memory,
+    single_request: bool,
 ) -> tuple[Problem, Memory]:
     """A season's problem, with its true demand attached, and the memory for the next."""
     drawn = draw(key, season) if memory is None else draw(key, season, memory)
@@ -121,24 +129,25 @@ def draw_season(
             f"a season's stock must have shape {problem.stock.shape}, not {stock.shape}"
         )
     opened = updated(problem, stock=stock, covariates=covariates)
-    following = jax.tree.map(_in_type_of, drawn.memory, memory)
-    return with_true_demand(opened, checked_demand(drawn.demand, problem)), following
+    following = jax.tree.map(in_type_of, drawn.memory, memory)
+    return with_true_demand(opened, drawn_demand(drawn.demand, problem, single_request)), following
 
 
-def _in_type_of(new: Array, old: Array) -> Array:
+def in_type_of(new: Array, old: Array) -> Array:
+    if jnp.issubdtype(old.dtype, jax.dtypes.prng_key):
+        return new
     if jnp.issubdtype(jnp.result_type(new), jnp.floating) and jnp.issubdtype(
         old.dtype, jnp.integer
     ):
         raise ValueError(
-            "the market's memory starts as whole numbers, and draw returns fractions; start it as "
-            "floats"
+            "the market's memory starts as whole numbers, and becomes fractions; start it as floats"
         )
     return jnp.asarray(new, old.dtype)
 
 
 def faults(problem: Problem) -> dict[str, Bool[Array, ""]]:
     """For each thing that can be wrong with a drawn season, a message and whether it is."""
-    mean, stock = traced_mean(true_demand(problem)), problem.stock
+    stock = problem.stock
     found = {
         f"the covariate {name!r} is not finite": ~jnp.isfinite(value).all()
         for name, value in problem.covariates.items()
@@ -146,10 +155,7 @@ def faults(problem: Problem) -> dict[str, Bool[Array, ""]]:
     found[f"the stock is not a whole number from 0 to {MAX_STOCK:,}"] = ~jnp.all(
         (stock >= 0) & (stock <= MAX_STOCK) & (stock % 1 == 0)
     )
-    found[f"mean demand is not a finite number from 0 to {MAX_MEAN:g}"] = ~jnp.all(
-        (mean >= 0) & (mean <= MAX_MEAN)
-    )
-    return found
+    return found | demand_faults(true_demand(problem))
 
 
 class Examples(NamedTuple):
@@ -175,9 +181,12 @@ def _play(
     problem: Problem,
     key: PRNGKeyArray,
     seasons: int = _EXAMPLE_SEASONS,
+    single_request: bool = False,
 ) -> _Drawn:
     def step(memory: Memory, season: Int[Array, ""]) -> tuple[Memory, _Drawn]:
-        opened, memory = draw_season(draw, problem, rng.subkey(key, 1, season), season, memory)
+        opened, memory = draw_season(
+            draw, problem, rng.subkey(key, 1, season), season, memory, single_request
+        )
         return memory, (opened.covariates, opened.stock)
 
     return jax.lax.scan(step, first_memory(memory, key), jnp.arange(seasons))[1]

@@ -11,7 +11,8 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrm._core.forecast import Forecast
+from jaxrm._core.choice import Logit
+from jaxrm._core.forecast import ChoiceForecast, Forecast
 from jaxrm._core.market import traced_mean, unexpanded
 from jaxrm._core.problem import row_of
 from jaxrm._model import families
@@ -140,8 +141,10 @@ class DistributionForecast(Forecast):
         return jnp.where(inside, log_prob, -jnp.inf)
 
 
-def forecast_of(demand: dist.Distribution) -> Forecast:
+def forecast_of(demand: dist.Distribution | Logit) -> Forecast:
     """A market's demand, which may be traced. Families with a likelihood get its faster tables."""
+    if isinstance(demand, Logit):
+        return ChoiceForecast.of(demand)
     core, mean = unexpanded(demand), traced_mean(demand)
     if type(core) is dist.Poisson:
         return ModelForecast(mean, {}, families.Poisson())

@@ -3,15 +3,17 @@
 import math
 
 import jax.numpy as jnp
-import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from jaxrm._core import terms
 from jaxrm._core.arrays import Tensor
+from jaxrm._core.choice import Logit
 from jaxrm._core.compiling import cached_jit
-from jaxrm._core.market import Market, in_float64, traced_mean, traced_variance
+from jaxrm._core.market import Demand, Market, in_float64, traced_mean, traced_variance
 from jaxrm._core.problem import Problem, has_price_vectors
 from jaxrm._planning import price_vectors
+from jaxrm._planning.choice import lp as choice_lp
+from jaxrm._planning.choice.groups import EXACT_OFFERS
 from jaxrm._planning.fluid import FluidProblem
 
 _vector_bound = cached_jit(price_vectors.bound)
@@ -27,7 +29,7 @@ def lp_bound(market: Market) -> float:
 
 
 def upper_bound(
-    problem: Problem, demand: dist.Distribution, mean: Float[Tensor, "P K *M"] | None = None
+    problem: Problem, demand: Demand, mean: Float[Tensor, "P K *M"] | None = None
 ) -> Float[Array, ""]:
     """A bound on any policy's expected profit in a season, or NaN if the LP could not be solved.
 
@@ -35,6 +37,9 @@ def upper_bound(
     it. `mean` is that of `demand`, where it is known more precisely.
     """
     fluid = FluidProblem.of(problem)
+    if isinstance(demand, Logit):  # own ladders can make any offer that a sell-out leaves
+        plan = choice_lp.solve_season(fluid, demand, fluid.capacity, 1, "own", EXACT_OFFERS)
+        return plan.bound + fluid.beyond_the_lp(plan.bound_at)
     mean = traced_mean(demand) if mean is None else mean
     if problem.terms is not None:
         mean = jnp.broadcast_to(mean, problem.shape)

@@ -53,6 +53,17 @@ class FluidProblem(NamedTuple):
         held = self.problem.booking_limit - stock
         return jnp.maximum(self.capacity - held * row_of(self.lasting, period), 0)
 
+    def share(self, period: Int[Array, ""], stock: Int[Array, "*R"] | None) -> Float[Tensor, "*R"]:
+        """A period's equal share of the room that is left or, for None, of the whole capacity."""
+        if stock is None:
+            return self.capacity / self.problem.periods
+        return self.room(period, stock) / (self.problem.periods - period + 1)
+
+    def in_period(self, period: Int[Array, ""] | int) -> Self:
+        """With only that period's rows."""
+        lasting = None if self.lasting is None else row_of(self.lasting, period)[None]
+        return self._replace(lasting=lasting, margins=row_of(self.margins, period)[None])
+
     def lasting_demand(self, mean: Float[Tensor, "T K *M"]) -> Float[Tensor, "T K *M"]:
         return mean if self.lasting is None else mean * _by_period(self.lasting, self.problem)
 
@@ -63,7 +74,15 @@ class FluidProblem(NamedTuple):
         start: ArrayLike = 1,
         temperature: ArrayLike | None = None,
     ) -> LPSolution:
-        return self._solve(self.lasting_demand(mean), self.margins, room, start, temperature)
+        return solve_margins(
+            self.lasting_demand(mean),
+            self.margins,
+            room,
+            start=start,
+            usage=self.problem.usage,
+            temperature=temperature,
+            ladders=self.problem.ladders,
+        )
 
     def solve_period(
         self,
@@ -72,8 +91,7 @@ class FluidProblem(NamedTuple):
         period: Int[Array, ""] | int,
         temperature: ArrayLike | None = None,
     ) -> LPSolution:
-        demand = mean if self.lasting is None else mean * row_of(self.lasting, period)
-        return self._solve(demand[None], row_of(self.margins, period)[None], room, 1, temperature)
+        return self.in_period(period).solve_season(mean[None], room, 1, temperature)
 
     @property
     def salvage(self) -> Float[Tensor, ""] | float:
@@ -96,25 +114,6 @@ class FluidProblem(NamedTuple):
         gain = jnp.max(_per_product(problem, bids) + _cost_of_serving(problem))
         bumps = (problem.booking_limit - problem.stock).sum()
         return self.salvage + jnp.maximum(gain - problem.terms.bump_cost, 0) * bumps
-
-    def _solve(
-        self,
-        demand: Tensor,
-        margins: Tensor,
-        room: Tensor,
-        start: ArrayLike,
-        temperature: ArrayLike | None,
-    ) -> LPSolution:
-        usage, ladders = self.problem.usage, self.problem.ladders
-        return solve_margins(
-            demand,
-            margins,
-            room,
-            start=start,
-            usage=usage,
-            temperature=temperature,
-            ladders=ladders,
-        )
 
 
 def fixed_offer_values(

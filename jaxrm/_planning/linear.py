@@ -5,8 +5,12 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxrm._core.arrays import Numbers
+from jaxrm._core.choice import Logit
+from jaxrm._core.compiling import cached_jit
 from jaxrm._core.market import Market
 from jaxrm._core.problem import updated
+from jaxrm._planning.choice import lp as choice_lp
+from jaxrm._planning.choice.groups import EXACT_OFFERS
 from jaxrm._planning.fluid import FluidProblem
 from jaxrm._planning.lp import LPSolution, inputs, solve_arrays
 
@@ -36,7 +40,7 @@ def solve_lp(
     Args:
         mean: Mean demand, [T, K], or [T, K, M] with `usage`. Or a `Market`, which brings its own
             prices, stock, usage, ladders and terms; the value is then a profit, and leaves out any
-            price rules.
+            price rules. For a `Logit` it is the choice LP, and x is how often each price is shown.
         prices: [K], or [K, M] with `usage`. Any order; they may repeat.
         stock: Units left, possibly fractional: a scalar, or [R] with `usage`. With a market, it
             takes the place of the opening stock.
@@ -78,6 +82,18 @@ def solve_lp(
     )
 
 
+@cached_jit
+def _solve_choice(fluid: FluidProblem, choice: Logit, start: ArrayLike) -> LPSolution:
+    problem = fluid.problem
+    plan = choice_lp.solve_season(
+        fluid, choice, fluid.capacity, start, problem.ladders, EXACT_OFFERS
+    )
+    x = plan.x(len(problem.prices)) if problem.ladders == "own" else plan.chances[..., 0]
+    planned = jnp.arange(1, problem.periods + 1) >= start
+    x = jnp.where(planned.reshape(-1, *[1] * (x.ndim - 1)), x, 0)
+    return LPSolution(x, plan.value + fluid.salvage, plan.bid_price, plan.optimal)
+
+
 def _solve_market(
     market: Market, stock: Numbers | None, start: ArrayLike, temperature: ArrayLike | None
 ) -> LPSolution:
@@ -92,6 +108,10 @@ def _solve_market(
     if temperature is not None:
         inputs.check_temperature(inputs.as_array("temperature", temperature))
     fluid = FluidProblem.of(problem)
+    if isinstance(market.demand, Logit):
+        if temperature is not None:
+            raise ValueError("the choice LP cannot be smoothed; leave out temperature")
+        return _solve_choice(fluid, market.demand, start)
     if len(mean) > 1 or problem.usage is None or problem.terms is not None:
         lp = fluid.solve_season(market.mean, fluid.capacity, start, temperature)
         return lp._replace(value=lp.value + fluid.salvage)

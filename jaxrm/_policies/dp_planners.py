@@ -12,7 +12,9 @@ from jaxrm._core.arrays import Tensor
 from jaxrm._core.forecast import Forecast, TabledForecast
 from jaxrm._core.market import Market, survival
 from jaxrm._core.problem import CLOSED, Problem, Setting, row_of
+from jaxrm._planning.choice import exact as choice
 from jaxrm._planning.dp import lots, network
+from jaxrm._policies.choice_planners import ChoiceProgramme
 from jaxrm._policies.lagrangian_planner import Lagrangian
 from jaxrm._policies.planner import Decision, Period, Planner, Replanner, Stock
 
@@ -25,7 +27,7 @@ class DynamicProgramme(Replanner[Array]):
     """The best offer for every period and stock, given the whole distribution of demand.
 
     For one product it plans for every term. On a network it takes `unit_cost`, `salvage` and
-    `show`, and refuses the rest. A network too large for an exact table goes to `Lagrangian()`.
+    `show`. One with other terms, or too large for an exact table, goes to `Lagrangian()`.
 
     Args:
         exact_units: Up to this booking limit the plan is exact. Above it, stock is counted in this
@@ -133,16 +135,20 @@ def _open_at_ties(
 
 
 def _network_planner(setting: Setting) -> Planner:
-    if obstacle := network.obstacle(setting.problem):
-        raise ValueError(obstacle)
-    if is_small_network(setting.problem, setting.largest_stock, setting.single_request):
-        return NetworkProgramme(setting)
-    return Lagrangian().for_setting(setting)
+    problem, stock, single = setting.problem, setting.largest_stock, setting.single_request
+    if network.obstacle(problem) or not is_small_network(
+        problem, stock, single, setting.substitutes
+    ):
+        return Lagrangian().for_setting(setting)
+    return ChoiceProgramme(setting) if setting.substitutes else NetworkProgramme(setting)
 
 
-def is_small_network(problem: Problem, stock: Int[Tensor, " R"], single_request: bool) -> bool:
+def is_small_network(
+    problem: Problem, stock: Int[Tensor, " R"], single_request: bool, substitutes: bool = False
+) -> bool:
     """Whether a policy can afford the exact DP."""
-    return network.work(problem, stock, single_request) <= _MAX_NETWORK_WORK
+    work = choice.work if substitutes else network.work
+    return work(problem, stock, single_request) <= _MAX_NETWORK_WORK
 
 
 def _in_lots(

@@ -1,6 +1,6 @@
 """The planner for networks too large for an exact dynamic programme."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxrm._core import checks
 from jaxrm._core.forecast import Forecast, TabledForecast
 from jaxrm._core.market import Market
-from jaxrm._core.problem import Problem, Setting, at_offer, row_of, sellable
+from jaxrm._core.problem import Problem, Setting, at_offer, has_price_vectors, row_of, sellable
 from jaxrm._core.terms import may_follow
 from jaxrm._planning.lagrangian import network
 from jaxrm._planning.lagrangian.incidence import Incidence
@@ -22,7 +22,8 @@ from jaxrm._planning.lagrangian.relaxation import (
     Relaxation,
     ValueTables,
 )
-from jaxrm._policies.planner import Decision, Period, Replanner, Stock
+from jaxrm._policies.choice_planners import BidPrices
+from jaxrm._policies.planner import Decision, Period, Planner, Replanner, Stock, is_due
 
 EXACT_UNITS = 128  # beyond this, stock is counted in this many lots
 _SEARCH_STEPS = 2  # for each unit of stock
@@ -40,6 +41,7 @@ class Lagrangian(Replanner[LagrangianPlan]):
 
     Above 128 units, a resource's stock is counted in 128 lots. It plans for costs, cancellations
     and overbooking. It obeys price rules in each period, without planning ahead for them.
+    Where customers choose, it makes the best whole offer at its bid prices.
 
     Args:
         resolves: How many times a plan is solved again in a season, at even intervals, with the
@@ -58,15 +60,16 @@ class Lagrangian(Replanner[LagrangianPlan]):
     def __repr__(self) -> str:
         return f"Lagrangian(resolves={self.resolves}, iterations={self.iterations})"
 
-    def for_setting(self, setting: Setting) -> Self:
+    def for_setting(self, setting: Setting) -> Planner:
+        if setting.substitutes:
+            return BidPrices(setting, self.resolves, EXACT_UNITS)
         problem = setting.problem
         holds = network.holds_bookings(problem)
         relaxation = Relaxation.of(
             network.relaxed_usage(problem),
             problem.periods,
             int(np.max(setting.largest_stock)),
-            single_request=setting.single_request
-            and not (holds or network.has_price_vectors(problem)),
+            single_request=setting.single_request and not (holds or has_price_vectors(problem)),
             steps_a_unit=_SEARCH_STEPS,
             most_levels=EXACT_UNITS,
         )
@@ -87,14 +90,11 @@ class Lagrangian(Replanner[LagrangianPlan]):
     ) -> LagrangianPlan:
         if not self.resolves:
             return plan
-        plans = min(self.resolves + 1, problem.periods)
-        due = np.zeros(problem.periods, bool)
-        due[np.arange(1, plans) * problem.periods // plans] = True
 
         def again() -> LagrangianPlan:
             return self._solve(problem, plan.mean, period, stock, plan.shares)
 
-        return jax.lax.cond(jnp.asarray(due)[period - 1], again, lambda: plan)
+        return jax.lax.cond(is_due(self.resolves, problem.periods, period), again, lambda: plan)
 
     def decide(
         self, problem: Problem, plan: LagrangianPlan, period: Period, stock: Stock

@@ -4,29 +4,30 @@ They honour costs, salvage, and the cancellations and shows that can be expected
 so far that the expected shows fit the stock. Price rules are refused.
 """
 
-from typing import Self
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrm._core import checks, terms
-from jaxrm._core.arrays import Tensor
 from jaxrm._core.forecast import Forecast, TabledForecast
 from jaxrm._core.market import Market
 from jaxrm._core.problem import Problem, Setting, row_of
 from jaxrm._planning.fluid import FluidProblem
 from jaxrm._planning.lp import LPSolution
-from jaxrm._policies.planner import Decision, Period, Plan, Replanner, Stock
+from jaxrm._policies.choice_planners import ChoicePeriodLP, ChoiceSeasonLP
+from jaxrm._policies.planner import Decision, Period, Plan, Planner, Replanner, Stock
 
 _LONG_SEASON = 100  # periods
 
 
 class _LinearProgramme(Replanner[Plan]):
-    def for_setting(self, setting: Setting) -> Self:
+    def for_setting(self, setting: Setting) -> Planner:
         advice = "use ts_dp, which plans for them on one product"
         terms.refuse(setting.problem.terms, ("max_rise", "max_fall"), "an LP policy", advice)
-        return self
+        return self._for_choice() if setting.substitutes else self
+
+    def _for_choice(self) -> Planner:
+        raise NotImplementedError
 
     def known_forecast(self, market: Market) -> Forecast:
         return TabledForecast(np.asarray(market.pooled_mean))
@@ -35,22 +36,24 @@ class _LinearProgramme(Replanner[Plan]):
 class SeasonLP(_LinearProgramme[Decision]):
     """Solve the LP of the rest of the season, and follow it whatever then sells."""
 
-    def for_setting(self, setting: Setting) -> Self:
+    def for_setting(self, setting: Setting) -> Planner:
         # Cancellations make periods differ. A short season with any terms is planned period by
         # period too, so that a sweep over the terms compiles once.
         problem = setting.problem
         alike = problem.periods > _LONG_SEASON and "cancel" not in terms.stated(problem.terms)
         return super().for_setting(setting).replace(pools_periods=problem.terms is None or alike)
 
+    def _for_choice(self) -> Planner:
+        return ChoiceSeasonLP()
+
     def replan(
         self, problem: Problem, forecast: Forecast, period: Period, stock: Stock
     ) -> Decision:
         fluid, mean = FluidProblem.of(problem), forecast.mean
-        room = fluid.room(period, stock)
         if len(mean) == 1:  # periods that are alike share the stock equally
-            lp = fluid.solve_period(mean[0], room / (problem.periods - period + 1), period)
+            lp = fluid.solve_period(mean[0], fluid.share(period, stock), period)
         else:
-            lp = fluid.solve_season(mean, room, period)
+            lp = fluid.solve_season(mean, fluid.room(period, stock), period)
         return _decisions(problem, lp)
 
     def decide(self, problem: Problem, plan: Decision, period: Period, stock: Stock) -> Decision:
@@ -71,6 +74,9 @@ class PeriodLP(_LinearProgramme[Array]):
     def __repr__(self) -> str:
         return f"PeriodLP(stock={'left' if self._of_stock_left else 'opening'!r})"
 
+    def _for_choice(self) -> Planner:
+        return ChoicePeriodLP(self._of_stock_left)
+
     def replan(
         self, problem: Problem, forecast: Forecast, period: Period, stock: Stock
     ) -> Float[Array, "P K *M"]:
@@ -78,11 +84,7 @@ class PeriodLP(_LinearProgramme[Array]):
 
     def decide(self, problem: Problem, plan: Array, period: Period, stock: Stock) -> Decision:
         fluid = FluidProblem.of(problem)
-        share: Tensor
-        if self._of_stock_left:
-            share = fluid.room(period, stock) / (problem.periods - period + 1)
-        else:
-            share = fluid.capacity / problem.periods
+        share = fluid.share(period, stock if self._of_stock_left else None)
         offers, solved = _decisions(
             problem, fluid.solve_period(row_of(plan, period), share, period)
         )

@@ -2,6 +2,8 @@
 
 from typing import Generic, NamedTuple, TypeVar
 
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrm._core.forecast import Forecast
@@ -80,6 +82,13 @@ class Planner(Node, Generic[Plan]):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
+
+
+def is_due(resolves: int, periods: int, period: Period) -> Bool[Array, ""]:
+    """Whether a plan is solved again now, if that happens so many times at even intervals."""
+    plans, due = min(resolves + 1, periods), np.zeros(periods, bool)
+    due[np.arange(1, plans) * periods // plans] = True
+    return jnp.asarray(due)[period - 1]
 
 
 class Replanner(Planner[Plan]):

@@ -193,6 +193,9 @@ class Thompson(PlanningPolicy[BeliefState]):
         super().__init__(f"{name}({settings})", planner, redraw)
         self.belief, self.exploration = belief, None if share == 1 else share
 
+    def for_setting(self, setting: Setting) -> Policy:
+        return super().for_setting(setting._replace(substitutes=False))
+
     def init_belief(self, problem: Problem, key: PRNGKeyArray) -> BeliefState:
         return self.belief.init(problem, key)
 

@@ -21,6 +21,7 @@ from numpyro import handlers
 from jaxrm._compat.distributions import in_stable_order
 from jaxrm._compat.handlers import isolated
 from jaxrm._core import pytrees, rng
+from jaxrm._core.choice import Logit
 from jaxrm._core.environment import Environment, open_season
 from jaxrm._core.lazy import optax
 from jaxrm._core.market import Market, survival, traced_mean
@@ -53,7 +54,8 @@ class Fingerprint(NamedTuple):
 
 def of_market(market: Market | SeasonalMarket, seasons: int) -> Fingerprint:
     if isinstance(market, Market):
-        tails = survival(market.demand, 4)
+        chooses = isinstance(market.demand, Logit)
+        tails = market.demand.weights if chooses else survival(market.demand, 4)
         return _fingerprint([*jax.tree.leaves(market.problem), market.pooled_mean, tails], [])
     probe = functools.partial(_probe_seasons, Environment(market), min(seasons, _MARKET_SEASONS))
     return _fingerprint(jax.tree.leaves(market.problem), [probe])

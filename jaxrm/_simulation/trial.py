@@ -3,16 +3,13 @@
 Everything else in this package batches this loop, or adds up what it returns.
 """
 
-import functools
-import itertools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxrm._core import loops, pytrees, rng
+from jaxrm._core import pytrees, rng
 from jaxrm._core.environment import (
     MARKET_STREAM,
     Environment,
@@ -21,7 +18,8 @@ from jaxrm._core.environment import (
     open_season,
     play_period,
 )
-from jaxrm._core.problem import CLOSED, Problem, offer_shape
+from jaxrm._core.offers import POLICY_STREAM, choose
+from jaxrm._core.problem import Problem, offer_shape
 from jaxrm._core.rationing import can_sell
 from jaxrm._core.seasonal import Memory
 from jaxrm._data.statistics import KahanSum
@@ -32,8 +30,6 @@ from jaxrm._simulation.losses import DecisionLosses
 
 # Streams of a trial's key, and of a season's. None depends on the policy or on how work is split.
 _INIT, _SEASONS, _MARKET = range(3)
-_CHOICE, _POLICY = range(MARKET_STREAM)
-_FEW_OFFERS = 32
 
 
 class PeriodRecords(NamedTuple):
@@ -143,7 +139,7 @@ class Trial(NamedTuple):
         ) -> tuple[tuple[TrialState, World, KahanSum], tuple[Outcome, Array]]:
             # With the period from the scan, XLA sees that it is the same in every trial.
             state, before = carry[0], carry[1]._replace(period=period)
-            act_key = rng.subkey(key, _POLICY, period)
+            act_key = rng.subkey(key, POLICY_STREAM, period)
             learnt, chances = policy.act(problem, state.policy, period, before.stock, act_key)
             action, failed = choose(problem, chances, key, period)
             after, outcome = play_period(self.env, key, before, action)
@@ -153,7 +149,7 @@ class Trial(NamedTuple):
             )
             return (state, after, carry[2].add(outcome.profit)), (outcome, before.stock)
 
-        opened = policy.start_season(problem, state.policy, rng.subkey(key, _POLICY))
+        opened = policy.start_season(problem, state.policy, rng.subkey(key, POLICY_STREAM))
         state = state._replace(policy=opened, market_memory=world.memory)
         start, periods = (state, world, KahanSum.zeros(())), jnp.arange(1, problem.periods + 1)
         (state, world, profit), played = jax.lax.scan(step, start, periods)
@@ -204,38 +200,3 @@ class Trial(NamedTuple):
 
 def _strongly_typed(leaf: ArrayLike) -> Array:
     return jnp.asarray(leaf, jnp.result_type(leaf))
-
-
-def choose(
-    problem: Problem, chances: Float[Array, "*M K"], key: PRNGKeyArray, period: Int[Array, ""]
-) -> tuple[Int[Array, "*M"], Bool[Array, ""]]:
-    """An offer drawn from a policy's probabilities, and whether it failed to give any.
-
-    A failed policy offers a price at random, so that it goes on gathering data.
-    """
-    offers, products = len(problem.prices), offer_shape(problem)
-    if jnp.shape(chances) != (*products, offers):
-        each = f" for each of {products[0]} products" if products else ""
-        raise ValueError(
-            f"a policy's act must return its state and {offers} probabilities, one per offer"
-            f"{each}; these have shape {jnp.shape(chances)}"
-        )
-    bits: UInt32[Array, "*M"] = rng.bits(key, _CHOICE, period)[0]
-    if products:
-        bits = rng.bits(rng.subkey(key, _CHOICE, period), 0, np.arange(*products))[0]
-    uniform, chances = rng.to_uniform(bits), jnp.asarray(chances, float)
-    if loops.has_fixed_steps() and offers <= _FEW_OFFERS:  # written out, it needs no kernel
-        columns = [chances[..., k] for k in range(offers)]
-        sums = list(itertools.accumulate(columns))
-        total, least = sums[-1], functools.reduce(jnp.minimum, columns)
-        drawn = functools.reduce(jnp.add, [(each <= uniform).astype(int) for each in sums])
-    else:
-        if offers > _FEW_OFFERS:
-            below = jnp.cumsum(chances, axis=-1)
-        else:
-            below = jnp.matmul(chances, np.tri(offers).T, precision="highest")  # quicker on a CPU
-        total, least = below[..., -1], chances.min(axis=-1)
-        drawn = (below <= uniform[..., None]).sum(axis=-1)
-    failed = ~((total < 1.001) & (least > -0.001))
-    offer = jnp.where(failed, (uniform * offers).astype(int), drawn)
-    return jnp.where(offer < offers, offer, CLOSED), failed.any()

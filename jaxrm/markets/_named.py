@@ -12,9 +12,10 @@ from jaxrm._core import checks
 from jaxrm._core.arrays import Numbers
 from jaxrm._core.market import Market
 from jaxrm._core.problem import Problem
+from jaxrm._core.reactive import ReactiveMarket
 from jaxrm._core.seasonal import SeasonalMarket
 from jaxrm._core.terms import Terms
-from jaxrm.markets import _seasonal
+from jaxrm.markets import _choice, _reference, _seasonal
 
 _Grid = Float[np.ndarray, "P K *M"]
 
@@ -66,7 +67,7 @@ _RECIPES = {
     "ferreira-logit": _two_products(_logit),
 }
 
-NAMES = (*_RECIPES, *_seasonal.NAMES)
+NAMES = (*_RECIPES, *_seasonal.NAMES, *_choice.NAMES, "reference-price")
 
 
 def named(
@@ -75,13 +76,16 @@ def named(
     stock: Numbers | None = None,
     periods: int | None = None,
     terms: Terms | None = None,
-) -> Market | SeasonalMarket:
+) -> Market | SeasonalMarket | ReactiveMarket:
     """A ready-made market; `NAMES` lists them.
 
     The poisson and negbin markets are those of Shimizu et al. (2024): 10 periods, prices 1 to 9 and
     50 units. The ferreira markets are those of Ferreira, Simchi-Levi and Wang (2018): 10,000
     periods that are all alike, with the tighter of their two stocks. The seasons of "weekdays",
     "drift" and "shock" differ; they are synthetic, with 30 periods, ten prices and 60 units.
+    Customers choose in "parallel-flights" and "small-network", of Bront, Méndez-Díaz and Vulcano
+    (2009) at 0.8 of their base stock, and in "three-substitutes", which is synthetic.
+    "reference-price" is synthetic too: its customers compare each price with those they remember.
 
     Args:
         name: The market's name.
@@ -91,6 +95,10 @@ def named(
     """
     if checks.one_of("market", name, NAMES) in _seasonal.NAMES:
         return _seasonal.named(name, stock, periods, terms)
+    if name in _choice.NAMES:
+        return _choice.named(name, stock, periods, terms)
+    if name == "reference-price":
+        return _reference.reference_price(stock, periods, terms)
     recipe = _RECIPES[name]
     periods = recipe.periods if periods is None else checks.whole_number("periods", periods)
     per_period = recipe.stock_per_period

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 from types import ModuleType
 
@@ -11,8 +12,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxrm._core import checks
+from jaxrm._core.arrays import Tensor
+from jaxrm._core.choice import Logit
 from jaxrm._core.market import Market, in_float64, survival
 from jaxrm._core.problem import has_price_rules
+from jaxrm._planning.choice import exact as choice
 from jaxrm._planning.dp import bellman, network
 from jaxrm._planning.dp.bookings import Bookings, loses_bookings
 
@@ -21,6 +25,7 @@ MAX_RULES_TABLE = 3 * 10**7  # the same, where the solution itself has an axis o
 MAX_BOOKINGS = 3000  # cancellations and no-shows need a bookings × bookings matrix
 MAX_BOOKINGS_WORK = 2 * 10**11
 MAX_NETWORK_WORK = 2 * 10**9
+MAX_CHOICE_WORK = 5 * 10**9
 
 
 @jax.tree_util.register_dataclass
@@ -45,8 +50,24 @@ class DPSolution:
     value: float
     values: Float[np.ndarray, "T+1 *N"]
     offers: Int[np.ndarray, "T *N"]
-    prices: Float[np.ndarray, "T *N"]
-    bid_prices: Float[np.ndarray, "T *N"]
+    _ladder: Float[np.ndarray, "K *M"]
+    _bid_prices: Float[np.ndarray, "T *N"] | None  # None on a network, where they are differences
+
+    # These two are several times as large as the rest, so they wait until they are asked for.
+    @functools.cached_property
+    def prices(self) -> Float[np.ndarray, "T *N"]:
+        xp, ladder = self.values.__array_namespace__(), self._ladder
+        ladder = xp.concatenate([ladder, np.full(ladder[:1].shape, np.nan)])
+        own = self.offers.ndim > self.values.ndim
+        return ladder[self.offers, np.arange(ladder.shape[1])] if own else ladder[self.offers]
+
+    @functools.cached_property
+    def bid_prices(self) -> Float[np.ndarray, "T *N"]:
+        if self._bid_prices is not None:
+            return self._bid_prices
+        xp, later = self.values.__array_namespace__(), self.values[1:]
+        steps = [xp.diff(later, axis=axis, prepend=np.nan) for axis in range(1, later.ndim)]
+        return xp.stack(steps, axis=-1)
 
     def __repr__(self) -> str:
         value = f"{self.value:.7g}" if isinstance(self.value, float) else self.value
@@ -77,11 +98,8 @@ def solve_dp(market: Market) -> DPSolution:
     traced = checks.is_traced(market)
     xp = jnp if traced else np
     values, offers, bids = (_one_product if problem.usage is None else _network)(xp, market)
-    ladder = xp.concatenate([problem.prices, np.full(problem.prices[:1].shape, np.nan)])
-    own = problem.ladders == "own"
-    prices = ladder[offers, np.arange(ladder.shape[1])] if own else ladder[offers]
     value = values[0].ravel()[-1]
-    return DPSolution(value if traced else float(value), values, offers, prices, bids)  # type: ignore[arg-type]
+    return DPSolution(value if traced else float(value), values, offers, problem.prices, bids)  # type: ignore[arg-type]
 
 
 def is_solvable(market: Market) -> bool:
@@ -94,7 +112,11 @@ def _obstacle(market: Market) -> str | None:
     if problem.usage is not None:
         if obstacle := network.obstacle(problem):
             return obstacle
-        fits = network.work(problem, limit, market.single_request) <= MAX_NETWORK_WORK
+        if isinstance(market.demand, Logit):
+            work = choice.work(problem, limit, market.single_request, market.demand)
+            fits = work <= MAX_CHOICE_WORK
+        else:
+            fits = network.work(problem, limit, market.single_request) <= MAX_NETWORK_WORK
     else:
         rows = len(problem.prices) + 1 if has_price_rules(problem) else 1
         table = math.prod(problem.shape) * int(limit)
@@ -105,8 +127,8 @@ def _obstacle(market: Market) -> str | None:
     if fits:
         return None
     return (
-        f"the DP table of {problem} is too large; lower the stock or the periods, or bound the "
-        f"optimum with {'solve_lp' if problem.usage is None else 'solve_network'}"
+        f"the DP table of {problem} is too large; lower the stock, the periods or the offers, or "
+        f"bound the optimum with {'solve_lp' if problem.usage is None else 'solve_network'}"
     )
 
 
@@ -137,12 +159,16 @@ def _one_product(xp: ModuleType, market: Market) -> bellman.Stage:
     return bellman.Stage(*(each.swapaxes(1, 2) if rules else each[:, 0] for each in tables))
 
 
-def _network(xp: ModuleType, market: Market) -> bellman.Stage:
-    problem, single = market.problem, market.single_request
+def _network(xp: ModuleType, market: Market) -> tuple[Tensor, Tensor, None]:
+    problem, demand, single = market.problem, market.demand, market.single_request
     sizes = tuple(int(units) + 1 for units in problem.stock)
-    tails = survival(market.demand, network.most_sales(problem, problem.stock, single))
+    if isinstance(demand, Logit):
+        solve = functools.partial(
+            choice.solve, problem, demand, sizes, choice.most_customers(demand)
+        )
+    else:
+        tails = survival(demand, network.most_sales(problem, problem.stock, single))
+        solve = functools.partial(network.solve, problem, tails, sizes, single)
     with in_float64() if xp is np else contextlib.nullcontext():
-        solved = network.solve(problem, tails, sizes, single)
-        values, offers = (xp.asarray(each).reshape(-1, *sizes, *each.shape[2:]) for each in solved)
-    steps = [xp.diff(values[1:], axis=axis, prepend=np.nan) for axis in range(1, values.ndim)]
-    return bellman.Stage(values, offers, xp.stack(steps, axis=-1))
+        values, offers = (xp.asarray(x).reshape(-1, *sizes, *x.shape[2:]) for x in solve())
+    return values, offers, None

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxrm._core import terms
-from jaxrm._core.problem import Problem
+from jaxrm._core.problem import Problem, has_price_vectors
 from jaxrm._planning.dp.network import REFUSED_TERMS
 from jaxrm._planning.lagrangian.cancellations import Cancellations
 from jaxrm._planning.lagrangian.classes import FareClasses, fare_classes
@@ -22,11 +22,6 @@ def refuse_terms(problem: Problem, who: str) -> None:
 
 def honours_terms(problem: Problem) -> bool:
     return not set(terms.stated(problem.terms)) & set(REFUSED_TERMS)
-
-
-def has_price_vectors(problem: Problem) -> bool:
-    """Whether one choice prices several products."""
-    return problem.ladders == "shared" and problem.prices[0].size > 1
 
 
 def relaxed_usage(problem: Problem) -> Int[np.ndarray, "M R"]:

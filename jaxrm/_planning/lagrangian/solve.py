@@ -9,10 +9,15 @@ import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxrm._core import checks
+from jaxrm._core.choice import Logit
 from jaxrm._core.compiling import cached_jit
 from jaxrm._core.market import Market, traced_variance, unexpanded
 from jaxrm._core.problem import MAX_STOCK, Problem, check_demand_shape, has_price_vectors
 from jaxrm._planning import price_vectors
+from jaxrm._planning.choice import decomposition
+from jaxrm._planning.choice import lp as choice_lp
+from jaxrm._planning.choice.groups import EXACT_OFFERS
+from jaxrm._planning.fluid import FluidProblem
 from jaxrm._planning.lagrangian import network
 from jaxrm._planning.lagrangian.bound import bound_in_order
 from jaxrm._planning.lagrangian.network import Network
@@ -21,6 +26,7 @@ from jaxrm._planning.lagrangian.relaxation import (
     WARM_MOVE,
     Fractions,
     Relaxation,
+    ValueTables,
     slot_requests,
 )
 from jaxrm._planning.lp import inputs
@@ -68,6 +74,9 @@ def solve_network(
     products' fares and solves its own dynamic programme, and Adam moves the shares to lower the sum
     of the values. Offer each product the price with the largest (price - bid prices) · mean demand.
 
+    Where customers choose, both bounds are the choice LP's, and each resource pays the others that
+    LP's bid prices (Liu and van Ryzin, 2008). `warm` and `iterations` then have no use.
+
     It works under `jit` and `vmap`: `stock`, `mean`, `start` and `warm` may be traced.
 
     Args:
@@ -85,7 +94,10 @@ def solve_network(
     network.refuse_terms(problem, "solve_network")
     iterations = checks.whole_number("iterations", iterations, least=0, most=10**5)
     stock = _checked_stock(problem, stock)
-    variance = traced_variance(market.demand) if mean is None else None
+    chooses = isinstance(market.demand, Logit)
+    if chooses and mean is not None:
+        raise ValueError("a Logit has no one mean demand; give another Market in place of mean=")
+    variance = traced_variance(market.demand) if mean is None and not chooses else None
     mean = inputs.as_array("mean", market.pooled_mean if mean is None else mean)
     check_demand_shape("mean", mean.shape, problem)
     inputs.check_amounts("mean", mean, np.dtype("float32"))
@@ -96,6 +108,9 @@ def solve_network(
     if reason := _too_large(market, units):
         raise ValueError(f"{reason}; use solve_lp, or planners.Lagrangian(), which counts in lots")
     relaxation = _relaxation(market, units)
+    if chooses:
+        found = _solve_choice(problem, relaxation, market.demand, stock, start)
+        return found._replace(bid_prices=found.bid_prices[..., : units + 1])
     shares = _checked_shares(warm, (*problem.shape[:2], *np.shape(relaxation.incidence.products)))
     demand = unexpanded(market.demand)
     poisson = np.bool_(type(demand) is dist.Poisson or isinstance(demand, dist.GammaPoisson))
@@ -104,8 +119,10 @@ def solve_network(
 
 
 def is_affordable(market: Market) -> bool:
-    """Whether `solve_network` takes a market, and solves it within seconds."""
+    """Whether `solve_network` has a bound of its own for a market, within seconds."""
     problem, units = market.problem, int(np.max(market.problem.stock))
+    if isinstance(market.demand, Logit):  # its bound is only the LP's
+        return False
     if not network.honours_terms(problem) or _too_large(market, units):
         return False
     relaxation = _relaxation(market, units)
@@ -147,6 +164,8 @@ def _checked_shares(warm: NetworkSolution | None, shape: tuple[int, ...]) -> Fra
 
 def _relaxation(market: Market, units: int) -> Relaxation:
     problem = market.problem
+    if isinstance(market.demand, Logit):
+        return decomposition.relaxation(problem, units, market.single_request)
     bernoulli = isinstance(unexpanded(market.demand), dist.BernoulliProbs | dist.BernoulliLogits)
     single = market.single_request or (bernoulli and problem.prices[0].size == 1)
     return Relaxation.of(
@@ -197,6 +216,36 @@ def _solve(
         lp_bound = jnp.where(lp.converged, lp.value, dual)
         bound = jnp.minimum(relaxed, lp_bound)
 
+    return _solution(problem, stock, bound, lp_bound, tables, shares)
+
+
+@cached_jit
+def _solve_choice(
+    problem: Problem,
+    relaxation: Relaxation,
+    choice: Logit,
+    stock: Int[Array, " R"],
+    start: Int[Array, ""],
+) -> NetworkSolution:
+    fluid, margins = FluidProblem.of(problem), Network.of(problem).margins[None]
+    fluid = fluid._replace(lasting=None, margins=margins)
+    bound = choice_lp.solve_season(fluid, choice, stock, start, "own", EXACT_OFFERS).bound
+    classes, _ = decomposition.classes(problem, choice, margins, stock, start)
+    shares = relaxation.equal_fractions(classes)
+    tables, _ = relaxation.tables(classes, stock.astype(int), shares)
+    return _solution(problem, stock, bound, bound, tables, shares)
+
+
+def _solution(
+    problem: Problem,
+    stock: Int[Array, " R"],
+    bound: Float[Array, ""],
+    lp_bound: Float[Array, ""],
+    tables: ValueTables,
+    shares: Fractions,
+) -> NetworkSolution:
+    """With the salvage, which the margins had left out."""
+    net = Network.of(problem)
     values = jax.vmap(tables.in_period)(jnp.arange(1, problem.periods + 1))
     bids = jnp.maximum(jnp.diff(values), 0) + net.salvage[:, None]
     top = jnp.full((*bids.shape[:2], 1), problem.prices.max(), bids.dtype)

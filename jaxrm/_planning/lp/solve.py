@@ -86,6 +86,26 @@ def solve_margins(
     )
 
 
+def solve_columns(
+    revenue: Float[Array, "P J C"], use: Float[Array, "P J C R"], stock: Float[Array, " R"]
+) -> LPSolution:
+    """Each of P · C cells mixes J choices, given by what they earn and use. `x` is [P, J, C]."""
+    from jaxrm._planning.lp.network import solve_coupled
+
+    periods, choices, cells = revenue.shape
+    valid = jnp.isfinite(revenue.sum() + use.sum()) & (stock >= 0).all()
+    revenue, use = (
+        jnp.where(valid, each, 0).swapaxes(0, 1).reshape(choices, periods * cells, *each.shape[3:])
+        for each in (revenue, use)
+    )
+    planned = jnp.ones(periods * cells, bool)
+    x, value, bid, converged = solve_coupled(
+        revenue, DenseUse(use), jnp.where(valid, stock, 0), planned, None
+    )
+    x = x.reshape(choices, periods, cells).swapaxes(0, 1)
+    return LPSolution(x, value, bid, converged & valid)
+
+
 def _cleaned(array: Array, limit: ArrayLike, least: ArrayLike = 0) -> tuple[Array, Bool[Array, ""]]:
     """The array with zeros for whatever is NaN or out of range, and whether nothing was."""
     valid = (array >= least) & (array <= limit)
