@@ -1,14 +1,13 @@
 """Measure pricing from sales files against its targets.
 
-python benchmarks/sales_files.py plan elasticity agreement regret formats scaling limit
-python benchmarks/sales_files.py scores speed --airline FOLDER [--old CHECKOUT]
+python benchmarks/sales_files.py plan elasticity regret formats scaling limit
+python benchmarks/sales_files.py scores speed --airline FOLDER
 
 FOLDER holds one CSV a route, such as BOS_JAX.csv, made from the data of Williams (2022), "The
 Welfare Effects of Dynamic Pricing".
 """
 
 import argparse
-import itertools
 import os
 import subprocess
 import sys
@@ -16,20 +15,15 @@ import tempfile
 import time
 from pathlib import Path
 
-import jax
 import numpy as np
 import pandas as pd
 from synthetic import Truth, history
 
 import jaxrm
 from jaxrm._files import limits
-from jaxrm._pricing.advisor import Advisor
-from jaxrm._pricing.question import Question
 
 # Of a negative-binomial regression with a level per season, on the same split.
 REGRESSION_SCORES = {"BOS_SAN": -1.341, "BOS_JAX": -1.185, "SEA_SUN": -0.962}
-RELEASED_SCORES = {"BOS_SAN": -1.3394, "BOS_JAX": -1.1850, "SEA_SUN": -0.9582}  # of commit 5526486
-DAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 
 
 class Threshold(Truth):
@@ -65,13 +59,13 @@ print(int(status.split("VmHWM:")[1].split()[0]) // 1000, "MB in a new process")
 
 
 def scores(args: argparse.Namespace) -> None:
-    """Held-out log score. Target: above the regression's and the first release's."""
+    """Held-out log score. Target: above the regression's."""
     for path in sorted(args.airline.glob("*.csv")):
-        known = REGRESSION_SCORES.get(path.stem), RELEASED_SCORES.get(path.stem)
-        print("{}: the regression has {}, and the first release {}".format(path.stem, *known))
-        for covariates in ([], ["departure_weekday"]):
-            found = jaxrm.backtest(path, covariates=covariates, simulation=False)
-            print(f"covariates {covariates}", found)
+        print(f"{path.stem}: the regression has {REGRESSION_SCORES.get(path.stem)}")
+        for drift, covariates in ((False, []), (True, []), (True, ["departure_weekday"])):
+            model = jaxrm.DemandModel(drift=drift)
+            found = jaxrm.backtest(path, model, covariates=covariates, simulation=False)
+            print(f"drift {drift}, covariates {covariates}", found, flush=True)
 
 
 def plan(args: argparse.Namespace) -> None:
@@ -122,7 +116,7 @@ def scaling(args: argparse.Namespace) -> None:
     for seasons in (100, 1000, 10_000):
         rows = history(Truth(level_spread=0.3), seasons)
         rows.to_csv(path, index=False)
-        jaxrm.Pricer(path).recommend(explore=False)  # compiles, and fills the cache
+        jaxrm.Pricer(path).recommend(explore=False)  # compiles
         start = time.process_time()
         jaxrm.Pricer(path).recommend(explore=False)
         seconds = time.process_time() - start
@@ -141,71 +135,14 @@ def limit(args: argparse.Namespace) -> None:
 
 
 def speed(args: argparse.Namespace) -> None:
-    """BOS_JAX, whole process, beside an older checkout. Target: half its time when repeated."""
+    """BOS_JAX, whole process, with an empty cache of compiled programs and then a full one."""
     command = [*RECOMMEND, args.airline / "BOS_JAX.csv", "--period", "30", "--stock", "25"]
-    versions = {"this version": Path(jaxrm.__file__).parents[1]} | (
-        {"older": args.old} if args.old else {}
-    )
-
-    def seconds(name: str) -> float:
-        paths = {"PYTHONPATH": versions[name], "XDG_CACHE_HOME": args.scratch / name}
-        kept = {key: value for key, value in os.environ.items() if not key.endswith("CACHE_DIR")}
+    environment, times = os.environ | {"JAXRM_CACHE_DIR": str(args.scratch / "cache")}, []
+    for _ in range(4):
         start = time.perf_counter()
-        subprocess.run(command, env=kept | paths, cwd=args.scratch, capture_output=True, check=True)
-        return time.perf_counter() - start
-
-    times = np.array([[seconds(name) for name in versions] for _ in range(4)])
-    for name, (first, *later) in zip(versions, times.T, strict=True):
-        print(f"{name}: {first:.1f} s with an empty cache, then {np.median(later):.2f} s")
-
-
-def agreement(args: argparse.Namespace) -> None:
-    """A simulated ts_dp's history, read as a file. Target: its posterior and its decisions."""
-    market, seasons = jaxrm.markets.named("weekdays"), 64
-    env = jaxrm.Environment(market, censored=True)
-    greedy = jaxrm.ts_dp(exploration=0)
-    policy = greedy.prepare(market.problem, seasons=seasons, censored=True, market=market)
-    exploring = jaxrm.ts_dp().prepare(market.problem, seasons=seasons, censored=True, market=market)
-    prices, gaps, widths, steps = market.problem.prices, [], [], []
-    moments = jax.jit(lambda *arguments: policy.belief.moments(*arguments)[1])
-    for seed in range(args.seeds):
-        keys, rows = iter(jax.random.split(jax.random.key(seed), 3 * 31 * seasons)), []
-        world = env.reset(next(keys))[1]
-        state = exploring.init(world.problem, next(keys))
-        for season, period in itertools.product(range(seasons), range(1, 31)):
-            problem, stock = world.problem, int(world.stock)
-            known = {"weekday": DAYS[season % 7], "event": float(problem.covariates["event"])}
-            if period == 1:
-                state = exploring.start_season(problem, state, next(keys))
-            if season >= 30 and season % 3 == 0 and period in (1, 17) and stock:
-                advisor = Advisor.of_source(pd.DataFrame(rows), prices, 30, list(known), {})
-                fit, key = advisor.fit(), jax.random.key(0)
-                level, coded = fit.level(str(season)), fit.coding.encode_one(known, None)
-                read = fit.posterior.moments(level, coded, prices)
-                _, *simulated = moments(problem, state.belief, key)
-                mean, deviation = (np.reshape(each, problem.shape) for each in simulated)
-                gaps.append(np.abs(read[0] - mean) / deviation)
-                widths.append(read[1] / deviation)
-                offers = policy.act(problem, state, period, stock, key)[1]
-                question = Question(period, stock, season, covariates=known, explore=False)
-                steps.append(
-                    abs(list(prices).index(advisor.recommend(question).price) - np.argmax(offers))
-                )
-            state, offers = exploring.act(problem, state, period, stock, next(keys))
-            action = int(np.argmax(np.append(offers, 1 - offers.sum())))
-            _, world, *_, info = env.step(next(keys), world, action)
-            state = exploring.observe(problem, state, info["seen"])
-            if stock and action < len(prices):
-                sold = {"price": prices[action], "sales": int(info["sales"]), "stock": stock}
-                rows.append({"season": season, "period": period} | sold | known)
-    worst = np.max(gaps, axis=(1, 2))
-    print(f"means apart, in deviations: {np.mean(gaps):.3f} on average, {worst.max():.2f} at most")
-    print(
-        "ratio of deviations, 5% to 95%: {:.2f} to {:.2f}".format(
-            *np.quantile(widths, (0.05, 0.95))
-        )
-    )
-    print(f"of {len(steps)} decisions, steps of the ladder apart: {np.bincount(steps).tolist()}")
+        subprocess.run(command, env=environment, capture_output=True, check=True)
+        times.append(time.perf_counter() - start)
+    print(f"{times[0]:.1f} s with an empty cache, then {np.median(times[1:]):.1f} s")
 
 
 def regret(args: argparse.Namespace) -> None:
@@ -218,7 +155,7 @@ def regret(args: argparse.Namespace) -> None:
 def main() -> None:
     parts = {
         each.__name__: each
-        for each in (scores, plan, elasticity, formats, scaling, limit, speed, agreement, regret)
+        for each in (scores, plan, elasticity, formats, scaling, limit, speed, regret)
     }
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
@@ -226,7 +163,6 @@ def main() -> None:
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--airline", type=Path, metavar="FOLDER")
     parser.add_argument("--seeds", type=int, default=10, help="histories for each synthetic market")
-    parser.add_argument("--old", type=Path, metavar="FOLDER", help="a checkout to time beside")
     args = parser.parse_args()
     if {"scores", "speed"} & set(args.parts) and not (args.airline and args.airline.is_dir()):
         parser.error("scores and speed need the folder of airline files: --airline FOLDER")

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxrm
+from jaxrm._inference import reports
 
 
 def prior(problem, event, heat, room):
@@ -23,16 +24,16 @@ def test_they_are_the_priors_own_coefficients_and_are_plotted():
     sales = {"price": random.choice([1, 2, 3], 48), "sales": random.poisson(3 + 5 * (season % 2))}
     rows = pd.DataFrame({"season": season, "period": np.tile([1, 2, 3, 4], 12)} | sales | known)
     pricer = jaxrm.Pricer(rows, jaxrm.DemandModel(prior), covariates=list(known))
-    posterior = pricer._advisor.fit().posterior
-    mean, deviation = posterior.site("b")
-    found = posterior.effects().set_index(["covariate", "on", "column"])
+    posterior = pricer._run.catch_up().posterior
+    mean, deviation = posterior.sites["b"].mean(axis=0), posterior.sites["b"].std(axis=0)
+    found = reports.effects(posterior).set_index(["covariate", "on", "column"])
     expected = {
         ("event", "level", 0): mean[2],
         ("heat", "level", 0): mean[3] / 10 * 2,  # the mean price
         ("heat", "price", 0): mean[3] / 10 * (3 - 1),
         **{("room", "level", k): mean[4 + k] - mean[4:].mean() for k in range(3)},
     }
-    assert found["mean"].to_dict() == pytest.approx(expected, abs=1e-4)
-    assert found["deviation"].iloc[0] == pytest.approx(deviation[2], rel=1e-3)
+    assert found["mean"].to_dict() == pytest.approx(expected, abs=4 * deviation.max() / 400**0.5)
+    assert found["deviation"].iloc[0] == pytest.approx(deviation[2], rel=4 / 800**0.5)
     labels = [each.get_text() for each in pricer.plot_seasons().axes[0].get_yticklabels()]
     assert labels == ["event", "heat", "room: a", "room: b", "room: c"]

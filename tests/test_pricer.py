@@ -13,11 +13,7 @@ import pytest
 
 import jaxrm
 from jaxrm._files.flags import EXAMPLE
-from jaxrm._files.reader import read_sales
-from jaxrm._pricing import cautions
 from jaxrm._pricing import terms as seller_terms
-from jaxrm._pricing.advisor import Advisor
-from jaxrm._pricing.question import Question
 
 synthetic = runpy.run_path(str(Path(__file__).parents[1] / "benchmarks" / "synthetic.py"))
 Truth, history = synthetic["Truth"], synthetic["history"]
@@ -85,7 +81,7 @@ def test_guardrails_bind(pricer):
         answer = pricer.recommend(30, 30, last_price=100, max_step=step)
         assert answer.price == 90
         assert answer.ladder.query("allowed or chance_best > 0").index.tolist() == [90, 100]
-        assert warned(answer, "guardrails")
+        assert any("guardrails allow no lower" in note for note in answer.notes)
     assert pricer.recommend(1, 1, last_price=60, max_step=0).price is None
 
 
@@ -118,6 +114,7 @@ def test_a_bad_question_names_its_cause(pricer, options, cause):
         ({"elasticity": 1.5}, "write it as -1.5"),
         ({"elasticity": (-1, 0)}, "deviation"),
         ({"model": "gp"}, "DemandModel"),
+        ({"horizon": 0}, "horizon"),
     ],
 )
 def test_a_bad_setting_names_its_cause(options, cause):
@@ -144,32 +141,20 @@ def test_open_seasons_keep_their_own_levels():
     assert busy.price > slow.price
 
 
-def test_observing_is_a_filter_step_that_agrees_with_one_fit(pricer, monkeypatch):
+def test_observing_agrees_with_one_fit(pricer):
     rows = pd.read_csv(EXAMPLE)
     later = (rows["season"] > 36) | ((rows["season"] == 35) & (rows["period"] > 5))
     told = jaxrm.Pricer(rows[~later])
     before = told.recommend(10, 30, explore=False)
     for row in rows[later].sort_values(["period", "season"]).to_dict("records"):
         told.observe(**row)
-    with monkeypatch.context() as patch:
-        patch.setattr("jaxrm._pricing.fit.fit_seasons", pytest.fail)
-        found = [told.recommend(10, 30, season=name, explore=False) for name in (35, 40)]
+    found = [told.recommend(10, 30, season=name, explore=False) for name in (35, 40)]
     for answer in found:
         expected = pricer.recommend(10, 30, season=answer.season, explore=False)
         assert answer.bid_price == pytest.approx(expected.bid_price, rel=0.05)
     width = np.ptp(expected.elasticity_interval)
     assert answer.elasticity == pytest.approx(expected.elasticity, abs=width / 10)
     assert np.ptp(answer.elasticity_interval) < np.ptp(before.elasticity_interval)
-
-
-def test_once_the_rows_have_grown_by_a_quarter_their_order_cannot_matter(pricer):
-    rows = pd.read_csv(EXAMPLE)
-    told = jaxrm.Pricer(rows[rows["season"] > 12])
-    told.recommend(10, 30)
-    for row in rows[rows["season"] <= 12].sample(frac=1, random_state=0).to_dict("records"):
-        told.observe(**row)
-    found, expected = (each.recommend(10, 30, explore=False) for each in (told, pricer))
-    assert (found.bid_price, found.elasticity) == (expected.bid_price, expected.elasticity)
 
 
 @pytest.mark.parametrize(
@@ -182,6 +167,7 @@ def test_once_the_rows_have_grown_by_a_quarter_their_order_cannot_matter(pricer)
         ({"price": float("nan")}, "price"),
         ({"price": None}, "closed period"),
         ({"period": 31}, "period"),
+        ({"exposure": 0}, "exposure"),
     ],
 )
 def test_a_bad_observation_is_refused_and_leaves_no_trace(pricer, change, cause):
@@ -242,7 +228,7 @@ def test_a_constant_price_warns_and_follows_the_belief():
     )
     assert answer.elasticity == pytest.approx(-0.5, abs=0.05)
     assert (answer.price, answer.usual_price) == (175, 100)
-    assert warned(answer, "never varied")
+    assert any("never varied" in note for note in answer.notes)
     assert warned(answer, "weaker than -1")
 
 
@@ -253,29 +239,21 @@ def test_a_price_rarely_offered_near_the_period_warns():
     assert not warned(pricer.recommend(15, 1), "rarely offered")
 
 
-def test_stray_values_are_named_and_kept_off_the_ladder():
+def test_stray_values_are_named_and_left_out():
     rows = pd.read_csv(EXAMPLE).drop(columns="stock")
+    clean = jaxrm.Pricer(rows.drop([3, 5])).recommend(10, 30, explore=False)
     rows.loc[3, "price"], rows.loc[5, "sales"] = 9000, 4000
-    pricer = jaxrm.Pricer(rows)
-    assert pricer.prices == Truth.prices
-    price, sales = cautions.stray_values(read_sales(rows).rows)
-    assert "price of 9,000 in season '1', period 4" in price
-    assert "sales of 4,000 in season '1', period 6" in sales
+    answer = jaxrm.Pricer(rows).recommend(10, 30, explore=False)
+    assert answer.plan.equals(clean.plan)
+    assert answer.bid_price == clean.bid_price
+    assert warned(answer, "price of 9,000 in season '1', period 4")
+    assert warned(answer, "sales of 4,000 in season '1', period 6")
 
 
 def test_the_last_unit_of_a_busy_season_gets_the_top_price_and_is_not_closed():
     answer = jaxrm.Pricer(history(Truth(demand=3000, stock=10**5), 10)).recommend(1, 1)
     assert answer.plan.notna().all().all()
     assert (answer.price, answer.chance_close) == (175, 0)
-
-
-def test_a_fit_that_stops_short_warns():
-    advisor = Advisor.of_history(read_sales(EXAMPLE), None, None)
-    fit = advisor.fit()
-    fit.posterior = fit.posterior.replace(
-        diagnostics=fit.posterior.diagnostics._replace(unconverged=np.int32(1))
-    )
-    assert warned(advisor.recommend(Question(10, 30)), "failed to converge")
 
 
 def test_a_season_is_the_same_in_any_letter_case():

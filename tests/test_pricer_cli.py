@@ -34,18 +34,16 @@ def test_recommend_runs_with_no_file_and_prints_its_seed(run):
     assert run("recommend", "--stock", 30, "--seed", seed)[1] == out
 
 
-def test_a_messy_file_gives_the_clean_answer_and_warns_on_both_streams(run, tmp_path):
+def test_a_messy_file_gives_the_clean_answer(run, tmp_path):
     rows = pd.read_csv(EXAMPLE).sample(frac=1, random_state=0)
     rows = rows.assign(price=rows["price"].map("{},00 €".format), gate="B").rename(
         columns=str.upper
     )
     (tmp_path / "sales.csv").write_text("Report\n\n" + rows.to_csv(sep=";", index=False), "utf-16")
-    _, out, err = run("recommend", tmp_path / "sales.csv", *ASK, "--json")
+    out = run("recommend", tmp_path / "sales.csv", *ASK, "--json")[1]
     found, expected = parsed(out), jaxrm.Pricer(EXAMPLE).recommend(10, 30, explore=False)
     for key in ("price", "bid_price", "expected_sales", "elasticity", "usual_price"):
         assert found[key] == getattr(expected, key)
-    assert "GATE" in found["warnings"][0]
-    assert found["warnings"][0] in err
     assert "not randomised" in found["notes"][-1]
 
 
@@ -59,7 +57,7 @@ def test_each_product_is_priced_as_if_it_were_alone(run, tmp_path):
     assert alone == both["suite"]
 
 
-def test_drift_over_undated_seasons_is_a_warning_and_can_be_turned_off(run, tmp_path):
+def test_the_names_of_seasons_move_a_price_only_if_drift_is_asked_for(run, tmp_path):
     rows = pd.read_csv(EXAMPLE).drop(columns="stock")
     late = rows["season"] > rows["season"].quantile(0.75)
 
@@ -70,11 +68,19 @@ def test_drift_over_undated_seasons_is_a_warning_and_can_be_turned_off(run, tmp_
 
     orders = rows["season"], 1000 - rows["season"]
     rising, falling = map(ask, orders)
+    assert rising["price"] == falling["price"]
+    assert rising["expected_revenue"] == pytest.approx(falling["expected_revenue"], rel=1e-3)
+    rising, falling = (ask(order, "--drift") for order in orders)
     assert rising["expected_revenue"] > 1.1 * falling["expected_revenue"]
-    assert any("--no-drift" in each for each in rising["warnings"])
-    rising, falling = (ask(order, "--no-drift") for order in orders)
-    assert rising["expected_revenue"] == pytest.approx(falling["expected_revenue"], rel=0.01)
-    assert not any("drift" in each for each in rising["warnings"] + rising["notes"])
+
+
+def test_only_warnings_are_printed_and_they_name_flags(run, tmp_path):
+    (tmp_path / "daily.toml").write_text("period = 2\nstock = 1\nno_explore = true\nhorizon = 9\n")
+    _, out, err = run("recommend", "--settings", tmp_path / "daily.toml")
+    assert "in period 2, with 1 unit left" in out
+    assert "not randomised" not in out + err
+    assert "top end of the ladder" in err
+    assert "give --prices." in err
 
 
 def test_a_step_that_bars_every_move_and_a_stock_that_caps_the_table_are_named(run):
@@ -96,12 +102,13 @@ def test_closing_is_null(run):
     ("arguments", "cause"),
     [
         (("recommend", "--season", "nope"), "no season 'nope'"),
-        (("recommend", "--period", 99), "period"),
+        (("recommend", "--period", 99), "with --periods"),
         (("recommend", "--elasticity-sd", 1), "needs --elasticity"),
         (("recommend", "missing.csv"), "missing.csv"),
         (("recommend", "sales.csv", "--report", "sales.csv"), "overwrite"),
         (("backtest", "--test", "missing.csv"), "missing.csv"),
-        (("backtest", "--stock", 0), "--stock"),
+        (("backtest", "--stock", 0), "stock"),
+        (("recommend", "--max-step", 5), "give --last-price and --max-step together"),
     ],
 )
 def test_bad_input_exits_with_2_and_one_message(run, arguments, cause):
@@ -149,6 +156,16 @@ def test_a_test_file_scores_as_the_same_split_of_one_file(run, tmp_path):
     assert two["log_score"] == parsed(run("backtest", *quick)[1])["log_score"]
     assert two["log_score"] > two["models"]["one Poisson rate"]["log_score"]
     assert "not held out" in run("backtest", "--test", tmp_path / "test.csv", *quick)[2]
+
+
+def test_several_priors_are_scored_on_the_same_rows(run):
+    flags = "--prior", "gamma", "--prior", "default", "--no-simulation", "--json"
+    models = parsed(run("backtest", *flags)[1])["models"]
+    gamma, default = models["gamma"], models["default"]
+    assert default["log_score"] == parsed(run("backtest", *flags[2:])[1])["log_score"]
+    gap = default["log_score"] - gamma["log_score"]
+    assert gamma["difference"] - default["difference"] == pytest.approx(gap)
+    assert gap > 2 * gamma["difference_se"] > 0
 
 
 def test_simulated_revenues_are_labelled_and_bounded_by_the_optimum(run, tmp_path, monkeypatch):

@@ -12,9 +12,8 @@ import pytest
 import jaxrm
 from jaxrm._cli import main, names
 from jaxrm._files.reader import read_sales
-from jaxrm._pricing import cautions
 from jaxrm._pricing.covariates import Coding
-from jaxrm._pricing.ledger import Ledger
+from jaxrm._pricing.ledger import Seasons
 
 synthetic = runpy.run_path(str(Path(__file__).parents[1] / "benchmarks" / "synthetic.py"))
 Truth, history = synthetic["Truth"], synthetic["history"]
@@ -142,8 +141,8 @@ def test_a_users_prior_gets_the_covariates_that_it_names_and_a_level(tmp_path, c
 
 
 def coding_of(rows, covariates=(), default_prior=True):
-    ledger = Ledger(read_sales(rows, covariates=covariates))
-    seasons, found = ledger.seasons(), ledger.history()
+    found = read_sales(rows, covariates=covariates)
+    seasons = Seasons.of(found)
     coding = Coding.of(seasons, found.rows, found.axis, default_prior=default_prior)
     return coding.encode(seasons)
 
@@ -177,8 +176,3 @@ def test_a_value_that_differs_from_the_seasons_own_rows_is_a_warning(rows, price
         return any("change from now on" in each for each in answer.warnings)
 
     assert (warned(1 - event), warned(event)) == (True, False)
-
-
-def test_a_level_with_no_drift_behind_it_is_blamed_on_the_prior():
-    assert "prior conflicts" in cautions.about_level(1.5, False, False, drifts=False).warnings[0]
-    assert not cautions.about_level(1.5, True, False, drifts=False).warnings

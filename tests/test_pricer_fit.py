@@ -10,8 +10,9 @@ from scipy import integrate, stats
 import jaxrm
 from jaxrm import likelihoods
 from jaxrm._files.reader import read_sales
-from jaxrm._pricing import backtest, curves, grid, planning, scoring
-from jaxrm._pricing.advisor import Advisor
+from jaxrm._pricing import grid, held_out, planning, scoring
+from jaxrm._pricing.opening import opened
+from jaxrm._pricing.run import Run
 
 synthetic = runpy.run_path(str(Path(__file__).parents[1] / "benchmarks" / "synthetic.py"))
 Truth, history = synthetic["Truth"], synthetic["history"]
@@ -19,7 +20,7 @@ MANY = 160  # seasons; a longer history would compile a program of its own
 
 
 def fitted(rows, **stated):
-    return Advisor.of_history(read_sales(rows), None, 30, **stated).fit()
+    return Run(*opened(rows, None, 30, (), {}, **stated)).catch_up()
 
 
 def warned(answer, words):
@@ -72,7 +73,6 @@ def test_a_batch_of_plans_matches_the_exact_dp():
 def test_levels_recover_the_elasticity_when_prices_follow_stock_and_scores_cover():
     rows = history(Truth(level_spread=0.5), MANY, pricing="stock")
     fit = fitted(rows)
-    assert fit.posterior.converged
     mean, deviation = fit.elasticity()
     assert deviation < 0.2
     assert mean == pytest.approx(-2, abs=4 * deviation)
@@ -80,12 +80,13 @@ def test_levels_recover_the_elasticity_when_prices_follow_stock_and_scores_cover
     ours, pooled = found.models.iloc[0], found.models.iloc[1]
     assert pooled["elasticity"] > -1.3
     assert found.log_score > found.models["log_score"].iloc[1:].max()
+    assert ours["difference"] == 0 < 2 * pooled["difference_se"] < pooled["difference"]
     assert ours["coverage_80"] == pytest.approx(0.8, abs=4 * (0.16 / found.test_rows) ** 0.5)
 
 
 def test_the_held_out_score_is_near_that_of_the_truth():
     truth, rows = Truth(), history(Truth(), MANY)
-    train, test = backtest.hold_out(read_sales(rows).rows)
+    train, test = held_out.every_fourth(read_sales(rows).rows)
     assert (test["season"].astype(int) % 4 == 0).all()
     assert not set(train["season"]) & set(test["season"])
     mean = truth.mean_demand()[test["period"] - 1, np.searchsorted(truth.prices, test["price"])]
@@ -96,9 +97,12 @@ def test_the_held_out_score_is_near_that_of_the_truth():
 
 def test_a_prediction_uses_earlier_rows_and_never_later_ones():
     fit = fitted(history(Truth(level_spread=0.5), 30))
-    test = fit.rows[fit.rows["season"].isin(["1", "2"]) & (fit.rows["period"] <= 8)]
+    test = fit.rows().query("season in ('1', '2') and period <= 8")
     changed = test.assign(sales=test["sales"] + 9 * (np.arange(16) == 3))
-    before, after = (scoring.predict(fit, each, held_out=False).linked for each in (test, changed))
+    before, after = (
+        scoring.predict(fit.posterior, fit.history(each), held_out=False).linked
+        for each in (test, changed)
+    )
     np.testing.assert_array_equal(before != after, np.isin(range(16), range(4, 8)))
 
 
@@ -142,7 +146,7 @@ def test_an_elasticity_that_the_sales_bear_out_is_no_conflict():
     assert not warned(jaxrm.Pricer(history(Truth(), 30), elasticity=-2).recommend(), "conflict")
 
 
-def test_demand_that_rises_at_a_rare_top_price_is_shown_and_both_are_flagged():
+def test_demand_that_rises_at_a_rare_top_price_is_shown_but_not_planned_for():
     rows = history(Truth(), MANY)
     rare = (rows["price"] == 175) & (rows["season"] <= 15)
     rows = rows[(rows["price"] < 175) | rare]
@@ -153,12 +157,6 @@ def test_demand_that_rises_at_a_rare_top_price_is_shown_and_both_are_flagged():
         rows.assign(stock=rows["stock"].where(rows["sales"] == rows["stock"]))
     ).recommend(15, 30, explore=False)
     assert answer.ladder["expected_sales"].diff().iloc[-1] > 0
-    assert warned(answer, "to 175 in period 15")
-    assert warned(answer, "hardly ever offered")
-
-
-def test_demand_that_rises_at_every_price_is_flagged():
-    ladder = np.array([10.0, 30, 20])
-    shape = curves.examine(ladder[None] ** 0.3, ladder, 1, 0.3, has_rows=True)
-    assert shape.elasticity == pytest.approx(0.3)
-    assert "rises with price" in shape.warnings[0]
+    assert not answer.ladder["allowed"][175]
+    assert answer.price < 175
+    assert any("taken for noise" in note for note in answer.notes)

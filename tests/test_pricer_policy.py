@@ -1,60 +1,93 @@
-"""A seller's price is the decision of a policy that can be simulated."""
+"""A seller's price is the decision of the policy that `simulate` runs."""
+
+import pickle
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 
 import jaxrm
 from jaxrm._files.flags import EXAMPLE
-from jaxrm._pricing import simulated
-from jaxrm._pricing.advisor import Advisor
-from jaxrm._pricing.question import Question
 
-# Few seasons, so that draws disagree and the filter moves the price.
-ROWS = pd.read_csv(EXAMPLE).query("season <= 8 and period <= 6")
-ROWS = ROWS.assign(event=ROWS["season"] % 3 == 0)
+PRICES, PERIODS, STOCK = np.array([60.0, 80, 100, 120, 150]), 5, 9
+MEAN = np.linspace(1.5, 3, PERIODS)[:, None] * (PRICES / 100) ** -2
 
 
-@pytest.mark.parametrize("terms", [None, jaxrm.Terms(unit_cost=20, max_rise=0.2)])
-def test_a_season_of_recommendations_is_what_ts_dp_does_from_the_same_posterior(terms):
-    advisor = Advisor.of_source(ROWS, None, None, ["event"], {}, terms=terms)
-    prices, event, stock = advisor.settings.ladder, {"event": 1}, 9
-    problem = jaxrm.Problem(prices=prices, periods=6, stock=stock, terms=terms, covariates=event)
-    exploring, greedy = (
-        jaxrm.ts_dp(advisor.fit().posterior, redraw="period", **options).prepare(
-            problem, seasons=1, censored=True
-        )
-        for options in ({}, {"exploration": 0})
+def test_a_simulated_history_gives_the_policys_prices_however_often_it_is_saved(tmp_path):
+    """Twenty seasons cross several refits, and outgrow the room that a pricer starts with."""
+    terms, seasons = jaxrm.Terms(unit_cost=10, max_rise=0.3), 20
+    problem = jaxrm.Problem(prices=PRICES, periods=PERIODS, stock=STOCK, terms=terms)
+    model, random = jaxrm.DemandModel(level=True, drift=True), np.random.default_rng(0)
+    policy = jaxrm.ts_dp(model, redraw="period", horizon=30)
+    policy = policy.prepare(problem, seasons=seasons, censored=True)
+    env = jaxrm.Environment(jaxrm.Market(problem, dist.Poisson(MEAN)), censored=True)
+    pricer, path = jaxrm.Pricer(problem, model, horizon=30), tmp_path / "pricer.json"
+    world, state = env.reset(jax.random.key(0))[1], policy.init(problem, jax.random.key(0))
+    names, charged, explored = random.permutation(seasons), [], 0
+    for season in range(seasons):
+        state = policy.start_season(problem, state, jax.random.key(0))
+        for period in range(1, PERIODS + 1):
+            seed, stock = int(random.integers(2**31)), int(world.stock)
+            state, offers = policy.act(problem, state, period, stock, jax.random.key(seed))
+            offer = int(np.argmax(np.append(offers, 1 - offers.sum())))
+            price = [*PRICES, None][offer]
+            _, world, *_, info = env.step(jax.random.key(seed + 1), world, offer)
+            state = policy.observe(problem, state, info["seen"])
+            if not stock:  # a seller records nothing after a sell-out
+                continue
+            now = {"season": names[season], "period": period, "stock": stock}
+            answer = pricer.recommend(**now, seed=seed)
+            assert answer.price == price
+            assert answer.plan.iloc[0, -1] == price or price is None
+            charged, explored = [*charged, price], explored + (price != answer.best_price)
+            pricer.observe(**now, price=price, sales=int(info["sales"]))
+            if random.random() < 0.08:
+                pricer.save(path)
+                pricer = jaxrm.Pricer.load(path, model)
+    assert len(set(charged)) >= 4
+    assert explored >= 3
+    assert path.exists()
+
+
+def test_a_loaded_pricer_answers_exactly_as_one_that_kept_running(tmp_path):
+    """Seasons overlap, and one brings a price beyond the grid, so the pricer fits afresh."""
+    rows = pd.read_csv(EXAMPLE)
+    running = jaxrm.Pricer(rows[rows["season"] <= 33])
+    later = rows[rows["season"].between(33, 36) & (rows["period"] <= 12)].query("season > 33")
+    later = later.sort_values(["period", "season"]).reset_index(drop=True)
+    later.loc[20, ["price", "sales"]] = 260, 0
+    for index, row in enumerate(later.to_dict("records")):
+        running.observe(**row)
+        if index % 9 == 8:
+            running.save(tmp_path / "pricer.json")
+            others = (
+                jaxrm.Pricer.load(tmp_path / "pricer.json"),
+                pickle.loads(pickle.dumps(running)),
+            )
+            answers = [each.recommend(season=35, seed=index) for each in (running, *others)]
+            assert len({(each.price, each.bid_price, each.elasticity) for each in answers}) == 1
+
+
+def test_asking_changes_nothing():
+    asked, left = jaxrm.Pricer(EXAMPLE), jaxrm.Pricer(EXAMPLE)
+    for period in (1, 2, 3):
+        asked.recommend(season=f"never opened {period}")
+        for each in (asked, left):
+            each.observe(season="June", period=period, price=100, sales=period, stock=40)
+    first, second = (each.recommend(season="June", seed=0) for each in (asked, left))
+    assert first.bid_price == second.bid_price
+
+
+@pytest.mark.usefixtures("optimised")
+def test_another_inference_prices_a_file_as_laplace_does():
+    rows = pd.read_csv(EXAMPLE).query("season <= 12 and period <= 5")
+    laplace, nuts = (
+        jaxrm.Pricer(rows, inference=each, elasticity=(-2, 0.5)).recommend(1, 5, explore=False)
+        for each in (None, jaxrm.NUTS())
     )
-    key = jax.random.key(0)
-    state = exploring.start_season(problem, exploring.init(problem, key), key)
-    last, charged = None, set()
-    for period, sales in enumerate((0, 4, 1, 0, 1, 1), 1):
-        for seed in range(4 * period, 4 * period + 4):
-            question = Question(period, stock, "new", covariates=event, seed=seed, last_price=last)
-            answer = advisor.recommend(question)
-            for policy, price in ((exploring, answer.price), (greedy, answer.best_price)):
-                offers = policy.act(problem, state, period, stock, jax.random.key(seed))[1]
-                np.testing.assert_array_equal(offers, prices == price)
-            charged.add((answer.price, answer.best_price))
-        advisor.observe("new", period, answer.price, sales, stock, event)
-        seen = period, np.argmax(prices == answer.price), sales, False
-        state = exploring.observe(problem, state, jaxrm.Observation(*map(np.asarray, seen)))
-        stock, last = stock - sales, terms and answer.price
-    assert sum(price != best for price, best in charged) >= 2
-    assert len({best for _, best in charged}) >= 3
-
-
-def test_the_backtest_simulates_that_policy(monkeypatch):
-    def record(market, policies, **_):
-        raise StopIteration(policies)
-
-    advisor = Advisor.of_source(ROWS, None, None, ["event"], {})
-    fit = advisor.fit()
-    monkeypatch.setattr(jaxrm, "simulate", record)
-    with pytest.raises(StopIteration) as stopped:
-        simulated.revenues(fit, advisor.situation(None, 1, 30).problem, 0)
-    for name, options in (("recommend", {}), ("recommend --no-explore", {"exploration": 0})):
-        expected = jaxrm.ts_dp(fit.posterior, redraw="period", **options)
-        assert repr(stopped.value.value[name]) == repr(expected)
+    width = np.ptp(laplace.elasticity_interval)
+    assert nuts.elasticity == pytest.approx(laplace.elasticity, abs=width / 5)
+    assert nuts.elasticity != laplace.elasticity
+    assert nuts.expected_revenue == pytest.approx(laplace.expected_revenue, rel=0.1)

@@ -6,19 +6,24 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import jaxrm
 from jaxrm._files.flags import EXAMPLE
 
 FIXTURES = Path(__file__).parent / "fixtures"
-VERSION_1, VERSION_2 = FIXTURES / "pricer-v1.json", FIXTURES / "pricer-v2.json"
+VERSION_1, VERSION_2, VERSION_3 = (FIXTURES / f"pricer-v{n}.json" for n in (1, 2, 3))
 
 
-def test_version_1_keeps_every_row_and_setting(tmp_path):
-    jaxrm.Pricer.load(VERSION_1).save(tmp_path / "again.json")
-    again, original = (json.loads(p.read_text()) for p in (tmp_path / "again.json", VERSION_1))
-    for key in ("rows", "settings", "axis", "closed", "notes", "warnings"):
+@pytest.mark.parametrize("path", [VERSION_1, VERSION_2])
+def test_an_earlier_version_keeps_every_row_and_setting(tmp_path, path):
+    jaxrm.Pricer.load(path).save(tmp_path / "again.json")
+    again, original = (json.loads(p.read_text()) for p in (tmp_path / "again.json", path))
+    closed = {row[0]: [row[1], row[4]] for row in again["observed"]}
+    assert (closed, again["version"]) == (original.pop("closed"), 3)
+    assert again["axis"] == original.pop("axis") | {"first_period": 1}
+    for key in original.keys() - {"version"}:
         assert again[key] == original[key]
 
 
@@ -40,9 +45,9 @@ def test_version_1_answers_as_when_it_was_written(question, situation, revenue):
     assert answer.elasticity_interval == pytest.approx((-1.91, -1.09), abs=0.1)
 
 
-def test_version_2_is_written_back_unchanged(tmp_path):
-    jaxrm.Pricer.load(VERSION_2).save(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(VERSION_2.read_text())
+def test_version_3_is_written_back_unchanged(tmp_path):
+    jaxrm.Pricer.load(VERSION_3).save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(VERSION_3.read_text())
 
 
 def test_a_saved_pricer_gives_the_same_answers(tmp_path):
@@ -58,13 +63,13 @@ def test_a_saved_pricer_gives_the_same_answers(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ('"version": 2', '"version": 3', "version 3"),
+        ('"version": 2', '"version": 4', "version 4"),
         ('"jaxrm-pricer",', "", "not a file that Pricer.save wrote"),
-        ('"rows"', '"lines"', "lacks 'rows'"),
+        ('"rows"', '"lines"', "missing required field `rows`"),
         ('"sales": [3', '"sales": [-3', "damaged: sales"),
         ('"model": null', '"model": "DemandModel(mine)"', "pass that model"),
         ('"inference": "Laplace()"', '"inference": "os.abort()"', "pass that inference"),
-        ('"event": [0.0', '"event": [null', "damaged: covariate 'event'"),
+        ('"event": [0.0', '"event": [null', "damaged: .*covariates.values"),
         ('"seasons": ["2026-03-07"', '"seasons": ["other"', "needs its covariates"),
         ('"unit_cost": 20.0', '"unit_cost": -1', "unit_cost"),
     ],
@@ -79,17 +84,15 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
     def full_disk(_):
         raise OSError(28, "No space left on device")
 
-    (tmp_path / "pricer.json").write_text("old")
+    path = tmp_path / "pricer.json"
+    path.write_text("old")
     monkeypatch.setattr("os.fsync", full_disk)
     with pytest.raises(OSError, match="No space"):
-        jaxrm.Pricer.load(VERSION_1).save(tmp_path / "pricer.json")
-    assert [each.read_text() for each in tmp_path.iterdir()] == ["old"]
+        jaxrm.Pricer.load(VERSION_1).save(path, replace=True)
+    assert [each.read_text() for each in tmp_path.iterdir() if each.suffix != ".lock"] == ["old"]
 
 
-@pytest.mark.parametrize("flock", [True, False])
-def test_writers_at_once_lose_no_row(tmp_path, monkeypatch, flock):
-    if not flock:
-        monkeypatch.setitem(sys.modules, "fcntl", None)
+def test_writers_at_once_lose_no_row(tmp_path):
     path = tmp_path / "pricer.json"
     path.write_bytes(VERSION_1.read_bytes())
 
@@ -104,8 +107,10 @@ def test_writers_at_once_lose_no_row(tmp_path, monkeypatch, flock):
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(sell, "abcd"))
     content = json.loads(path.read_text())
-    assert sorted(content["rows"]["season"]) == [*"aabbccdd", *["spring"] * 3, "summer"]
-    assert sorted(content["closed"]) == [*"abcd", "summer"]
+    assert len(content["rows"]["season"]) == 4
+    for season in "abcd":
+        own = [row[1:4] for row in content["observed"] if row[0] == season]
+        assert own == [[1, 90, 1], [2, 90, 2], [3, None, 0]]
 
 
 @pytest.mark.parametrize(
@@ -132,13 +137,23 @@ def test_writers_who_disagree_are_told_and_the_file_stays(tmp_path, change, caus
     assert path.read_bytes() != before
 
 
-def test_another_products_pricer_is_replaced_but_never_merged(tmp_path):
-    first, second, path = *map(jaxrm.Pricer.load, (VERSION_1, VERSION_2)), tmp_path / "pricer.json"
-    first.save(path)
-    second.save(path)
-    assert repr(jaxrm.Pricer.load(path)) == repr(second)
-    with pytest.raises(ValueError, match="another writer"):
-        first.save(path)
+@pytest.mark.parametrize("other", [b"season,sales\n1,2\n", b'{"rows": []}', VERSION_2.read_bytes()])
+def test_a_file_that_holds_anything_else_is_not_replaced(tmp_path, other):
+    pricer, path = jaxrm.Pricer.load(VERSION_1), tmp_path / "pricer.json"
+    path.write_bytes(other)
+    with pytest.raises(ValueError, match=r"Nothing was written.*replace=True"):
+        pricer.save(path)
+    assert path.read_bytes() == other
+    pricer.save(path, replace=True)
+    assert repr(jaxrm.Pricer.load(path)) == repr(pricer)
+
+
+def test_a_pricer_of_a_longer_file_replaces_yesterdays(tmp_path):
+    rows, path = pd.read_csv(EXAMPLE), tmp_path / "pricer.json"
+    path.touch()
+    for last in (38, 39):
+        jaxrm.Pricer(rows[rows["season"] <= last]).save(path)
+    assert "39 seasons" in repr(jaxrm.Pricer.load(path))
 
 
 def test_a_writer_killed_in_mid_save_leaves_the_file_whole_and_unlocked(tmp_path):
@@ -149,7 +164,7 @@ import os, pathlib, sys
 from jaxrm._pricing import saved
 path = pathlib.Path(sys.argv[1])
 os.fsync = lambda _: os._exit(9)
-saved.write(path, *saved.read(path), replace=False, used_before=True)
+saved.write(path, *saved.read(path), replace=False)
 """
     assert subprocess.run([sys.executable, "-c", code, path]).returncode == 9
     assert path.read_bytes() == VERSION_1.read_bytes()

@@ -4,20 +4,19 @@ import argparse
 import copy
 import os
 import sys
-import textwrap
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import jaxrm
-from jaxrm._cli import names, terms
+from jaxrm._cli import keywords, names, settings, terms
 from jaxrm._cli.output import to_json
 from jaxrm._core import writing
-from jaxrm._core.untyped import Json
+from jaxrm._core.untyped import Json, Keywords
 from jaxrm._files import flags
 
 if TYPE_CHECKING:
-    from jaxrm._pricing.advisor import Advisor
+    from jaxrm._files.history import SalesHistory
 
 _MAX_PRODUCTS = 50
 
@@ -49,13 +48,13 @@ def add_parser(subparsers: "argparse._SubParsersAction") -> None:
         "--last-price",
         type=float,
         metavar="PRICE",
-        help="what --max-step, --max-rise and --max-fall count from",
+        help="what --max-step, --max-rise and --max-fall count from (default: the season's last)",
     )
     add("--max-step", metavar="STEP", help="the largest change now: an amount, or such as 10%%")
-    add_shared_flags(parser)
+    add_shared_flags(parser, several_priors=False)
 
 
-def add_shared_flags(parser: argparse.ArgumentParser) -> None:
+def add_shared_flags(parser: argparse.ArgumentParser, *, several_priors: bool) -> None:
     parser.add_argument(
         "file", nargs="?", type=Path, help="past sales (default: a synthetic example)"
     )
@@ -70,11 +69,22 @@ def add_shared_flags(parser: argparse.ArgumentParser) -> None:
     add("--periods", type=int, metavar="N", help="in a season (default: the file's last period)")
     add("--elasticity", type=float, metavar="E", help="such as -1.5, in place of the file's")
     add("--elasticity-sd", type=float, metavar="SD", help="how unsure it is: the sales refine it")
-    add = parser.add_argument_group("model").add_argument
+    to_come = "the seasons still to come, which sets how much to explore (default: 100)"
+    add("--horizon", type=int, metavar="N", help=to_come)
+    group = parser.add_argument_group("model")
     own = "FILE.py:NAME, a numpyro prior or a DemandModel of your own; or gp, gamma or default"
-    add("--prior", default="default", metavar="PRIOR", help=own)
-    add("--inference", choices=names.INFERENCES, help="how to fit it (default: laplace)")
-    add("--no-drift", action="store_true", help="for seasons whose names are not in time order")
+    if several_priors:
+        group.add_argument("--prior", action="append", help=f"{own}. Repeat it to compare them")
+    else:
+        group.add_argument("--prior", default="default", help=own)
+    group.add_argument("--inference", choices=names.INFERENCES, help="how to fit it")
+    add = group.add_mutually_exclusive_group().add_argument
+    add(
+        "--drift",
+        action="store_true",
+        help="demand drifts over seasons, in the order of their names",
+    )
+    add("--no-drift", action="store_true", help="it does not, although the seasons are dates")
     terms.add_flags(parser, from_file=True)
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object")
@@ -102,7 +112,7 @@ def _prices(text: str) -> list[float]:
     return prices
 
 
-def open_advisor(args: argparse.Namespace, season: str | None = None) -> "Advisor":
+def read(args: argparse.Namespace, season: str | None = None) -> "SalesHistory":
     """The file is read first, so that a bad one is refused before JAX loads."""
     if args.elasticity_sd is not None and args.elasticity is None:
         raise ValueError("--elasticity-sd needs --elasticity")
@@ -117,23 +127,29 @@ def open_advisor(args: argparse.Namespace, season: str | None = None) -> "Adviso
     from jaxrm._files.spans import Today
 
     today = None if season is None else Today(season, args.period, args.days_to_go)
-    history = read_sales(args.file or flags.EXAMPLE, today=today, **flags.reader_options(args))
-    from jaxrm._pricing.advisor import Advisor
+    return read_sales(args.file or flags.EXAMPLE, today=today, **flags.reader_options(args))
 
-    elasticity = args.elasticity
-    model = None if args.prior == "default" else names.model("", args.prior, {})
-    if args.no_drift:
-        model = copy.copy(model or jaxrm.DemandModel())
-        model.drift = False
-    return Advisor.of_history(
-        history,
-        prices=args.prices and [price for group in args.prices for price in group],
-        periods=args.periods,
-        model=model,
-        inference=args.inference and getattr(jaxrm, names.INFERENCES[args.inference])(),
-        elasticity=elasticity if args.elasticity_sd is None else (elasticity, args.elasticity_sd),
-        terms=terms.stated(args),
-    )
+
+def model(args: argparse.Namespace, prior: str) -> "jaxrm.DemandModel | None":
+    """None is the default."""
+    found = None if prior == "default" else names.model("", prior, {})
+    if args.drift or args.no_drift:
+        found = copy.copy(found or jaxrm.DemandModel())
+        found.drift = args.drift
+    return found
+
+
+def stated(args: argparse.Namespace) -> Keywords:
+    """The keywords that `Pricer` and `backtest` share."""
+    deviation = args.elasticity_sd
+    return {
+        "prices": args.prices and [price for group in args.prices for price in group],
+        "periods": args.periods,
+        "inference": args.inference and getattr(jaxrm, names.INFERENCES[args.inference])(),
+        "elasticity": args.elasticity if deviation is None else (args.elasticity, deviation),
+        "terms": terms.stated(args),
+        "horizon": args.horizon,
+    }
 
 
 def source_name(args: argparse.Namespace) -> str:
@@ -142,14 +158,8 @@ def source_name(args: argparse.Namespace) -> str:
 
 def finish(args: argparse.Namespace, content: Json, sections: Iterable[str]) -> None:
     """Print the answer, then its warnings, which a terminal thus shows last."""
-    notes = (
-        textwrap.fill(note, 100, initial_indent="- ", subsequent_indent="  ")
-        for note in content["notes"]
-    )
-    print(
-        to_json(content) if args.json else "\n\n".join([*sections, "\n".join(["Notes", *notes])]),
-        flush=True,
-    )
+    where = "What was read and assumed is in the notes of --report and --json."
+    print(to_json(content) if args.json else "\n\n".join([*sections, where]), flush=True)
     if args.file is None:
         print("jaxrm: no file was given, so this is the synthetic example", file=sys.stderr)
     for warning in content["warnings"]:
@@ -163,28 +173,28 @@ def run(args: argparse.Namespace) -> None:
 
     if len(dict(args.set)) < len(args.set):
         raise ValueError("--set names a covariate twice")
-    try:
-        finish(args, *_answer(args))
-    except SeveralProducts as several:
-        if len(several.values) > _MAX_PRODUCTS or args.report is not None:
-            raise
-        finish(args, *_answer_each(args, several.column, several.values))
+    with keywords.errors_as_flags(args):
+        try:
+            finish(args, *_answer(args))
+        except SeveralProducts as several:
+            if len(several.values) > _MAX_PRODUCTS or args.report is not None:
+                raise
+            finish(args, *_answer_each(args, several.column, several.values))
 
 
 def _answer(args: argparse.Namespace) -> tuple[Json, list[str]]:
     """For a program, and for a person."""
-    advisor = open_advisor(args, args.season)
+    history = read(args, args.season)
     from jaxrm._pricing import recommendation
     from jaxrm._pricing.question import Question
     from jaxrm._pricing.wording import money
 
+    pricer = jaxrm.Pricer(history, model(args, args.prior), **stated(args))
     given = {name: value for name, value in vars(args).items() if name in Question._fields}
     given.update(explore=not args.no_explore, covariates=dict(args.set))
-    answer = advisor.recommend(Question(**given))
+    answer = keywords.reworded(pricer.recommend(**given), args)
     if args.report is not None:
-        from jaxrm._pricing import report
-
-        writing.write_text(args.report, report.page(source_name(args), advisor.fit(), answer))
+        pricer.write_report(args.report, answer, source=source_name(args))
     facts = [f"  {name:<35}{value}" for name, value in recommendation.facts(answer).items()]
     sections = [
         "\n".join([recommendation.headline(answer), *facts]),
@@ -208,7 +218,8 @@ def _answer_each(
         try:
             products[value], shown = _answer(argparse.Namespace(**chosen))
         except ValueError as error:
-            failures.append(f"{quote(value)} was not priced: {error}")
+            why = keywords.as_flags(settings.explain(error), args)
+            failures.append(f"{quote(value)} was not priced: {why}")
         else:
             sections += [f"== {column} {quote(value)}", *shown]
     if not products:

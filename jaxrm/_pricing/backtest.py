@@ -1,33 +1,27 @@
 """Score a fit on seasons that it has not seen, beside simpler models."""
 
-import copy
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from jaxrm import likelihoods
 from jaxrm._core import checks
 from jaxrm._core.arrays import Numbers
 from jaxrm._core.problem import Problem
 from jaxrm._core.terms import Terms
 from jaxrm._core.untyped import Json, Keywords
-from jaxrm._files.cells import plural, quote
-from jaxrm._files.reader import read_sales
+from jaxrm._files.cells import Remarks, plural
 from jaxrm._files.tables import Source
 from jaxrm._inference.base import Inference
 from jaxrm._model.model import DemandModel
-from jaxrm._pricing import cautions, grid, scoring, simulated
-from jaxrm._pricing.advisor import Advisor
-from jaxrm._pricing.fit import SalesFit
-from jaxrm._pricing.ledger import Ledger, Seasons, covariate_table
-from jaxrm._pricing.question import checked_stock
+from jaxrm._pricing import cautions, grid, held_out, scoring, simulated, support
+from jaxrm._pricing.held_out import Models
+from jaxrm._pricing.opening import opened
+from jaxrm._pricing.question import checked_stock, situation
+from jaxrm._pricing.run import Run
 from jaxrm._pricing.wording import rounded
-
-_GAMMA_SHAPE, _GAMMA_RATE = 10, 1
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -36,7 +30,8 @@ class Backtest:
 
     Attributes:
         log_score: The mean log probability of a held-out row. Higher is better.
-        models: By model, the one tested first: `log_score`, `coverage_50`, `coverage_80`,
+        models: By model, the one tested first: `log_score`, its `difference` behind the best,
+            their standard errors `log_score_se` and `difference_se`, `coverage_50`, `coverage_80`,
             `coverage_95` and `elasticity`.
         simulation: By policy: `revenue`, `revenue_se` and `change` from the usual past prices.
             With terms, revenue is profit. None if there was no simulation.
@@ -44,7 +39,7 @@ class Backtest:
         elasticity: From all of the first file.
         train_rows: The rows fitted.
         test_rows: The rows scored.
-        warnings: What may make the figures wrong.
+        warnings: What the seller must act on.
         notes: What was inferred or assumed.
     """
 
@@ -65,7 +60,7 @@ class Backtest:
 
 def backtest(
     sales: Source,
-    model: DemandModel | None = None,
+    model: DemandModel | Mapping[str, DemandModel] | None = None,
     *,
     test: Source | None = None,
     simulation: bool = True,
@@ -77,6 +72,7 @@ def backtest(
     covariates: Sequence[str] = (),
     inference: Inference | None = None,
     terms: Terms | Mapping[str, Numbers | None] | None = None,
+    horizon: int | None = None,
     **reading: Any,
 ) -> Backtest:
     """Score a model on held-out seasons, and simulate the policies in a market fitted to the sales.
@@ -85,6 +81,7 @@ def backtest(
 
     Args:
         sales: A sales file, or a DataFrame.
+        model: Or several by name, which are all scored. The first is simulated.
         test: Other seasons to score. Default: every fourth season of `sales` is held out.
         simulation: False only scores, which is much quicker.
         stock: That of a simulated season, or `math.inf`. Default: the usual opening stock.
@@ -92,15 +89,22 @@ def backtest(
     """
     if isinstance(sales, Problem):
         raise ValueError("a backtest needs past sales, not a Problem")
-    seed = checks.whole_number("seed", seed, least=0, most=2**63 - 1)
+    several = dict(model) if isinstance(model, Mapping) else None
+    if several is not None:
+        for each in several.values() or [several]:
+            checks.instance("model", each, DemandModel, "a DemandModel, or several by name")
+        model = next(iter(several.values()))
     stated = {"model": model, "inference": inference, "elasticity": elasticity, "terms": terms}
-    advisor = Advisor.of_source(sales, prices, periods, covariates, reading, **stated)
+    run = Run(*opened(sales, prices, periods, covariates, reading, horizon=horizon, **stated))
     reading["covariates"] = covariates
-    return run(advisor, test=test, reading=reading, stock=stock, simulation=simulation, seed=seed)
+    return of_run(
+        run, several, test=test, reading=reading, stock=stock, simulation=simulation, seed=seed
+    )
 
 
-def run(
-    advisor: Advisor,
+def of_run(
+    run: Run,
+    several: Models | None,
     *,
     test: Source | None,
     reading: Keywords,
@@ -108,114 +112,39 @@ def run(
     simulation: bool,
     seed: int,
 ) -> Backtest:
-    history = advisor.ledger.history()
+    history, seed = run.ledger.start, checks.whole_number("seed", seed, least=0, most=2**63 - 1)
     if stock is None:
         usual = grid.usual_stock(history.rows, 1)
         sold = grid.fitting_problem(history.rows, history.periods).stock
-        stock = math.inf if history.season_length else int(usual if usual > 0 else sold)
-    sale = advisor.situation(None, 1, stock := checked_stock(stock, least=1), booked=0)
-    train, held_out, seasons, warnings = _split(advisor.ledger, test, reading)
-    models, trained = _score(advisor, train, held_out, seasons)
-    fit = advisor.fit()
-    elasticity = fit.elasticity()
-    warnings = [*history.warnings, *warnings, *cautions.about_fit(fit, history.rows, elasticity)]
-    if fit.posterior.converged and not trained.posterior.converged:
-        warnings.append("The fit without the held-out seasons failed to converge.")
-    warnings += [
-        f"Covariate {quote(name)} has values in held-out seasons alone; they count as average."
-        for name, known in trained.coding.columns.items()
-        if known is not None and not seasons.values[name].isin(known).all()
-    ]
-    sizes = (plural(each["season"].nunique(), "season") for each in (train, held_out))
-    notes = [*history.notes, *fit.coding.notes(), "Fitted on {} and scored on {}.".format(*sizes)]
-    notes, revenues = [*notes, cautions.NOT_RANDOMISED], None
+        is_unlimited = history.season_length or (math.isnan(usual) and "exposure" in history.rows)
+        stock = math.inf if is_unlimited else int(usual if usual > 0 else sold)
+    stock = checked_stock(stock, least=1)
+    sale = situation(run.ledger, run.settings, None, 1, stock, booked=0)
+    remarks = Remarks([*history.notes], [*history.warnings])
+    split = held_out.split(history, test, reading, remarks)
+    own = "default model" if run.settings.model is None else "your model"
+    models = held_out.scores(split, run.settings, several or {own: run.settings.model}, remarks)
+    cautions.check_fit(run.catch_up().state.belief.diagnostics)
+    elasticity, revenues = run.elasticity(), None
+    backed = support.supported(run, [], None, elasticity)
+    if backed.doubt is not None:
+        remarks.warnings.append(cautions.about_doubt(backed.doubt))
+    cautions.about_fit(run, elasticity, remarks)
+    remarks.notes += [*run.codebook.coding.notes(), cautions.NOT_RANDOMISED]
     if simulation:
-        revenues, left_out = simulated.revenues(fit, sale.problem, seed)
-        notes += [*sale.notes, *left_out, simulated.MEANING]
-    score, counts = float(models["log_score"].iloc[0]), (len(train), len(held_out))
+        revenues, left_out = simulated.revenues(run, sale.problem, backed, seed)
+        remarks.notes += [*sale.notes, *left_out, simulated.MEANING]
     return Backtest(
-        score, models, revenues, stock, elasticity.mean, *counts, tuple(warnings), tuple(notes)
+        float(models["log_score"].iloc[0]),
+        models,
+        revenues,
+        stock,
+        elasticity.mean,
+        len(split.train),
+        len(split.test),
+        tuple(remarks.warnings),
+        tuple(remarks.notes),
     )
-
-
-def hold_out(rows: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Seasons whose numbers divide by four or, where that is far from a quarter, every fourth."""
-    season, names = pd.factorize(rows["season"])
-    if len(names) < 2:
-        raise ValueError("a backtest needs two seasons or more, or a second file given with --test")
-    held = np.array([name.isdecimal() and int(name[-2:]) % 4 == 0 for name in names])
-    if not 0.15 <= held.mean() <= 0.35:
-        held = np.arange(len(names)) % 4 == min(3, len(names) - 1)
-    return rows[~held[season]], rows[held[season]]
-
-
-def _split(
-    ledger: Ledger, source: Source | None, reading: Keywords
-) -> tuple[pd.DataFrame, pd.DataFrame, Seasons, list[str]]:
-    """The rows to fit, the rows to score, the seasons of both, and warnings about the second."""
-    history, first = ledger.history(), ledger.seasons()
-    if source is None:
-        return *hold_out(history.rows), first, []
-    try:
-        test = read_sales(source, axis=history.axis, **reading)
-        rows, second = test.rows, Ledger(test).seasons()
-        names = second.names
-        if set(names) & set(first.names):  # test seasons are new ones, so their names must differ
-            rows, names = rows.assign(season=rows["season"] + "\n"), [f"{n}\n" for n in names]
-        columns = {name: [*each, *second.values[name]] for name, each in first.values.items()}
-        values = covariate_table(columns, first.names + names)
-    except ValueError as error:
-        where = "" if isinstance(source, pd.DataFrame) else f" {source}"
-        raise ValueError(f"in the test file{where}: {error}") from None
-    warnings = [f"In the test file: {each}" for each in test.warnings]
-    if len(history.rows.merge(test.rows)) > len(rows) / 2:
-        warnings.append(
-            "Most rows of the test file are in the first file too, so they are not held out."
-        )
-    dates = first.dates and [*first.dates, *(second.dates or [None] * len(names))]
-    return history.rows, rows, Seasons(values, dates).in_time_order(), warnings
-
-
-def _score(
-    advisor: Advisor, train: pd.DataFrame, test: pd.DataFrame, seasons: Seasons
-) -> tuple[pd.DataFrame, SalesFit]:
-    settings, axis = advisor.settings, advisor.ledger.history().axis
-    problem, pooled = grid.fitting_problem(train, axis.periods), copy.copy(settings.model)
-    pooled = pooled or DemandModel()
-    pooled.level = pooled.drift = False
-    choices = {
-        "default model" if settings.model is None else "your model": settings,
-        "without season levels": settings._replace(model=pooled),
-    }
-    fits = {name: SalesFit(train, seasons, axis, problem, each) for name, each in choices.items()}
-    found = {
-        name: scoring.predict(fit, test, held_out=True).summary(test)
-        | {"elasticity": fit.elasticity().mean}
-        for name, fit in fits.items()
-    }
-    rate = max(train["sales"].sum(), 0.5) / len(train)
-    one_rate = scoring.Prediction(likelihoods.poisson(), np.log(rate), 0, {})
-    found["one Poisson rate"] = one_rate.summary(test)
-    found["Gamma(10, 1) per cell"] = _gamma_per_cell(train, test, problem).summary(test)
-    table = pd.DataFrame.from_dict(found, orient="index").rename_axis("model")
-    return table, next(iter(fits.values()))
-
-
-def _gamma_per_cell(
-    train: pd.DataFrame, test: pd.DataFrame, problem: Problem
-) -> scoring.Prediction:
-    """The paper's prior. A row counts toward the nearest price of the grid."""
-    edges = np.sqrt(problem.prices[1:] * problem.prices[:-1])
-    seen, asked = (
-        (rows["period"].to_numpy() - 1) * len(problem.prices)
-        + np.searchsorted(edges, rows["price"])
-        for rows in (train, test)
-    )
-    cells = problem.periods * len(problem.prices)
-    shape = _GAMMA_SHAPE + np.bincount(seen, train["sales"], cells)[asked]
-    rate = _GAMMA_RATE + np.bincount(seen, minlength=cells)[asked]
-    predictive = likelihoods.negative_binomial(1.0)
-    return scoring.Prediction(predictive, np.log(shape / rate), 0, {"dispersion": shape})
 
 
 def as_dict(found: Backtest) -> Json:
@@ -232,6 +161,9 @@ def tables(found: Backtest) -> dict[str, pd.DataFrame]:
     """For a person, by title."""
     scores, revenues = found.models, found.simulation
     shown = {"log score": scores["log_score"].map("{:.4f}".format)}
+    shown["behind the best"] = (
+        scores["difference"].map("{:.4f}".format) + scores["difference_se"].map(" ± {:.4f}".format)
+    ).where(scores["difference"] > 0, "")
     for share in scoring.INTERVALS:
         covered = scores[f"coverage_{100 * share:.0f}"]
         shown[f"in {share:.0%} interval"] = covered.map("{:.1%}".format)

@@ -1,15 +1,18 @@
-"""What an analyst should know before trusting a fit or a price."""
+"""What a seller must act on (warnings), and what only explains an answer (notes)."""
 
 import datetime
 from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float
 
 from jaxrm._files.cells import Remarks, listing, plural, quote
-from jaxrm._pricing.fit import SalesFit
-from jaxrm._pricing.grid import Prices, strays
+from jaxrm._inference.base import Diagnostics
+from jaxrm._pricing import grid, support
+from jaxrm._pricing.grid import Prices
 from jaxrm._pricing.ledger import Values
+from jaxrm._pricing.run import Run
 from jaxrm._pricing.settings import Estimate
 from jaxrm._pricing.wording import money, shown
 
@@ -17,97 +20,91 @@ NOT_RANDOMISED = (
     "Past prices that were not randomised can bias the price effect. The level per season corrects "
     "for popular seasons being priced higher, but not for other reasons behind a price."
 )
-FIT_FAILED = "The fit failed to converge. Do not rely on this answer."
 
 _FEW_SEASONS, _FEW_ROWS, _FEW_SALES = 5, 100, 100
 _RARE_SHARE, _RARE_ROWS = 0.02, 3
-_STRAY_SALES = 50  # times what nearly all other rows sold
 _CAPPED_SHARE = 0.9
-_NOTABLE_LEVEL, _LARGE_LEVEL = 0.05, 0.1  # in log demand
-_SAME_PRICE = 0.05  # in log price
+_NOTABLE_LEVEL = 0.05  # in log demand
+_NOTABLE_GAP = 0.5  # between two elasticities; or a third of the season's, if that is more
 
 
-def about_fit(fit: SalesFit, rows: pd.DataFrame, elasticity: Estimate) -> list[str]:
-    found, posterior = [], fit.posterior
-    if not posterior.converged:
-        found.append(FIT_FAILED)
-    elif advice := posterior.diagnostics.advice():
-        found.append(f"The fit had trouble: {advice}.")
+def check_fit(diagnostics: Diagnostics, what: str = "the fit") -> None:
+    if diagnostics.unconverged or diagnostics.nonfinite_draws:
+        raise ValueError(
+            f"{what} failed, so there is no price: {diagnostics.advice()}. Check the sales and the "
+            "prior, or try inference=jaxrm.NUTS()"
+        )
+
+
+def about_fit(run: Run, elasticity: Estimate, remarks: Remarks) -> None:
+    rows, posterior, stated = run.ledger.history().rows, run.posterior, run.settings.elasticity
+    warn, note = remarks.warnings.append, remarks.notes.append
+    if advice := run.state.belief.diagnostics.advice():
+        warn(f"The fit had trouble: {advice}.")
     if posterior.doubt:
-        found.append(
-            f"The fit may have failed on this prior: {posterior.doubt}. Try --inference nuts (in "
-            "Python, inference=jaxrm.NUTS())."
-        )
-    if fit.stated is not None and fit.conflict is not None:
-        found.append(
-            f"The stated elasticity of {fit.stated.mean:g} conflicts with the sales, which give "
-            "{:.2f} (90% interval {:.2f} to {:.2f}). ".format(
-                fit.conflict.mean, *fit.conflict.interval()
-            )
-            + "The stated one is used."
+        warn(f"The fit may fail on this prior: {posterior.doubt}. Try inference=jaxrm.NUTS().")
+    if stated is not None and (alone := run.conflict()) is not None:
+        warn(
+            f"The stated elasticity of {stated.mean:g} conflicts with the sales, which give "
+            "{:.2f} (90% interval {:.2f} to {:.2f}). ".format(alone.mean, *alone.interval())
+            + ("The two are weighed." if elasticity.deviation else "The stated one is used.")
             + " Past prices that followed demand make the sales' too weak."
-            * (fit.conflict.mean > fit.stated.mean)
+            * (alone.mean > stated.mean)
         )
-    found += [
-        f"Covariate {quote(name)} changes nothing, since the prior does not name it."
-        for name in fit.coding.unused
-    ]
+    for name in run.codebook.coding.unused:
+        warn(f"Covariate {quote(name)} changes nothing, since the prior does not name it.")
+    if run.ledger.problem is None:
+        remarks.warnings += stray_values(rows)
     seasons, sold = rows["season"].nunique(), int(rows["sales"].sum())
-    if seasons < _FEW_SEASONS or len(rows) < _FEW_ROWS or sold < _FEW_SALES:
-        found.append(
+    offers = rows["exposure"].sum() if "exposure" in rows else 0
+    if seasons < _FEW_SEASONS or max(len(rows), offers) < _FEW_ROWS or sold < _FEW_SALES:
+        warn(
             f"There is too little data for a firm answer: {plural(seasons, 'season')}, "
-            f"{plural(len(rows), 'row')} and {plural(sold, 'unit')} sold. The prior fills in."
+            f"{plural(len(rows), 'row')} and {plural(sold, 'unit')} sold. The prior fills in, so "
+            "set floor= and ceiling=, or state elasticity=."
         )
-    source = (
-        "It comes from your stated belief."
-        if fit.stated
-        else "State a belief with --elasticity (in Python, elasticity=), or try other prices."
-    )
-    if rows["price"].nunique() == 1:
-        found.append(
-            f"The price never varied from {money(rows['price'].iloc[0])}, so the sales say nothing "
-            f"of the price effect. {source}"
-        )
-    elif seasons > 1 and rows.groupby("period")["price"].nunique().max() == 1:
-        found.append(
-            "The price never varied between seasons in any period, so the sales cannot tell the "
-            f"price effect from the time of the season. {source}"
-        )
-    low, high = elasticity.interval()
-    if high > -1:
-        span = f"90% interval {low:.2f} to {high:.2f}" if low < high else f"{high:g} was stated"
-        found.append(
-            f"The elasticity {'is' if low > -1 else 'may be'} weaker than -1 ({span}). Revenue "
-            "then rises with price, which pushes the plan toward the top price. Test a rise first."
-        )
+    if stated is not None and rows["price"].nunique() == 1:
+        note("The price never varied, so its effect comes from the stated elasticity alone.")
     if len(rows) and rows["sold_out"].mean() > 0.5:
-        found.append("Most rows are sell-outs, which give only a lower bound on demand.")
-    return found + stray_values(rows)
+        note("Most rows are sell-outs, which give only a lower bound on demand.")
+    if (usual := run.codebook.exposure) is not None:
+        note(f"Sales are expected for the usual exposure, {usual.mean():,.4g} a period on average.")
 
 
-def about_level(multiple: float, has_rows: bool, dated: bool, drifts: bool) -> Remarks:
+def stray_values(rows: pd.DataFrame) -> list[str]:
+    odd = {"price": grid.stray_prices(rows), "sales": grid.stray_sales(rows)}
+    return [
+        f"Check the {column} of {money(row[column])} in season {quote(row['season'])}, period "
+        f"{row['period']}. It is far from nearly all others, so the fit leaves out that row"
+        + (f" and {which.sum() - 1:,} like it." if which.sum() > 1 else ".")
+        for column, which in odd.items()
+        for row in rows[which].head(1).to_dict("records")
+    ]
+
+
+def about_doubt(doubt: str) -> str:
+    return (
+        f"The sales cannot tell the effect of price: {doubt}. So the price stays near the usual "
+        "one. State elasticity=, or vary prices at random; exploring does, if the ladder has "
+        f"others within {support.NEAR_WHILE_EXPLORING:.0%}."
+    )
+
+
+def about_level(run: Run, multiple: float, is_new: bool, remarks: Remarks) -> None:
     """`multiple` is the season's demand against a typical past season's."""
-    found, size = Remarks(), abs(np.log(multiple))
     gap = f"{abs(multiple - 1):.0%} {'above' if multiple > 1 else 'below'} a typical season's"
-    if size < _NOTABLE_LEVEL:
-        return found
-    if has_rows:
-        found.notes.append(f"This season's demand is estimated at {gap}.")
-    elif not drifts:  # past levels then made up for the prior, and a new season's starts from 0
-        found.warnings.append(
+    if abs(np.log(multiple)) < _NOTABLE_LEVEL:
+        return
+    if not is_new:
+        remarks.notes.append(f"This season's demand is estimated at {gap}.")
+    elif run.codebook.model.drift:
+        like = "seasons nearest in time" if run.codebook.seasons.dates else "last seasons"
+        remarks.notes.append(f"Demand drifts, and is taken to stand at {gap}, as in the {like}.")
+    elif not run.codebook.model.is_default:  # past levels made up for it, and a new one is 0
+        remarks.warnings.append(
             f"The prior conflicts with the sales, and puts a new season's demand at {gap}. Widen "
-            "it, move its centre, or give the model drift=True."
+            "it, or move its centre."
         )
-    elif dated or size < _LARGE_LEVEL:
-        like = "seasons nearest in time" if dated else "last seasons, in the order of their names"
-        found.notes.append(f"Demand drifts, and is taken to stand at {gap}, as in the {like}.")
-    else:
-        found.warnings.append(
-            f"Demand is taken to have drifted to {gap}, because the seasons whose names come last "
-            "stand there. If names are not in the order of time, pass --no-drift (in Python, "
-            "model=jaxrm.DemandModel(drift=False))."
-        )
-    return found
 
 
 def about_changed_covariates(recorded: Values, given: Values) -> list[str]:
@@ -120,17 +117,10 @@ def about_changed_covariates(recorded: Values, given: Values) -> list[str]:
     ]
 
 
-def about_capped_sales(sales: Prices, demand: Prices) -> list[str]:
-    """Both are this period's means at each price."""
-    if not (sales < _CAPPED_SHARE * demand).any():
-        return []
-    return ["The stock limits the table's sales, so they fall with price less than demand does."]
-
-
 def about_own_elasticity(
     own: float, overall: float, covariates: Collection[str], date: datetime.date | None
 ) -> list[str]:
-    """`covariates` are those that the model was given for this season."""
+    """`covariates` are those that are known of this season."""
     if f"{own:.2f}" == f"{overall:.2f}":
         return []
     from_date = {"weekday": f"weekday ({date:%A})", "time_of_year": "time of year"} if date else {}
@@ -141,73 +131,86 @@ def about_own_elasticity(
     ]
 
 
-def stray_values(rows: pd.DataFrame) -> list[str]:
-    usual_most = rows["sales"].quantile(0.98, "lower") + 1
-    odd = {"price": strays(rows["price"]), "sales": rows["sales"] > _STRAY_SALES * usual_most}
-    return [
-        f"Check the {column} of {money(row[column])} in season {quote(row['season'])}, period "
-        f"{row['period']}: it is far from nearly all others, and may distort the fit."
-        for column, which in odd.items()
-        for row in rows[which].head(1).to_dict("records")
-    ]
-
-
-def about_price(
-    rows: pd.DataFrame, near: pd.Series, ladder: Prices, allowed: np.ndarray, price: float | None
-) -> list[str]:
-    """`near` holds the past prices near this period."""
-    if price is None:
-        return ["No allowed price is worth more than keeping the stock for later, so close."]
+def about_table(sales: Prices, demand: Prices, slope: float, elasticity: float) -> list[str]:
+    """`sales` and `demand` are this period's means by price, and `slope` is their elasticity."""
     found = []
-    for end, side, pick in (("top", "higher", np.max), ("bottom", "lower", np.min)):
-        if price == pick(ladder) and len(ladder) > 1:
-            found.append(
-                f"The price is at the {end} end of the ladder; a {side} one might earn more."
-            )
-        elif price == pick(ladder[allowed]) and price != pick(ladder):
-            found.append(f"The guardrails allow no {side} price; one might earn more.")
-    if rows.empty:
-        return found
-    low, high = rows["price"].min(), rows["price"].max()
-    offered = int(times_offered(near, np.array([price]))[0])
-    if not low <= price <= high:
+    if (sales < _CAPPED_SHARE * demand).any():
+        found.append("The stock limits the table's sales, so they fall less than demand does.")
+    if abs(slope - elasticity) > max(_NOTABLE_GAP, abs(elasticity) / 3):
         found.append(
-            f"The price {money(price)} was never offered: past prices run from {money(low)} to "
-            f"{money(high)}, so its demand is extrapolated."
-        )
-    elif offered < max(_RARE_ROWS, _RARE_SHARE * len(near)):
-        found.append(
-            f"Prices close to {money(price)} were rarely offered near this period ({offered:,} of "
-            f"{plural(len(near), 'row')}), so their demand rests on the model."
+            f"Across the ladder in this period the elasticity is {slope:.2f}, and the table and "
+            f"the price follow that. The season's {elasticity:.2f} is an average over past rows."
         )
     return found
 
 
-def about_plan(plan: pd.DataFrame, ladder: Prices, offered: np.ndarray, rows: int) -> list[str]:
-    """`offered` counts the past rows at each price of the ladder."""
-    least = max(_RARE_ROWS, rows * min(_RARE_SHARE, 1 / (3 * len(ladder))))
-    rare = np.isin(ladder, plan.to_numpy()) & (offered < least)
-    if rows < _FEW_ROWS or not rare.any():
+def about_ends(
+    ladder: Prices,
+    allowed: Bool[np.ndarray, " K"],
+    price: float,
+    elasticity: Estimate,
+    remarks: Remarks,
+) -> None:
+    """`allowed` is what the guardrails allow now."""
+    low, high = elasticity.interval()
+    if high > -1:
+        span = f"90% interval {low:.2f} to {high:.2f}" if low < high else f"{high:g} was stated"
+        is_high = price >= np.median(ladder)
+        (remarks.warnings if is_high else remarks.notes).append(
+            f"The elasticity {'is' if low > -1 else 'may be'} weaker than -1 ({span}). Revenue "
+            "then rises with price, which pushes the plan toward the top price. Test a rise first."
+        )
+    for end, side, pick in (("top", "higher", np.max), ("bottom", "lower", np.min)):
+        if price == pick(ladder) and len(ladder) > 1:
+            remarks.warnings.append(
+                f"The price is at the {end} end of the ladder. A {side} one might earn more; to "
+                "try it, give prices=."
+            )
+        elif price == pick(ladder[allowed]) and price != pick(ladder):
+            remarks.notes.append(f"The guardrails allow no {side} price; one might earn more.")
+
+
+def about_evidence(
+    rows: pd.DataFrame, kinds: list[support.Kind], near: pd.Series, price: float
+) -> list[str]:
+    """`near` holds the past prices near this period."""
+    for kind in (support.Kind("", rows), *kinds) if len(rows) else ():
+        if not kind.has_seen(np.array([price])).all():
+            where = kind.label and f" in seasons with {kind.label}"
+            return [
+                f"The price {money(price)} was never offered{where}: past prices run from "
+                f"{kind.span()}, so its demand is extrapolated."
+            ]
+    offered = int(support.times_offered(near, np.array([price]))[0])
+    if rows.empty or offered >= max(_RARE_ROWS, _RARE_SHARE * len(near)):
         return []
-    pairs = sorted(zip(ladder[rare], offered[rare], strict=True))
-    shown = listing((f"{money(price)} (in {count:,})" for price, count in pairs), 5)
     return [
-        f"The plan uses prices that were hardly ever offered in the {rows:,} past rows: {shown}. "
-        "Their demand rests on the model. --floor and --ceiling keep them out."
+        f"Prices close to {money(price)} were rarely offered near this period ({offered:,} of "
+        f"{plural(len(near), 'row')}), so treat it as an experiment."
     ]
 
 
-def times_offered(past: pd.Series, prices: Prices) -> np.ndarray:
-    """How many past prices are close to each of these."""
-    ordered, gap = np.sort(past.to_numpy(float)), np.exp(_SAME_PRICE)
-    return np.searchsorted(ordered, prices * gap, "right") - np.searchsorted(ordered, prices / gap)
+def about_rises(
+    rising: Bool[np.ndarray, " K"], barred: Float[np.ndarray, " B"], offer: int, remarks: Remarks
+) -> None:
+    """`rising` is for this period. `barred` are the prices that a rise on few rows ruled out."""
+    if len(barred):
+        remarks.notes.append(
+            f"Fitted demand rises with price at {listing(map(money, barred), 5)}, on very few "
+            "rows. That is taken for noise, and the plan avoids it."
+        )
+    if rising[offer]:
+        remarks.warnings.append(
+            "Fitted demand is higher at this price than at a lower one. That is usually noise, or "
+            "past prices that followed demand, so test it before you trust it."
+        )
 
 
-def prices_near(rows: pd.DataFrame, period: int, periods: int) -> pd.Series:
-    """The past prices within a twentieth of a season of this period."""
-    return rows["price"][(rows["period"] - period).abs() <= periods // 20]
-
-
-def usual(prices: pd.Series) -> float | None:
-    """A median that was really offered."""
-    return float(prices.quantile(0.5, interpolation="lower")) if len(prices) else None
+def about_plan(plan: pd.DataFrame, ladder: Prices, past: pd.Series) -> list[str]:
+    used = np.isin(ladder, plan.to_numpy()) & support.rare(past, ladder)
+    if len(past) < _FEW_ROWS or not used.any():
+        return []
+    return [
+        f"The plan uses prices that were hardly ever offered in the {len(past):,} past rows: "
+        f"{listing(map(money, np.sort(ladder[used])), 5)}. Their demand rests on the model."
+    ]

@@ -41,6 +41,15 @@ def from_dates(dates: Dates) -> Covariates:
     return {"weekday": weekday, "time_of_year": waves}
 
 
+def date_features(dates: Sequence[datetime.date]) -> tuple[str, ...]:
+    """Those of `from_dates` that can matter. A month is dated by its first day, on any weekday."""
+    varies = {
+        "weekday": len({date.weekday() for date in dates}) > 1 and any(d.day > 1 for d in dates),
+        "time_of_year": (max(dates) - min(dates)).days >= _LEAST_DAYS,
+    }
+    return tuple(name for name in varies if varies[name])
+
+
 class Coding(NamedTuple):
     """Which covariates there are.
 
@@ -65,11 +74,7 @@ class Coding(NamedTuple):
             {name: _categories(each, default_prior) for name, each in seasons.values.items()}
         )
         if known := [date for date in seasons.dates or () if date]:
-            varies = {
-                "weekday": len({date.weekday() for date in known}) > 1,
-                "time_of_year": (max(known) - min(known)).days >= _LEAST_DAYS,
-            }
-            wanted = (name for name in varies if varies[name] or not default_prior)
+            wanted = date_features(known) if default_prior else ("weekday", "time_of_year")
             coding = coding._replace(dated=tuple(n for n in wanted if n not in coding.columns))
         weekdays = coding._weekdays(coding.encode(seasons))
         if default_prior and weekdays is not None and axis.days_per_period == 1:
@@ -117,8 +122,19 @@ class Coding(NamedTuple):
         return [
             name
             for name, value in values.items()
-            if (categories := self.columns[name]) is not None and value not in categories
+            if (isinstance(value, str) or self.columns[name] is not None)
+            and value not in (self.columns[name] or ())
         ]
+
+    def far_values(self, values: Values, past: pd.DataFrame) -> list[str]:
+        """The covariates whose number lies well beyond all past ones."""
+        found = []
+        for name, value in values.items():
+            if self.columns[name] is None and not isinstance(value, str):
+                low, high = past[name].min(), past[name].max()
+                if not low - (high - low) / 4 <= value <= high + (high - low) / 4:
+                    found.append(name)
+        return found
 
     def warnings(self, values: Values, past: pd.DataFrame) -> list[str]:
         """About the covariates of the season being priced."""
@@ -129,15 +145,20 @@ class Coding(NamedTuple):
             if name not in values:
                 found.append(
                     f"Covariate {quote(name)} is not set, so the answer is for its past average. "
-                    f"Give it with --set {name}=VALUE (in Python, covariates=)."
+                    "Give it with covariates=."
                 )
             elif categories is not None and values[name] not in categories:
                 found.append(
                     f"Covariate {quote(name)} has never been {shown(values[name])}, so the answer "
                     f"averages over its past values: {listing(map(shown, categories), 12)}."
                 )
-            elif categories is None and len(past) and not isinstance(values[name], str):
-                found += _beyond(name, float(values[name]), past[name])
+            elif len(past) and self.far_values({name: values[name]}, past):
+                low, high = past[name].min(), past[name].max()
+                span = f"always been {low:g}" if low == high else f"run from {low:g} to {high:g}"
+                found.append(
+                    f"Covariate {quote(name)} has {span}, so its effect at {shown(values[name])} "
+                    "is a guess."
+                )
         return found
 
     def notes(self, *, undated: bool = False) -> list[str]:
@@ -155,7 +176,7 @@ class Coding(NamedTuple):
         if self.dated and undated:
             found.append(
                 f"No date is known for this season, so the answer averages over {words}. Name the "
-                "season by its date with --season (in Python, season=)."
+                "season by its date with season=."
             )
         return found
 
@@ -216,12 +237,3 @@ def _encoded(column: pd.Series, categories: tuple[float | str, ...] | None) -> n
     count = len(categories)
     codes = pd.Index(categories).get_indexer(column.astype(object))
     return np.vstack([np.eye(count), np.full(count, 1 / count)])[codes]
-
-
-def _beyond(name: str, value: float, past: pd.Series) -> list[str]:
-    low, high = past.min(), past.max()
-    margin = (high - low) / 4
-    if low - margin <= value <= high + margin:
-        return []
-    span = f"has always been {low:g}" if low == high else f"has run from {low:g} to {high:g}"
-    return [f"Covariate {quote(name)} {span}, so its effect at {value:g} is a guess."]

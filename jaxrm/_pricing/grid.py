@@ -13,6 +13,8 @@ MOST_EXACT_PRICES = 24  # up to here, the past prices themselves make the grid a
 _KNOTS, _RUNGS = 12, 15
 _LEAST_GAP = 1.025  # nearer knots would let noise pass for a steep slope
 _STRAY = 5  # times above or below nearly all other prices
+_STRAY_SALES = 50  # times what nearly all other rows sold
+_ENOUGH = 20  # rows, to tell what is usual
 _LEAST_SPAN = 2.5  # priors scale to the grid, and a narrow one would imply a huge elasticity
 _STOCK_RATIO = 4  # an opening stock further than this from the sales says nothing of demand
 
@@ -53,15 +55,32 @@ def _spaced(prices: Prices) -> Prices:
     return np.array(kept)
 
 
-def strays(prices: pd.Series) -> pd.Series:
-    """Which prices are so far from the rest that they may be slips of the keyboard."""
-    low, high = prices.quantile(0.02, "higher"), prices.quantile(0.98, "lower")
-    return (len(prices) >= 20) & ~prices.between(low / _STRAY, high * _STRAY)
+def strays(rows: pd.DataFrame) -> pd.Series:
+    """Which rows hold a number so far from the rest that it may be a slip of the keyboard."""
+    return stray_prices(rows) | stray_sales(rows)
+
+
+def stray_prices(rows: pd.DataFrame) -> pd.Series:
+    low, high = rows["price"].quantile(0.02, "higher"), rows["price"].quantile(0.98, "lower")
+    return (len(rows) >= _ENOUGH) & ~rows["price"].between(low / _STRAY, high * _STRAY)
+
+
+def stray_sales(rows: pd.DataFrame) -> pd.Series:
+    """A period or a season in which much is always sold is no slip, and nor is a large exposure."""
+    sales = rows["sales"].astype(float)
+    usual = pd.Series(sales.quantile(0.98, "lower") + 1, rows.index)
+    for factor in ("period", "season"):
+        groups = sales.groupby(rows[factor], observed=True)
+        others = (groups.transform("sum") - sales) / (groups.transform("size") - 1).clip(lower=1)
+        usual = np.maximum(usual, others)
+    if "exposure" in rows:
+        usual *= (rows["exposure"] / rows["exposure"].median()).clip(lower=1)
+    return (len(rows) >= _ENOUGH) & (sales > _STRAY_SALES * usual)
 
 
 def past_ladder(rows: pd.DataFrame) -> Prices:
     """The past prices or, if they are many, round ones across all but their extremes."""
-    rows = rows[~strays(rows["price"])]
+    rows = rows[~stray_prices(rows)]
     distinct = np.unique(rows["price"])
     if len(distinct) <= MOST_EXACT_PRICES:
         return distinct
@@ -76,12 +95,15 @@ def past_ladder(rows: pd.DataFrame) -> Prices:
 
 
 def usage(problem: Problem, rows: pd.DataFrame) -> Float[np.ndarray, "T K"]:
-    """The rows in each cell. A row between two prices is shared between them."""
+    """The rows in each cell, by their exposure. One between two prices is shared between them."""
+    weight = (
+        rows["exposure"].fillna(rows["exposure"].mean()).to_numpy() if "exposure" in rows else 1
+    )
     knots = np.log(problem.prices)
     place = np.interp(np.log(rows["price"].to_numpy(float)), knots, np.arange(len(knots)))
     period, counts = rows["period"].to_numpy(int) - 1, np.zeros(problem.shape)
-    np.add.at(counts, (period, np.floor(place).astype(int)), 1 - place % 1)
-    np.add.at(counts, (period, np.ceil(place).astype(int)), place % 1)
+    np.add.at(counts, (period, np.floor(place).astype(int)), weight * (1 - place % 1))
+    np.add.at(counts, (period, np.ceil(place).astype(int)), weight * (place % 1))
     return counts
 
 

@@ -52,6 +52,13 @@ class _Case(NamedTuple):
     last_price: Float[Array, ""]
 
 
+def sized(planner: DynamicProgramme, problem: Problem, booking_limit: int) -> DynamicProgramme:
+    """Ready for that many units, in one of a few sizes."""
+    sizes = _FEW_UNITS, planner.exact_units, 2 * MAX_STOCK
+    largest = np.asarray(min(size for size in sizes if size >= booking_limit))
+    return cast(DynamicProgramme, planner.for_setting(Setting(problem, True, 1, largest, 0)))
+
+
 def plan_many(
     planner: DynamicProgramme,
     forecasts: Forecasts,
@@ -107,17 +114,14 @@ def plan_many(
         each(last_price, np.float32),
     )
     limit = int(np.max(cases.capacity + (0 if terms is None else terms.overbook)))
-    exact = planner.exact_units
-    largest = min(size for size in (_FEW_UNITS, exact, 2 * MAX_STOCK) if size >= limit)
     blank = Problem(prices=np.ones(offers), periods=periods, stock=1)
-    setting = Setting(blank, True, 1, np.asarray(largest), 0)
-    sized = cast(DynamicProgramme, planner.for_setting(setting))
+    planner, exact = sized(planner, blank, limit), planner.exact_units
     batch = int(np.clip(_BATCH_VALUES // (periods * max(offers, exact)), 1, _BATCH))
     parts = []
     for first in range(0, count, batch):
         padded, used = np.arange(first, first + batch).clip(0, count - 1), min(batch, count - first)
         some = jax.tree.map(lambda leaf, rows=padded: leaf[rows], cases)
-        plans = _plan_batch(sized, blank, forecasts.likelihood, some, np.int32(used))
+        plans = _plan_batch(planner, blank, forecasts.likelihood, some, np.int32(used))
         parts.append([np.asarray(table)[:used] for table in plans])
     plans = Plans(*map(np.concatenate, zip(*parts, strict=True)))
     if not (np.isfinite(plans.value).all() and np.isfinite(forecasts.mean).all()):

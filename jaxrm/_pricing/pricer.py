@@ -3,24 +3,25 @@
 import os
 import threading
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import jaxrm
-from jaxrm._core import writing
+from jaxrm._core import checks, writing
 from jaxrm._core.arrays import Numbers
 from jaxrm._core.problem import Problem
 from jaxrm._core.terms import Terms
 from jaxrm._core.untyped import Keywords
 from jaxrm._files.cells import plural
-from jaxrm._files.tables import Source
 from jaxrm._inference.base import Inference
 from jaxrm._model.model import DemandModel
 from jaxrm._pricing import saved
-from jaxrm._pricing.advisor import Advisor
+from jaxrm._pricing.answer import answer
 from jaxrm._pricing.calendar.job import calendar
+from jaxrm._pricing.ledger import Ledger, Row
+from jaxrm._pricing.opening import Sales, opened
 from jaxrm._pricing.question import Question
 from jaxrm._pricing.recommendation import Recommendation
+from jaxrm._pricing.run import Run
 from jaxrm._pricing.settings import Settings
 from jaxrm._pricing.wording import money
 
@@ -44,21 +45,21 @@ class _OnTheClass(staticmethod):
 class Pricer:
     """Prices for one product from its past sales, in any number of open seasons.
 
-    Its policy is `ts_dp(redraw="period")`, as in a simulation. Threads may share one, and it
-    pickles.
+    It runs `ts_dp(redraw="period")`, as a simulation would. Threads may share one, and it pickles.
 
     Args:
         sales: A sales file, or a DataFrame. To start with no sales, a `Problem`.
         model: A `DemandModel`. It gains a demand level per season unless it has `level=False`.
-            Default: the default model, with level and drift.
+            Default: the default model, which also drifts if seasons are dates.
         prices: The ladder to choose from, at most 200 prices. Default: from the past prices.
         periods: A season's length, if it is longer than the file's last period.
         elasticity: A number such as -1.5, which is obeyed. With a standard deviation, as in
             (-1.5, 0.4), the sales may refine it. Either way a conflict with them is reported.
         covariates: The columns that describe a season in advance. Text is a set of categories.
-        inference: `Laplace()`, the default, `NUTS()` or `SVI()`.
+        inference: `Laplace()`, the default, `NUTS()`, `SVI()` or your own.
         terms: A `Terms`, or a dict of its arguments. Cancellation is learnt from stock that came
             back, unless it is stated; only a dict can state that it is 0.
+        horizon: The number of seasons still to come, which sets how much it explores. Default: 100.
         **reading: How to read the file: `columns`, `where`, `decimal`, `missing_rows` and the
             other options in the manual's page on sales files.
     """
@@ -67,7 +68,7 @@ class Pricer:
 
     def __init__(
         self,
-        sales: Source | Problem,
+        sales: Sales | Problem,
         model: DemandModel | None = None,
         *,
         prices: Numbers | None = None,
@@ -76,24 +77,23 @@ class Pricer:
         covariates: Sequence[str] = (),
         inference: Inference | None = None,
         terms: Terms | Mapping[str, Numbers | None] | None = None,
+        horizon: int | None = None,
         **reading: Any,
     ) -> None:
         stated = {"model": model, "inference": inference, "elasticity": elasticity, "terms": terms}
-        self._start(Advisor.of_source(sales, prices, periods, covariates, reading, **stated))
-
-    def _start(self, advisor: Advisor) -> None:
-        self._advisor, self._lock = advisor, threading.Lock()
-        self._paths: set[Path] = set()  # that it was loaded from or saved to
+        self.__setstate__(
+            opened(sales, prices, periods, covariates, reading, horizon=horizon, **stated)
+        )
 
     @property
     def prices(self) -> tuple[float, ...]:
         """The ladder."""
-        return tuple(self._advisor.settings.ladder.tolist())
+        return tuple(self._run.settings.ladder.tolist())
 
     @property
     def periods(self) -> int:
         """The number of periods in a season."""
-        return self._advisor.ledger.periods
+        return self._run.ledger.periods
 
     def recommend(
         self,
@@ -125,6 +125,7 @@ class Pricer:
             floor: The lowest price allowed.
             ceiling: The highest price allowed.
             last_price: The price from which `max_step` and the terms' price rules count.
+                Default: the season's last.
             max_step: The largest change in this period: an amount, or a share such as "10%".
             covariates: This season's, such as {"event": 1}. Default: those recorded for it, or
                 else the past average, with a warning.
@@ -134,7 +135,7 @@ class Pricer:
         situation = period, stock, season, days_to_go, covariates, booked
         question = Question(*situation, explore, seed, floor, ceiling, last_price, max_step)
         with self._lock:
-            return self._advisor.recommend(question)
+            return answer(self._run, question)
 
     def observe(
         self,
@@ -145,8 +146,9 @@ class Pricer:
         sales: int,
         stock: int | None = None,
         covariates: Mapping[str, object] | None = None,
+        exposure: float | None = None,
     ) -> None:
-        """Record one period. The next `recommend` takes it in by one step of a filter.
+        """Record one period, which the policy takes in at the next `recommend`.
 
         Args:
             season: Any name. A new one opens a season.
@@ -155,32 +157,46 @@ class Pricer:
             sales: Units sold.
             stock: Units left at the period's start. Sales equal to it are a sell-out.
             covariates: The season's, if the pricer has any. Its first row needs them.
+            exposure: How many were offered the price, such as visitors. Default: the usual number.
         """
+        ledger, model = self._run.ledger, self._run.settings.model
+        if model is not None:
+            model.likelihood.check_possible(checks.whole_number("sales", sales, least=0))
         with self._lock:
-            self._advisor.observe(season, period, price, sales, stock, covariates)
+            where = ledger.name(season), ledger.period(period)
+            ledger.record(Row(*where, price, sales, stock, exposure, covariates))  # type: ignore[arg-type]
 
     def plot_seasons(self) -> "Figure":
-        """Each season's level, the drift, and the covariates' effects, with 90% intervals.
-
-        The levels are those of the last full fit.
-        """
+        """Each season's level, the drift, and the covariates' effects, with 90% intervals."""
         from jaxrm._pricing import figures  # matplotlib is slow to import
 
         with self._lock:
-            return figures.seasons(self._advisor.fit())
+            return figures.seasons(self._run.catch_up())
+
+    def write_report(
+        self, path: str | os.PathLike[str], answer: Recommendation, *, source: str = "the sales"
+    ) -> None:
+        """Write one self-contained page: an answer, its notes, and the fit over the data.
+
+        `source` is what the page calls the sales.
+        """
+        from jaxrm._pricing import report  # matplotlib is slow to import
+
+        target = writing.as_path("path", path)
+        checks.instance("answer", answer, Recommendation, "what recommend returned")
+        with self._lock:
+            writing.write_text(target, report.page(source, self._run.catch_up(), answer))
 
     def save(self, path: str | os.PathLike[str], *, replace: bool = False) -> None:
         """Write the sales and settings as JSON, whole or not at all.
 
-        Rows that another copy of this pricer has saved there are kept, unless `replace` is set. If
-        the two disagree on a row, this raises and writes nothing.
+        Rows that another copy of this pricer has saved there are kept. If the two disagree on a
+        row, or the file holds anything else that would be lost, this raises and writes nothing,
+        unless `replace` is set.
         """
-        target = writing.as_path("path", path)
+        target, run = writing.as_path("path", path), self._run
         with self._lock:
-            ledger, settings = self._advisor.ledger, self._advisor.settings.as_json()
-            used_before = target.resolve() in self._paths
-            saved.write(target, ledger, settings, replace=replace, used_before=used_before)
-            self._paths.add(target.resolve())
+            saved.write(target, run.ledger, run.settings.as_json(), replace=replace)
 
     @classmethod
     def load(
@@ -193,8 +209,7 @@ class Pricer:
 
         So too an `inference` that had settings of its own.
         """
-        source = writing.as_path("path", path)
-        ledger, stored = saved.read(source)
+        ledger, stored = saved.read(writing.as_path("path", path))
         if inference is None and stored["inference"] is not None:
             shipped = (jaxrm.Laplace(), jaxrm.NUTS(), jaxrm.SVI())
             inference = next((each for each in shipped if repr(each) == stored["inference"]), None)
@@ -205,21 +220,19 @@ class Pricer:
                 )
         stated: Keywords = stored | {"model": model, "inference": inference}
         pricer = cls.__new__(cls)
-        pricer._start(Advisor(ledger, Settings.checked(ledger.periods, **stated)))
-        pricer._paths.add(source.resolve())
+        pricer.__setstate__((ledger, Settings.checked(ledger.periods, **stated)))
         return pricer
 
-    def __getstate__(self) -> tuple[Advisor, set[Path]]:
+    def __getstate__(self) -> tuple[Ledger, Settings]:
         with self._lock:
-            return self._advisor.copy(), set(self._paths)
+            return self._run.ledger.copy(), self._run.settings
 
-    def __setstate__(self, state: tuple[Advisor, set[Path]]) -> None:
-        self._start(state[0])
-        self._paths = state[1]
+    def __setstate__(self, state: tuple[Ledger, Settings]) -> None:
+        self._run, self._lock = Run(*state), threading.Lock()
 
     def __repr__(self) -> str:
         with self._lock:
-            rows = self._advisor.ledger.history().rows
+            rows = self._run.ledger.history().rows
         sizes = (
             plural(rows["season"].nunique(), "season"),
             plural(len(rows), "row"),

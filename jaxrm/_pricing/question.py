@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxrm._core import checks
-from jaxrm._core.problem import MAX_STOCK
-from jaxrm._files.cells import Remarks, plural, quote
+from jaxrm._core.problem import MAX_STOCK, updated
+from jaxrm._files.cells import Remarks, quote
+from jaxrm._pricing import terms
 from jaxrm._pricing.grid import usual_stock
 from jaxrm._pricing.ledger import Ledger
+from jaxrm._pricing.settings import Settings
 
 
 class Question(NamedTuple):
@@ -36,9 +38,10 @@ def period_and_stock(
 ) -> tuple[int, float]:
     """The stock is whole, or infinite. It is negative if the season is overbooked."""
     history, period, stock = ledger.history(), question.period, question.stock
-    own = history.rows[history.rows["season"] == season]
+    own = history.rows[history.rows["season"] == season].sort_values("period")
     last_row = int(own["period"].max()) if len(own) else 0
-    closed, closed_stock = ledger.closed.get(season or "", (0, None))
+    shut = (row for row in ledger.observed if row.season == season and row.price is None)
+    closed, closed_stock = max(((row.period, row.stock) for row in shut), default=(0, None))
     last = max(last_row, closed)
     if season is not None and not last:
         remarks.notes.append(f"Season {quote(season)} has no rows yet, so it is taken as new.")
@@ -50,16 +53,14 @@ def period_and_stock(
         if last == ledger.periods:
             raise ValueError(f"season {quote(season)} is over: its last period is recorded")
         period = last + 1
-        remarks.notes.append(f"No period was given, so this is for period {period}.")
-    period = checks.whole_number("period", period)
-    if period > ledger.periods:
-        raise ValueError(
-            f"there is no period {period}: a season has {plural(ledger.periods, 'period')}. If "
-            "it is longer, give its length with --periods (in Python, periods=)"
+        remarks.notes.append(
+            f"No period was given, so this is for period {period + history.axis.first_period - 1}."
         )
+    else:
+        period = ledger.period(period)
     if period <= last_row:
         remarks.warnings.append(
-            f"Season {quote(season)} already has sales up to period {last_row}; all were used."
+            f"Season {quote(season)} already has sales in this period or later; all were used."
         )
     if stock is None:
         opening = np.nan if ledger.problem is None else float(ledger.problem.stock)
@@ -78,11 +79,49 @@ def period_and_stock(
             stock = math.inf
             remarks.notes.append("The file has no stock, so it is taken never to run out.")
         else:
-            raise ValueError(
-                "the stock left is unknown; give it with --stock, which may be 'unlimited' (in "
-                "Python, stock=, which may be math.inf)"
-            )
+            raise ValueError("the stock left is unknown; give stock=, which may be 'unlimited'")
     return period, checked_stock(stock, least=-MAX_STOCK if may_overbook else 0)
+
+
+def last_price(ledger: Ledger, season: str | None, period: int) -> float | None:
+    """The last that the season offered before a period."""
+    rows = ledger.history().rows
+    before = rows[(rows["season"] == season) & (rows["period"] < period)]
+    return float(before["price"][before["period"].idxmax()]) if len(before) else None
+
+
+def situation(
+    ledger: Ledger,
+    settings: Settings,
+    season: str | None,
+    period: int,
+    stock: float,
+    booked: object = None,
+) -> terms.Situation:
+    """The problem to plan, under the stated terms and the cancellations that the sales show."""
+    rows, periods, own = ledger.history().rows, ledger.periods, ledger.problem
+    if booked is not None:
+        held = checks.whole_number("booked", booked, least=0, most=MAX_STOCK)
+    elif own is not None:
+        held = int(max(own.stock - stock, 0))
+    else:
+        held = terms.bookings_held(rows, season, stock)
+    if held < -stock:
+        raise ValueError(f"a stock of {stock} needs the bookings held; give them with booked=")
+    rates = None if "cancel" in settings.terms else terms.rates_from_stock(rows, periods)
+    sale = terms.situation(
+        settings.terms,
+        rates,
+        prices=settings.ladder,
+        periods=periods,
+        stock=stock,
+        held=held,
+        period=period,
+    )
+    if own is not None and sale.problem.terms is None and stock < own.stock:
+        # A simulated policy sizes its lots from the opening stock.
+        sale = sale._replace(problem=updated(sale.problem, stock=own.stock))
+    return sale._replace(stock=max(sale.stock, 0))
 
 
 def checked_stock(stock: object, least: int) -> float:

@@ -8,7 +8,6 @@ import pandas as pd
 
 from jaxrm._core.untyped import Json
 from jaxrm._files.cells import plural
-from jaxrm._pricing.cautions import FIT_FAILED
 from jaxrm._pricing.wording import money, rounded, shown
 
 
@@ -25,7 +24,7 @@ class Recommendation:
         expected_sales: In this period, at `price`.
         best_price: The price without exploring.
         expected_revenue: Of the rest of the season, without exploring. With terms, the profit.
-        usual_price: The median past price near this period, or None.
+        usual_price: The median past price near this period, in this kind of season; or None.
         elasticity: The slope of log demand in log price, averaged over past rows, in a season with
             these covariates.
         elasticity_interval: Its central 90%.
@@ -34,7 +33,7 @@ class Recommendation:
         chance_close: The chance that closing is best.
         plan: The price for each period left (rows) and stock (columns). NaN is "close".
         seed: Repeats this draw. None without exploring.
-        warnings: What may make the answer wrong.
+        warnings: What the seller must act on.
         notes: What was inferred or assumed.
         overall_elasticity: The same in a season of average covariates.
         period_elasticity: The slope across the ladder in this period, which its table follows.
@@ -85,8 +84,7 @@ def as_dict(answer: Recommendation) -> Json:
 def headline(answer: Recommendation) -> str:
     action = "Close" if answer.price is None else f"Offer {money(answer.price)}"
     left = "no stock limit" if math.isinf(answer.stock) else f"{plural(answer.stock, 'unit')} left"
-    doubt = f". {FIT_FAILED}" if FIT_FAILED in answer.warnings else ""
-    return f"{action} in period {answer.period}, with {left}{doubt}"
+    return f"{action} in period {answer.period}, with {left}"
 
 
 def facts(answer: Recommendation) -> dict[str, str]:

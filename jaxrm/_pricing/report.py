@@ -6,19 +6,22 @@ import numpy as np
 import pandas as pd
 
 from jaxrm._files.cells import plural
+from jaxrm._inference import reports
 from jaxrm._pricing import figures, pages, recommendation, scoring
-from jaxrm._pricing.fit import SalesFit
 from jaxrm._pricing.recommendation import Recommendation
+from jaxrm._pricing.run import Run
 from jaxrm._pricing.wording import rounded
 
 
 def page(
     source: str,
-    fit: SalesFit,
+    run: Run,
     answer: Recommendation,
     backtest: Mapping[str, pd.DataFrame] | None = None,
 ) -> str:
-    rows, ladder = figures.fitted_rows(fit), np.sort(answer.ladder.index)
+    if run.ledger.history().rows.empty:
+        raise ValueError("a report needs some sales, and none has been observed")
+    rows, ladder = figures.fitted_rows(run), np.sort(answer.ladder.index)
 
     def colour(price: float) -> str:
         depth = 0.05 + 0.5 * np.searchsorted(ladder, price) / len(ladder)
@@ -35,20 +38,20 @@ def page(
         plan=recommendation.thinned(answer.plan, 20, 16),
         colour=colour,
         figures={
-            "demand": figures.demand_curves(fit, rows, ladder),
-            "seasons": figures.learning(fit),
-            "checks": figures.checks(fit, rows),
+            "demand": figures.demand_curves(run, rows, ladder),
+            "seasons": figures.learning(run),
+            "checks": figures.checks(run, rows),
         },
-        checks=_checks(fit, rows),
+        checks=_checks(run, rows),
         backtest=backtest or {},
     )
 
 
-def _checks(fit: SalesFit, rows: pd.DataFrame) -> dict[str, str]:
-    summary = scoring.predict(fit, fit.rows, held_out=False).summary(fit.rows)
+def _checks(run: Run, rows: pd.DataFrame) -> dict[str, str]:
+    predicted = scoring.predict(run.posterior, run.history(rows), held_out=False)
+    summary = predicted.scores(rows).mean()
     sold, expected = rows["sales"].sum(), rows["expected"].sum()
     found = {
-        "the fit converged": "yes" if fit.posterior.converged else "no",
         "units sold, actual and fitted": f"{sold:,} and {rounded(expected)}",
         "rows that sold out": f"{rows['sold_out'].sum():,}",
     }
@@ -56,10 +59,11 @@ def _checks(fit: SalesFit, rows: pd.DataFrame) -> dict[str, str]:
         found[f"rows inside their {share:.0%} interval"] = (
             f"{summary[f'coverage_{100 * share:.0f}']:.1%}"
         )
-    scales = fit.posterior.scales()["estimate"]
-    for name, words in (("level", "spread"), ("drift", "drift")):
-        if name in scales:
-            found[f"{words} of log demand between seasons"] = f"{scales[name]:.2g}"
-    for name, value in fit.posterior.parameters.items():
+    posterior = run.posterior
+    for name, words in (("level_scale", "spread"), ("drift_scale", "drift")):
+        if name in posterior.sites:
+            scale = np.median(posterior.sites[name])
+            found[f"{words} of log demand between seasons"] = f"{scale:.2g}"
+    for name, value in reports.parameters(posterior).items():
         found[name] = rounded(float(value))
     return found

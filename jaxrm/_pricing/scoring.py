@@ -9,11 +9,11 @@ import pandas as pd
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from jaxrm._core.arrays import JitInput
 from jaxrm._core.compiling import cached_jit
-from jaxrm._inference.seasons.state import LEVEL
+from jaxrm._inference import reports
+from jaxrm._inference.posterior import Posterior
+from jaxrm._model.history import History
 from jaxrm._model.likelihood import Likelihood
-from jaxrm._pricing.fit import SalesFit
 
 INTERVALS = (0.5, 0.8, 0.95)
 
@@ -47,8 +47,8 @@ class Prediction(NamedTuple):
         log_pmf, log_tail = np.concatenate(parts, axis=1, dtype=float)[:, : len(count)]
         return log_pmf, log_tail
 
-    def summary(self, rows: pd.DataFrame) -> dict[str, float]:
-        """The mean score, and the coverage of central intervals.
+    def scores(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Each row's log score, and whether central intervals cover it.
 
         A count that straddles an interval's end counts by the share of its probability inside. Else
         every interval of small counts would seem too wide.
@@ -56,17 +56,14 @@ class Prediction(NamedTuple):
         log_pmf, log_tail = self.log_probabilities(rows["sales"].to_numpy(float))
         sold_out, below = rows["sold_out"].to_numpy(), -np.expm1(log_tail)
         up_to = np.where(sold_out, 1, below + np.exp(log_pmf))
-        found, width = (
-            {"log_score": float(np.where(sold_out, log_tail, log_pmf).mean())},
-            up_to - below,
-        )
+        found, width = {"log_score": np.where(sold_out, log_tail, log_pmf)}, up_to - below
         for share in INTERVALS:
             low, high = (1 - share) / 2, (1 + share) / 2
             inside = up_to.clip(low, high) - below.clip(low, high)
             whole = (low <= below) & (below <= high)
             covered = np.where(width > 1e-12, inside / np.maximum(width, 1e-12), whole)
-            found[f"coverage_{100 * share:.0f}"] = float(covered.mean())
-        return found
+            found[f"coverage_{100 * share:.0f}"] = covered
+        return pd.DataFrame(found)
 
 
 @cached_jit
@@ -85,29 +82,23 @@ def _mixture(
     return jax.nn.logsumexp(both, b=_WEIGHTS / _WEIGHTS.sum(), axis=-1)
 
 
-def predict(fit: SalesFit, rows: pd.DataFrame, *, held_out: bool) -> Prediction:
+def predict(posterior: Posterior, history: History, *, held_out: bool) -> Prediction:
     """Each row, from its period, its price and its season's earlier rows.
 
     A season that was `held_out` is one of the fit's, and starts from its neighbours' drift. Any
     other starts as a season picked at random.
     """
-    posterior, sales = fit.posterior, fit.sales(rows)
-    levels = posterior.level(np.arange(len(fit.seasons.names)))
-    if not held_out:
-        spread = levels.mean[:, LEVEL].var() + levels.variance.mean()
-        levels = jax.tree.map(lambda x: x[None], fit.typical_level()._replace(variance=spread))
-    linked, variance = posterior.predict(sales, levels=levels)
-    return Prediction(posterior.likelihood, linked, variance, dict(posterior.parameters))
+    linked, variance = reports.predicted(posterior, history, held_out)
+    return Prediction(posterior.likelihood, linked, variance, dict(reports.parameters(posterior)))
 
 
-def fitted_sales(fit: SalesFit) -> Column:
+def fitted_sales(posterior: Posterior, history: History, stock: Column) -> Column:
     """Each fitted row's expected sales at its season's level, allowing for the stock."""
-    posterior, stock = fit.posterior, fit.rows["stock"].to_numpy()
-    linked: JitInput = np.asarray(posterior.fitted(fit.sales(fit.rows)))
+    linked, parameters = reports.fitted(posterior, history), dict(reports.parameters(posterior))
     expected = np.array(posterior.likelihood.inverse_link(linked), float)
 
     def log_tail(some: np.ndarray, count: Column) -> Column:
-        at = Prediction(posterior.likelihood, linked[some], 0, dict(posterior.parameters))
+        at = Prediction(posterior.likelihood, linked[some], 0, parameters)
         return at.log_probabilities(count)[1]
 
     short = np.flatnonzero(np.isfinite(stock))

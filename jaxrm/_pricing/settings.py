@@ -1,6 +1,5 @@
 """What a seller states beside the sales, checked."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -10,14 +9,10 @@ from jaxrm._core import checks
 from jaxrm._core.arrays import Numbers
 from jaxrm._core.terms import Terms
 from jaxrm._core.untyped import Json
-from jaxrm._files import limits
-from jaxrm._files.cells import plural
-from jaxrm._files.history import SalesHistory
 from jaxrm._inference.base import Inference
 from jaxrm._model.model import DemandModel
 from jaxrm._pricing import grid
 from jaxrm._pricing.terms import as_stated
-from jaxrm._pricing.wording import money
 
 _MAX_RUNGS, _MAX_CELLS = 200, 250_000  # the ladder's prices, and those × periods
 
@@ -45,6 +40,8 @@ class Settings(NamedTuple):
     inference: Inference | None
     elasticity: Estimate | None  # with a deviation of 0 if it is to be obeyed exactly
     terms: Json
+    horizon: int | None
+    past_prices: bool  # whether the ladder was taken from the sales, and not stated
 
     @classmethod
     def checked(
@@ -55,14 +52,18 @@ class Settings(NamedTuple):
         inference: Inference | None = None,
         elasticity: object = None,
         terms: Terms | Mapping[str, Numbers | None] | None = None,
+        horizon: object = None,
+        past_prices: bool = False,
     ) -> "Settings":
-        methods = "jaxrm.Laplace(), NUTS() or SVI()"
+        methods = "an Inference, such as jaxrm.Laplace(), NUTS() or SVI()"
         return cls(
             checked_ladder(prices, periods),
             checks.instance("model", model, DemandModel | None, "a jaxrm.DemandModel"),
             checks.instance("inference", inference, Inference | None, methods),
             _elasticity(elasticity),
             as_stated(terms),
+            None if horizon is None else checks.whole_number("horizon", horizon),
+            past_prices,
         )
 
     def as_json(self) -> Json:
@@ -74,22 +75,9 @@ class Settings(NamedTuple):
             "model": self.model and repr(self.model),
             "inference": self.inference and repr(self.inference),
             "terms": self.terms,
+            "horizon": self.horizon,
+            "past_prices": self.past_prices,
         }
-
-
-def lengthened(history: SalesHistory, periods: object) -> SalesHistory:
-    """A file ends with its last row, which is early if every season sold out or is still open."""
-    rows, last = history.rows, history.periods
-    if periods is not None:
-        length = checks.whole_number("periods", periods, least=last, most=limits.MAX_PERIODS)
-        return dataclasses.replace(history, axis=dataclasses.replace(history.axis, periods=length))
-    if rows["sold_out"][rows["period"] == rows["period"].max()].all():
-        warning = (
-            f"Every season that got as far sold out by period {last}, which is taken as the last. "
-            "If seasons are longer, give their length with --periods (in Python, periods=)."
-        )
-        return dataclasses.replace(history, warnings=(*history.warnings, warning))
-    return history
 
 
 def checked_ladder(prices: object, periods: int) -> grid.Prices:
@@ -103,16 +91,6 @@ def checked_ladder(prices: object, periods: int) -> grid.Prices:
             f"this one has {len(rungs):,} × {periods:,}"
         )
     return rungs
-
-
-def ladder_note(rows: pd.DataFrame, rungs: grid.Prices) -> str:
-    span = f"from {money(rungs[0])} to {money(rungs[-1])}"
-    past = rows["price"][~grid.strays(rows["price"])].nunique()
-    if past <= grid.MOST_EXACT_PRICES:
-        found = f"The ladder is the file's {plural(past, 'price')}, {span}."
-    else:
-        found = f"The file has {past:,} prices, so the ladder is {len(rungs)} round ones, {span}."
-    return f"{found} --prices (in Python, prices=) sets another."
 
 
 def _elasticity(given: object) -> Estimate | None:

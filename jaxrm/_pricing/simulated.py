@@ -8,9 +8,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 import jaxrm
 from jaxrm._core.problem import Problem, row_of
+from jaxrm._inference import reports
 from jaxrm._policies.policy import Policy
-from jaxrm._pricing import cautions, guardrails, policy
-from jaxrm._pricing.fit import SalesFit
+from jaxrm._pricing import guardrails
+from jaxrm._pricing.run import Run, policy_of
+from jaxrm._pricing.support import Support
 
 PAST = "usual past prices"
 MEANING = (
@@ -38,20 +40,29 @@ class _Schedule(Policy[tuple[()]]):
         return state, jax.nn.one_hot(row_of(self.offers, period), len(problem.prices))
 
 
-def revenues(fit: SalesFit, problem: Problem, seed: int) -> tuple[pd.DataFrame, list[str]]:
+def revenues(
+    run: Run, problem: Problem, backed: Support, seed: int
+) -> tuple[pd.DataFrame, list[str]]:
     """By policy: a season's mean revenue, its standard error, and the change from past prices.
 
     Also notes on the policies that were left out, since they cannot honour the terms.
     """
-    prices, periods, posterior = np.asarray(problem.prices), problem.periods, fit.posterior
-    mean = posterior.likelihood.inverse_link(jnp.asarray(fit.typical_demand(prices)[0]))
-    market = jaxrm.Market(problem, posterior.likelihood.distribution(mean, **posterior.parameters))
+    prices, periods, posterior = np.asarray(problem.prices), problem.periods, run.posterior
+    likelihood, fitted, settings = posterior.likelihood, run.start.fitted, run.settings
+    mean = likelihood.inverse_link(jnp.asarray(reports.typical(posterior, prices)[0]))
+    market = jaxrm.Market(problem, likelihood.distribution(mean, **reports.parameters(posterior)))
+
+    def recommending(explore: bool) -> Policy:
+        policy = policy_of(fitted, settings, explore=explore)
+        allowed = backed.exploring if explore else backed.best
+        return policy.replace(planner=policy.planner.restricted(allowed, np.float32(np.nan)))
+
     policies = {
-        PAST: _Schedule(_usual_offers(fit.rows, problem)),
+        PAST: _Schedule(_usual_offers(backed.usual, problem)),
         "best fixed price": jaxrm.baselines.best_fixed_price(),
-        "recommend": policy.of(posterior),
-        "recommend --no-explore": policy.of(posterior, explore=False),
-        **{name.replace("_", "-"): getattr(jaxrm, name)(posterior) for name in _RECIPES},
+        "recommend": recommending(explore=True),
+        "recommend --no-explore": recommending(explore=False),
+        **{n.replace("_", "-"): getattr(jaxrm, n)(fitted, settings.inference) for n in _RECIPES},
     }
     affordable = _WORK // (periods**2 * len(prices))
     trials = _MOST_TRIALS if affordable >= _MOST_TRIALS else _FEWEST_TRIALS
@@ -76,11 +87,10 @@ def revenues(fit: SalesFit, problem: Problem, seed: int) -> tuple[pd.DataFrame, 
     return table.assign(change=(table["revenue"] - past) / (abs(past) or np.nan)), notes
 
 
-def _usual_offers(rows: pd.DataFrame, problem: Problem) -> Int[np.ndarray, " T"]:
+def _usual_offers(past: Float[np.ndarray, " T"], problem: Problem) -> Int[np.ndarray, " T"]:
     """The offer nearest to each period's usual price, among those that the price rules allow."""
-    periods, offers, last = problem.periods, [], np.nan
-    past = [cautions.usual(cautions.prices_near(rows, t, periods)) for t in range(1, periods + 1)]
-    for usual in pd.Series(past, dtype=float).ffill().bfill():
+    offers, last = [], np.nan
+    for usual in past:
         distance = np.abs(np.log(usual / problem.prices))
         offers.append(
             np.where(

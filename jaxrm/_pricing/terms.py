@@ -155,7 +155,7 @@ def situation(
         notes.append(
             "Cancellations were learnt from the file: {:.1%} of the bookings made now are expected "
             "to cancel (90% interval {:.1%} to {:.1%}). ".format(*rates.lost(period))
-            + "The plan counts on that; to state your own rate, use --cancel, which may be 0."
+            + "The plan counts on that. To state your own rate, which may be 0, give cancel=."
         )
     may_be_lost = np.any(given.get("cancel", 0)) or given.get("show", 1) < 1
     if math.isinf(stock):
@@ -168,7 +168,7 @@ def situation(
     elif not held and period > 1:
         notes.append(
             "The plan takes no bookings as held, so none can cancel or fail to show. If there are "
-            "some, give them with --booked (in Python, booked=)."
+            "some, give them with booked=."
         )
     if given.get("bump_cost") and "overbook" not in given:
         # Built first without the limit, so that the terms are checked against the periods.
@@ -204,7 +204,7 @@ def about_price_rules(problem: Problem, period: int, last_price: float) -> list[
     if math.isnan(last_price) and period > 1:
         notes.append(
             "No last price was given, so the rules leave this period's price free. Give it with "
-            "--last-price (in Python, last_price=)."
+            "last_price=."
         )
     return notes
 
@@ -229,7 +229,7 @@ def about_stuck_prices(problem: Problem, period: int, price: float) -> list[str]
                 f"The price cannot {move} {money(stop)} for the rest of the season: the step to "
                 f"{money(beyond)} is {abs(beyond / stop - 1):.1%}, and {name} allows "
                 f"{100 * limit:.3g}% in any period. The plan allows for that. To free it, give a "
-                "finer ladder with --prices (in Python, prices=)."
+                "finer ladder with prices=."
             )
     return found
 

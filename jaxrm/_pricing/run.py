@@ -1,0 +1,309 @@
+"""The run of the policy that sets a seller's prices.
+
+Its state follows from the ledger alone. It starts from a fit of the ledger's first rows, and is
+then told each later one, as `simulate` would tell it. So a pricer that was loaded answers as one
+that kept running.
+"""
+
+import datetime
+import math
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxrm._core.compiling import cached_jit
+from jaxrm._core.problem import CLOSED, Observation, Problem, updated
+from jaxrm._core.setting import setting_of
+from jaxrm._core.untyped import Keywords
+from jaxrm._inference import reports
+from jaxrm._inference.posterior import Posterior
+from jaxrm._model.history import History
+from jaxrm._model.model import DemandModel, Elasticity, Fitted
+from jaxrm._policies.recipes import ts_dp
+from jaxrm._policies.thompson import PlanningState, Thompson
+from jaxrm._pricing.codebook import Codebook, Covariates
+from jaxrm._pricing.ledger import Ledger, Row, Seasons, Values
+from jaxrm._pricing.settings import Estimate, Settings
+
+_LEAST_ROOM, _ROOM_GROWTH = 16, 4  # in seasons
+_HORIZON = 100  # seasons, whatever the room or the length of a backtest
+_BATCH = 64  # periods a call
+_CONFLICT, _LEAST_DOUBT = 2, 0.1  # in standard deviations; and the least that a statement has
+
+
+def policy_of(model: Fitted | DemandModel, settings: Settings, *, explore: bool = True) -> Thompson:
+    """A seller asks in every period, and each answer is a new draw and a new plan."""
+    options: Keywords = {"horizon": settings.horizon or _HORIZON} if explore else {"exploration": 0}
+    return cast(Thompson, ts_dp(model, settings.inference, redraw="period", **options))
+
+
+class Turn(NamedTuple):
+    """The season that the policy is to turn to."""
+
+    season: Int[Array, ""]
+    time: Float[Array, ""]
+    is_new: Bool[Array, ""]
+    covariates: Covariates
+
+
+def arrive(
+    policy: Thompson, problem: Problem, state: PlanningState, turn: Turn, key: PRNGKeyArray
+) -> tuple[Problem, PlanningState]:
+    """The season's problem, and the state that is ready to act in it."""
+    problem = updated(problem, covariates=turn.covariates)
+    state = policy.turn_to(state, turn.season, turn.time)
+    start = lambda: policy.start_season(problem, state, key)  # noqa: E731
+    return problem, jax.lax.cond(turn.is_new, start, lambda: state)
+
+
+class Start:
+    """The policy, fitted to a codebook's rows and ready to go on for `room` more seasons.
+
+    A stated elasticity with a deviation is weighed against the sales, unless they conflict with it.
+    """
+
+    def __init__(self, codebook: Codebook, settings: Settings, room: int = _LEAST_ROOM) -> None:
+        self.codebook, self._settings, self.stated = codebook, settings, settings.elasticity
+        known = codebook.covariates({}, None)
+        self.problem = updated(codebook.problem, prices=settings.ladder, covariates=known)
+        self._fit(room)
+        if self.stated and self.stated.deviation and len(codebook.rows):
+            weighed = self.elasticity(self.state, codebook.rows)
+            if conflicts(self.stated, weighed.without(self.stated)):
+                self.stated = Estimate(self.stated.mean, 0.0)
+                self._fit(room)
+
+    def _fit(self, room: int) -> None:
+        book, stated = self.codebook, self.stated
+        belief = stated and Elasticity(*stated, book.slope_weights(book.rows))
+        history = History.read(book.problem, None) if book.on_ladder else book.history(book.rows)
+        grid = updated(book.problem, covariates={} if history.seasons else self.problem.covariates)
+        self.fitted = Fitted(book.model, grid, history, elasticity=belief)
+        self.prepare(room)
+
+    def prepare(self, room: int) -> None:
+        source = self.codebook.model if self.codebook.on_ladder else self.fitted
+        setting = setting_of(self.problem, None, room, True)
+        self.policy = cast(Thompson, policy_of(source, self._settings).for_setting(setting))
+        self.room, self.state = room, self.policy.init(self.problem, jax.random.key(0))
+        self._drawn: tuple[PlanningState, Posterior] | None = None
+
+    def posterior(self, state: PlanningState) -> Posterior:
+        if self._drawn is None or self._drawn[0] is not state:
+            self._drawn = state, Posterior(self.fitted, self.policy.belief, state.belief)
+        return self._drawn[1]
+
+    def elasticity(
+        self, state: PlanningState, rows: pd.DataFrame, covariates: Covariates | None = None
+    ) -> Estimate:
+        """The slope of log demand in log price, averaged over the rows' periods and prices."""
+        if self.stated is not None and not self.stated.deviation:
+            return self.stated
+        posterior, weights = self.posterior(state), self.codebook.slope_weights(rows)
+        if known := covariates or self.problem.covariates:
+            mean, deviation = reports.contrast(posterior, weights, known)
+        else:
+            slopes = np.tensordot(np.log(posterior.demand.clip(1e-30)), weights)
+            mean, deviation = slopes.mean(), slopes.std()
+        return Estimate(float(mean), max(float(deviation), 1e-6))  # only a stated one has none
+
+
+def conflicts(stated: Estimate, sales: Estimate | None) -> bool:
+    if sales is None:
+        return False
+    doubt = math.hypot(sales.deviation, max(stated.deviation, _LEAST_DOUBT))
+    return abs(sales.mean - stated.mean) > _CONFLICT * doubt
+
+
+class Run:
+    """The policy's state after a ledger's rows. Call `catch_up` before reading it."""
+
+    start: Start
+    state: PlanningState
+
+    def __init__(self, ledger: Ledger, settings: Settings) -> None:
+        self.ledger, self.settings = ledger, settings
+        self._codebook: Codebook | None = None
+        self._unstated: Run | None = None
+        self._dates: dict[str, datetime.date | None] = {}  # of seasons that the codebook lacks
+        self._fitted = self._checked = 0  # counts of the observed rows
+        self._told: int | None = None
+
+    def catch_up(self) -> "Run":
+        """Take in the rows observed since the last call. A fit that failed is refused."""
+        book, observed = self._current_codebook(), self.ledger.observed
+        needed = 1 + len({row.season for row in observed[self._fitted :]})
+        room = _LEAST_ROOM
+        while room < needed:
+            room *= _ROOM_GROWTH
+        told, self._told = self._told, None  # so that an interrupted call starts again
+        if told is None or self.start.codebook is not book:
+            self.start, told = Start(book, self.settings, room), None
+        elif room > self.start.room:
+            self.start.prepare(room)
+            told = None
+        if told is None:
+            self._rewind()
+            told = self._fitted
+        self._tell(observed[told:])
+        self._told = len(observed)
+        return self
+
+    @property
+    def codebook(self) -> Codebook:
+        return self.start.codebook
+
+    @property
+    def posterior(self) -> Posterior:
+        return self.start.posterior(self.state)
+
+    @property
+    def seasons(self) -> dict[str, tuple[int, float]]:
+        """The index and the time of each season that the policy knows."""
+        return self._places
+
+    def ready(self, turn: Turn, period: int) -> tuple[PlanningState, Turn]:
+        """The state after any refit that the policy would make before it acts in a period."""
+        if self.state is self.start.state and not self.codebook.on_ladder:
+            return self.state, turn  # it has just been fitted, so no refit need be compiled
+        unseen = self._seen(Row("", period, None, 0, None), period, turn.season)
+        return self._replayed([(turn, unseen)], observes=False), turn._replace(is_new=np.False_)  # type: ignore[arg-type]
+
+    def rows(self) -> pd.DataFrame:
+        """Those that the policy has learnt from."""
+        first = len(self.ledger.history(self._fitted).rows)
+        later = self.ledger.history().rows[first:]
+        return pd.concat([self.codebook.rows, later]) if len(later) else self.codebook.rows
+
+    def history(self, rows: pd.DataFrame) -> History:
+        """Some of those, as a fit takes them."""
+        turns = [self.turn(name, self._values.get(name, {})) for name in self._places]
+        coded = jax.tree.map(lambda *each: np.stack(each), *turns)
+        return self.codebook.history(rows, list(self._places), coded.covariates, coded.time)
+
+    def turn(self, season: str | None, values: Values) -> Turn:
+        date = None if season is None else self.ledger.start.date_of(season)
+        new = len(self._places), self.codebook.time(date, self._latest)
+        index, time = self._places.get(season or "", new)
+        coded = self.codebook.covariates(values, date)
+        known = {name: np.asarray(value, np.float32) for name, value in coded.items()}
+        return Turn(np.int32(index), np.float32(time), np.bool_(index == new[0]), known)  # type: ignore[arg-type]
+
+    def elasticity(self, covariates: Covariates | None = None) -> Estimate:
+        return self.start.elasticity(self.state, self.ledger.history().rows, covariates)
+
+    def conflict(self) -> Estimate | None:
+        """The elasticity that the sales alone give, if the stated one is far from it."""
+        stated, used = self.settings.elasticity, self.start.stated
+        if stated is None or used is None or self.ledger.history().rows["price"].nunique() < 2:
+            return None
+        if used.deviation:
+            alone = self.elasticity().without(stated)
+        else:
+            plain = self.settings._replace(elasticity=None, inference=None)
+            self._unstated = self._unstated or Run(self.ledger, plain)
+            alone = self._unstated.catch_up().elasticity()
+        return alone if conflicts(stated, alone) or used != stated else None
+
+    def _current_codebook(self) -> Codebook:
+        """That of the rows up to the last one which an earlier codebook could not take."""
+        ledger = self.ledger
+
+        def made() -> Codebook:
+            history = ledger.history(self._fitted)
+            seasons = Seasons.of(history)
+            return Codebook(history.rows, seasons, history.axis, self.settings, ledger.problem)
+
+        book = self._codebook or made()
+        for count, row in enumerate(ledger.observed[self._checked :], self._checked + 1):
+            if row.price is None:
+                continue
+            fits = True
+            if row.season not in self._dates and row.season not in book.seasons.values.index:
+                self._dates[row.season] = ledger.start.date_of(row.season)
+                fits = book.can_date(list(self._dates.values()))
+                row = row._replace(covariates=ledger.recorded_values(row.season))
+            if not (fits and book.can_code(row)):
+                self._fitted, self._dates = count, {}
+                book = made()
+        self._codebook, self._checked = book, len(ledger.observed)
+        return book
+
+    def _rewind(self) -> None:
+        book, self.state = self.codebook, self.start.state
+        self._places = {name: (i, book.times[i]) for i, name in enumerate(book.seasons.names)}
+        self._latest = max(book.times, default=-1.0)
+        self._reached = book.rows.groupby("season", observed=True)["period"].max().to_dict()
+        self._values = self.ledger.start.covariates.to_dict("index")
+        for row in self.ledger.observed[: self._fitted]:
+            self._values[row.season] = row.covariates or self._values.get(row.season, {})
+
+    def _tell(self, rows: list[Row]) -> None:
+        steps = []
+        for row in rows:
+            values = self._values[row.season] = row.covariates or self._values.get(row.season, {})
+            turn = self.turn(row.season, values)
+            self._places[row.season] = int(turn.season), float(turn.time)
+            self._latest = max(self._latest, float(turn.time))
+            for period in self._periods_of(row):
+                steps.append((turn, self._seen(row, period, turn.season)))
+                turn = turn._replace(is_new=np.False_)  # type: ignore[arg-type]
+        for first in range(0, len(steps), _BATCH):
+            self.state = self._replayed(steps[first : first + _BATCH], observes=True)
+
+    def _replayed(self, steps: list[tuple[Turn, Observation]], observes: bool) -> PlanningState:
+        padded = jax.tree.map(lambda *x: np.stack(x), *steps, *steps[:1] * (_BATCH - len(steps)))
+        given = self.start.policy, self.start.problem, self.state
+        return _replay(*given, *padded, np.int32(len(steps)), np.bool_(observes))
+
+    def _periods_of(self, row: Row) -> range:
+        """A simulated policy sees closed periods too: those skipped, and those after a sell-out."""
+        reached = self._reached.get(row.season, 0)
+        is_over = row.sales == row.stock and not np.any(self.settings.terms.get("cancel", 0))
+        last = self.ledger.periods if is_over else row.period
+        self._reached[row.season] = max(reached, last)
+        if row.period <= reached:
+            return range(row.period, row.period + (row.price is not None))
+        return range(reached + 1, last + 1)
+
+    def _seen(self, row: Row, period: int, season: Int[Array, ""]) -> Observation:
+        is_open, usual = period == row.period and row.price is not None, self.codebook.exposure
+        price = row.price or self.settings.ladder[0]
+        exposure = None
+        if usual is not None:
+            exposure = np.float32(1 if row.exposure is None else row.exposure / usual[period - 1])
+        return Observation(
+            np.int32(period),  # type: ignore[arg-type]
+            np.int32(np.abs(self.settings.ladder - price).argmin() if is_open else CLOSED),  # type: ignore[arg-type]
+            np.int32(row.sales * is_open),  # type: ignore[arg-type]
+            np.bool_(is_open and row.sales == row.stock),  # type: ignore[arg-type]
+            season=season,
+            exposure=exposure,  # type: ignore[arg-type]
+            price=None if self.codebook.on_ladder else np.float32(price),  # type: ignore[arg-type]
+        )
+
+
+@cached_jit
+def _replay(
+    policy: Thompson,
+    problem: Problem,
+    state: PlanningState,
+    turns: Turn,
+    seen: Observation,
+    count: Int[Array, ""],
+    observes: Bool[Array, ""],
+) -> PlanningState:
+    """What the policy learns depends on neither its draws nor its stock."""
+    key = jax.random.key(0)
+
+    def step(index: Int[Array, ""], state: PlanningState) -> PlanningState:
+        turn, row = jax.tree.map(lambda leaf: leaf[index], (turns, seen))
+        season, state = arrive(policy, problem, state, turn, key)
+        state = policy.act(season, state, row.period, jnp.ones((), int), key)[0]
+        return jax.lax.cond(observes, lambda: policy.observe(season, state, row), lambda: state)
+
+    return jax.lax.fori_loop(0, count, step, state)
