@@ -270,12 +270,12 @@ def test_an_inference_can_be_written_from_public_names():
 
 def test_svi_reports_and_restarts_a_guide_that_has_strayed_where_the_density_is_flat():
     svi = jaxrm.SVI()
-    start = svi.init_inner(2, jax.random.key(0))
+    start = svi._start(2, jax.random.key(0))
 
     @jax.jit
     def optimise(location):
         strayed = start._replace(guide=start.guide._replace(location=location))
-        return svi._optimise(lambda at: -jnp.minimum(at @ at / 2, 60), strayed, 0)
+        return svi._optimise(lambda at: -jnp.minimum(at @ at / 2, 60), strayed)
 
     assert optimise(np.full(2, 0.5))[1]
     state, healthy = optimise(np.full(2, 15.0))

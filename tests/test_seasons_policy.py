@@ -126,7 +126,7 @@ def test_bad_covariates_are_named():
         prepare(cases.MODEL, market(rain=1.0))
     with pytest.warns(UserWarning, match="'event' is the same in all"):
         belief = prepare(None, market(event=1.0)).belief
-    state = jax.eval_shape(lambda: belief.init(PROBLEM, KEY))
+    state = belief.init(PROBLEM, KEY)
     for covariates, message in (
         ({}, "'event', which this"),
         ({"event": np.ones(2)}, "'event' must"),

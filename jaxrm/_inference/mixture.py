@@ -31,7 +31,7 @@ def each(function: Callable[[Target, State], Result], target: Target, states: St
             dataclasses.replace(target, model=target.model.given(choices), fit=fit), state
         )
 
-    return jax.vmap(given)(combinations, target.fit, states)
+    return jax.vmap(given)(jnp.asarray(combinations), target.fit, states)
 
 
 def one(target: Target, index: Int[Array, ""]) -> Target:
