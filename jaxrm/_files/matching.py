@@ -163,14 +163,17 @@ class Column:
 
 def joined(parts: list[Column], between: str) -> Column:
     """One column of the texts of several, in the place of the first."""
-    codes, kinds = pd.factorize(pd.MultiIndex.from_arrays([part.cells.codes for part in parts]))
-    names: list[object] = [
-        between.join(
-            label(part.cells.distinct[code]) for part, code in zip(parts, kind, strict=True)
-        )
-        for kind in kinds
-    ]
-    return Column(parts[0].position, replace(parts[0].cells, distinct=names, codes=codes))
+    cells = combined([part.cells for part in parts], lambda *texts: between.join(texts))
+    return Column(parts[0].position, cells)
+
+
+def combined(parts: list[Cells], join: Callable[..., object]) -> Cells:
+    """The first column, with what `join` makes of each row's texts in all of them."""
+    codes, kinds = pd.factorize(pd.MultiIndex.from_arrays([part.codes for part in parts]))
+    texts = (
+        [label(p.distinct[code]) for p, code in zip(parts, kind, strict=True)] for kind in kinds
+    )
+    return replace(parts[0], distinct=[join(*each) for each in texts], codes=codes)
 
 
 def _is_date(cell: object) -> bool:

@@ -26,7 +26,7 @@ def sold_lines(table: Table, options: Options, remarks: Remarks) -> Match:
     status = match.pick("status", lambda c: None if order or _has_cancelled(c) else False)
     for column in match.columns if order else ():
         if column is status or column.words & {"cancel", "currency", "created", "date"}:
-            filled = _from_first_line(column, order)  # type: ignore[arg-type]
+            filled = from_first_line(column, order)  # type: ignore[arg-type]
             table = table.with_cells(column.position, filled)
             if column.words - {"date"} == {"cancel"} and column.is_written_date:
                 gone |= ~np.isnan(Column(0, filled).days)
@@ -89,7 +89,7 @@ def _pick_order(match: Match) -> Column | None:
     return match.found.get("order")
 
 
-def _from_first_line(column: Column, order: Column) -> Cells:
+def from_first_line(column: Column, order: Column) -> Cells:
     """Some exports state what is the order's only in its first line."""
     rows = pd.Series(np.arange(len(column.filled))).where(column.filled)
     stated = rows.fillna(rows.groupby(order.cells.codes).transform("min")).fillna(

@@ -6,6 +6,7 @@ from typing import NamedTuple, SupportsInt
 import numpy as np
 import pandas as pd
 
+from jaxrm._files.bookings import snapshots
 from jaxrm._files.cells import Remarks, plural
 
 NEVER = 10**7  # the `cancelled_on` of a live booking: later than any date
@@ -23,6 +24,9 @@ class Export(NamedTuple):
     source: str = ""
     filtered: bool = False  # some of the file's rows were left out on purpose
     snapshots: bool = False  # the rows count rooms on the books, and are not bookings yet
+
+    def bookings(self) -> pd.DataFrame:
+        return snapshots.as_bookings(self.rows, NEVER) if self.snapshots else self.rows
 
 
 def as_day(name: str, value: datetime.date | str) -> int:
@@ -72,7 +76,7 @@ def _active_days(bookings: pd.DataFrame) -> np.ndarray:
 
 def stays_to_price(export: Export, day: int, days: int, remarks: Remarks) -> pd.DataFrame:
     """As `known_on`, for pricing the `days` after `day`, which must not pass for empty."""
-    bookings = export.rows
+    bookings = export.bookings()
     stays, end = known_on(bookings, day, remarks), int(bookings["arrival"].max())
     if end <= day + min(days - 1, _WEEK) and _usually_beyond(stays, day, end) > _SURE:
         raise ValueError(
