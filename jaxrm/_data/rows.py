@@ -22,12 +22,14 @@ class Cells(NamedTuple):
     """Places on the flattened grid. With `other`, each lies `share` of the way to that cell.
 
     `shift` is a known amount that is added to the linked mean there, such as a log exposure.
+    `sold_out_at` is the count at which a product ran out, where its customers then choose again.
     """
 
     index: Int[Array, "*N"]  # type: ignore[assignment]
     other: Int[Array, "*N"] | None = None
     share: Float[Array, "*N"] | None = None
     shift: Float[Array, "*N"] | None = None
+    sold_out_at: Float[Array, "*N"] | None = None
 
     @classmethod
     def between(

@@ -225,6 +225,10 @@ class Belief(Node):
         optimism: ArrayLike | None = None,
     ) -> tuple[BeliefState, ModelForecast]:
         """Mean demand at its posterior mean, or `optimism` deviations above its centre."""
+        if self.parts.model.choice is not None:  # its arrivals and utilities, and not their mean
+            state, centre, spread = self._moments(target := self.target(problem, state), state, key)
+            demand = target.decode(centre if optimism is None else centre + optimism * spread)
+            return state.counting(Diagnostics(nonfinite_draws=~demand.is_finite())), demand
         state, (demand, centre, spread) = self.moments(problem, state, key)
         likelihood = demand.likelihood
         if optimism is None:

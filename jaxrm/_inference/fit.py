@@ -29,6 +29,7 @@ def fit(
     draws: int = 1000,
     seed: int = 0,
     covariates: Sequence[str] = (),
+    single_request: bool = False,
 ) -> Posterior:
     """The posterior of a demand model, given observations on a problem's grid.
 
@@ -46,6 +47,8 @@ def fit(
         seed: Decides the draws.
         covariates: The columns that the default prior should use, besides those that the problem
             has. Each holds a number or a vector. A prior of your own gets the ones that it names.
+        single_request: Whether each row had at most one customer, or as many as its "exposure",
+            who chose among the products. The default prior is then `priors.substitutes()`.
 
     Example:
         >>> import jaxrm
@@ -59,7 +62,8 @@ def fit(
     checks.instance("problem", problem, Problem, "a jaxrm.Problem")
     draws = checks.whole_number("draws", draws, most=_MAX_VALUES // math.prod(problem.shape))
     seed = checks.whole_number("seed", seed, least=0, most=2**63 - 1)
-    posterior = posterior_of(read(model, problem, observations, covariates), inference, draws, seed)
+    fitted = read(model, problem, observations, covariates, single_request)
+    posterior = posterior_of(fitted, inference, draws, seed)
     if advice := posterior.counts.advice():
         warnings.warn(f"{advice}.", stacklevel=2)
     return posterior
@@ -70,13 +74,14 @@ def read(
     problem: Problem,
     observations: Observations | None,
     covariates: Sequence[str],
+    single_request: bool = False,
 ) -> Fitted:
     listed = [covariates] if isinstance(covariates, str) else covariates
     columns: Iterable[object] = getattr(observations, "keys", tuple)()
     others = [str(name) for name in columns if name not in _COLUMNS and not model.is_default]
     available = dict.fromkeys([*problem.covariates, *listed, *others])
     history = History.read(problem, observations, model.covariates_used(available))
-    fitted = Fitted(model, problem, history)
+    fitted = Fitted(model, problem, history, None, checks.flag("single_request", single_request))
     if len(history) and "offer" not in columns:
         _check_repeated_prices(fitted)
     return fitted

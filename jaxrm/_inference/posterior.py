@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxrm._core import checks
+from jaxrm._core.arrays import Numbers
 from jaxrm._core.lazy import pandas as pd
-from jaxrm._inference import reports
+from jaxrm._inference import reports, substitutes
 from jaxrm._inference.draws import Drawn
 from jaxrm._model.model import prior_draws
 
@@ -47,6 +48,26 @@ class Posterior(Drawn):
             axis=1
         )
         return pd.DataFrame(columns).describe([0.05, 0.95]).T[["mean", "std", "5%", "95%"]]
+
+    def sales(self, prices: Numbers, period: int | None = None) -> np.ndarray:
+        """Where customers choose: draws of each product's mean sales at any prices, [draw, M].
+
+        Args:
+            prices: One for each product, or NaN to close it. Utility is taken as linear between the
+                prices of a ladder, and beyond its ends.
+            period: From 1 to T. Default: the average period.
+        """
+        return substitutes.sales(self, prices, period)
+
+    def elasticities(
+        self, prices: Numbers | None = None, period: int | None = None
+    ) -> pd.DataFrame:
+        """Where customers choose: of each product's `sales` in each product's price.
+
+        It has the mean, deviation and 90% interval of each pair, by default at the ladders' middle
+        prices. `elasticities()["mean"].unstack()` is the matrix.
+        """
+        return substitutes.elasticities(self, prices, period)
 
     def plot(
         self,

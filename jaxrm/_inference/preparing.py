@@ -79,7 +79,7 @@ class Parts(Node):
         if not isinstance(self.room, Room):
             return Past(self.model.likelihood.empty(self.model.shape, self.room), none, none)
         seasons, blocks, length = self.room
-        slots = jnp.zeros((blocks, length * math.prod(self.model.shape[2:])))
+        slots = jnp.zeros((blocks, length * self.model.slots))
         usual = {
             name: jnp.broadcast_to(x, (blocks, *x.shape)) for name, x in self.model.usual.items()
         }
@@ -87,6 +87,8 @@ class Parts(Node):
             Cells(jnp.full(slots.shape, EMPTY, int)),
             slots > 0 if self.censored else None,
         )
+        if self.censored and self.model.choice is not None:
+            cells = cells._replace(sold_out_at=slots)
         block = Block(cells, slots, censored, jnp.zeros(blocks, int), usual)
         time = jnp.full(seasons, jnp.inf, float).at[0].set(0)
         return Past(Rows(block, none, time, jnp.zeros(seasons, int), jnp.array(True)), none, none)
@@ -100,14 +102,22 @@ def prepare(
         written, model, history = source.model, source.bound, source.history
     else:
         written, history = source, None
-        model = bound_model(source, setting.problem, setting.covariate_samples)
+        model = bound_model(
+            source,
+            setting.problem,
+            setting.covariate_samples,
+            False,
+            setting.substitutes,
+            setting.single_request,
+        )
     level, drift = written.level_and_drift(setting.seasons_differ)
-    model, likelihood = model.replace(level=level, drift=drift), model.likelihood
+    model, likelihood = model.with_levels(level, drift), model.likelihood
     likelihood.check_possible(setting.largest_count)
     shifted = history is not None and (model.off_grid or history.rows.exposure is not None)
-    in_rows = model.has_levels or bool(model.problem.covariates) or shifted
+    in_rows = model.has_levels or bool(model.problem.covariates or model.choice) or shifted
     sold_out = setting.censored or (history is not None and history.rows.censored.any())
-    censored = bool(sold_out) and not likelihood.is_exact_at(1)
+    at_most_one = model.choice.single_request if model.choice else likelihood.is_exact_at(1)
+    censored = bool(sold_out) and not at_most_one
 
     is_exact = model.conjugate is not None and not (censored or in_rows)
     method = inference or (Conjugate if is_exact else Laplace)()
@@ -162,9 +172,9 @@ def _sell_outs(
 
 def _room(model: BoundModel, setting: Setting, history: History | None) -> Room:
     """For the seasons to come."""
-    periods, products = setting.problem.periods, math.prod(model.shape[2:])
+    periods, products = setting.problem.periods, model.slots
     length = block_length(np.zeros(0, int) if history is None else history.season, periods)
-    if getattr(setting, "reacts", False) and model.problem.covariates:
+    if setting.reacts and model.problem.covariates:
         length = 1  # each row has covariates of its own
     seasons = min(setting.seasons, max(MAX_COUNTS // (periods * products), 1))
     blocks = seasons * math.ceil(periods / length)

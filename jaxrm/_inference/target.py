@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -18,7 +19,10 @@ from jaxrm._inference.chunks import Chunk, Data, Level
 from jaxrm._inference.gaussian import Gaussian
 from jaxrm._inference.levels import Levels, Timeline
 from jaxrm._model.bound import BoundModel
+from jaxrm._model.choice import ChoiceDraw
+from jaxrm._model.choice_rows import ChoicePredictor
 from jaxrm._model.forecast import ModelForecast, Outputs
+from jaxrm._model.likelihood import Parameters
 from jaxrm._model.program import Latents
 from jaxrm._model.standardise import PartialCentring
 
@@ -75,9 +79,10 @@ class Target:
 
     def forecast(self, position: Latents) -> ModelForecast:
         """Demand at these latents. A season's level is at its mean given them."""
-        mean = self.model.likelihood.inverse_link(self.linked(position)).reshape(self.shape)
         parameters = self.model.parameters(position[self.model.parameter_latents])
-        return ModelForecast(mean, parameters, self.model.likelihood, position)
+        return dataclasses.replace(
+            self._demand(self.linked(position), parameters), latents=position
+        )
 
     def outputs(self, position: Latents) -> Outputs:
         """Each cell's log mean demand (its logit, if bounded), then the learnt parameters.
@@ -130,11 +135,29 @@ class Target:
         return self.fit.levels.season(jnp.asarray(self.season)).level
 
     def linked(self, position: Latents) -> Float[Array, " C"]:
-        found, level = chunks.linked(self.model, position, self.covariates, self.cells), self.level
+        """Of each cell's mean or, where customers choose, of their arrivals and utilities."""
+        predictor, level = self.model.predictor, self.level
+        if isinstance(predictor, ChoicePredictor):
+            found = predictor.source.linked(position, self.covariates, None)
+            return (
+                found
+                if level is None
+                else found + level.at(position) * predictor.layout.is_arrivals
+            )
+        found = chunks.linked(self.model, position, self.covariates, self.cells)
         return found if level is None else found + level.at(position)
 
     def decode(self, outputs: Outputs) -> ModelForecast:
-        return ModelForecast.of_outputs(self.model.likelihood, outputs, self.shape)
+        size = math.prod(self.shape if self.model.choice is None else self.model.choice.shape)
+        return self._demand(outputs[:size], self.model.likelihood.constrained(outputs[size:]))
+
+    def _demand(self, linked: Float[Array, " C"], parameters: Parameters) -> ModelForecast:
+        likelihood, layout = self.model.likelihood, self.model.choice
+        if layout is not None:
+            return ChoiceDraw.of_logit(layout.decode(linked), parameters, likelihood, layout)
+        return ModelForecast(
+            likelihood.inverse_link(linked).reshape(self.shape), parameters, likelihood
+        )
 
     def log_data(
         self, position: Latents, noise: Float[Array, "N S"] | None = None

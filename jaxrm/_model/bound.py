@@ -4,6 +4,7 @@ That vector, a position, holds the prior's latents, then one for each learnt par
 likelihood, and then, where seasons have levels, one each for the scales of level and drift.
 """
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from typing import NamedTuple, Self
@@ -18,6 +19,8 @@ from jaxrm._core.problem import Observation, Problem
 from jaxrm._core.pytrees import Node
 from jaxrm._data.rows import EMPTY, Cells, Covariates
 from jaxrm._model import probe, standardise
+from jaxrm._model.choice import ChoiceLayout
+from jaxrm._model.choice_rows import ChoicePredictor, between, with_no_sale
 from jaxrm._model.latents import Choices
 from jaxrm._model.likelihood import Likelihood, Parameters
 from jaxrm._model.linear import LinearPrior
@@ -67,6 +70,7 @@ class BoundModel(Node):
         off_grid: Whether prices may lie between the grid's.
         start: A position with a finite density.
         learnt_scales: Those of a user's prior, which Laplace draws from their marginal.
+        choice: Of the `Logit`, where customers choose.
     """
 
     problem: Problem
@@ -85,35 +89,65 @@ class BoundModel(Node):
     fixed_elasticity: tuple[JitInput, JitInput] | None = None  # and the price that it turns about
     start: Float[JitInput, " N"] | None = None
     learnt_scales: probe.LearntScales | None = None
+    choice: ChoiceLayout | None = None
 
     @classmethod
     def of_program(cls, program: Program, problem: Problem) -> Self:
         layout, predictor = program.layout, ProgramPredictor(program, problem)
         latents = layout.size - len(program.likelihood.learnt)
         weights = layout.tail_weights[:latents]
-        return cls().replace(
-            problem=problem,
-            shape=layout.shape,
-            latents=latents,
-            predictor=predictor,
-            likelihood=program.likelihood,
-            program=predictor,
-            conjugate=program.conjugate,
-            tails=Tails(np.arange(latents), weights) if weights.any() else None,
-            runs_for_density=not layout.independent,
+        return (
+            cls()
+            .replace(
+                problem=problem,
+                shape=layout.shape,
+                latents=latents,
+                predictor=predictor,
+                likelihood=program.likelihood,
+                program=predictor,
+                conjugate=program.conjugate,
+                tails=Tails(np.arange(latents), weights) if weights.any() else None,
+                runs_for_density=not layout.independent,
+            )
+            .choosing(layout.choice)
         )
 
     @classmethod
     def of_matrix(cls, prior: LinearPrior, problem: Problem) -> Self:
-        return cls().replace(
-            problem=problem,
-            shape=problem.shape,
-            latents=prior.size,
-            predictor=prior.predictor,
-            likelihood=prior.likelihood,
-            named=prior,
-            tails=prior.tails(),
+        return (
+            cls()
+            .replace(
+                problem=problem,
+                shape=problem.shape,
+                latents=prior.size,
+                predictor=prior.predictor,
+                likelihood=prior.likelihood,
+                named=prior,
+                tails=prior.tails(),
+            )
+            .choosing(prior.choice)
         )
+
+    def choosing(self, layout: ChoiceLayout | None, **changes: bool) -> Self:
+        """With a predictor that turns the prior's `Logit` into the sales of each row."""
+        if layout is None:
+            return self
+        layout = dataclasses.replace(layout, **changes)
+        program = self.program and self.program.replace(choice=layout)
+        source = program or getattr(self.predictor, "source", self.predictor)
+        return self.replace(
+            choice=layout, program=program, predictor=ChoicePredictor(source, layout)
+        )
+
+    def with_levels(self, level: bool, drift: bool) -> Self:
+        """A level scales every slot, so with one a single request is fitted as Poisson counts."""
+        exact = self.choice is not None and self.choice.single_request and not (level or drift)
+        return self.replace(level=level, drift=drift).choosing(self.choice, multinomial=exact)
+
+    @property
+    def slots(self) -> int:
+        """In a row: one for each product, and one for no sale if that is counted."""
+        return math.prod(self.shape[2:]) + bool(self.choice and self.choice.multinomial)
 
     def examined(self) -> tuple[Self, str | None]:
         """On the host: a copy that is ready to fit, and why a Gaussian may mislead, if it may."""
@@ -123,6 +157,10 @@ class BoundModel(Node):
         check_size(self.size, cells * len(program.layout.combinations))
         start, matrix, caveat = probe.examine(program, self.problem)
         model = self.replace(start=start)
+        if self.choice is not None:
+            if self.choice.single_request:
+                probe.check_chances(program, self.problem)
+            return model, caveat
         if matrix is None:
             return model.replace(learnt_scales=probe.learnt_scales(program, self.problem)), caveat
         if self.problem.covariates:  # the matrix is that of their usual values alone
@@ -174,7 +212,7 @@ class BoundModel(Node):
         """With the discrete latents held at one of `combinations`."""
         assert self.program is not None
         program = self.program.replace(program=self.program.program.given(choices))
-        return self.replace(program=program, predictor=program)
+        return self.replace(program=program, predictor=program).choosing(self.choice)
 
     def parameters(self, latents: Float[Array, " P"]) -> Parameters:
         """The likelihood's, given the latents of those that are learnt."""
@@ -268,9 +306,15 @@ class BoundModel(Node):
         offer = xp.reshape(seen.offer, (*rows, math.prod(xp.shape(seen.offer)[len(rows) :])))
         count, censored = (xp.reshape(x, (*rows, products)) for x in (seen.demand, seen.censored))
         censored = censored & ~xp.asarray(self.likelihood.is_exact_at(count))
+        if self.choice is not None and self.choice.single_request:
+            censored = censored & (count == 0)
         informative = (offer >= 0) & ~(censored & (count == 0))  # "at least 0" says nothing
         possible = (count >= 0) & (count <= self.likelihood.largest_count) & (censoring | ~censored)
-        if self.off_grid:
+        if self.off_grid and self.choice is not None:
+            on_ladder = xp.asarray(prices)[offer, xp.arange(products)]
+            price = on_ladder if seen.price is None else xp.asarray(seen.price)
+            cells = between(self.problem.prices, pooled, period, price)
+        elif self.off_grid:
             price = xp.asarray(prices)[offer] if seen.price is None else xp.asarray(seen.price)
             cells = self.between(period, xp.reshape(price, period.shape) * 1.0)
         else:
@@ -283,6 +327,12 @@ class BoundModel(Node):
             cells = cells._replace(shift=shift if cells.shift is None else cells.shift + shift)
         cells = cells._replace(index=xp.where(informative & possible, cells.index, EMPTY))
         held = xp.where(possible, count, 0).astype(float)
+        if self.choice is not None and self.choice.multinomial:
+            customers = 1 if seen.exposure is None else exposure[..., :1]
+            cells, held, lost = with_no_sale(self.choice, cells, held, customers)
+            return Counts(cells, held, None, lost)
+        if self.choice is not None and censoring:
+            cells = cells._replace(sold_out_at=held * censored)
         return Counts(cells, held, censored if censoring else None, informative & ~possible)
 
     def _parameter_sites(self) -> dict[str, dict]:

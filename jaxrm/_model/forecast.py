@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 
 import jax
@@ -33,14 +32,6 @@ class ModelForecast(Forecast):
     parameters: Parameters
     likelihood: Likelihood
     latents: Float[Array, " D"] | None = None  # that give it, if any do
-
-    @classmethod
-    def of_outputs(
-        cls, likelihood: Likelihood, outputs: Outputs, shape: tuple[int, ...]
-    ) -> "ModelForecast":
-        cells = math.prod(shape)
-        mean = likelihood.inverse_link(outputs[:cells]).reshape(shape)
-        return cls(mean, likelihood.constrained(outputs[cells:]), likelihood)
 
     def outputs(self) -> Outputs:
         """The draw as one unconstrained vector."""

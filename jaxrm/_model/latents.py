@@ -22,6 +22,7 @@ from numpyro.primitives import Messenger
 
 from jaxrm._compat.handlers import Site, isolated, scan_steps
 from jaxrm._model import mistakes, standardise
+from jaxrm._model.choice import ChoiceLayout
 from jaxrm._model.forecast import ModelForecast
 from jaxrm._model.mistakes import PriorError
 from jaxrm._model.standardise import PartialCentring, SiteValue
@@ -41,6 +42,7 @@ class LatentLayout:
 
     Attributes:
         shape: The shape of mean demand.
+        choice: Of the `Logit`, if the prior returns one.
         sites: The name and unconstrained shape of each continuous site.
         discrete: The name, shape and number of values of each discrete site. A scalar mixture is
             listed here for its component, and under `sites` for its value.
@@ -52,6 +54,7 @@ class LatentLayout:
     """
 
     shape: Shape
+    choice: ChoiceLayout | None
     sites: tuple[tuple[str, Shape], ...]
     discrete: tuple[tuple[str, Shape, int], ...]
     scanned: frozenset[str]
@@ -140,6 +143,7 @@ def discover(program: Callable[[], ModelForecast]) -> LatentLayout:
         )
     return LatentLayout(
         shape=result.mean.shape,
+        choice=result.choice and ChoiceLayout.of(result.choice),
         sites=tuple((name, steps[name] + shape) for name, shape in shapes.items()),
         discrete=tuple((name, steps[name] + shape, n) for name, (shape, n) in discrete.items()),
         scanned=frozenset(name for name in lines if steps[name]),

@@ -11,8 +11,10 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float, Int
 
 from jaxrm._core.arrays import JitInput
+from jaxrm._core.choice import Logit
 from jaxrm._core.problem import Problem
 from jaxrm._core.pytrees import Node
+from jaxrm._model.choice import ChoiceLayout
 from jaxrm._model.covariates import Samples
 from jaxrm._model.families import Poisson
 from jaxrm._model.likelihood import Likelihood
@@ -41,6 +43,8 @@ class Site(NamedTuple):
 class LinearPrior(Node):
     """It is also a numpyro program, but the fit reads its matrix and never runs it."""
 
+    choice: ChoiceLayout | None = None  # if the matrix gives a `Logit`
+
     def __init__(self, predictor: Predictor, sites: list[Site], likelihood: Likelihood) -> None:
         self.predictor, self.sites, self.likelihood = predictor, sites, likelihood
 
@@ -58,12 +62,16 @@ class LinearPrior(Node):
     def values(self, position: Latents) -> dict[str, Array]:
         return {site.name: site.loc + site.scale * position[site.index] for site in self.sites}
 
-    def __call__(self, problem: Problem) -> Float[Array, "T K *M"]:
+    def __call__(self, problem: Problem) -> Float[Array, "T K *M"] | Logit:
         latents = jnp.zeros(self.size)
         for site in self.sites:
             weights = numpyro.sample(site.name, _prior(site).expand(site.index.shape).to_event())
             latents = latents.at[site.index].set((weights - site.loc) / site.scale)
-        linked = self.predictor.linked(latents, problem.covariates, None)
+        return self.demand(self.predictor.linked(latents, problem.covariates, None), problem)
+
+    def demand(
+        self, linked: Float[Array, " C"], problem: Problem
+    ) -> Float[Array, "T K *M"] | Logit:
         return self.likelihood.inverse_link(linked).reshape(problem.shape)
 
 

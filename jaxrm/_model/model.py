@@ -15,7 +15,7 @@ from jaxrm._core.problem import Problem, updated, with_true_demand
 from jaxrm._core.tracing import afresh, is_sealed
 from jaxrm._model.bound import BoundModel, Elasticity
 from jaxrm._model.covariates import Samples, by_column, named_by
-from jaxrm._model.families import Binomial
+from jaxrm._model.families import Binomial, NegativeBinomial, Poisson
 from jaxrm._model.history import History
 from jaxrm._model.likelihood import Likelihood
 from jaxrm._model.linear import MatrixPrior
@@ -35,7 +35,8 @@ class DemandModel:
     Args:
         prior: One of `jaxrm.priors`, or a numpyro program that takes the problem and returns mean
             demand with the shape of `problem.grid()`. A period axis of length 1 pools the periods.
-            It is given the covariates that it names, as keyword arguments.
+            It is given the covariates that it names, as keyword arguments. Where customers
+            choose, it returns a `Logit`; the default there is `priors.substitutes()`.
         likelihood: One of `jaxrm.likelihoods`. With a prior of your choice it defaults to Poisson.
         level: Whether each season adds a hidden level of its own to log demand (to the logit, if
             demand is bounded). Its scale is learnt. Default: on for a sales file, and for the
@@ -140,9 +141,32 @@ class DemandModel:
 
 
 def bound_model(
-    model: DemandModel, problem: Problem, samples: Samples, free_elasticity: bool = False
+    model: DemandModel,
+    problem: Problem,
+    samples: Samples,
+    free_elasticity: bool = False,
+    substitutes: bool = False,
+    single_request: bool = False,
 ) -> BoundModel:
     """On the host. `samples` are the covariates of some typical seasons."""
+    if model.is_default and substitutes:
+        model = copy.copy(model)
+        model.prior = priors.substitutes()
+        if single_request:  # one customer cannot be overdispersed
+            model.likelihood = likelihoods.poisson()
+    bound = _bound(model, problem, samples, free_elasticity)
+    allowed = Poisson if single_request else Poisson | NegativeBinomial
+    if bound.choice is not None and not isinstance(model.likelihood, allowed):
+        raise ValueError(
+            f"a Logit cannot be fitted with {model.likelihood}; leave out the likelihood or, "
+            "unless single_request is set, use negative_binomial"
+        )
+    return bound.choosing(bound.choice, single_request=single_request)
+
+
+def _bound(
+    model: DemandModel, problem: Problem, samples: Samples, free_elasticity: bool
+) -> BoundModel:
     samples = {name: np.asarray(samples[name], float) for name in model.covariates_used(samples)}
     usual = {name: values.mean(axis=0) for name, values in samples.items()}
     problem = updated(with_true_demand(problem, None), covariates=usual)
@@ -183,6 +207,7 @@ class Fitted:
         problem: The grid. For a history of any prices, its own must rise.
         history: What was seen.
         elasticity: A stated belief, for a history of any prices.
+        single_request: Whether a row had at most one customer, who chose among the products.
     """
 
     def __init__(
@@ -191,17 +216,27 @@ class Fitted:
         problem: Problem,
         history: History,
         elasticity: Elasticity | None = None,
+        single_request: bool = False,
     ) -> None:
         self.model, self.problem, self.history = model, problem, history
         samples = {name: np.asarray(value)[None] for name, value in problem.covariates.items()}
         weighed = elasticity is not None and elasticity.deviation > 0
         bound = bound_model(
-            model, problem, history.covariates if history.seasons else samples, weighed
+            model,
+            problem,
+            history.covariates if history.seasons else samples,
+            weighed,
+            single_request,
+            single_request,
         )
         if history.rows.exposure is not None and isinstance(model.likelihood, Binomial):
             raise ValueError(f"an exposure scales mean demand, which {model.likelihood} bounds")
+        if single_request:
+            _check_single_request(history)
         if (prices := history.rows.price) is not None:
-            if problem.usage is not None or (np.diff(problem.prices) <= 0).any():
+            if bound.choice is None and (
+                problem.usage is not None or (np.diff(problem.prices) <= 0).any()
+            ):
                 raise ValueError("sales are fitted on the rising prices of one product")
             bound = bound.replace(off_grid=True)
         if elasticity is not None and weighed:
@@ -212,9 +247,20 @@ class Fitted:
         self.bound = bound
 
 
+def _check_single_request(history: History) -> None:
+    sold, exposure = np.atleast_2d(history.rows.demand.T).sum(axis=0), history.rows.exposure
+    if np.ndim(exposure) > 1:
+        raise ValueError("with single_request, exposure is one number a row: its customers")
+    if (wrong := np.flatnonzero(sold > (1 if exposure is None else exposure))).size:
+        raise ValueError(
+            f"row {wrong[0]} sold {sold[wrong[0]]:g} units, but single_request allows one a row, "
+            "or as many as its exposure"
+        )
+
+
 def check_grid(fitted: Fitted, problem: Problem) -> None:
     own = fitted.problem
-    if fitted.bound.off_grid:
+    if fitted.bound.off_grid and fitted.bound.choice is None:
         if problem.usage is not None or problem.periods != own.periods:
             raise ValueError(f"a fit of one product's {own.periods} periods needs the same")
     elif problem.shape != own.shape or not np.array_equal(problem.prices, own.prices):

@@ -16,6 +16,7 @@ from jaxrm._core.arrays import JitInput
 from jaxrm._core.problem import Problem, updated
 from jaxrm._core.pytrees import Node
 from jaxrm._data.rows import Cells, Covariates, take
+from jaxrm._model.choice import ChoiceLayout
 from jaxrm._model.latents import ProgramRun
 from jaxrm._model.program import Latents, Program
 from jaxrm._model.standardise import PartialCentring
@@ -70,6 +71,8 @@ class ProgramPredictor(Predictor):
     It always sees the problem that it was bound to, so a season's own stock never moves a prior.
     """
 
+    choice: ChoiceLayout | None = None  # with which it gives a `Logit` as one vector
+
     def __init__(self, program: Program, problem: Problem) -> None:
         self.program, self.problem = program, problem
 
@@ -82,8 +85,10 @@ class ProgramPredictor(Predictor):
     def linked(
         self, position: Latents, covariates: Covariates, cells: Cells | None
     ) -> Float[Array, " W"]:
-        mean = self.run(position, covariates).result.mean
-        return take(self.program.likelihood.link(mean).ravel(), cells)
+        found = self.run(position, covariates).result
+        if self.choice is not None and found.choice is not None:
+            return take(self.choice.encode(found.choice), cells)
+        return take(self.program.likelihood.link(found.mean).ravel(), cells)
 
     def along(self, position: Latents, directions: Directions) -> Slopes:
         def table(covariates: Covariates) -> Float[Array, "C X"]:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jaxrm._compat.lapack import one_matrix_at_a_time
 from jaxrm._core.compiling import cached_jit
 from jaxrm._core.problem import Problem
+from jaxrm._model.forecast import ModelForecast
 from jaxrm._model.latents import LatentLayout
 from jaxrm._model.likelihood import LARGEST_MEAN, SMALLEST_MEAN
 from jaxrm._model.program import Program
@@ -70,7 +71,7 @@ def examine(program: Program, problem: Problem) -> ProbeResult:
     usable = _unclipped(program, here) & _unclipped(program, there)
     change, slopes = (np.where(usable, x, 0) for x in (there.outputs - here.outputs, here.slopes))
     matrix = None
-    if usable[0].all() and not layout.discrete and _close(change, slopes):
+    if usable[0].all() and not (layout.discrete or layout.choice) and _close(change, slopes):
         # Sites that multiply each other are linear one at a time, so joint moves are checked too.
         jacobian = _jacobian(evaluate, points[0], count)
         offset = here.outputs[0] - points[0] @ jacobian
@@ -85,7 +86,7 @@ def examine(program: Program, problem: Problem) -> ProbeResult:
         for site, (name, _) in enumerate(layout.sites)
         if change[moved_site == site].any() and not slopes[moved_site == site].any()
     ]
-    zero = here.mean == 0
+    zero = (here.mean == 0) & (layout.choice is None)  # a Logit is fitted in logs
     caveat = None
     if stepwise:
         caveat = f"demand depends on {stepwise[0]!r} in steps, which have no gradient"
@@ -124,6 +125,23 @@ def learnt_scales(program: Program, problem: Problem) -> LearntScales | None:
     usable = _unclipped(program, here) & _unclipped(program, there)
     linear = _close((there.outputs - here.outputs)[usable], here.slopes[usable])
     return LearntScales(tuple(np.flatnonzero(scales).tolist()), effects, linear)
+
+
+def check_chances(program: Program, problem: Problem) -> None:
+    """With one customer a period, a Logit's arrivals must never add up to more than 1."""
+    choices = program.layout.combinations[0] if program.layout.discrete else None
+    points = _trials(program, problem)[0]
+    if (most := _most_arrivals(program.given(choices), problem, points)) > 1.001:
+        raise ValueError(
+            f"with single_request, arrivals are chances, but the prior's can add up to {most:.3g}; "
+            "draw them from a Beta or a Dirichlet"
+        )
+
+
+@functools.partial(cached_jit, optimisation=0)
+def _most_arrivals(program: Program, problem: Problem, points: Points) -> Float[Array, ""]:
+    found = jax.lax.map(lambda point: program.run(problem, point).result.choice.arrivals, points)
+    return found.sum(axis=-1).max()
 
 
 def _trials(
@@ -174,7 +192,11 @@ def _evaluate(
 
         def outputs(position: Array) -> tuple[Array, tuple[Array, Array, Array]]:
             run = given.run(problem, position)
-            return run.result.outputs(), (run.result.mean.ravel(), run.log_density, run.valid)
+            return ModelForecast.outputs(run.result), (
+                run.result.mean.ravel(),
+                run.log_density,
+                run.valid,
+            )
 
         value, slope, rest = jax.jvp(outputs, (point,), (direction,), has_aux=True)
         return _Values._make((*rest, value, jnp.nan_to_num(slope)))

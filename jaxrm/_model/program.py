@@ -12,9 +12,11 @@ from numpyro import handlers
 
 from jaxrm._compat.handlers import isolated
 from jaxrm._core import pytrees
+from jaxrm._core.choice import Logit
 from jaxrm._core.problem import Problem, check_demand_shape
 from jaxrm._core.tracing import Signature, afresh, is_sealed
 from jaxrm._model import latents
+from jaxrm._model.choice import forecast_from
 from jaxrm._model.forecast import ModelForecast
 from jaxrm._model.latents import Choices, LatentLayout, ProgramRun
 from jaxrm._model.likelihood import Likelihood, Parameters
@@ -46,19 +48,21 @@ class Program(pytrees.Node):
 
     def __call__(self, problem: Problem) -> ModelForecast:
         mean = self.prior(problem)
-        if not hasattr(mean, "shape") or isinstance(mean, numpyro.distributions.Distribution):
+        if isinstance(mean, Logit):
+            mean = jax.tree.map(lambda each: jnp.asarray(each, float), mean.on(problem))
+        elif not hasattr(mean, "shape") or isinstance(mean, numpyro.distributions.Distribution):
             raise PriorError(
-                f"a prior must return an array of mean demand, not {type(mean).__name__}"
+                f"a prior must return an array of mean demand or a Logit, not {type(mean).__name__}"
             )
         learnt = {
             name: numpyro.sample(f"demand_{name}", prior)
             for name, prior in self.likelihood.learnt.items()
         }
-        return self.demand(jnp.asarray(mean, float), learnt)
+        return self.demand(mean if isinstance(mean, Logit) else jnp.asarray(mean, float), learnt)
 
-    def demand(self, mean: Array, learnt: dict[str, Array]) -> ModelForecast:
+    def demand(self, mean: Array | Logit, learnt: dict[str, Array]) -> ModelForecast:
         fixed = {name: jnp.asarray(value) for name, value in self.likelihood.fixed.items()}
-        return ModelForecast(mean, fixed | learnt, self.likelihood)
+        return forecast_from(mean, fixed | learnt, self.likelihood)
 
     def given(self, choices: Choices) -> Self:
         """The program with its discrete latents held at one of `layout.combinations`."""
@@ -76,16 +80,16 @@ class Program(pytrees.Node):
             )
         skeleton, arrays = pytrees.split((self, problem))
         (mean, parameters), *rest = _jitted(skeleton)(arrays, position, centring)
-        return ProgramRun(ModelForecast(mean, parameters, self.likelihood), *rest)
+        return ProgramRun(forecast_from(mean, parameters, self.likelihood), *rest)
 
     def evaluate(
         self, problem: Problem, position: Latents, centring: PartialCentring | None
-    ) -> tuple[tuple[Array, Parameters], *tuple[object, ...]]:
+    ) -> tuple[tuple[Array | Logit, Parameters], *tuple[object, ...]]:
         """`run`, as arrays alone."""
         forecast, *rest = latents.run(
             lambda: self(problem), self.layout, position, centring, self.choices
         )
-        return (forecast.mean, forecast.parameters), *rest
+        return (forecast.choice or forecast.mean, forecast.parameters), *rest
 
     def sample(self, problem: Problem, key: PRNGKeyArray) -> ModelForecast:
         """One draw from the prior."""

@@ -11,9 +11,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrm._core import pytrees, rng
+from jaxrm._core.choice import Logit
 from jaxrm._core.frozen import key_type
 from jaxrm._core.problem import Problem
 from jaxrm._core.tracing import Signature, Trace
+from jaxrm._model.choice import forecast_from
 from jaxrm._model.forecast import ModelForecast
 from jaxrm._model.latents import Choices
 from jaxrm._model.likelihood import Parameters
@@ -55,7 +57,7 @@ class TracedProgram(Program):
     def sample(self, problem: Problem, key: PRNGKeyArray) -> ModelForecast:
         if "sample" not in self.traces:
             raise ValueError("the prior has a distribution that cannot be sampled")
-        return ModelForecast(
+        return forecast_from(
             *self._replay("sample", problem, rng.as_threefry(key)), self.likelihood
         )
 
@@ -95,6 +97,6 @@ def _evaluate(
 
 def _sample(
     source: Program, likelihood: list[Array], problem: Problem, key: PRNGKeyArray
-) -> tuple[Array, Parameters]:
+) -> tuple[Array | Logit, Parameters]:
     drawn = _with_likelihood(source, likelihood).sample(problem, key)
-    return drawn.mean, drawn.parameters
+    return drawn.choice or drawn.mean, drawn.parameters

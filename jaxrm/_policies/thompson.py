@@ -1,6 +1,6 @@
 """One engine for every policy that forms a forecast of demand and plans against it."""
 
-from typing import Generic, NamedTuple, Self, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -128,11 +128,14 @@ class PlanningPolicy(Policy[PlanningState[Knowledge]]):
     def for_setting(self, setting: Setting) -> Policy:
         if self.is_prepared:
             raise ValueError("this policy is already prepared; pass the one that it was made from")
-        planner = self.planner.for_setting(setting)
+        policy = cast(Self, super().for_setting(setting))
+        planner = self.planner.for_setting(policy.as_planned(setting))
         # Settings that a sweep varies must stay out of the compilation cache's key.
-        return (
-            super().for_setting(setting).replace(planner=planner, description="", is_prepared=True)
-        )
+        return policy.replace(planner=planner, description="", is_prepared=True)
+
+    def as_planned(self, setting: Setting) -> Setting:
+        """The run, as this policy's forecasts will show it to the planner."""
+        return setting
 
     def as_oracle(self) -> "Oracle":
         return Oracle(f"oracle({self})", self.planner, self.redraw)
@@ -183,7 +186,10 @@ class Thompson(PlanningPolicy[BeliefState]):
     """Plans against draws from a posterior, which keep the share `exploration` of its spread.
 
     With a level and one draw a season, it plans a few times a season as the level becomes known.
+    Where its covariates change within a season, it plans in each period, as if they would stay.
     """
+
+    follows_covariates = False
 
     def __init__(
         self, name: str, belief: Belief, planner: Planner, redraw: str, exploration: float
@@ -194,7 +200,14 @@ class Thompson(PlanningPolicy[BeliefState]):
         self.belief, self.exploration = belief, None if share == 1 else share
 
     def for_setting(self, setting: Setting) -> Policy:
-        return super().for_setting(setting._replace(substitutes=False))
+        policy = cast(Self, super().for_setting(setting))
+        follows = setting.reacts and bool(policy.belief.parts.model.problem.covariates)
+        return policy.replace(follows_covariates=follows)
+
+    def as_planned(self, setting: Setting) -> Setting:
+        if (choice := self.belief.parts.model.choice) is None:
+            return setting._replace(substitutes=False)
+        return setting._replace(substitutes=True, single_request=choice.single_request)
 
     def init_belief(self, problem: Problem, key: PRNGKeyArray) -> BeliefState:
         return self.belief.init(problem, key)
@@ -234,7 +247,7 @@ class Thompson(PlanningPolicy[BeliefState]):
         return state._replace(belief=self.belief.turn_to(state.belief, season, time))
 
     def _replanning(self, key: PRNGKeyArray) -> Replanning | None:
-        if self.redraw == "period" or not self.belief.has_level:
+        if self.redraw == "period" or not (self.belief.has_level or self.follows_covariates):
             return None
         return Replanning(jax.random.key_data(rng.subkey(key, 0)), jnp.ones((), int))
 
@@ -244,6 +257,7 @@ class Thompson(PlanningPolicy[BeliefState]):
         """Plan again, if it is time to. The key stays, so the draw moves only with the data."""
         assert state.replanning is not None
         (words, due_in), every = state.replanning, -(-problem.periods // _PLANS_A_SEASON)
+        every = 1 if self.follows_covariates else every
         due, old = period >= due_in, (state.belief.diagnostics, state.kept)
 
         def planned() -> tuple:

@@ -15,10 +15,17 @@ from jaxrm._model.model import DemandModel
 from jaxrm._model.program import Program
 
 
-def from_prior(problem: Problem, model: DemandModel) -> RandomMarket:
-    """A market whose true demand is drawn from a model's prior in each trial."""
+def from_prior(
+    problem: Problem, model: DemandModel, *, single_request: bool = False
+) -> RandomMarket:
+    """A market whose true demand is drawn from a model's prior in each trial.
+
+    `single_request` is as for `Market`, where the prior returns a `Logit`.
+    """
     checks.instance("problem", problem, Problem, "a jaxrm.Problem")
-    return _FromPrior(problem, checks.instance("model", model, DemandModel, "a jaxrm.DemandModel"))
+    return _FromPrior(
+        problem, checks.instance("model", model, DemandModel, "a jaxrm.DemandModel"), single_request
+    )
 
 
 def hard_instance(*, periods: int, offers: int, seasons: int) -> RandomMarket:
@@ -36,12 +43,16 @@ def hard_instance(*, periods: int, offers: int, seasons: int) -> RandomMarket:
 class _FromPrior(RandomMarket):
     """It binds the model for each run, so it follows the same edits as a policy of that model."""
 
-    def __init__(self, problem: Problem, model: DemandModel) -> None:
-        super().__init__(problem, functools.partial(_from_program, model.bind(problem), problem))
+    def __init__(self, problem: Problem, model: DemandModel, single_request: bool) -> None:
+        super().__init__(
+            problem,
+            functools.partial(_from_program, model.bind(problem), problem),
+            single_request=single_request,
+        )
         self._model = model
 
     def frozen(self) -> RandomMarket:
-        return RandomMarket.frozen(_FromPrior(self.problem, self._model))
+        return RandomMarket.frozen(_FromPrior(self.problem, self._model, self.single_request))
 
 
 def _from_program(program: Program, problem: Problem, key: PRNGKeyArray) -> dist.Distribution:

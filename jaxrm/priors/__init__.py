@@ -16,6 +16,7 @@ from jaxrm.priors._curves import (
 from jaxrm.priors._default import trend_with_residual
 from jaxrm.priors._gaussian_process import gaussian_process
 from jaxrm.priors._independent import independent_beta, independent_gamma
+from jaxrm.priors._substitutes import substitutes
 
 __all__ = [
     "constant_elasticity",
@@ -27,5 +28,6 @@ __all__ = [
     "linear",
     "logit",
     "monotone",
+    "substitutes",
     "trend_with_residual",
 ]

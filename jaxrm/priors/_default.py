@@ -17,8 +17,8 @@ from jaxrm._model.prior import Prior
 from jaxrm.priors._terms import Ladder, Term, default_terms
 
 # The prior scale of a covariate's effect on log demand: overall, and from end to end of the ladder.
-_EFFECTS = {"level": 0.4, "price": 0.25}
-_EFFECT_DEGREES = 2.0
+EFFECTS = {"level": 0.4, "price": 0.25}
+EFFECT_DEGREES = 2.0
 # Against a term's scale: how far a trait moves it, and how far products are expected to differ.
 _TRAIT_SHARE, _OWN_SHARE, _OWN_DEGREES = 0.6, 0.5, 4.0
 
@@ -53,14 +53,14 @@ def _matrix(
         offset -= math.log(likelihood.largest_count)
 
     share, columns = _OWN_SHARE if own else 1, None
-    scales = {name: _scale(name, values) for name, values in sorted(samples.items())}
+    scales = {name: covariate_scale(name, values) for name, values in sorted(samples.items())}
     if scales:
         position = np.broadcast_to(Ladder.of(np.asarray(problem.prices)).position, problem.shape)
-        shapes = np.column_stack([np.ones(position.size), position.ravel()]) * [*_EFFECTS.values()]
+        shapes = np.column_stack([np.ones(position.size), position.ravel()]) * [*EFFECTS.values()]
         columns = CovariateColumns(share * shapes, scales)
     effects = {
         f"{name}_on_{on}": (size / each).reshape(samples[name].shape[1:][-1:])
-        for on, size in _EFFECTS.items()
+        for on, size in EFFECTS.items()
         for name, each in scales.items()
     }
     basis *= share * scale
@@ -87,7 +87,7 @@ def _sites(terms: dict[str, Term], effects: dict[str, np.ndarray]) -> list[Site]
     for name, term in terms.items():
         add(name, term.price.shape[1:], term.loc, term.scale, (term.degrees, term.pooled))
     for name, unit in effects.items():
-        add(name, unit.shape, 0, unit, (_EFFECT_DEGREES, True))
+        add(name, unit.shape, 0, unit, (EFFECT_DEGREES, True))
     return sites
 
 
@@ -104,9 +104,7 @@ def _with_traits(
         name: (term.time[0].size, term.scale, term.degrees, term.pooled)
         for name, term in terms.items()
     }
-    kinds |= {
-        name: (x.size, x.reshape(-1, 1), _EFFECT_DEGREES, True) for name, x in effects.items()
-    }
+    kinds |= {name: (x.size, x.reshape(-1, 1), EFFECT_DEGREES, True) for name, x in effects.items()}
     size = sum(kind[0] for kind in kinds.values())
     index = np.arange((products + count) * size).reshape(-1, size).T
     sites, first, zero = [], 0, np.zeros(())
@@ -132,7 +130,7 @@ def _traits(problem: Problem) -> Float[np.ndarray, "M 4"]:
     return np.column_stack([np.ones(len(fare)), traits])
 
 
-def _scale(name: str, values: Float[Tensor, "S ..."]) -> Float[np.ndarray, " n"]:
+def covariate_scale(name: str, values: Float[Tensor, "S ..."]) -> Float[np.ndarray, " n"]:
     """Two standard deviations, or the gap between two values such as 0 and 1 (Gelman, 2008)."""
     columns = by_column(values)
     low, high = columns.min(axis=0), columns.max(axis=0)

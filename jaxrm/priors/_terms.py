@@ -100,13 +100,13 @@ def default_terms(problem: Problem, free_elasticity: bool) -> tuple[OverPrices, 
     }
 
     rough = periods > _ROUGH_PERIODS and not several
-    curve = ladder.basis(lambda knots: _process(knots)[:, :2])
-    drifts = _process(time / 0.55)[:, :2]
+    curve = ladder.basis(lambda knots: process(knots)[:, :2])
+    drifts = process(time / 0.55)[:, :2]
     pairs = np.indices((drifts.shape[1], curve.shape[1])).reshape(2, -1)[:, : 0 if own else None]
-    profile = _process(time / 0.5)[:, : 8 if rough else rank]
+    profile = process(time / 0.5)[:, : 8 if rough else rank]
     processes = {
         "time_profile": in_time(profile, every_price, 0.55, _SIZE_DEGREES),
-        "slope_profile": in_time(_process(time / 0.45)[:, :2], keener, 0.4, _SIZE_DEGREES),
+        "slope_profile": in_time(process(time / 0.45)[:, :2], keener, 0.4, _SIZE_DEGREES),
         "price_curve": in_price(curve, 0.2, _SIZE_DEGREES),
         "residual": Term(drifts[:, pairs[0]], curve[:, pairs[1]], 0.15, degrees=_SIZE_DEGREES),
     }
@@ -125,7 +125,7 @@ def default_terms(problem: Problem, free_elasticity: bool) -> tuple[OverPrices, 
     if several and not own and price[0].size > 1:
         others = (price.sum(axis=1, keepdims=True) - price) / (price[0].size - 1)
         terms["cross_slope"] = Term(always, others, 1)
-        vectors = _process(ladder.coordinate / 0.6)[:, :rank, None] * every_price[:, None]
+        vectors = process(ladder.coordinate / 0.6)[:, :rank, None] * every_price[:, None]
         terms["cross_curve"] = in_price(vectors, 0.5, _SIZE_DEGREES)._replace(pooled=True)
 
     # The slope turns about the ladder's centre, and the prior's centre about its middle price.
@@ -144,7 +144,7 @@ def _steps(knots: Float[np.ndarray, " N"], most: int) -> Float[np.ndarray, "N F"
     return (steps - steps.mean(axis=0)) * np.sqrt(8 * widths) * (1 + 1.5 * middles)
 
 
-def _process(points: Float[np.ndarray, "N *X"]) -> Float[np.ndarray, "N F"]:
+def process(points: Float[np.ndarray, "N *X"]) -> Float[np.ndarray, "N F"]:
     """A Matérn 3/2 process less its average, which other terms hold. Largest columns first.
 
     A smoother kernel could not bend to a threshold or a peak.
