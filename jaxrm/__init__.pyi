@@ -37,6 +37,7 @@ from ._pricing.backtest import backtest as backtest
 from ._pricing.calendar.store import Store as Store
 from ._pricing.design import design as design
 from ._pricing.pricer import Pricer as Pricer
+from ._pricing.substitutes import price_substitutes as price_substitutes
 from ._simulation.result import Result as Result
 from ._simulation.result import load as load
 from ._simulation.simulate import simulate as simulate

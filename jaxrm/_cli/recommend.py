@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import jaxrm
-from jaxrm._cli import keywords, names, settings, terms
+from jaxrm._cli import keywords, names, settings, substitutes, terms
 from jaxrm._cli.output import to_json
 from jaxrm._core import writing
 from jaxrm._core.untyped import Json, Keywords
@@ -51,6 +51,7 @@ def add_parser(subparsers: "argparse._SubParsersAction") -> None:
         help="what --max-step, --max-rise and --max-fall count from (default: the season's last)",
     )
     add("--max-step", metavar="STEP", help="the largest change now: an amount, or such as 10%%")
+    substitutes.add_flags(parser)
     add_shared_flags(parser, several_priors=False)
 
 
@@ -174,6 +175,9 @@ def run(args: argparse.Namespace) -> None:
     if len(dict(args.set)) < len(args.set):
         raise ValueError("--set names a covariate twice")
     with keywords.errors_as_flags(args):
+        if args.substitutes or args.stock_of:
+            finish(args, *substitutes.answer(args, model(args, args.prior), stated(args)))
+            return
         try:
             finish(args, *_answer(args))
         except SeveralProducts as several:

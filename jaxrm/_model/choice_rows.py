@@ -112,7 +112,7 @@ def between(
 ) -> Cells:
     """Where any prices lie on the products' ladders, which must not fall."""
     xp, products = price.__array_namespace__(), ladders.shape[1]
-    with np.errstate(invalid="ignore"):  # a ladder may repeat one price
+    with np.errstate(invalid="ignore", divide="ignore"):  # a ladder may repeat one price
         each = [
             Cells.between(ladders[:, m], periods, period[..., 0], price[..., m])
             for m in range(products)
