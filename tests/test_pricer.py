@@ -251,7 +251,7 @@ def test_stray_values_are_named_and_left_out():
 
 
 def test_the_last_unit_of_a_busy_season_gets_the_top_price_and_is_not_closed():
-    answer = jaxrm.Pricer(history(Truth(demand=3000, stock=10**5), 10)).recommend(1, 1)
+    answer = jaxrm.Pricer(history(Truth(demand=3000, stock=10**5), 20)).recommend(1, 1)
     assert answer.plan.notna().all().all()
     assert (answer.price, answer.chance_close) == (175, 0)
 

@@ -3,10 +3,13 @@
 import pickle
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from scipy import stats
 
 import jaxrm
 from jaxrm._files.flags import EXAMPLE
@@ -80,14 +83,32 @@ def test_asking_changes_nothing():
     assert first.bid_price == second.bid_price
 
 
-@pytest.mark.usefixtures("optimised")
-def test_another_inference_prices_a_file_as_laplace_does():
-    rows = pd.read_csv(EXAMPLE).query("season <= 12 and period <= 5")
-    laplace, nuts = (
-        jaxrm.Pricer(rows, inference=each, elasticity=(-2, 0.5)).recommend(1, 5, explore=False)
-        for each in (None, jaxrm.NUTS())
-    )
-    width = np.ptp(laplace.elasticity_interval)
-    assert nuts.elasticity == pytest.approx(laplace.elasticity, abs=width / 5)
-    assert nuts.elasticity != laplace.elasticity
-    assert nuts.expected_revenue == pytest.approx(laplace.expected_revenue, rel=0.1)
+class Resampling(jaxrm.Inference):
+    """Draws from the prior, weighed once at each update."""
+
+    def init(self, target, key):
+        return jax.random.normal(key, (4000, target.size)), jnp.zeros(4000)
+
+    def update(self, target, state):
+        weights = jax.vmap(target.log_density)(state[0]) + (state[0] ** 2).sum(axis=1) / 2
+        return (state[0], weights), jaxrm.Diagnostics()
+
+    def sample(self, target, state, key):
+        chosen = state[0][jax.random.categorical(key, state[1])]
+        return state, target.forecast(chosen), jaxrm.Diagnostics()
+
+
+def test_a_users_inference_prices_a_file_as_quadrature_does():
+    def prior(problem):
+        return 2 * (problem.grid()[1] / 100) ** numpyro.sample("slope", dist.Normal(-1, 1))
+
+    rows = pd.read_csv(EXAMPLE).query("season <= 6 and period <= 5").drop(columns="stock")
+    pricer = jaxrm.Pricer(rows, jaxrm.DemandModel(prior, level=False), inference=Resampling())
+    slopes = np.linspace(-6, 4, 1001)
+    means = 2 * (rows["price"].to_numpy() / 100) ** slopes[:, None]
+    density = stats.poisson.pmf(rows["sales"], means).prod(axis=1) * stats.norm.pdf(slopes, -1)
+    mean = np.average(slopes, weights=density)
+    deviation = np.average((slopes - mean) ** 2, weights=density) ** 0.5
+    answer = pricer.recommend(1, 5, explore=False)
+    assert answer.elasticity == pytest.approx(mean, abs=4 * deviation / 500**0.5)
+    assert np.ptp(answer.elasticity_interval) == pytest.approx(3.29 * deviation, rel=0.15)

@@ -18,6 +18,16 @@ from jaxrm._pricing.run import Run
 
 
 def answer(run: Run, question: Question) -> Recommendation:
+    try:
+        return _answer(run, question)
+    except cautions.FitFailed:
+        if not run.ledger.observed:
+            raise
+    # The policy's refits are brief and rare, and with no price no row would bring the next one.
+    return _answer(Run(run.ledger, run.settings, fitted=len(run.ledger.observed)), question)
+
+
+def _answer(run: Run, question: Question) -> Recommendation:
     ledger, settings, remarks = run.ledger, run.settings, Remarks()
     ladder, history = settings.ladder, ledger.history()
     season = None if question.season is None else ledger.name(question.season)

@@ -28,9 +28,13 @@ _NOTABLE_LEVEL = 0.05  # in log demand
 _NOTABLE_GAP = 0.5  # between two elasticities; or a third of the season's, if that is more
 
 
+class FitFailed(ValueError):
+    pass
+
+
 def check_fit(diagnostics: Diagnostics, what: str = "the fit") -> None:
     if diagnostics.unconverged or diagnostics.nonfinite_draws:
-        raise ValueError(
+        raise FitFailed(
             f"{what} failed, so there is no price: {diagnostics.advice()}. Check the sales and the "
             "prior, or try inference=jaxrm.NUTS()"
         )

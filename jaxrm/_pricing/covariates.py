@@ -146,6 +146,7 @@ class Coding(NamedTuple):
                 found.append(
                     f"Covariate {quote(name)} is not set, so the answer is for its past average. "
                     "Give it with covariates=."
+                    + (f" It has been {listing(map(shown, categories), 12)}." if categories else "")
                 )
             elif categories is not None and values[name] not in categories:
                 found.append(

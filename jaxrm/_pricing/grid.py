@@ -41,8 +41,9 @@ def fitting_problem(rows: pd.DataFrame, periods: int) -> Problem:
 
 
 def usual_stock(rows: pd.DataFrame, period: int) -> float:
-    """NaN if no row of that period has a stock."""
-    return float(rows["stock"][rows["period"] == period].quantile(0.5, interpolation="lower"))
+    """NaN unless half of that period's rows have a stock, since a sell-out alone may give one."""
+    stock = rows["stock"][rows["period"] == period]
+    return float(stock.quantile(0.5, "lower")) if stock.notna().mean() >= 0.5 else math.nan
 
 
 def _spaced(prices: Prices) -> Prices:

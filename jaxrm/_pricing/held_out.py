@@ -21,8 +21,8 @@ from jaxrm._model.model import DemandModel
 from jaxrm._pricing import cautions, grid, scoring
 from jaxrm._pricing.codebook import Codebook
 from jaxrm._pricing.ledger import Seasons, covariate_table
-from jaxrm._pricing.run import Start
 from jaxrm._pricing.settings import Settings
+from jaxrm._pricing.start import Start
 
 Models = Mapping[str, DemandModel | None]  # None is the default
 

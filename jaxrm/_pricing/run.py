@@ -6,8 +6,7 @@ that kept running.
 """
 
 import datetime
-import math
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,28 +16,18 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxrm._core.compiling import cached_jit
 from jaxrm._core.problem import CLOSED, Observation, Problem, updated
-from jaxrm._core.setting import setting_of
-from jaxrm._core.untyped import Keywords
-from jaxrm._inference import reports
+from jaxrm._core.pytrees import select
+from jaxrm._inference.belief import BeliefState
 from jaxrm._inference.posterior import Posterior
 from jaxrm._model.history import History
-from jaxrm._model.model import DemandModel, Elasticity, Fitted
-from jaxrm._policies.recipes import ts_dp
 from jaxrm._policies.thompson import PlanningState, Thompson
 from jaxrm._pricing.codebook import Codebook, Covariates
 from jaxrm._pricing.ledger import Ledger, Row, Seasons, Values
 from jaxrm._pricing.settings import Estimate, Settings
+from jaxrm._pricing.start import LEAST_ROOM, Start, conflicts
 
-_LEAST_ROOM, _ROOM_GROWTH = 16, 4  # in seasons
-_HORIZON = 100  # seasons, whatever the room or the length of a backtest
+_ROOM_GROWTH = 4
 _BATCH = 64  # periods a call
-_CONFLICT, _LEAST_DOUBT = 2, 0.1  # in standard deviations; and the least that a statement has
-
-
-def policy_of(model: Fitted | DemandModel, settings: Settings, *, explore: bool = True) -> Thompson:
-    """A seller asks in every period, and each answer is a new draw and a new plan."""
-    options: Keywords = {"horizon": settings.horizon or _HORIZON} if explore else {"exploration": 0}
-    return cast(Thompson, ts_dp(model, settings.inference, redraw="period", **options))
 
 
 class Turn(NamedTuple):
@@ -60,84 +49,28 @@ def arrive(
     return problem, jax.lax.cond(turn.is_new, start, lambda: state)
 
 
-class Start:
-    """The policy, fitted to a codebook's rows and ready to go on for `room` more seasons.
-
-    A stated elasticity with a deviation is weighed against the sales, unless they conflict with it.
-    """
-
-    def __init__(self, codebook: Codebook, settings: Settings, room: int = _LEAST_ROOM) -> None:
-        self.codebook, self._settings, self.stated = codebook, settings, settings.elasticity
-        known = codebook.covariates({}, None)
-        self.problem = updated(codebook.problem, prices=settings.ladder, covariates=known)
-        self._fit(room)
-        if self.stated and self.stated.deviation and len(codebook.rows):
-            weighed = self.elasticity(self.state, codebook.rows)
-            if conflicts(self.stated, weighed.without(self.stated)):
-                self.stated = Estimate(self.stated.mean, 0.0)
-                self._fit(room)
-
-    def _fit(self, room: int) -> None:
-        book, stated = self.codebook, self.stated
-        belief = stated and Elasticity(*stated, book.slope_weights(book.rows))
-        history = History.read(book.problem, None) if book.on_ladder else book.history(book.rows)
-        grid = updated(book.problem, covariates={} if history.seasons else self.problem.covariates)
-        self.fitted = Fitted(book.model, grid, history, elasticity=belief)
-        self.prepare(room)
-
-    def prepare(self, room: int) -> None:
-        source = self.codebook.model if self.codebook.on_ladder else self.fitted
-        setting = setting_of(self.problem, None, room, True)
-        self.policy = cast(Thompson, policy_of(source, self._settings).for_setting(setting))
-        self.room, self.state = room, self.policy.init(self.problem, jax.random.key(0))
-        self._drawn: tuple[PlanningState, Posterior] | None = None
-
-    def posterior(self, state: PlanningState) -> Posterior:
-        if self._drawn is None or self._drawn[0] is not state:
-            self._drawn = state, Posterior(self.fitted, self.policy.belief, state.belief)
-        return self._drawn[1]
-
-    def elasticity(
-        self, state: PlanningState, rows: pd.DataFrame, covariates: Covariates | None = None
-    ) -> Estimate:
-        """The slope of log demand in log price, averaged over the rows' periods and prices."""
-        if self.stated is not None and not self.stated.deviation:
-            return self.stated
-        posterior, weights = self.posterior(state), self.codebook.slope_weights(rows)
-        if known := covariates or self.problem.covariates:
-            mean, deviation = reports.contrast(posterior, weights, known)
-        else:
-            slopes = np.tensordot(np.log(posterior.demand.clip(1e-30)), weights)
-            mean, deviation = slopes.mean(), slopes.std()
-        return Estimate(float(mean), max(float(deviation), 1e-6))  # only a stated one has none
-
-
-def conflicts(stated: Estimate, sales: Estimate | None) -> bool:
-    if sales is None:
-        return False
-    doubt = math.hypot(sales.deviation, max(stated.deviation, _LEAST_DOUBT))
-    return abs(sales.mean - stated.mean) > _CONFLICT * doubt
-
-
 class Run:
-    """The policy's state after a ledger's rows. Call `catch_up` before reading it."""
+    """The policy's state after a ledger's rows. Call `catch_up` before reading it.
+
+    The first `fitted` of the observed rows are fitted at once, with those that it started from.
+    """
 
     start: Start
     state: PlanningState
 
-    def __init__(self, ledger: Ledger, settings: Settings) -> None:
+    def __init__(self, ledger: Ledger, settings: Settings, fitted: int = 0) -> None:
         self.ledger, self.settings = ledger, settings
         self._codebook: Codebook | None = None
         self._unstated: Run | None = None
         self._dates: dict[str, datetime.date | None] = {}  # of seasons that the codebook lacks
-        self._fitted = self._checked = 0  # counts of the observed rows
+        self._fitted = self._checked = fitted  # counts of the observed rows
         self._told: int | None = None
 
     def catch_up(self) -> "Run":
-        """Take in the rows observed since the last call. A fit that failed is refused."""
+        """Take in the rows observed since the last call."""
         book, observed = self._current_codebook(), self.ledger.observed
         needed = 1 + len({row.season for row in observed[self._fitted :]})
-        room = _LEAST_ROOM
+        room = LEAST_ROOM
         while room < needed:
             room *= _ROOM_GROWTH
         told, self._told = self._told, None  # so that an interrupted call starts again
@@ -302,8 +235,17 @@ def _replay(
 
     def step(index: Int[Array, ""], state: PlanningState) -> PlanningState:
         turn, row = jax.tree.map(lambda leaf: leaf[index], (turns, seen))
-        season, state = arrive(policy, problem, state, turn, key)
-        state = policy.act(season, state, row.period, jnp.ones((), int), key)[0]
+        season, arrived = arrive(policy, problem, state, turn, key)
+        acted = policy.act(season, arrived, row.period, jnp.ones((), int), key)[0]
+        state = acted._replace(belief=_last_trouble(state.belief, acted.belief, turn.is_new))
         return jax.lax.cond(observes, lambda: policy.observe(season, state, row), lambda: state)
 
     return jax.lax.fori_loop(0, count, step, state)
+
+
+def _last_trouble(before: BeliefState, after: BeliefState, is_new: Bool[Array, ""]) -> BeliefState:
+    """A simulation adds up the trouble of all refits. Only that of the last bears on a price."""
+    if before.schedule is not None and after.schedule is not None:
+        is_new = after.schedule.marks[0] != before.schedule.marks[0]
+    added = jax.tree.map(jnp.subtract, after.diagnostics, before.diagnostics)
+    return after._replace(diagnostics=select(is_new, added, after.diagnostics))

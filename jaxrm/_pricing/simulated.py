@@ -11,7 +11,8 @@ from jaxrm._core.problem import Problem, row_of
 from jaxrm._inference import reports
 from jaxrm._policies.policy import Policy
 from jaxrm._pricing import guardrails
-from jaxrm._pricing.run import Run, policy_of
+from jaxrm._pricing.run import Run
+from jaxrm._pricing.start import policy_of
 from jaxrm._pricing.support import Support
 
 PAST = "usual past prices"
