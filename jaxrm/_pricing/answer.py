@@ -47,7 +47,9 @@ def _answer(run: Run, question: Question) -> Recommendation:
 
     cautions.check_fit(run.catch_up().state.belief.diagnostics)
     turn, overall, kinds = run.turn(season, values), run.elasticity(), support.kinds_of(run, values)
-    elasticity = run.elasticity(turn.covariates) if turn.covariates else overall
+    elasticity = overall
+    if turn.covariates:
+        elasticity = run.elasticity(turn.covariates, support.like_rows(run, kinds))
     backed = support.supported(run, kinds, allowed, overall, period)
     action = acting.act(run, turn, sale, period, backed.exploring, rails.last, seed)
     cautions.check_fit(action.diagnostics)

@@ -143,7 +143,7 @@ def about_table(sales: Prices, demand: Prices, slope: float, elasticity: float) 
     if abs(slope - elasticity) > max(_NOTABLE_GAP, abs(elasticity) / 3):
         found.append(
             f"Across the ladder in this period the elasticity is {slope:.2f}, and the table and "
-            f"the price follow that. The season's {elasticity:.2f} is an average over past rows."
+            f"the price follow that. The season's {elasticity:.2f} is over all past rows."
         )
     return found
 

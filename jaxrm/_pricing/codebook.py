@@ -122,7 +122,7 @@ class Codebook:
         }
 
     def slope_weights(self, rows: pd.DataFrame) -> Float[np.ndarray, "T K"]:
-        """Weights on log demand whose sum is the elasticity, averaged over some rows."""
+        """Weights on log demand whose sum is the elasticity at the prices of some rows."""
         return grid.slope_weights(self.problem.prices, grid.usage(self.problem, rows))
 
     def can_code(self, row: Row) -> bool:

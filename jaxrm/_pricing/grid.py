@@ -111,12 +111,12 @@ def usage(problem: Problem, rows: pd.DataFrame) -> Float[np.ndarray, "T K"]:
 def slope_weights(
     knots: Float[Tensor, " K"], counts: Float[np.ndarray, "T K"]
 ) -> Float[np.ndarray, "T K"]:
-    """Weights on the grid whose sum is the slope in log price, averaged over the rows."""
+    """Weights on the grid whose sum is the least-squares slope in log price, within periods.
+
+    Where the rows' prices never vary within a period, it is the slope across the whole grid.
+    """
     if len(knots) == 1:
         return np.zeros_like(counts)
-    counts = counts if counts.any() else np.ones_like(counts)
-    used = np.flatnonzero(counts.sum(axis=0) > 1e-9)
-    span = slice(used[0], used[-1] + 1) if len(used) > 1 else slice(None)
-    x, weights = np.log(knots[span]), np.zeros_like(counts)
-    weights[:, span] = counts[:, span] @ np.gradient(np.eye(len(x)), x, axis=0)
-    return weights / counts.sum()
+    x, counts = np.log(knots), counts + 1e-9 * max(counts.mean(), 1)
+    apart = x - (counts @ x / counts.sum(axis=1))[:, None]
+    return counts * apart / (counts * apart**2).sum()

@@ -25,8 +25,8 @@ class Recommendation:
         best_price: The price without exploring.
         expected_revenue: Of the rest of the season, without exploring. With terms, the profit.
         usual_price: The median past price near this period, in this kind of season; or None.
-        elasticity: The slope of log demand in log price, averaged over past rows, in a season with
-            these covariates.
+        elasticity: The least-squares slope of fitted log demand in log price, at the past prices of
+            this kind of season and with its covariates.
         elasticity_interval: Its central 90%.
         ladder: By price: `expected_sales`, `chance_best`, whether it is `allowed`, and the
             `past_rows` within 5% of it.
@@ -35,7 +35,7 @@ class Recommendation:
         seed: Repeats this draw. None without exploring.
         warnings: What the seller must act on.
         notes: What was inferred or assumed.
-        overall_elasticity: The same in a season of average covariates.
+        overall_elasticity: The same at all past prices, with average covariates.
         period_elasticity: The slope across the ladder in this period, which its table follows.
         covariates: The season's, as far as they were given or recorded.
         terms: Those planned for, by name. A learnt `cancel` comes with its 90% `cancel_interval`.

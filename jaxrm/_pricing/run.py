@@ -126,8 +126,11 @@ class Run:
         known = {name: np.asarray(value, np.float32) for name, value in coded.items()}
         return Turn(np.int32(index), np.float32(time), np.bool_(index == new[0]), known)  # type: ignore[arg-type]
 
-    def elasticity(self, covariates: Covariates | None = None) -> Estimate:
-        return self.start.elasticity(self.state, self.ledger.history().rows, covariates)
+    def elasticity(
+        self, covariates: Covariates | None = None, rows: pd.DataFrame | None = None
+    ) -> Estimate:
+        """Default: with average covariates, at the prices of all rows."""
+        return self.start.elasticity(self.state, self.rows() if rows is None else rows, covariates)
 
     def conflict(self) -> Estimate | None:
         """The elasticity that the sales alone give, if the stated one is far from it."""

@@ -70,7 +70,7 @@ class Start:
     def elasticity(
         self, state: PlanningState, rows: pd.DataFrame, covariates: Covariates | None = None
     ) -> Estimate:
-        """The slope of log demand in log price, averaged over the rows' periods and prices."""
+        """The slope of log demand in log price, at the rows' periods and prices."""
         if self.stated is not None and not self.stated.deviation:
             return self.stated
         posterior, weights = self.posterior(state), self.codebook.slope_weights(rows)

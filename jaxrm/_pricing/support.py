@@ -41,8 +41,7 @@ class Kind(NamedTuple):
 
 def kinds_of(run: Run, values: Values) -> list[Kind]:
     """One for each category or yes-or-no covariate, and then one for all of them together."""
-    history, found = run.ledger.history(), []
-    rows, table = history.rows, history.covariates
+    rows, table, found = run.rows(), run.ledger.history().covariates, []
     together = pd.Series(True, table.index)
     for name, value in values.items():
         is_kind = run.codebook.coding.columns[name] is not None or table[name].nunique() <= 2
@@ -54,6 +53,11 @@ def kinds_of(run: Run, values: Values) -> list[Kind]:
         label = listing(kind.label for kind in found)
         found.append(Kind(label, rows[rows["season"].isin(table.index[together])]))
     return [kind for kind in found if len(kind.rows)]
+
+
+def like_rows(run: Run, kinds: list[Kind]) -> pd.DataFrame:
+    """Those of the narrowest kind that has enough, or else all."""
+    return min((k.rows for k in kinds if len(k.rows) >= _FEWEST_ROWS), key=len, default=run.rows())
 
 
 class Support(NamedTuple):
@@ -78,8 +82,7 @@ def supported(
     ladder, notes = run.settings.ladder, []
     allowed = np.ones((run.ledger.periods, len(ladder)), bool) if allowed is None else allowed
     ample = [kind for kind in kinds if len(kind.rows) >= _FEWEST_ROWS]
-    rows = ample[-1].rows if ample else run.ledger.history().rows
-    usual = usual_prices(rows, run.ledger.periods)
+    usual = usual_prices(like_rows(run, kinds), run.ledger.periods)
     if run.ledger.problem is not None:
         return Support(allowed, allowed, None, usual, notes)
     for kind in ample if run.settings.past_prices else ():
@@ -103,7 +106,7 @@ def supported(
 
 def _doubt(run: Run, elasticity: Estimate) -> str | None:
     """A seller's own prior or stated elasticity makes up for prices that never varied."""
-    rows = run.ledger.history().rows
+    rows = run.rows()
     if run.settings.elasticity is not None:
         return None
     if run.codebook.model.is_default:
