@@ -314,6 +314,12 @@ def test_blank_nights_on_cancelled_rows(read):
     )
 
 
+def test_only_a_cancelled_row_may_lack_its_arrival(read):
+    same(read(CLEAN.assign(arrival=CLEAN["arrival"].mask(GONE & OTHER))), TRUE[~(GONE & OTHER)])
+    with pytest.raises(ValueError, match=r"line \d+: an empty cell is not a date"):
+        read(CLEAN.assign(arrival=CLEAN["arrival"].mask(OTHER)))
+
+
 def test_mistyped_years(read):
     last, remarks = TRUE.index[-1], Remarks()
     table = CLEAN.copy()

@@ -176,6 +176,15 @@ def test_an_old_export_undoes_nothing(path, ids):
     assert (stored(path), posted(path)) == (listed(later), [[LATER + 1, 90]])
 
 
+def test_an_export_does_not_undo_a_cancellation_dated_after_it(path):
+    run(path, first := on(MONDAY, hotel()))
+    old = first.query(f"booked_on < {START + 30}").copy()
+    row = old.query(f"cancelled_on == {NEVER}")["arrival"].idxmax()
+    old.loc[row, "cancelled_on"] = MONDAY + 500  # so far on that it does not date the export
+    run(path, old)
+    assert stored(path) == listed(pd.concat([old, first.drop(old.index)]))
+
+
 OTHERS = {
     "the same ids": lambda: hotel(1).assign(id=hotel()["id"]),
     "its own ids": lambda: hotel(1),

@@ -65,7 +65,7 @@ class Fields:
                 return np.where(column.filled, np.array(names, object)[codes], "")
         return np.full(len(self.match.table), "", object)
 
-    def days(self, event: int | None, order: str | None, zone: str | None) -> Days:
+    def days(self, event: int | None, live: Mask, order: str | None, zone: str | None) -> Days:
         found, rows = self.match.found, len(self.match.table)
         cells = {role: c.cells for role, c in found.items() if SCHEMA.roles[role].holds == "date"}
         nights = [c.numbers for c in self.match.named("nights")[:1] if "departure" in found]
@@ -74,10 +74,13 @@ class Fields:
             arrival = days.get("arrival", event or NEVER)
             span = days.get("departure", arrival) - arrival
             wrong = (days.get("booked_on", 0) > arrival + span + 1) | (span < 0) | (span > 90)
-            return int(np.sum(wrong) + sum(np.sum(span > each + 20) for each in nights))
+            wrong |= np.any([span > each + 20 for each in nights], axis=0)
+            return int(np.sum(wrong & live))
 
-        optional = ["status_date", "cancelled_on", "departure"]
+        optional = ["status_date", "cancelled_on", "departure", "arrival"]
         days = parse_dates(cells, order, self.remarks, optional, zone, breaks) if cells else {}
+        if "arrival" in days:
+            cells["arrival"].refuse(live & (days["arrival"] == NO_DATE), "is not a date")
         if "snapshot" in days:
             days["booked_on"] = days["snapshot"]
         # A date that is missing has been asked for. Another stands in, for the other questions.
@@ -120,7 +123,7 @@ class Fields:
         stated, cells = nights > 0, found["departure"].cells
         cells.refuse(live & ~stated & ~left, "is not a date")
         cells.refuse(live & ~stated & (spans < 0), "is before the arrival")
-        cells.refuse(~stated & (spans > _MOST["nights"]), "is too long after the arrival")
+        cells.refuse(live & ~stated & (spans > _MOST["nights"]), "is too long after the arrival")
         differs = stated & left & (nights != spans)
         if differs.sum() > 0.2 * max(stated.sum(), 5) and "nights" not in self.match.given:
             if "night" in found:
@@ -131,7 +134,7 @@ class Fields:
             )
         if mostly(spans == 0) and not stated.any():  # events, which end on the day they start
             return np.ones(len(live))
-        return np.where(stated, nights, spans.clip(0))
+        return np.where(stated, nights, spans.clip(0, _MOST["nights"]))
 
     def price(self, nights: Numbers, quantity: Numbers, ids: pd.Series, by_night: bool) -> Numbers:
         match, layout = self.match, self.layout
@@ -170,13 +173,14 @@ class Fields:
     def possible(self, rows: pd.DataFrame) -> Mask:
         """Mend dates that cannot be where the rooms held are clear, and otherwise ask."""
         found = self.match.found
-        late = (rows["booked_on"] > rows["arrival"] + rows["nights"] + 1).to_numpy()
+        dated = (rows["arrival"] > NO_DATE).to_numpy()  # a cancelled row may have lost its stay
+        late = dated & (rows["booked_on"] > rows["arrival"] + rows["nights"] + 1).to_numpy()
         if not found.keys() >= {"booked_on", "arrival"}:
-            return np.ones_like(late)
+            return dated
         booked_on, arrival, cells = rows["booked_on"], rows["arrival"], found["booked_on"].cells
         if late.all() or late.sum() > max(2, 0.1 * len(late)):
             self.remarks.ask(cells.complaint(late, "is after the stay"), column_answer("booked_on"))
-            return np.ones_like(late)
+            return dated
         today = last_activity(rows)
         if (ahead := late & (booked_on > today + _WEEK).to_numpy()).any():
             problem = (
@@ -188,7 +192,7 @@ class Fields:
         rows.loc[is_unreal, "cancelled_on"] = UNDATED
         # A stay entered months late may be a mistyped year, which matters if it is still to come.
         lead = arrival - booked_on
-        is_new = (arrival > today - _YEAR) | (arrival < arrival[~late].min() - _YEAR)
+        is_new = (arrival > today - _YEAR) | (arrival < arrival[dated & ~late].min() - _YEAR)
         if (
             stray := ((lead > 9 * _YEAR) | ((lead < -_YEAR // 2) & is_new & ~ahead)).to_numpy()
         ).any():
@@ -196,4 +200,4 @@ class Fields:
             if (rows["cancelled_on"][stray] == NEVER).any():
                 self.remarks.ask(f"{problem} Mend the year.")
             self.remarks.notes.append(f"{problem} It was cancelled, and is left out.")
-        return ~stray
+        return dated & ~stray

@@ -8,6 +8,7 @@ from jaxrm._files.cells import Remarks
 from jaxrm._files.dates import parse_dates
 from jaxrm._files.matching import Match, Role, Schema
 from jaxrm._files.numbers import parse_numbers
+from jaxrm._files.questions import Unclear
 from jaxrm._files.tables import Source, open_table
 
 # A rate for the night `date` holds from the day `start` until the next rate for that night.
@@ -44,6 +45,11 @@ def read_rates(
         days = parse_dates(dated, date_order, own)
         price = parse_numbers({"price": cells["price"]}, decimal, own)["price"]
         cells["price"].refuse(price <= 0, "is not a positive price")
+    except Unclear as unclear:
+        for text, answers in unclear.questions:
+            remarks.ask(f"In the rate history: {text}", *answers)
+        remarks.settle()
+        raise
     except ValueError as error:
         raise ValueError(f"In the rate history: {error}") from None
     product = np.full(len(table), "", object)

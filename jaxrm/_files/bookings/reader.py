@@ -79,7 +79,12 @@ def read_export(
         stays.pick_dates(match, event is not None)
         stays.pick_night(match)
         meanings = statuses.read(match, {**layout.statuses, **(status or {})})
-        found = _rows(fields, fields.days(event, date_order, time_zone), meanings, repeated_rows)
+        found = _rows(
+            fields,
+            fields.days(event, meanings == "live", date_order, time_zone),
+            meanings,
+            repeated_rows,
+        )
         match.note()
     name = "(a DataFrame)" if isinstance(source, pd.DataFrame) else os.path.basename(source)
     found = found[list(COLUMNS)].astype({"nights": int, "quantity": int}).reset_index(drop=True)

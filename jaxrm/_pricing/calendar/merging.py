@@ -214,7 +214,8 @@ def _updated(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
     cancelled_on = now.mask(now == UNDATED, before.mask(before == NEVER, day))
     # A list of undated cancellations looks older than it is: the order of the runs tells.
     came_later = (old["run"] > new["run"]) & ((before == UNDATED) | (before == old["exported_on"]))
-    stands = (now == NEVER) & (before != NEVER) & (came_later | (old["exported_on"] >= day))
+    is_no_newer = (old["exported_on"] >= day) | (before > day)
+    stands = (now == NEVER) & (before != NEVER) & (came_later | is_no_newer)
     return new.assign(
         id=new["id"].mask(new["id"] == "", old["id"]),
         cancelled_on=cancelled_on.mask(stands, before.mask(came_later, day)),
