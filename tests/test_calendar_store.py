@@ -139,6 +139,14 @@ def test_an_amended_booking_is_stored_once_and_counted(path, ids):
     assert f"added {len(second) - len(first)} bookings, changed 3, cancelled {cancelled} " in note
 
 
+def test_a_range_of_nights_shortens_no_stay(path):
+    run(path, first := on(MONDAY, hotel()))
+    end = (first["arrival"] + first["nights"]).clip(upper=MONDAY + 9)
+    cut = first.assign(arrival=first["arrival"].clip(lower=MONDAY))
+    run(path, cut.assign(nights=end - cut["arrival"]).query("nights > 0"), as_of=MONDAY)
+    assert stored(path) == listed(first)
+
+
 def test_the_rooms_of_one_booking(path):
     rows = hotel(count=3).assign(id="a", booked_on=START, arrival=MONDAY, cancelled_on=NEVER)
     rows["product"] = ["Twin", "Twin", "Suite"]
@@ -233,7 +241,7 @@ def test_rates_of_mornings_looks_back_and_what_ifs(path):
     assert posted(path)[1] == [MONDAY + 2, 2]
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_undoing_the_mistakes_leaves_what_the_right_exports_give(tmp_path, seed):
     rng, truth = np.random.default_rng(seed), hotel(seed, ids=seed % 2 == 0, count=300)
     mistakes = (

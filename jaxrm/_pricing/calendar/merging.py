@@ -69,7 +69,8 @@ def merge(
 
     new = new.assign(exported_on=day, run=run)
     known = partner >= 0
-    updated = _updated(old.iloc[partner[known]], new[known].set_axis(partner[known]))
+    before = old.iloc[partner[known]]
+    updated = _uncut(before, _updated(before, new[known].set_axis(before.index)), new)
     kept = pd.concat([old[unlisted & ~dropped], updated]).sort_index()
     return pd.concat([kept, new[~known]], ignore_index=True), old[missing & ~released]
 
@@ -221,3 +222,17 @@ def _updated(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
         cancelled_on=cancelled_on.mask(stands, before.mask(came_later, day)),
         run=new["run"].mask(stands, old["run"]),
     )
+
+
+def _uncut(old: pd.DataFrame, new: pd.DataFrame, export: pd.DataFrame) -> pd.DataFrame:
+    """An export of a range of nights cuts the stays at its ends, which keep their other nights."""
+    old_end, new_end, ends = (rows["arrival"] + rows["nights"] for rows in (old, new, export))
+    has_begun = old["arrival"] < new["exported_on"]
+    at_start = (new["arrival"] == export["arrival"].min()) & has_begun
+    at_end = (new_end == ends.max()) & (has_begun | ((ends == ends.max()).sum() > 1))
+    overlaps = (old["arrival"] < new_end) & (new["arrival"] < old_end)
+    start = new["arrival"].mask(
+        overlaps & at_start & (old["arrival"] < new["arrival"]), old["arrival"]
+    )
+    end = new_end.mask(overlaps & at_end & (old_end > new_end), old_end)
+    return new.assign(arrival=start, nights=end - start)
