@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxrm._core import loops
 from jaxrm._core.batching import batch_last
 from jaxrm._core.pytrees import select
 from jaxrm._planning.lp import ties
@@ -161,9 +162,16 @@ def _search(
     value = under.revenue + jnp.where(binds, (stock - under.use) * bid, 0)
     floor = jnp.maximum(*(ties.least_margin(x.price, x.use, bid) for x in (infeasible, feasible)))
     least, most = (ties.Pick(each.choice, each.use) for each in (feasible, infeasible))
-    # A huge mean hides how far the rest of its plan is from tying, so that is then no guide.
-    most = select(over.use <= 4 * stock, most, least)
-    plan = ties.mix(mean, prices, stock, bid, floor, least, most)
+    share = jnp.where(binds, (stock - under.use) / (over.use - under.use), 0)
+    blend = Mixture(infeasible.choice, feasible.choice, share)
+    unusual = ties.needs_mixing(mean, prices, bid, floor, least, most)
+
+    def mixed() -> Mixture:
+        # A huge mean hides how far the rest of its plan is from tying, so that is then no guide.
+        guide = select(over.use <= 4 * stock, most, least)
+        return select(unusual, ties.mix(mean, prices, stock, bid, floor, least, guide), blend)
+
+    plan = mixed() if loops.has_fixed_steps() else jax.lax.cond(unusual.any(), mixed, lambda: blend)
     return _Optimum(plan, value, bid), ~_searching(last_bid, over, under)
 
 

@@ -57,6 +57,28 @@ def least_margin(price: Array, use: Array, bid: Array) -> Array:
     return (price * (1 - _ROUNDING * jnp.finfo(use.dtype).eps) - bid) * use
 
 
+def needs_mixing(
+    mean: Float[Array, "T K *lanes"],
+    prices: Float[Array, "P K *lanes"],
+    bid: Float[Array, "*lanes"],
+    floor: ByPeriod,
+    least: Pick,
+    most: Pick,
+) -> Bool[Array, "*lanes"]:
+    """False where `mix` would only blend `least` with `most`, as it does for nearly all draws."""
+
+    def count(k: Int[Array, ""], so_far: ByPeriod) -> ByPeriod:
+        return so_far + _offer(k, mean, prices, bid, floor)[1]
+
+    offers, closing, differ = mean.shape[1], (floor <= 0), least.offer != most.offer
+    tied = jax.lax.fori_loop(0, offers, count, closing.astype(mean.dtype), unroll=_UNROLL)
+    # One period may mix two prices, or any number may mix a price with closing.
+    strain = jnp.where(differ, jnp.where(least.use > 0, len(mean), 1), 0)
+    return total(jnp.where(tied == 1 + differ, strain, 2 * len(mean)).astype(mean.dtype)) > len(
+        mean
+    )
+
+
 def mix(
     mean: Float[Array, "T K *lanes"],
     prices: Float[Array, "P K *lanes"],
@@ -71,12 +93,11 @@ def mix(
     `floor` is the `least_margin` of each period's best offer. `least` and `most` are where the
     search for the tied offers that sell least and most starts.
     """
-    offers, generous = mean.shape[1], 1 + _ROUNDING * jnp.finfo(mean.dtype).eps
+    offers = mean.shape[1]
 
     def widen(k: Int[Array, ""], found: tuple[Pick, Pick]) -> tuple[Pick, Pick]:
-        use, price = (jax.lax.dynamic_index_in_dim(x, k, 1, keepdims=False) for x in (mean, prices))
-        tied = (use > 0) & (price > 0) & ((price * generous - bid) * use >= jnp.maximum(floor, 0))
-        other, (least, most) = Pick(jnp.int32(k), use), found
+        (use, tied), (least, most) = _offer(k, mean, prices, bid, floor), found
+        other = Pick(jnp.int32(k), use)
         return (
             select(tied & (use < least.use), other, least),
             select(tied & (use > most.use), other, most),
@@ -85,14 +106,13 @@ def mix(
     least = select(floor > 0, least, Pick(jnp.int32(offers), jnp.zeros_like(floor)))
     least, most = jax.lax.fori_loop(0, offers, widen, (least, most), unroll=min(offers, _UNROLL))
     extra = jnp.where(bid > 0, jnp.maximum(most.use - least.use, 0), 0)
-    slack = stock - total(least.use)
-    period = jax.lax.broadcasted_iota(jnp.int32, extra.shape, 0)
+    slack, onward = stock - total(least.use), _from_the_end(extra)
     # If rounding lets every period have its extra sales, the earliest still counts as mixing.
-    first = jnp.where(extra > 0, period, len(mean)).min(axis=0)
-    mixing = jnp.where((extra > 0) & (_from_the_end(extra) > slack), period, first).max(axis=0)
-    equally = ((extra == 0) | (least.use == 0)).all(axis=0)
-    whole = (extra > 0) & (period > mixing) & ~equally
-    part = (extra > 0) & ((period == mixing) | equally)
+    room = slack.clip(0, onward[0] * (1 - _ROUNDING * jnp.finfo(mean.dtype).eps))
+    later = jnp.concatenate([onward[1:], jnp.zeros_like(onward[:1])])
+    equally = total(jnp.where(least.use > 0, extra, 0)) == 0
+    whole = (extra > 0) & (onward <= room) & ~equally
+    part = (extra > 0) & ((later <= room) | equally) & ~whole
     wanted = total(jnp.where(part, extra, 0))
     share = (slack - total(jnp.where(whole, extra, 0))) / jnp.where(wanted > 0, wanted, 1)
     return Mixture(
@@ -100,6 +120,15 @@ def mix(
         jnp.where(whole, most.offer, least.offer),
         share.clip(0, 1),
     )
+
+
+def _offer(
+    k: Int[Array, ""], mean: Array, prices: Array, bid: Array, floor: ByPeriod
+) -> tuple[ByPeriod, Bool[Array, "T *lanes"]]:
+    """What offer k sells, and whether it ties with the best."""
+    use, price = (jax.lax.dynamic_index_in_dim(x, k, 1, keepdims=False) for x in (mean, prices))
+    margin = (price * (1 + _ROUNDING * jnp.finfo(mean.dtype).eps) - bid) * use
+    return use, (use > 0) & (price > 0) & (margin >= jnp.maximum(floor, 0))
 
 
 def _from_the_end(array: ByPeriod) -> ByPeriod:
