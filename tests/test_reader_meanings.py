@@ -102,6 +102,8 @@ def test_running_totals(name):
     same(totals, VALUES[:3])
     same(totals.assign(capacity=60))
     same(totals.assign(left=60 - TOTALS))
+    zero = {"missing_rows": "zero", "missing_price": 1}
+    same(totals[CLEAN["sales"] > 0].assign(capacity=60), ["period", "sales"], **zero)
     assert read_sales(totals, sales_are="period").rows["sales"].equals(TOTALS)
 
 
@@ -269,8 +271,10 @@ def test_ticket_sellers_exports():
         C3,1,expired,2026-03-14,2026-03-14 19:00,2026-03-15 01:00,30,19
         D4,1,paid,2026-03-14,2026-03-14 19:00,2026-03-15 01:00,0,19
     """)
-    for export in (attendees, positions, pd.concat([attendees] * 2)):
-        rows = read_sales(export).rows.iloc[:, :4].to_numpy().tolist()
+    twice = pd.concat([attendees] * 2)
+    assert answers(twice) == [{"repeated_rows": "sum"}, {"repeated_rows": "once"}]
+    for export, rule in ((attendees, None), (positions, None), (twice, "once")):
+        rows = read_sales(export, repeated_rows=rule).rows.iloc[:, :4].to_numpy().tolist()
         assert rows == [["2026-03-14", 1, 20, 2], ["2026-03-14", 2, 30, 1]]
     odd = positions.replace("expired", "Q")
     assert answers(odd)[0] == {"where": {"Status": ["paid", "pending", "Q"]}}

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from jaxrm._files import limits
 from jaxrm._files.cells import listing, quote
 from jaxrm._files.columns import SCHEMA, slots
+from jaxrm._files.gaps import GAP_ANSWERS
 from jaxrm._files.matching import Column, Match, Proof
 from jaxrm._files.numbers import without_noise
 from jaxrm._files.options import Options
@@ -22,6 +23,7 @@ Numbers = NDArray[np.float64]
 
 ROLES = ("price", "sales", "stock", "revenue", "exposure")
 _ROUNDING = 0.0051  # of an amount of money to its cents
+_TOO_MANY = f"is over the limit of {limits.MAX_COUNT:,} units"
 _MOST_COMPARED = 12  # columns, of which every pair is tried
 
 
@@ -34,6 +36,9 @@ def pick_amounts(match: Match, options: Options) -> None:
     falls = [(a, b) for a, b in permutations(counts, 2) if _falls_by(counts[a], counts[b])]
     prices, units = match.named("price"), match.named("sales")
 
+    def hinted(role: str) -> list[Column]:
+        return [column for column in numeric if SCHEMA.hints(role, column.name)]
+
     def is_money(column: Column) -> bool:
         return any(_is_revenue(column.numbers, p.numbers) for p in prices if p is not column)
 
@@ -41,15 +46,21 @@ def pick_amounts(match: Match, options: Options) -> None:
         if is_money(column) or ("cumulative" in column.words and units[1:]):
             return False
         makes_revenue = any(_multiplies(column, price, numeric) for price in prices)
-        return makes_revenue or column in [sold for _, sold in falls] or None
+        is_proved = makes_revenue or column in [sold for _, sold in falls]
+        if is_proved or not column.is_unknown or any(hinted("sales")):
+            return is_proved or None
+        # No name says sales. They fall as the price rises and, unlike stock, go both ways.
+        others = prices or [c for c in numeric if c.is_unknown and 0 in column.numbers]
+        steps = np.diff(column.numbers[order])
+        wanders = 0.5 < np.sum(steps > 0) / np.sum(steps < 0) < 2
+        return (wanders and any(_deters(price, column) for price in others)) or None
 
     def is_price(column: Column) -> bool | None:
         """It makes the revenue; or else no name says price, and sales fall as it rises."""
         if sales is None or column in dict(falls):
             return None
-        unclaimed = column.is_unknown and not any(SCHEMA.hints("price", c.name) for c in numeric)
-        deters = unclaimed and goes_with(column.numbers, sales.numbers) < -4
-        return _multiplies(sales, column, numeric) or (deters and column.numbers.min() > 0) or None
+        deters = column.is_unknown and not any(hinted("price")) and _deters(column, sales)
+        return deters or _multiplies(sales, column, numeric) or None
 
     if options.one_sale_per_row and units:
         doubt = f"Column {quote(units[0].name)} holds sales, so leave out one_sale_per_row."
@@ -76,8 +87,16 @@ def pick_amounts(match: Match, options: Options) -> None:
         is_plain = "stock" in column.words or "left" in column.words
         return None if is_plain or not (column.numbers < sold).any() else False
 
+    def is_exposure(column: Column) -> bool | None:
+        are_takers = sales is not None and "accepted" in sales.words
+        return (
+            False
+            if (column.numbers < sold).any()
+            else (are_takers and "visit" in column.words) or None
+        )
+
     match.pick("stock", is_stock)
-    match.pick("exposure", lambda column: False if (column.numbers < sold).any() else None)
+    match.pick("exposure", is_exposure)
     if sales and price and "order" not in match.found and np.nanmax(sold, initial=0) > 1:
         _ask_about_ceilings(match, sold, price.numbers)
 
@@ -85,6 +104,9 @@ def pick_amounts(match: Match, options: Options) -> None:
 def read_amounts(match: Match, values: dict[str, Numbers], options: Options) -> pd.DataFrame:
     """Each row's price, sales and stock, and its exposure if there is one. NaN where empty."""
     cells, remarks = {role: column.cells for role, column in match.found.items()}, match.remarks
+    is_counted = "sales" in values or options.one_sale_per_row or "order" in match.found
+    if is_counted + len(values.keys() & {"price", "revenue"}) < 2:
+        remarks.settle()
     if "price" not in values:
         units = values.get("sales", 1.0)
         paid = np.where(units > 0, values["revenue"] / units, np.nan)
@@ -92,56 +114,42 @@ def read_amounts(match: Match, values: dict[str, Numbers], options: Options) -> 
         remarks.notes.append(f"The price is {quote(cells['price'].name)} over the units sold.")
     elif "revenue" in values and "sales" not in values:
         values["sales"], whole = _divided(values["revenue"], values["price"])
-        cells["sales"] = cells["revenue"]
+        money = cells["sales"] = cells["revenue"]
         doubt = "is money, and no whole number of units at the row's price. Name a column of sales"
-        cells["sales"].refuse(~whole & ~np.isnan(values["revenue"]), doubt)
-        remarks.notes.append(
-            f"{quote(cells['sales'].name)} is money, so it was divided by the price."
-        )
-    for role in cells.keys() & {"sales", "stock", "exposure"}:
+        money.refuse(~whole & ~np.isnan(values["revenue"]), doubt)
+        remarks.notes.append(f"{quote(money.name)} is money, so it was divided by the price.")
+    for role in (role for role in ("sales", "stock", "exposure") if role in values):
         cells[role].refuse(values[role] < 0, "is negative")
         cells[role].refuse(values[role] % 1 > 0, "is not a whole number of units")
-        cells[role].refuse(
-            values[role] > limits.MAX_COUNT, f"is over the limit of {limits.MAX_COUNT:,} units"
-        )
-    rows = pd.DataFrame({"price": values["price"], "sales": values.get("sales", 1.0)})
-    rows["stock"] = values.get("stock", np.nan)
-    if "exposure" in values:
-        rows["exposure"] = values["exposure"]
-        unseen = ~(rows["exposure"] > 0) & ((rows["sales"] > 0) | rows["exposure"].isna())
-        cells["exposure"].refuse(unseen.to_numpy(), "is no number of offers for the row's sales")
-        rows.loc[rows["exposure"] == 0, "stock"] = 0  # with no offer made, no demand was seen
-    # A period with nothing to sell needs no price.
-    on_sale = ((rows["stock"] != 0) & rows["sales"].notna()).to_numpy()
-    unpriced, unknown = (
-        np.isnan(values["price"]),
-        (rows["sales"].isna() & (rows["stock"] != 0)).to_numpy(),
-    )
-    cells["price"].refuse(on_sale & (values["price"] <= 0), "is not a positive price")
-    cells["price"].refuse(
-        unpriced & (rows["sales"] > 0).to_numpy(), "is no price for the units sold"
-    )
-    if options.missing_price is None and (on_sale & unpriced).any():
+        cells[role].refuse(values[role] > limits.MAX_COUNT, _TOO_MANY)
+    price, ones = values["price"], np.ones(len(match.table))
+    sales, stock = values.get("sales", ones), values.get("stock", np.nan * ones)
+    offers = values.get("exposure", ones)
+    if (unseen := np.isnan(offers) | ((offers == 0) & (sales > 0))).any():
+        cells["exposure"].fail(unseen, "is no number of offers for the row's sales")
+    # A period with nothing to sell, or no offer made, needs neither price nor sales.
+    stock = np.where(offers == 0, 0, stock)
+    on_sale = (stock != 0) & ~np.isnan(sales)
+    cells["price"].refuse(on_sale & (price <= 0), "is not a positive price")
+    cells["price"].refuse(np.isnan(price) & (sales > 0), "is no price for the units sold")
+    if options.missing_price is None and (unpriced := on_sale & np.isnan(price)).any():
         doubt = "is no price. Delete the row if sales were closed, or else say what price held"
-        remarks.ask(
-            cells["price"].complaint(on_sale & unpriced, doubt), {"missing_price": "previous"}
-        )
-    if options.missing_rows is None and unknown.any():
-        doubt = cells["sales"].complaint(
-            unknown, "is not a number. Fill it in, or say what it means"
-        )
-        remarks.ask(
-            doubt,
-            {"missing_rows": "unknown"},
-            {"missing_rows": "zero", "missing_price": "previous"},
-        )
-    return rows
+        remarks.ask(cells["price"].complaint(unpriced, doubt), {"missing_price": "previous"})
+    if options.missing_rows is None and (unknown := (stock != 0) & np.isnan(sales)).any():
+        doubt = "is not a number. Fill it in, or say what it means"
+        remarks.ask(cells["sales"].complaint(unknown, doubt), *GAP_ANSWERS)
+    rows = pd.DataFrame({"price": price, "sales": sales, "stock": stock})
+    return rows.assign(exposure=offers) if "exposure" in values else rows
 
 
 def goes_with(first: Numbers, second: Numbers) -> float:
     """Their correlation, in standard errors of one that is there by chance."""
     both = pd.DataFrame({"first": first, "second": second}).dropna()
     return float(np.nan_to_num(both.rank().corr().to_numpy()[0, 1]) * np.sqrt(len(both)))
+
+
+def _deters(price: Column, sales: Column) -> bool:
+    return price.numbers.min() > 0 and goes_with(price.numbers, sales.numbers) < -4
 
 
 def _pick_alone(match: Match, role: str, proof: Proof) -> Column | None:
@@ -174,7 +182,7 @@ def _ask_about_ceilings(match: Match, sales: Numbers, price: Numbers) -> None:
         if (column.numbers < sales).any() or (seasons and seasons.determines(column.cells.codes)):
             continue
         moves = max(goes_with(column.numbers, sales), abs(goes_with(column.numbers, price))) > 3
-        if moves and not column.is_counter:
+        if (moves and not column.is_counter) or "visit" in column.words:
             match.remarks.ask(
                 f"Column {quote(column.name)} is never below the sales. It could be the offers "
                 "made, which are an exposure, or the stock.",

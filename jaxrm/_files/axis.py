@@ -93,44 +93,27 @@ def _numbered(
 ) -> tuple[NDArray[np.int64], PeriodAxis]:
     """Periods from 1, for numbers that may be weeks or days of the calendar."""
     used = np.unique(numbers)
-    hole = np.diff(used, append=used[-1]).argmax()
-    if (
-        used[0] == 1
-        and used[-1] in (52, 53)
-        and len(used) < 43
-        and len(used) + np.diff(used).max() > used[-1]
-    ):
-        numbers = np.where(numbers <= used[hole], numbers + used[-1], numbers)  # over New Year
+    breaks = np.diff(used, append=used[-1])
+    if used[0] == 1 and used[-1] in (52, 53) and 10 < breaks.max() > used[-1] - len(used):
+        numbers = numbers + used[-1] * (numbers <= used[breaks.argmax()])  # over New Year
     spans = pd.Series(numbers).groupby(seasons).agg(["min", "max", "nunique"])
     low, high, lengths = int(numbers.min()), int(numbers.max()), spans["max"] - spans["min"] + 1
-    starts = np.sort(spans["min"])
-    together = np.searchsorted(starts, starts, "right") - np.searchsorted(
-        np.sort(spans["max"]), starts
-    )
-    are_apart = (
-        together.max() <= len(spans) / 2
-        and (spans["nunique"] == lengths).all()
-        and lengths.median() >= 3
-    )
-    if first is None and are_apart:
+    starts, ends = np.sort(spans["min"]), np.sort(spans["max"])
+    together = np.searchsorted(starts, starts, "right") - np.searchsorted(ends, starts)
+    are_whole = (spans["nunique"] == lengths).all() and lengths.median() >= 3
+    if first is None and are_whole and together.max() <= len(spans) / 2:
         first = "own"
         if lengths.nunique() > 1:
-            remarks.ask(
-                "Most seasons share no period. Does each start with its own first row?",
-                {"first_period": "own"},
-                {"first_period": 1},
-            )
+            doubt = "Most seasons share no period. Does each start with its own first row?"
+            remarks.ask(doubt, {"first_period": "own"}, {"first_period": 1})
     elif first is None and given is not None:
         first = given.first_period
     elif first is None:
         first = max(low, 1)
         # Where the two numberings overlap, a period that the user types could mean either.
         if low > 1 and (low <= high - low + 1 or high - low < 2 or len(spans) < 2):
-            remarks.ask(
-                f"No season has a period before {low}. Is that a season's first?",
-                {"first_period": low},
-                {"first_period": 1},
-            )
+            doubt = f"No season has a period before {low}. Is that a season's first?"
+            remarks.ask(doubt, {"first_period": low}, {"first_period": 1})
     if isinstance(first, str):
         periods, first = numbers - spans["min"].reindex(seasons).to_numpy() + 1, 1
         remarks.notes.append("Each season's periods were numbered from 1.")

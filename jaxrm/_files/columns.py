@@ -13,50 +13,46 @@ from jaxrm._files.options import Options
 from jaxrm._files.questions import column_answer
 from jaxrm._files.tables import Table
 
-_GOODS = "unit seat ticket room product"
-SCHEMA = Schema(
-    {
-        "season": Role("text", "season; flight, trip, event, campaign", "id name number sale"),
-        "period": Role("count", "period, t, time, index day; day, week", "sale time index id"),
-        "days_to_go": Role(
-            "count",
-            "day left, day before, day to, lead",
-            "departure arrival event flight stay start end time day to before booking",
-        ),
-        "sale_date": Role(
-            "date",
-            "sale, order, booking, snapshot; created; date; day, week, month, period, time",
-            "created day start end",
-        ),
-        "departure_date": Role(
-            "date", "departure, flight, trip, event, stay, arrival, night; start; end", "start day"
-        ),
-        "price": Role(
-            "money",
-            "price; price list",
-            f"{_GOODS} sale offer paid night day average net gross percent",
-        ),
-        "sales": Role(
-            "count",
-            "sale, unit, quantity, booking, demand, accepted, pickup, ticket; "
-            "order, guest, seat, room, amount",
-            f"{_GOODS} sale quantity order booking total day week period night net cumulative",
-        ),
-        "stock": Role(
-            "count",
-            "stock, left; capacity",
-            f"{_GOODS} stock left capacity quantity booking start end before level day total",
-        ),
-        "revenue": Role(
-            "money", "revenue, sale; total, amount", f"{_GOODS} sale total net gross paid price day"
-        ),
-        "exposure": Role("count", "offer", "made visit total"),
-        "discount": Role("money", "discount", f"{_GOODS} order total percent price"),
-        "product": Role("text", "product; room type, ticket type, category", "id name type room"),
-        "order": Role("text", "order id, order number, booking id, booking number, receipt; order"),
-        "status": Role("text", "status", "order financial guest booking ticket"),
-    }
-)
+# What an amount may be of, or for.
+_OF = "unit seat ticket room product category flight event trip season stay day week period night"
+_ROLES = {
+    "season": Role("text", "season; flight, trip, event, campaign", "id name number sale"),
+    "period": Role("count", "period, t, time, index day; day, week", "sale time index id season"),
+    "days_to_go": Role(
+        "count",
+        "day left, day before, day to, lead; week left, week before, week to, period left",
+        f"{_OF} departure arrival start end time to before booking",
+    ),
+    "sale_date": Role(
+        "date",
+        "sale, order, booking, snapshot; created; date; day, week, month, period, time",
+        "created day start end",
+    ),
+    "departure_date": Role(
+        "date", "departure, flight, trip, event, stay, arrival, night; start; end", "start day"
+    ),
+    "price": Role("money", "price; price list", f"{_OF} sale offer paid average net gross percent"),
+    "sales": Role(
+        "count",
+        "sale, unit, quantity, booking, demand, accepted, pickup, ticket, occupied; "
+        "order, guest, seat, room, amount",
+        f"{_OF} sale quantity order booking arrival total net gross cumulative",
+    ),
+    "stock": Role(
+        "count",
+        "stock, left; capacity",
+        "unit seat ticket room product stock left capacity quantity booking start end level total",
+    ),
+    "revenue": Role(
+        "money", "revenue, sale; total, amount", f"{_OF} sale total net gross paid price"
+    ),
+    "exposure": Role("count", "offer", "made visit total"),
+    "discount": Role("money", "discount", f"{_OF} order total percent price"),
+    "product": Role("text", "product; room type, ticket type, category", "id name type room"),
+    "order": Role("text", "order id, order number, booking id, booking number, receipt; order"),
+    "status": Role("text", "status", "order financial attendee guest booking ticket"),
+}
+SCHEMA = Schema(_ROLES)
 TIME_ROLES = ("period", "days_to_go", "sale_date")
 _STEP = re.compile(r"([^\W\d]{1,12})[ ._-]?(\d{1,4})")
 _FLAGS = {"", "0", "1", "true", "false", "yes", "no", "y", "n", "x"}
@@ -80,9 +76,7 @@ def tidied(table: Table, remarks: Remarks) -> Table:
                 above = np.maximum.accumulate(np.where(blank, 0, np.arange(len(blank))))
                 filled = dataclasses.replace(cells.take(above), locate=cells.locate)
                 table, innermost = table.with_cells(position, filled), True
-                remarks.notes.append(
-                    f"In column {quote(cells.name)}, a gap repeats the cell above."
-                )
+                remarks.notes.append(f"Column {quote(cells.name)} was filled down.")
     return table
 
 
@@ -100,7 +94,7 @@ def pick_places(match: Match, options: Options) -> None:
         match.pick("sale_date", _is_dated, needed=True)
         return
     seasons = [c for c in match.named("season") if _names_seasons(match, c)]
-    time = _pick_time(match, bool(seasons))
+    time = _pick_time(match, seasons)
     ends = [c for c in match.named("departure_date") if _is_dated(c) is None]
     if time is not None and time is match.found.get("sale_date"):
         match.pick("departure_date", lambda column: _ends_sales(column, time))
@@ -123,48 +117,41 @@ def pick_places(match: Match, options: Options) -> None:
 
 def slots(match: Match, *more: Column) -> NDArray[np.int64]:
     """Each row's rank by product, season and time, with the same for rows that share all three."""
-    keys = {i: column.cells.codes for i, column in enumerate(more)}
-    for role in ("product", "season", "departure_date", "sale_date", "period", "days_to_go"):
-        if column := match.found.get(role):
-            values = (
-                column.days
-                if role.endswith("date")
-                else column.numbers
-                if role in TIME_ROLES
-                else column.cells.codes
-            )
-            keys[len(keys)] = np.nan_to_num(values) * (-1 if role == "days_to_go" else 1)
-    frame = pd.DataFrame(keys or {0: np.zeros(len(match.table))})
-    return frame.groupby(list(frame.columns)).ngroup().to_numpy()
+    labels = (match.found.get(role) for role in ("product", "season", "departure_date"))
+    keys = [np.zeros(len(match.table)), *(c.cells.codes for c in (*more, *labels) if c)]
+    for role in match.found.keys() & set(TIME_ROLES):
+        times = match.found[role].days if role == "sale_date" else match.found[role].numbers
+        keys.append(np.nan_to_num(-np.abs(times) if role == "days_to_go" else times))
+    return pd.Series(keys[0]).groupby(keys).ngroup().to_numpy()
 
 
-def _pick_time(match: Match, has_seasons: bool) -> Column | None:
+def _pick_time(match: Match, seasons: list[Column]) -> Column | None:
     """A period, days to go or a date, whichever the file states most plainly."""
-    ends = match.named("departure_date") if not has_seasons else []
+    ends, periods = match.named("departure_date"), match.named("period")
     dated = [c for c in match.named("sale_date") if _is_dated(c) is None]
-    claims = {
-        "period": any(SCHEMA.tier("period", c.name) == 0 for c in match.named("period")),
-        "days_to_go": bool(match.named("days_to_go")),
-        # 'Day' and 'week' yield to dates, beside which they are often fields of the calendar.
-        "sale_date": bool(dated) and (bool(match.named("departure_date")) or not has_seasons),
-    }
-    roles = [role for role in TIME_ROLES if role in match.found]
-    roles += [role for role in TIME_ROLES if claims[role]] + ["period"] * bool(
-        match.named("period")
+    # 'Day' and 'week' yield to dates, beside which they are often fields of the calendar.
+    is_coarse = (
+        seasons and periods and slots(match, seasons[0], periods[0]).max() < len(match.table) / 2
     )
-    if roles and roles[0] != "sale_date":
-        return match.pick(roles[0], needed=True)
-    unnamed = [c for c in match.free() if c.is_written_date and c.filled.all() and c.is_unknown]
-    if roles or dated:
-        return match.pick("sale_date", _is_dated, needed=True)
-    if unnamed and "sale_date" not in match.given:
-        return match.take("sale_date", min(unnamed, key=lambda column: np.nansum(column.days)))
-    counters = [c for c in match.free() if c.is_unknown and _counts_steps(c, match, ends)]
-    return (
-        match.take("period", counters[0])
-        if len(counters) == 1 and "period" not in match.given
-        else None
-    )
+    claims = [
+        *((role, role in match.found) for role in TIME_ROLES),
+        ("period", any(SCHEMA.tier("period", column.name) == 0 for column in periods)),
+        ("days_to_go", match.named("days_to_go")),
+        ("sale_date", dated and (ends or not seasons or is_coarse)),
+        ("period", periods),
+        ("sale_date", dated),
+    ]
+    if role := next((role for role, claim in claims if claim), None):
+        return match.pick(role, _is_dated if role == "sale_date" else None, needed=True)
+    unknown = [column for column in match.free() if column.is_unknown and column.filled.all()]
+    if "sale_date" not in match.given and (dated := [c for c in unknown if c.is_written_date]):
+        return match.take("sale_date", min(dated, key=lambda column: np.nansum(column.days)))
+    periods = [
+        c
+        for c in unknown
+        if "period" not in match.given and _counts_steps(c, match, seasons or ends)
+    ]
+    return match.take("period", periods[0]) if len(periods) == 1 else None
 
 
 def _is_dated(column: Column) -> bool | None:
@@ -185,16 +172,10 @@ def _names_seasons(match: Match, column: Column) -> bool:
     """Not a column such as 'event' that only marks some seasons."""
     if "season" in match.given or not column.words & {"event", "campaign"}:
         return True
-    rivals = [
-        c for c in (*match.named("season"), *match.named("departure_date")) if c is not column
-    ]
-    return not (
-        all(label(cell).lower() in _FLAGS for cell in column.cells.distinct)
-        or any(
-            len(c.cells.distinct) > len(column.cells.distinct) and c.determines(column.cells.codes)
-            for c in rivals
-        )
-    )
+    cells, rivals = column.cells, (*match.named("season"), *match.named("departure_date"))
+    finer = (rival for rival in rivals if len(rival.cells.distinct) > len(cells.distinct))
+    is_flag = all(label(cell).lower() in _FLAGS for cell in cells.distinct)
+    return not (is_flag or any(rival.determines(cells.codes) for rival in finer))
 
 
 def _pairs_with(column: Column, match: Match) -> bool | None:
@@ -205,19 +186,14 @@ def _pairs_with(column: Column, match: Match) -> bool | None:
     return True if is_long and slots(match, column).max() + 1 >= 0.98 * rows else None
 
 
-def _counts_steps(column: Column, match: Match, ends: list[Column]) -> bool:
+def _counts_steps(column: Column, match: Match, groups: list[Column]) -> bool:
     """Whether it takes each of a run of whole numbers once in each group of some other column."""
     rows, count = len(match.table), len(column.cells.distinct)
     if not (column.holds("count") and 3 <= count == np.ptp(column.numbers) + 1):
         return False
-    groups = (
-        match.named("season") or ends or [c for c in match.free() if c.position < column.position]
-    )
-    return any(
-        1 < len(c.cells.distinct) <= 1.5 * rows / count
-        and slots(match, c, column).max() + 1 == rows
-        for c in groups
-    )
+    groups = groups or [c for c in match.free() if c.position < column.position]
+    groups = [c for c in groups if 1 < len(c.cells.distinct) <= 1.5 * rows / count]
+    return any(slots(match, each, column).max() + 1 == rows for each in groups)
 
 
 def refuse_misfits(match: Match) -> None:
@@ -242,18 +218,13 @@ def check_direction(match: Match, options: Options) -> None:
     steps = (
         np.diff(stock.numbers[np.argsort(slots(match), kind="stable")]) if stock else np.zeros(0)
     )
-    falls, rises = np.sum(steps < 0), np.sum(steps > 0)
-    is_plain = SCHEMA.tier("period", period.name) == 0
+    falls, rises, from_zero = np.sum(steps < 0), np.sum(steps > 0), 0 in period.numbers
     counts_down = rises >= 10 and rises > 3 * falls
-    if counts_down and not is_plain:
+    if counts_down and SCHEMA.tier("period", period.name) != 0:
         match.take("days_to_go", match.found.pop("period"))
-    elif falls > 3 * rises and falls >= 5:
-        options.first_period = 0 if (period.numbers == 0).any() else None
-    elif counts_down or period.is_unknown or (period.numbers == 0).any():
-        up = (
-            {"first_period": 0}
-            if (period.numbers == 0).any()
-            else column_answer("period", period.name)
-        )
+    elif falls >= 5 and falls > 3 * rises:
+        options.first_period = 0 if from_zero else None
+    elif counts_down or from_zero or period.is_unknown:
+        up = {"first_period": 0} if from_zero else column_answer("period", period.name)
         doubt = f"Column {quote(period.name)} could count periods up, or days to go down."
         match.remarks.ask(doubt, up, column_answer("days_to_go", period.name))

@@ -75,26 +75,11 @@ def typed_value(column: pd.Series, typed: object) -> float | str:
     return value
 
 
-def spare_columns(columns: list[Cells], seasons: SeasonIndex, remarks: Remarks) -> tuple[str, ...]:
-    """The unread columns that could be covariates."""
-    spare = tuple(cells.name for cells in columns if _could_be_covariate(cells, seasons))
-    if spare:
-        names = listing(map(quote, spare))
-        remarks.notes.append(f"With one value a season, {names} could be given as covariates=.")
-    return spare
-
-
-def _could_be_covariate(cells: Cells, seasons: SeasonIndex) -> bool:
-    count = len(seasons.names)
-    if not 1 < len(cells.distinct) <= count + 1:
+def could_be_covariate(cells: Cells, seasons: SeasonIndex) -> bool:
+    """Whether it has one value a season. If nearly each has its own, it is another name."""
+    if not 1 < len(cells.distinct) <= min(len(seasons.names) / 2, limits.MAX_CATEGORIES):
         return False
-    try:
-        values, categories = _parse(cells.name, cells, None)
-        distinct = len(np.unique(_one_a_season(cells, values, seasons, np.unique(seasons.codes))))
-    except ValueError:
-        return False
-    # Text that differs in nearly every season is another name for it.
-    return 1 < distinct <= (count if categories is None else min(count / 2, limits.MAX_CATEGORIES))
+    return bool(pd.Series(cells.codes).groupby(seasons.codes).nunique().max() == 1)
 
 
 def _is_missing(cell: object) -> bool:

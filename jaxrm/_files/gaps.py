@@ -15,7 +15,7 @@ from jaxrm._files.numbers import without_noise
 
 _SLOT = ["season", "period"]
 
-ZERO_ROWS = {"missing_rows": "zero", "missing_price": "previous"}
+GAP_ANSWERS = {"missing_rows": "zero", "missing_price": "previous"}, {"missing_rows": "unknown"}
 
 
 def check_gaps(rows: pd.DataFrame, missing_rows: str | None, remarks: Remarks) -> None:
@@ -36,8 +36,7 @@ def check_gaps(rows: pd.DataFrame, missing_rows: str | None, remarks: Remarks) -
             f"The file skips {plural(gaps, 'period')} within seasons, and few rows have zero "
             "sales. If nothing was sold then, taking them as unknown would overstate demand. The "
             "price then may be the previous row's, the next row's or a number.",
-            ZERO_ROWS,
-            {"missing_rows": "unknown"},
+            *GAP_ANSWERS,
         )
     remarks.notes.append(f"Sales are unknown, not zero, in {plural(gaps, 'period')} without a row.")
 
@@ -84,18 +83,10 @@ def _add_up(rows: pd.DataFrame, remarks: Remarks) -> pd.DataFrame:
     # A fixed order of addition keeps the mean price the same however the file was sorted.
     rows = rows.sort_values([*_SLOT, "price", "sales"])
     slots = rows.assign(revenue=rows["price"] * rows["sales"], row=rows.index).groupby(_SLOT)
-    merged = slots.agg(
-        price=("price", "mean"),
-        sales=("sales", "sum"),
-        stock=("stock", "max"),
-        row=("row", "min"),
-        revenue=("revenue", "sum"),
-        low=("price", "min"),
-        high=("price", "max"),
-    )
-    mixed = merged["low"] < merged["high"]
+    totals = {"price": "mean", "sales": "sum", "stock": "max", "row": "min", "revenue": "sum"}
+    merged = slots.agg(totals)
     paid = (merged["revenue"] / merged["sales"]).where(merged["sales"] > 0, merged["price"])
-    merged["price"] = without_noise(paid.where(mixed, merged["low"]).to_numpy())
+    merged["price"] = without_noise(paid.to_numpy())
     remarks.notes.append(
         f"Added up {len(rows):,} rows into {plural(len(merged), 'period')}, at the mean price paid."
     )

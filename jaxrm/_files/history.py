@@ -28,7 +28,6 @@ class SalesHistory:
         warnings: what the user must act on.
         covariates: one row a season, by name. A column holds finite numbers, or categories.
         dates: each season's date, if all have one. That of a week or a month is its first day.
-        spare_columns: columns that were not read, and could be covariates.
         date_order: "dmy", "mdy" or "ymd", if the file's dates depend on it.
         season_length: "week" or "month", if seasons were cut from the calendar.
     """
@@ -39,7 +38,6 @@ class SalesHistory:
     warnings: tuple[str, ...]
     covariates: pd.DataFrame = field(default_factory=pd.DataFrame)
     dates: Mapping[str, datetime.date] = field(default_factory=dict)
-    spare_columns: tuple[str, ...] = ()
     date_order: str | None = None
     season_length: str | None = None
 

@@ -193,13 +193,13 @@ class Match:
     ) -> None:
         if not isinstance(given, Mapping | None):
             raise TypeError("columns must map roles to names, such as {'price': 'Fare'}.")
-        self.table, self.schema, self.remarks = table, schema, remarks
-        self.columns = [Column(i, cells) for i, cells in enumerate(table.columns)]
+        self.schema, self.remarks = schema, remarks
         self.given = {
             role: str(n) if n not in ("", None) else None for role, n in (given or {}).items()
         }
         self.found: dict[str, Column] = {}
         self.reserved: set[int] = set()  # the positions of columns that have another use
+        self.use(table)
         for role, name in self.given.items():
             if role not in schema.roles:
                 raise ValueError(
@@ -208,6 +208,14 @@ class Match:
                 )
             if name is not None:
                 self.take(role, self.columns[table.find(name, f"the role {role}")])
+
+    def use(self, table: Table) -> None:
+        """Go on with other rows or cells in the same columns, which keep their roles."""
+        self.table, self.columns = table, [Column(*each) for each in enumerate(table.columns)]
+        self.found = {role: self.columns[column.position] for role, column in self.found.items()}
+
+    def rewrite(self, column: Column, cells: Cells) -> None:
+        self.use(self.table.with_cells(column.position, replace(cells, locate=column.cells.locate)))
 
     def take(self, role: str, column: Column) -> Column:
         self.table.cells(column.position)  # refuses a column that cannot be used

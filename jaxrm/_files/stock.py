@@ -8,7 +8,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from jaxrm._files.cells import plural, quote
+from jaxrm._files.cells import Mask, Remarks, plural, quote
 from jaxrm._files.matching import Match
 from jaxrm._files.options import Options
 from jaxrm._files.questions import column_answer
@@ -34,24 +34,22 @@ def are_running(rows: pd.DataFrame, match: Match, options: Options) -> bool:
     if mostly_rises and (is_named or (falls == 0 and expected >= 10)):
         return True
     if is_named or (mostly_rises and (falls == 0 or falls < expected / 2)):
-        doubt = (
-            f"Column {quote(column.name)} could hold running totals, or each period's own sales."
-        )
+        doubt = f"Column {quote(column.name)} could be running totals, or each period's sales."
         match.remarks.ask(doubt, {"sales_are": "running"}, {"sales_are": "period"})
     return False
 
 
-def differenced(rows: pd.DataFrame, counts_down: bool, match: Match) -> pd.DataFrame:
-    """Each period's sales from running totals, or NaN where the period before has no row."""
-    steps = rows["sales"].diff().where(np.r_[False, _follows(rows)])
-    first = rows["period"] == 1
+def differenced(
+    rows: pd.DataFrame, counts_down: bool, fills: bool, remarks: Remarks
+) -> pd.DataFrame:
+    """Each period's sales from running totals. NaN after a gap, unless gaps sold nothing."""
+    steps = rows.groupby("season")["sales"].diff()
+    first = steps.isna() & (fills | (rows["period"] == 1))
+    steps = steps.where(fills | np.r_[False, _follows(rows)])
     # A first snapshot also holds all that was sold before it, unless that is next to nothing.
-    if not counts_down or rows["sales"][first].mean() <= 2 * steps.mean():
+    if fills or not counts_down or rows["sales"][first].mean() <= 2 * steps.mean():
         steps = steps.mask(first, rows["sales"])
-    match.remarks.notes.append(
-        f"Sales are running totals, so each period's are the rise. It is taken as 0 in "
-        f"{plural((steps < 0).sum(), 'period')} in which the total fell."
-    )
+    remarks.notes.append("Sales are running totals, so a period's are the rise, or 0 after a fall.")
     stock = rows["stock"]
     if _is_constant(rows):
         stock = (stock - rows["sales"] + steps).clip(lower=steps)
@@ -70,24 +68,19 @@ def with_opening_stock(rows: pd.DataFrame, match: Match, options: Options) -> pd
     telling = (np.diff(rows["season"]) == 0) & (np.diff(sales) != 0)
     as_opening, as_closing = (np.sum((fall == own)[telling]) for own in (sales[:-1], sales[1:]))
     is_closing = as_closing >= 3 and as_closing > max(telling.sum() / 2, 2 * as_opening)
-    is_closing |= as_opening < 3 and (
-        "end" in column.words
-        or (np.ptp(stock + sales) == 0 and np.ptp(sales) > 0 and len(rows) > 4)
-    )
-    sold = rows.groupby("season")["sales"].cumsum()
-    after_sales = follows & (sales[:-1] > 0) & ~np.isnan(fall)
-    if options.stock_at is None and is_closing:
+    is_capacity = len(rows) > 4 and np.ptp(stock + sales) == 0 < np.ptp(sales)
+    is_closing |= as_opening < 3 and (is_capacity or "end" in column.words)
+    sold, after_sales = rows.groupby("season")["sales"].cumsum(), fall[follows & (sales[:-1] > 0)]
+    if options.stock_at is not None:
+        pass
+    elif is_closing:
         remarks.notes.append(f"Column {name} is the stock at the end of each period.")
         rows = rows.assign(stock=stock + sales)
-    elif options.stock_at is None and _is_constant(rows) and after_sales.any():
-        if not (sold > stock).any():
-            remarks.notes.append(f"Column {name} is a season's capacity, less which sales count.")
+    elif _is_constant(rows):
+        if len(after_sales) and not (sold > stock).any():  # or else it is each period's limit
+            remarks.notes.append(f"Column {name} is a season's capacity, which its sales use up.")
             rows = rows.assign(stock=stock - sold + sales)
-    elif (
-        options.stock_at is None
-        and after_sales.sum() >= 10
-        and np.mean(fall[after_sales] <= 0) > 0.8
-    ):
+    elif len(after_sales) >= 10 and np.mean(after_sales <= 0) > 0.8:
         doubt = f"Column {name} seldom falls after a sale. Is it the stock at each period's start?"
         remarks.ask(doubt, {"stock_at": "start"}, column_answer("stock", None))
     if len(over := rows[rows["sales"] > rows["stock"]].sort_index()):
@@ -106,10 +99,9 @@ def with_opening_stock(rows: pd.DataFrame, match: Match, options: Options) -> pd
     return rows
 
 
-def _follows(rows: pd.DataFrame) -> np.ndarray:
+def _follows(rows: pd.DataFrame) -> Mask:
     """Of each row but the first, whether it is the next period of the row before."""
-    known = rows["sales"].notna().to_numpy()
-    return (np.diff(rows["season"]) == 0) & (np.diff(rows["period"]) == 1) & known[1:] & known[:-1]
+    return (np.diff(rows["season"]) == 0) & (np.diff(rows["period"]) == 1)
 
 
 def _is_constant(rows: pd.DataFrame) -> bool:

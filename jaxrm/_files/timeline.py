@@ -28,6 +28,7 @@ from jaxrm._files.spans import Spans, Today, dated_spans, undated_spans
 Integers = NDArray[np.int64]
 
 _DAYS = {"day": 1, "week": 7, "month": 31}
+_TOO_LONG = f"makes a season longer than the limit of {limits.MAX_PERIODS:,} periods"
 
 
 @dataclass(frozen=True)
@@ -98,34 +99,35 @@ def place_rows(match: Match, values: dict[str, Numbers], options: Options) -> Ti
     cells, remarks = {role: column.cells for role, column in match.found.items()}, match.remarks
     days: dict[str, Integers] = {}
     order, role = options.date_order, next((r for r in TIME_ROLES if r in cells), None)
+    times = values.get(role or "", np.ones(len(match.table)))
+    if role == "days_to_go" and (times <= 0).all():  # counted as -30 to 0
+        times = -times
+    if role in values:
+        cells[role].refuse(times % 1 != 0, "is not a whole number")
+        cells[role].refuse(times < 0, "is negative")
+        # Periods may be weeks such as 202627, which are numbered again.
+        start = min(times.min() - 1, 1e8) if role == "period" else -1
+        cells[role].refuse(times - start > limits.MAX_PERIODS, _TOO_LONG)
+    times = times.astype(np.int64)
     if "sale_date" in cells:
         dated = {role: column for role, column in cells.items() if role.endswith("_date")}
         days, order = parse_dates_and_order(dated, order, remarks, (), options.time_zone, _too_late)
+        if not cells.keys() & {"season", "days_to_go", "departure_date"}:
+            return _by_calendar(days["sale_date"], order, options, remarks)
         if "departure_date" not in days:
-            if not cells.keys() & {"season", "days_to_go"}:
-                return _by_calendar(days["sale_date"], order, options, remarks)
-            days = _with_ends(match, days["sale_date"], values.get("days_to_go"))
+            days = _with_ends(match, days["sale_date"], times)
         role, times = "sale_date", days["departure_date"] - days["sale_date"]
         ends = cells.setdefault("departure_date", cells[role])
         cells[role].refuse(times < 0, f"is after the date in {quote(ends.name)}")
-    else:
-        times = values[role] if role else np.ones(len(match.table))
-        if role == "days_to_go" and (times <= 0).all():  # counted as -30 to 0
-            times = -times
-    if role:
-        cells[role].refuse(times % 1 != 0, "is not a whole number")
-        cells[role].refuse(times < 0, "is negative")
-        start = np.min(times) - 1 if role == "period" and np.min(times) < 1e9 else -1
-        too_long = f"makes a season longer than the limit of {limits.MAX_PERIODS:,} periods"
-        cells[role].refuse(times - start > limits.MAX_PERIODS, too_long)
-    times, counts_down = times.astype(np.int64), role in ("days_to_go", "sale_date")
+        cells[role].refuse(times >= limits.MAX_PERIODS, _TOO_LONG)
+    counts_down = role in ("days_to_go", "sale_date")
     seasons = index_seasons(cells, days.get("departure_date"), times, order, remarks)
     periods, axis = place_on_axis(
         seasons.codes, times, counts_down, options.first_period, options.axis, remarks
     )
     if role and options.axis is None:
         cells[role].refuse(periods < 1, "is before the first period; see first_period=")
-        cells[role].refuse(periods > limits.MAX_PERIODS, too_long)
+        cells[role].refuse(periods > limits.MAX_PERIODS, _TOO_LONG)
     return Timeline(seasons.codes, periods, seasons, axis, days)
 
 
@@ -133,30 +135,20 @@ def _too_late(days: dict[str, Integers]) -> int:
     return int(np.sum(days["sale_date"] > days.get("departure_date", days["sale_date"])))
 
 
-def _with_ends(match: Match, days: Integers, to_go: Numbers | None) -> dict[str, Integers]:
+def _with_ends(match: Match, days: Integers, to_go: Integers) -> dict[str, Integers]:
     """Each row's day of sale and its season's end, from a date and the days to go or the season."""
-    column = match.found["sale_date"]
-    if to_go is not None:
-        match.found["days_to_go"].cells.refuse(
-            ~(np.abs(to_go) < 1e5) | (to_go % 1 != 0), "is not a whole number of days"
-        )
-        ahead = np.abs(to_go).astype(np.int64)
+    if "days_to_go" in match.found:
         # A plain "date" is the season's end if that makes fewer seasons.
-        if column.words <= {"date", "day"} and len(pd.unique(days)) <= len(pd.unique(days + ahead)):
-            return {"sale_date": days - ahead, "departure_date": days}
-        return {"sale_date": days, "departure_date": days + ahead}
+        is_plain = match.found["sale_date"].words <= {"date", "day"}
+        if is_plain and len(pd.unique(days)) <= len(pd.unique(days + to_go)):
+            days = days - to_go
+        return {"sale_date": days, "departure_date": days + to_go}
     seasons = pd.Series(days).groupby(match.found["season"].cells.labels()[0])
     first, last = seasons.transform("min").to_numpy(), seasons.transform("max").to_numpy()
-    lengths = (last - first)[
-        (last < days.max()) | (first == days.min())
-    ]  # one may be on sale still
-    if np.ptp(lengths) or (last - first).max() > lengths[0]:
-        match.remarks.ask(
-            "The seasons differ in length, and no column for departure_date was found. Name it, "
-            "or take weeks as seasons if sales never end, as in a shop.",
-            column_answer("departure_date"),
-            {"season_length": "week"},
-        )
+    if ((last - first < (last - first).max()) & (last < days.max())).any():  # one may be on sale
+        doubt = "The seasons differ in length, and no column for departure_date was found. Name "
+        doubt += "it, or take weeks as seasons if sales never end, as in a shop."
+        match.remarks.ask(doubt, column_answer("departure_date"), {"season_length": "week"})
     return {"sale_date": days, "departure_date": first + (last - first).max()}
 
 
@@ -193,12 +185,8 @@ def _steps_of(days: Integers) -> tuple[str, Integers]:
     if len(apart) >= 3 and not (apart % 7).any() and apart.min() == 7:
         return "week", np.arange(days[0], days[-1] + 1, 7)
     months = [datetime.date.fromordinal(day).replace(day=1) for day in days.tolist()]
-    if (
-        len(apart) >= 3
-        and apart.min() >= 28
-        and np.median(apart) <= 31
-        and len(set(months)) == len(days)
-    ):
+    is_monthly = len(apart) >= 3 and apart.min() >= 28 and np.median(apart) <= 31
+    if is_monthly and len(set(months)) == len(days):
         starts = pd.date_range(months[0], months[-1], freq="MS")
         return "month", np.array([start.toordinal() for start in starts])
     return "day", np.arange(days[0], days[-1] + 1)

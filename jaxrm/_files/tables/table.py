@@ -88,28 +88,27 @@ class Table:
         return dataclasses.replace(self, columns=columns)
 
     def where(self, conditions: Mapping[str, object] | None, remarks: Remarks) -> Self:
+        return self.take(self.matching(conditions, remarks)) if conditions else self
+
+    def matching(self, conditions: Mapping[str, object] | None, remarks: Remarks) -> Mask:
         """The rows in which each column holds its value, or one of a list. Case is ignored."""
-        table = self
+        kept = np.ones(len(self), bool)
         for name, wanted in (conditions or {}).items():
-            cells = table.cells(self.find(name, "where="))
-            codes, texts = cells.labels()
+            codes, texts = self.cells(self.find(name, "where=")).labels()
             several = isinstance(wanted, Collection) and not isinstance(wanted, str)
             values = [label(each) for each in (wanted if several else [wanted])]  # type: ignore[attr-defined]
-            position = {spelling_key(text): i for i, text in enumerate(texts)}
-            absent = [value for value in values if spelling_key(value) not in position]
+            left = {spelling_key(texts[code]): code for code in np.unique(codes[kept])}
+            absent = [value for value in values if spelling_key(value) not in left]
             if absent or not values:
                 raise ValueError(
                     f"No row has {listing(map(quote, absent)) or 'a value'} in column "
-                    f"{quote(cells.name)}, as where= asks. Its values are "
-                    f"{listing(map(quote, texts), 30)}."
+                    f"{quote(name)}, as where= asks. Its values are "
+                    f"{listing((quote(texts[code]) for code in left.values()), 30)}."
                 )
-            matches = np.isin(codes, [position[spelling_key(value)] for value in values])
-            remarks.notes.append(
-                f"Kept {matches.sum():,} of {plural(len(table), 'row')}, where {quote(cells.name)} "
-                f"is {' or '.join(map(quote, values))}."
-            )
-            table = table.take(matches)
-        return table
+            kept &= np.isin(codes, [left[spelling_key(value)] for value in values])
+            shown = f"{quote(name)} is {' or '.join(map(quote, values))}"
+            remarks.notes.append(f"Kept {plural(kept.sum(), 'row')}, where {shown}.")
+        return kept
 
 
 def positions_of(name: object, names: Sequence[object]) -> list[int]:
