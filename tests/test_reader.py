@@ -59,10 +59,10 @@ def test_frames_of_other_types():
 
 
 def test_other_names_and_a_mapping():
-    frame = CLEAN.set_axis(["Flight ID", "DAY", "Fare (USD)", "Eladott", "seats_left"], axis=1)
-    with pytest.raises(ValueError, match=re.escape("columns={'sales': 'Eladott'}")):
-        read_sales(frame.drop(columns="seats_left"))
-    history = read_sales(frame.assign(weather="fine"), columns={"sales": "eladott"})
+    frame = CLEAN.set_axis(["Flight ID", "DAY", "Fare (USD)", "Gwerthu", "seats_left"], axis=1)
+    with pytest.raises(ValueError, match=re.escape("columns={'sales': 'Gwerthu'}")):
+        read_sales(frame.drop(columns="seats_left")[:12])
+    history = read_sales(frame.assign(weather="fine"), columns={"sales": "gwerthu"})
     assert_frame_equal(history.rows, EXPECTED)
     assert said(history.notes, "'Fare (USD)' as price")
     assert said(history.notes, "Ignored columns: 'weather'.")

@@ -42,7 +42,8 @@ def answers(frame, **options):
         "Säsong;Vecka;Pris SEK;Sålda;Kvar",
         "Sezon;Dzień;Cena;Ilość;Zapas",
         "EventId;SellingDay;AvgTicketPrice;TicketsSold;TicketsRemaining",
-        "Évad;Nap;Jegyár;Eladott;Készlet",
+        "Сезон;День;Цена;Продано;Остаток",
+        "Tymor;Diwrnod;Taliad;Gwerthu;Gweddill",
         "a1;b2;c3;d4;e5",
     ],
 )
@@ -84,6 +85,12 @@ def test_stock_at_the_end_and_a_capacity():
     same(CLEAN.assign(stock=60))
     same(BARE.assign(Capacity=60))
     assert answers(CLEAN.assign(stock="plenty")) == [{"columns": {"stock": None}}]
+
+
+def test_a_flag_for_sell_outs_gives_their_stock():
+    rows = read_sales(BARE.assign(ausverkauft=EXPECTED["sold_out"].map({True: "ja"}))).rows
+    ran_out = EXPECTED.groupby("season")["sold_out"].transform("any")
+    assert_frame_equal(rows, EXPECTED.assign(stock=EXPECTED["stock"].where(ran_out)))
 
 
 def test_periods_that_count_down_or_from_zero():
@@ -163,7 +170,7 @@ def test_seasons_from_dates_alone():
     end = pd.Timestamp("2026-01-01") + pd.to_timedelta(CLEAN["season"] * 3, "D")
     sold = end - pd.to_timedelta(30 - CLEAN["period"], "D")
     amounts = CLEAN[VALUES[1:]]
-    same(amounts.assign(indulas=end, vasarlas=sold))
+    same(amounts.assign(gadael=end, prynu=sold))
     same(amounts.assign(booked=sold, lead_time=30 - CLEAN["period"]))
     whole = CLEAN.groupby("season")["period"].transform("max") == 30
     by_season = amounts.assign(season=CLEAN["season"], date=sold)

@@ -198,7 +198,7 @@ def test_a_shops_file_is_cut_into_weeks_or_months():
     months = read_sales(tea, season_length="month", **gaps)
     assert (months.periods, months.find_season("March 2026")) == (31, "2026-03")
     assert months.rows["period"].tolist() == [27, 28, *range(1, 18)]
-    for more in ({"stock": 9}, {"Indulás": "2026-03-10"}):
+    for more in ({"stock": 9}, {"Gadael": "2026-03-10"}):
         with pytest.raises(ValueError, match=r"(?s)No column for departure_date.*season_length"):
             read_sales(tea.assign(**more), **gaps)
 

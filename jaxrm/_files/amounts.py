@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from jaxrm._files import limits
 from jaxrm._files.cells import listing, quote
 from jaxrm._files.columns import SCHEMA, slots
+from jaxrm._files.covariates import yes_or_no
 from jaxrm._files.gaps import GAP_ANSWERS
 from jaxrm._files.matching import Column, Match, Proof
 from jaxrm._files.numbers import without_noise
@@ -95,7 +96,8 @@ def pick_amounts(match: Match, options: Options) -> None:
             else (are_takers and "visit" in column.words) or None
         )
 
-    match.pick("stock", is_stock)
+    if not match.pick("stock", is_stock):
+        match.pick("sold_out")
     match.pick("exposure", is_exposure)
     if sales and price and "order" not in match.found and np.nanmax(sold, initial=0) > 1:
         _ask_about_ceilings(match, sold, price.numbers)
@@ -138,6 +140,8 @@ def read_amounts(match: Match, values: dict[str, Numbers], options: Options) -> 
     if options.missing_rows is None and (unknown := (stock != 0) & np.isnan(sales)).any():
         doubt = "is not a number. Fill it in, or say what it means"
         remarks.ask(cells["sales"].complaint(unknown, doubt), *GAP_ANSWERS)
+    if "sold_out" in cells and "stock" not in cells:
+        stock = np.where(yes_or_no(cells["sold_out"]), sales, stock)
     rows = pd.DataFrame({"price": price, "sales": sales, "stock": stock})
     return rows.assign(exposure=offers) if "exposure" in values else rows
 

@@ -46,6 +46,7 @@ _ROLES = {
     "revenue": Role(
         "money", "revenue, sale; total, amount", f"{_OF} sale total net gross paid price"
     ),
+    "sold_out": Role("text", "soldout", "flag status"),
     "exposure": Role("count", "offer", "made visit total"),
     "discount": Role("money", "discount", f"{_OF} order total percent price"),
     "product": Role("text", "product; room type, ticket type, category", "id name type room"),

@@ -9,7 +9,17 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxrm._files import limits
-from jaxrm._files.cells import Cells, Remarks, is_empty, label, listing, plural, quote, spelling_key
+from jaxrm._files.cells import (
+    Cells,
+    Mask,
+    Remarks,
+    is_empty,
+    label,
+    listing,
+    plural,
+    quote,
+    spelling_key,
+)
 from jaxrm._files.numbers import is_number, parse_numbers
 from jaxrm._files.seasons import SeasonIndex
 
@@ -73,6 +83,13 @@ def typed_value(column: pd.Series, typed: object) -> float | str:
     if not math.isfinite(value):
         raise ValueError(f"Covariate {name} must be a finite number, not {quote(typed)}.")
     return value
+
+
+def yes_or_no(cells: Cells) -> Mask:
+    """A column of flags, in which an empty cell is no."""
+    flags = ["0" if is_empty(cell) else label(_as_number(cell)).lower() for cell in cells.distinct]
+    cells.refuse(cells.where(flag not in ("0", "1", "x") for flag in flags), "is not yes or no")
+    return cells.where(flag != "0" for flag in flags)
 
 
 def could_be_covariate(cells: Cells, seasons: SeasonIndex) -> bool:

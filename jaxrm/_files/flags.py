@@ -9,7 +9,7 @@ EXAMPLE = Path(__file__).with_name("example.csv")
 
 ROLES = (
     *("season", "period", "days_to_go", "sale_date", "departure_date", "price", "sales", "stock"),
-    *("revenue", "exposure", "discount", "product", "order", "status"),
+    *("sold_out", "revenue", "exposure", "discount", "product", "order", "status"),
 )
 CHOICES = {
     "decimal": (".", ","),

@@ -3,12 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from jaxrm._files.cells import Mask, listing, plural, quote
+from jaxrm._files.bookings.statuses import meanings_of
+from jaxrm._files.cells import Cells, Mask, listing, plural, quote
 from jaxrm._files.discounts import take_off_discounts
 from jaxrm._files.matching import Column, Match, joined
 from jaxrm._files.options import Options
 from jaxrm._files.questions import column_answer
-from jaxrm._files.words import words_in
+
+_OF_THE_ORDER = {"status", "cancel", "created", "date"}
 
 
 def keep_sold_lines(match: Match, options: Options) -> None:
@@ -20,7 +22,8 @@ def keep_sold_lines(match: Match, options: Options) -> None:
             match.reserved.add(kind.position)
     gone = np.zeros(len(match.table), bool)
     if order:
-        _fill_orders(match, order)
+        for column in [c for c in match.columns if c.words & _OF_THE_ORDER and not c.filled.all()]:
+            match.rewrite(column, from_first_line(column, order))
         gone = _copies(match, options)
     take_off_discounts(match, options, ~gone)  # while an order still has all its lines
     for column in match.free() if order else ():
@@ -29,8 +32,7 @@ def keep_sold_lines(match: Match, options: Options) -> None:
     for price in match.named("price")[:1] if order else ():
         gone |= price.numbers == 0
     wanted = match.table.matching(options.where, remarks)
-    if status := match.pick("status", lambda c: None if order or _has_cancelled(c) else False):
-        gone |= _cancelled(match, status, wanted, options)
+    gone |= _cancelled(match, wanted, options)
     if gone[wanted].all():
         raise ValueError("Every row is cancelled, refunded or free.")
     if dropped := gone[wanted].sum():
@@ -57,13 +59,10 @@ def _pick_order(match: Match) -> Column | None:
     return match.found.get("order")
 
 
-def _fill_orders(match: Match, order: Column) -> None:
+def from_first_line(column: Column, order: Column) -> Cells:
     """Some exports state what is the order's only in its first line."""
     _, first, orders = np.unique(order.cells.codes, return_index=True, return_inverse=True)
-    for column in match.columns:
-        if column.words & {"status", "cancel", "created", "date"} and not column.filled.all():
-            rows = np.where(column.filled, np.arange(len(orders)), first[orders])
-            match.rewrite(column, column.cells.take(rows))
+    return column.cells.take(np.where(column.filled, np.arange(len(orders)), first[orders]))
 
 
 def _copies(match: Match, options: Options) -> Mask:
@@ -75,25 +74,18 @@ def _copies(match: Match, options: Options) -> Mask:
     return copies.to_numpy() & (options.repeated_rows != "sum")
 
 
-def _is_cancelled(status: object) -> bool | None:
-    words = words_in(str(status))
-    if words & {"cancel", "refund", "void"}:
-        return not words & {"not", "partly"}
-    is_live = words & {"live", "confirmation", "paid", "booking", "sale"} or not words
-    return "not" in words if is_live else None
+def _cancelled(match: Match, wanted: Mask, options: Options) -> Mask:
+    def tells(column: Column) -> bool | None:
+        return None if "order" in match.found or "cancelled" in meanings_of(column, {}) else False
 
-
-def _has_cancelled(column: Column) -> bool:
-    return any(map(_is_cancelled, column.cells.distinct[:100]))
-
-
-def _cancelled(match: Match, status: Column, wanted: Mask, options: Options) -> Mask:
-    codes, names = status.cells.labels()
-    meanings = {names[code]: _is_cancelled(names[code]) for code in np.unique(codes[wanted])}
-    unknown = [name for name, meaning in meanings.items() if meaning is None]
-    if unknown and len(meanings) > 1 and status.name not in (options.where or ()):
-        kept = {status.name: [name for name, meaning in meanings.items() if not meaning][:20]}
-        doubt = f"Column {quote(status.name)} holds {listing(map(quote, unknown))}, which is no "
-        doubt += "known status. List the statuses that are sales."
-        match.remarks.ask(doubt, {"where": kept}, column_answer("status", None))
-    return np.array([bool(meanings.get(name)) for name in names])[codes]
+    if (status := match.pick("status", tells)) is None:
+        return np.zeros_like(wanted)
+    meanings, (codes, names) = meanings_of(status, {}), status.cells.labels()
+    gone = np.isin(meanings, ["cancelled", "skip"])
+    unknown, kept = (np.unique(codes[wanted & rows]) for rows in (meanings == "unknown", ~gone))
+    if len(unknown) and np.ptp(codes[wanted]) and status.name not in (options.where or ()):
+        doubt = f"Column {quote(status.name)} has unknown statuses: "
+        doubt += f"{listing(quote(names[code]) for code in unknown)}. List those that are sales."
+        sales = {status.name: [names[code] for code in kept[:20]]}
+        match.remarks.ask(doubt, {"where": sales}, column_answer("status", None))
+    return gone

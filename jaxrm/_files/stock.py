@@ -62,6 +62,11 @@ def with_opening_stock(rows: pd.DataFrame, match: Match, options: Options) -> pd
     """Stock that was counted after the sales, or is a capacity, would mark the wrong sell-outs."""
     column, remarks = match.found.get("stock"), match.remarks
     if column is None:
+        if "sold_out" in match.found:  # what was sold up to a sell-out was the stock
+            back = rows[::-1]
+            sell_outs = back["stock"].notna().groupby(back["season"]).cumsum()
+            left = back["sales"].groupby([back["season"], sell_outs]).cumsum()
+            rows = rows.assign(stock=left.where(sell_outs > 0))
         return rows
     sales, stock, follows = rows["sales"].to_numpy(), rows["stock"].to_numpy(), _follows(rows)
     name, fall = quote(column.name), -np.diff(stock)

@@ -30,7 +30,7 @@ def _patterns() -> list[tuple[re.Pattern[str], str]]:
     return [(re.compile("|".join(each["patterns"].split())), each["meaning"]) for each in entries]
 
 
-def _meanings(column: Column, stated: Mapping[str, str]) -> Meanings:
+def meanings_of(column: Column, stated: Mapping[str, str]) -> Meanings:
     stated = {name_key(label(word)): meaning for word, meaning in stated.items()}
     flag = _FLAG.fullmatch(name_key(column.name))
     yes = "cancelled" if {"cancel"} <= column.words <= _OF_CANCELLING else flag and flag[1]
@@ -53,7 +53,7 @@ def read(match: Match, stated: Mapping[str, str]) -> Meanings:
     if wrong := [each for each in stated.values() if each not in MEANINGS]:
         raise ValueError(f"a status means one of {', '.join(MEANINGS)}, not {wrong[0]!r}")
     status = _pick_status(match, stated)
-    meanings = np.full(len(match.table), "live") if status is None else _meanings(status, stated)
+    meanings = np.full(len(match.table), "live") if status is None else meanings_of(status, stated)
     cancelled, live = meanings == "cancelled", meanings == "live"
 
     def dates_cancellations(column: Column) -> bool | None:
@@ -80,7 +80,7 @@ def _pick_status(match: Match, stated: Mapping[str, str]) -> Column | None:
         return match.found.get("status")
     named = [c for c in match.named("status") if c.filled.any() and not c.holds("date")]
     few = [c for c in (*named, *match.free()) if len(c.cells.distinct) <= _MOST_STATUSES]
-    meanings = {column: _meanings(column, stated) for column in few}
+    meanings = {column: meanings_of(column, stated) for column in few}
     known = [c for c in few if (meanings[c] != "unknown").mean() >= 0.8]
     # Then one that shows no cancellation is the payment's status, whatever it is called.
     if proved := [c for c in known if {"live", "cancelled"} <= set(np.unique(meanings[c]))]:
@@ -112,7 +112,7 @@ def _ask_without_status(match: Match, dated: Mask) -> None:
             role = "cancelled_on"
             is_sign = not column.words & _OF_OTHER_DATES and 0 < np.isnan(column.days).mean() < 1
         elif is_sign or len(column.cells.distinct) <= _MOST_STATUSES:
-            meanings = _meanings(column, {})
+            meanings = meanings_of(column, {})
             is_sign = any(np.isin(meanings, ["cancelled", "no-show", *["unknown"] * is_sign]))
             keys = [fold(label(cell)) or "0" for cell in column.cells.distinct]
             is_yes_or_no = all(_YES.fullmatch(key) or _NO.fullmatch(key) for key in keys)
