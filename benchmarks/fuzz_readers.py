@@ -25,7 +25,7 @@ import pandas as pd
 from messy_files import Rows
 
 import jaxrm
-from jaxrm._files.bookings import roles as booking_roles
+from jaxrm._files.bookings import flags as booking_flags
 from jaxrm._files.bookings.rates import read_rates
 from jaxrm._files.bookings.reader import read_bookings
 from jaxrm._files.cells import Remarks
@@ -77,7 +77,7 @@ ODD_OBJECTS = (
 )
 NAMES = (*ROLES, "event", "date", "item", "Sales (SEK)", "week", "", "remark")
 BOOKING_NAMES = (
-    *booking_roles.ROLES,
+    *booking_flags.ROLES,
     *("Book number", "Order code", "Lineitem price", "Name", "Total paid", "is_canceled", ""),
 )
 
@@ -88,6 +88,8 @@ def sales_case(random: Random, path: Path) -> None:
     options: dict = {key: random.choice(CHOICES[key]) for key in CHOICES if random.random() < 0.06}
     for key, value in {
         "missing_price": random.choice(["previous", "next", 5]),
+        "first_period": random.choice([0, 2, "own"]),
+        "time_zone": random.choice(["Asia/Tokyo", *ODD_CELLS]),
         "covariates": [random.choice([*header, "event"])],
         "where": {random.choice(header): random.choice([0, 1, "tea", ["tea", "coffee"]])},
         "columns": {random.choice(ROLES): random.choice([*header, None])},
@@ -103,7 +105,7 @@ def sales_case(random: Random, path: Path) -> None:
 
     read = history.rows
     assert len(read)
-    assert not read.duplicated(["season", "period"]).any()
+    assert not read.duplicated(["season", "period", *["price"] * ("exposure" in read)]).any()
     assert read["period"].between(1, history.periods).all()
     assert ((read["price"] > 0) & np.isfinite(read["price"])).all()
     assert ((read["sales"] >= 0) & ~(read["sales"] > read["stock"])).all()
@@ -117,7 +119,7 @@ def bookings_case(random: Random, path: Path) -> None:
     header = [str(name) for name in rows[0]]
     joined = "+".join(random.sample(header, random.randint(1, 4)))
     options = {
-        "columns": {random.choice(booking_roles.ROLES): random.choice([joined, joined, None])},
+        "columns": {random.choice(booking_flags.ROLES): random.choice([joined, joined, None])},
         "where": {random.choice([*header, "Room type"]): random.choice(["double", 1])},
         "event_date": random.choice(["2025-12-31", *ODD_CELLS]),
         "decimal": random.choice(CHOICES["decimal"]),
@@ -139,18 +141,28 @@ def rates_case(random: Random, path: Path) -> None:
 
 
 def _reshaped(rows: Rows, random: Random) -> Rows:
-    """The sales with their dates, with numbered periods or days to go, or as a shop has them."""
+    """The sales with their dates, or in another of the shapes that sellers have."""
     header, *body = rows
-    shape = random.choice(["dates", "period", "days_to_go", "shop"])
+    shape = random.choice(["dates", "period", "days_to_go", "shop", "totals", "offers", "orders"])
+    if shape == "offers":
+        offers = [[row[2], row[3] % 2, f"class {row[2] > 10}", row[4]] for row in body * 3]
+        return [["rate", "accepted", "class of risk", "score"], *offers]
+    if shape == "orders":
+        names = ["Name", "Created at", "Lineitem price", "Lineitem quantity", "Discount", "Status"]
+        lines = [[f"#{row[1]}", *row[1:4], row[5], "paid" if row[3] else "void"] for row in body]
+        return [names, *lines]
+    if shape == "totals":
+        totals = [[*row[:3], body[0][4] + 2500 - row[4], 6000] for row in body]
+        return [["stay date", "as of", "rate", "on the books", "capacity"], *totals]
     if shape == "shop":
         days = [[row[1], item, *row[2:4]] for row in body for item in ("tea", "coffee")]
         return [["date", "item", "price", "sales"], *days[:: random.choice([1, 2])]]
     if shape == "dates":
         return rows
-    names, longest = random.choice([str, lambda day: day.day]), (body[0][0] - body[0][1]).days
+    name, longest = random.choice([str, lambda day: day.day]), (body[0][0] - body[0][1]).days
     times = [(row[0] - row[1]).days for row in body]
     times = times if shape == "days_to_go" else [longest + 1 - days for days in times]
-    body = [[names(row[0]), when, *row[2:]] for row, when in zip(body, times, strict=True)]
+    body = [[name(row[0]), when, *row[2:]] for row, when in zip(body, times, strict=True)]
     return [["season", shape, *header[2:]], *body]
 
 
