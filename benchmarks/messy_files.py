@@ -49,7 +49,8 @@ def clean_sales(random: Random) -> Rows:
 
 def clean_bookings(random: Random) -> Rows:
     """Some stays, of which some were cancelled. The first arrives after the 12th."""
-    names = "Arrival,Booking ID,Booked on,Departure,Total price,Number of rooms,Room type,Status,Cancelled on"
+    names = "Arrival,Booking ID,Booked on,Departure,Total price,Number of rooms,Room type,Status,"
+    names += "Cancelled on"
     rows: Rows = [[*names.split(",")]]
     for number in range(random.randint(4, 20)):
         arrival = datetime.date(2025, 12, 25) - datetime.timedelta(2 * number)

@@ -70,7 +70,10 @@ def test_all_questions_come_at_once_and_their_answers_read_the_file():
 def test_columns_that_only_look_like_a_role_are_not_read():
     others = {"competitor price": 9.5, "unit cost": 4, "forecast sales": 2, "max price": 200}
     same(CLEAN.assign(**others, cumulative_sales=TOTALS, revenue=CLEAN["sales"] * CLEAN["price"]))
-    assert {"columns": {"price": "cost"}} in answers(CLEAN.rename(columns={"price": "cost"}))
+    for name, values in (("rival price", CLEAN["price"]), ("weight", CLEAN["season"] % 7 + 1)):
+        assert answers(CLEAN.drop(columns="price").assign(**{name: values})) == [
+            {"columns": {"price": name}}
+        ]
     assert {"columns": {"price": "promo price"}} in answers(BARE.assign(**{"promo price": 50}))
 
 
@@ -84,6 +87,9 @@ def test_stock_at_the_end_and_a_capacity():
     same(CLEAN.assign(stock=CLEAN["stock"] - CLEAN["sales"]))
     same(CLEAN.assign(stock=60))
     same(BARE.assign(Capacity=60))
+    same(BARE.assign(seats=60, total_sold=TOTALS))
+    same(BARE.assign(closing_stock=60 - TOTALS, opening_stock=CLEAN["stock"]))
+    assert {"columns": {"stock": "xq"}} in answers(BARE.assign(xq=60))
     assert answers(CLEAN.assign(stock="plenty")) == [{"columns": {"stock": None}}]
 
 

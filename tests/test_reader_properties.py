@@ -29,11 +29,12 @@ def test_however_it_is_saved_a_table_gives_its_own_values(tmp_path):
 
 
 def test_however_it_is_saved_an_export_gives_its_own_bookings(tmp_path):
+    quantity = {"quantity": "Number of rooms"}
     for seed in range(40):
         random = Random(seed)
         rows = messy_files.clean_bookings(random)
         (tmp_path / "export").write_bytes(messy_files.saved_somehow(rows, random))
-        read = read_bookings(tmp_path / "export", Remarks()).set_index("id")
+        read = read_bookings(tmp_path / "export", Remarks(), columns=quantity).set_index("id")
         assert len(read) == len(rows) - 1, seed
         for arrival, name, booked, departure, _, rooms, room, _, cancelled in rows[1:]:
             days = booked.toordinal(), arrival.toordinal(), (departure - arrival).days

@@ -13,8 +13,8 @@ from jaxrm._files.options import Options
 from jaxrm._files.questions import column_answer
 from jaxrm._files.tables import Table
 
-# What an amount may be of, or for.
-_OF = "unit seat ticket room product category flight event trip season stay day week period night"
+_GOODS = "unit seat ticket room product category flight event"
+_OF = f"{_GOODS} trip season stay day week period night"
 _ROLES = {
     "season": Role("text", "season; flight, trip, event, campaign", "id name number sale"),
     "period": Role("count", "period, t, time, index day; day, week", "sale time index id season"),
@@ -26,22 +26,26 @@ _ROLES = {
     "sale_date": Role(
         "date",
         "sale, order, booking, snapshot; created; date; day, week, month, period, time",
-        "created day start end",
+        "created made day start end",
     ),
     "departure_date": Role(
         "date", "departure, flight, trip, event, stay, arrival, night; start; end", "start day"
     ),
-    "price": Role("money", "price; price list", f"{_OF} sale offer paid average net gross percent"),
+    "price": Role(
+        "money",
+        "price, amount unit, price with tax; price list",
+        f"{_OF} sale offer paid average net gross percent",
+    ),
     "sales": Role(
         "count",
-        "sale, unit, quantity, booking, demand, accepted, pickup, ticket, occupied; "
-        "order, guest, seat, room, amount",
+        "sale, unit, quantity, booking, demand, accepted, accepted offer, pickup, ticket, "
+        "occupied; order, guest, seat, room",
         f"{_OF} sale quantity order booking arrival total net gross cumulative",
     ),
     "stock": Role(
         "count",
-        "stock, left; capacity",
-        "unit seat ticket room product stock left capacity quantity booking start end level total",
+        "stock, left; capacity; seat, room",
+        f"{_GOODS} stock left capacity quantity booking start end level total",
     ),
     "revenue": Role(
         "money", "revenue, sale; total, amount", f"{_OF} sale total net gross paid price"
@@ -55,6 +59,8 @@ _ROLES = {
 }
 SCHEMA = Schema(_ROLES)
 TIME_ROLES = ("period", "days_to_go", "sale_date")
+AMOUNT_ROLES = ("price", "sales", "stock", "revenue", "exposure")
+_TOWARDS = {"left", "before", "to", "lead", "departure", "arrival", "event", "flight", "trip"}
 _STEP = re.compile(r"([^\W\d]{1,12})[ ._-]?(\d{1,4})")
 _FLAGS = {"", "0", "1", "true", "false", "yes", "no", "y", "n", "x"}
 
@@ -147,12 +153,12 @@ def _pick_time(match: Match, seasons: list[Column]) -> Column | None:
     unknown = [column for column in match.free() if column.is_unknown and column.filled.all()]
     if "sale_date" not in match.given and (dated := [c for c in unknown if c.is_written_date]):
         return match.take("sale_date", min(dated, key=lambda column: np.nansum(column.days)))
-    periods = [
-        c
-        for c in unknown
-        if "period" not in match.given and _counts_steps(c, match, seasons or ends)
-    ]
-    return match.take("period", periods[0]) if len(periods) == 1 else None
+    counts = [c for c in match.free() if c.is_unknown or c.words & {"day", "week", "period"}]
+    periods = [c for c in counts if _counts_steps(c, match, seasons or ends)]
+    if len(periods) != 1 or "period" in match.given:
+        return None
+    counts_down = periods[0].words & _TOWARDS and not periods[0].words & {"from", "start", "sale"}
+    return match.take("days_to_go" if counts_down else "period", periods[0])
 
 
 def _is_dated(column: Column) -> bool | None:
@@ -212,20 +218,20 @@ def refuse_misfits(match: Match) -> None:
 
 
 def check_direction(match: Match, options: Options) -> None:
-    """Whether a column of periods counts up or down, which its name may not say. Stock falls."""
-    period, stock = match.found.get("period"), match.found.get("stock")
-    if period is None or "period" in match.given or options.first_period is not None:
+    """Whether the time counts up or down, which its name may not say. Stock falls with time."""
+    role, other = ("period", "days_to_go")[:: 1 if "period" in match.found else -1]
+    time, stock = match.found.get(role), match.found.get("stock")
+    if time is None or role in match.given or options.first_period is not None:
         return
-    steps = (
-        np.diff(stock.numbers[np.argsort(slots(match), kind="stable")]) if stock else np.zeros(0)
-    )
-    falls, rises, from_zero = np.sum(steps < 0), np.sum(steps > 0), 0 in period.numbers
-    counts_down = rises >= 10 and rises > 3 * falls
-    if counts_down and SCHEMA.tier("period", period.name) != 0:
-        match.take("days_to_go", match.found.pop("period"))
+    steps = np.diff(stock.numbers[np.argsort(slots(match), kind="stable")] if stock else [0])
+    falls, rises, tier = np.sum(steps < 0), np.sum(steps > 0), SCHEMA.tier(role, time.name)
+    is_reversed, from_zero = rises >= 10 and rises > 3 * falls, role == "period" and 0 in time.numbers
+    is_vague = role == "period" and tier is None and "sale" not in time.words
+    if is_reversed and tier != 0:
+        match.take(other, match.found.pop(role))
     elif falls >= 5 and falls > 3 * rises:
         options.first_period = 0 if from_zero else None
-    elif counts_down or from_zero or period.is_unknown:
-        up = {"first_period": 0} if from_zero else column_answer("period", period.name)
-        doubt = f"Column {quote(period.name)} could count periods up, or days to go down."
-        match.remarks.ask(doubt, up, column_answer("days_to_go", period.name))
+    elif is_reversed or from_zero or is_vague:
+        same = {"first_period": 0} if from_zero else column_answer(role, time.name)
+        doubt = f"Column {quote(time.name)} could count periods up, or days to go down."
+        match.remarks.ask(doubt, same, column_answer(other, time.name))

@@ -48,7 +48,7 @@ def _read(source: Source, options: Options, several: bool) -> dict[str, SalesHis
     # Columns are compared before their values are checked, so they may overflow.
     with remarks.asking(), np.errstate(all="ignore"):
         match, covariates = _matched(source, options, remarks)
-        numeric = match.found.keys() & {"period", "days_to_go", *amounts.ROLES}
+        numeric = match.found.keys() & {"period", "days_to_go", *columns.AMOUNT_ROLES}
         cells = {role: column.cells for role, column in match.found.items() if role in numeric}
         values = parse_numbers(cells, options.decimal, remarks, ("price", "revenue"))
         timeline = place_rows(match, values, options)

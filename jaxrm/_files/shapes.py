@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from jaxrm._files.amounts import goes_with
 from jaxrm._files.cells import Cells, listing, quote
 from jaxrm._files.columns import TIME_ROLES
+from jaxrm._files.evidence import goes_with
 from jaxrm._files.matching import Column, Match, joined
 from jaxrm._files.options import Options
 from jaxrm._files.questions import column_answer

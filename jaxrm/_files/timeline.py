@@ -14,11 +14,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxrm._files import limits, season_names
-from jaxrm._files.amounts import Numbers
 from jaxrm._files.axis import PeriodAxis, place_on_axis
 from jaxrm._files.cells import Remarks, quote
 from jaxrm._files.columns import TIME_ROLES
 from jaxrm._files.dates import parse_dates_and_order
+from jaxrm._files.evidence import Numbers
 from jaxrm._files.matching import Match
 from jaxrm._files.options import Options
 from jaxrm._files.questions import column_answer

@@ -55,6 +55,8 @@ def from_records(
         raise limits.too_large("The table", limits.MAX_COLUMNS, "columns")
     if header[0] > 1:
         remarks.notes.append(f"The header is on {unit} {header[0]}; what is above was skipped.")
+    if not names:
+        raise ValueError("The file does not start with a table.")
     columns, lines, widths, spills = _columns(names, rows, unit, max_rows)
     skipped = np.zeros(len(lines), bool)
     for kind, found in _furniture(columns).items():
