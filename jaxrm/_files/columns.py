@@ -225,9 +225,12 @@ def check_direction(match: Match, options: Options) -> None:
         return
     steps = np.diff(stock.numbers[np.argsort(slots(match), kind="stable")] if stock else [0])
     falls, rises, tier = np.sum(steps < 0), np.sum(steps > 0), SCHEMA.tier(role, time.name)
-    is_reversed, from_zero = rises >= 10 and rises > 3 * falls, role == "period" and 0 in time.numbers
+    is_reversed, from_zero = (
+        rises >= 10 and rises > 3 * falls,
+        role == "period" and 0 in time.numbers,
+    )
     is_vague = role == "period" and tier is None and "sale" not in time.words
-    if is_reversed and tier != 0:
+    if is_reversed and role == "period" and tier != 0:
         match.take(other, match.found.pop(role))
     elif falls >= 5 and falls > 3 * rises:
         options.first_period = 0 if from_zero else None

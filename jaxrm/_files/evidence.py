@@ -92,7 +92,8 @@ class Evidence:
             column in self.totals and column not in self._hinted("sales")
         ):
             return True
-        if self.is_money(column) or any(map(is_known, column.words - _NEUTRAL)):
+        is_told = self.is_money(column) or SCHEMA.tier("sales", column.name) == 1
+        if is_told or any(map(is_known, column.words - _NEUTRAL)):
             return False
         if self.seasons and self.is_fixed(column):  # a capacity matters once sales reach it
             sold = pd.Series(sales.numbers).groupby(self.seasons.cells.codes)
