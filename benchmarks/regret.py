@@ -201,7 +201,7 @@ def simple_learners(args: Args) -> None:
     for name in "poisson-falling", "poisson-rising":
         result = run(jaxrm.markets.named(name), policies, args, split_regret=True)
         print(f"{name}: {result}\nLess ts_dp's regret, in percent:")
-        show((100 * result.compare("ts_dp")).to_dict("index"))
+        show((100 * result.compare("ts_dp")[["difference", "difference_se"]]).to_dict("index"))
 
 
 PARTS = {part.__name__: part for part in (listed, random, awkward, long, large, units, lots)}

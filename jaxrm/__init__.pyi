@@ -38,9 +38,11 @@ from ._pricing.calendar.store import Store as Store
 from ._pricing.design import design as design
 from ._pricing.pricer import Pricer as Pricer
 from ._pricing.substitutes import price_substitutes as price_substitutes
+from ._simulation.merge import merge as merge
 from ._simulation.result import Result as Result
-from ._simulation.result import load as load
 from ._simulation.simulate import simulate as simulate
+from ._simulation.stored import load as load
 from ._simulation.sweep import sweep as sweep
+from ._simulation.sweep_table import Sweep as Sweep
 
 __version__: str

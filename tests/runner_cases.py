@@ -45,10 +45,14 @@ def run(**options):
     return jaxrm.simulate(market(), {"learner": Reinforcing()}, **usual | options)
 
 
-def assert_same(result, expected):
-    np.testing.assert_array_equal(result.revenue, expected.revenue)
+def assert_same(result, expected, exact=True):
+    if expected.settings["keep"] != "summary":
+        np.testing.assert_array_equal(result.revenue, expected.revenue)
+    pd.testing.assert_frame_equal(result.trials(), expected.trials(), check_exact=True)
     pd.testing.assert_frame_equal(result.summary(), expected.summary(), check_exact=True)
-    pd.testing.assert_frame_equal(result.curves(), expected.curves(), rtol=1e-9)
+    for absolute in (False, True):
+        curves = (each.curves(absolute=absolute) for each in (result, expected))
+        pd.testing.assert_frame_equal(*curves, check_exact=exact, rtol=1e-9)
 
 
 def python(code, *arguments, **environment):

@@ -1,8 +1,9 @@
-"""Checkpoints: what resumes, what is refused, and the files of each format."""
+"""Checkpoints: what is computed, what is found again, and the files of each format."""
 
 import shutil
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -14,18 +15,30 @@ from test_storage import fill_disk
 
 import jaxrm
 from jaxrm import DemandModel, likelihoods, priors
-from jaxrm._simulation import archive, checkpoint, machine, runner, tally
-from jaxrm.markets import Season, SeasonalMarket
+from jaxrm._simulation import algorithms, identity, machine, runner, tally, workload
+from jaxrm._simulation.checkpoint import Checkpoint
+from jaxrm._simulation.request import Request
+from jaxrm.markets import RandomMarket, Season, SeasonalMarket
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
 
 @pytest.fixture
 def played(monkeypatch):
-    """The length of each chunk of seasons that is really run."""
+    """Gives the seasons that were really run, over all trials, since it was last called."""
     add, counts = tally.BlockTally.add, []
-    monkeypatch.setattr(tally.BlockTally, "add", lambda *x: (counts.append(x[1]), add(*x)))
-    return counts
+
+    def counted(self, count, *chunk):
+        counts.append(count * len(self.benchmarks.revenue))
+        add(self, count, *chunk)
+
+    monkeypatch.setattr(tally.BlockTally, "add", counted)
+    return lambda: (sum(counts), counts.clear())[0]
+
+
+@pytest.fixture
+def one_width(monkeypatch):
+    monkeypatch.setattr(machine.Machine, "block_size", lambda *_: 8)
 
 
 def test_a_run_resumes_after_a_full_disk_with_other_cores(tmp_path, monkeypatch, played):
@@ -38,10 +51,140 @@ def test_a_run_resumes_after_a_full_disk_with_other_cores(tmp_path, monkeypatch,
         with pytest.raises(OSError, match="No space"):
             run(checkpoint=tmp_path)
     monkeypatch.setattr(machine, "_cores", lambda: 5)
-    played.clear()
-    for _ in range(2):
+    played()
+    for left in (13 * 8, 0):
         assert_same(run(checkpoint=tmp_path), expected)
-        assert sum(played) == 20 - 12
+        assert played() == left
+
+
+def test_only_what_is_new_is_computed(tmp_path, played, one_width):
+    def grown(policies, **options):
+        found = jaxrm.simulate(market(), policies, checkpoint=tmp_path, **options)
+        count = played()
+        assert_same(found, jaxrm.simulate(market(), policies, **options))
+        return (count, played())[0]
+
+    one, two = Reinforcing(1), Reinforcing(2)
+    assert grown({"a": one}, seasons=5, trials=6) == 30
+    assert grown({"a": one}, seasons=5, trials=10) == 20
+    assert grown({"a": one}, seasons=8, trials=10) == 30
+    assert grown({"new": two, "renamed": one}, seasons=8, trials=10) == 80
+    assert grown({"a": two}, seasons=3, trials=range(2, 9), keep="summary", against="lp") == 0
+    assert len(list(tmp_path.glob("*/[0-9]*.npz"))) == 4  # what was overtaken is gone
+    assert grown({"a": one}, seasons=5, trials=6, seed=1) == 30
+
+
+def test_a_grid_grows(tmp_path, played, one_width):
+    def case(stock):
+        return market(stock), jaxrm.ts_dp(DemandModel(priors.independent_gamma()), exploration=1)
+
+    jaxrm.sweep(case, {"stock": [3]}, seasons=4, trials=5, checkpoint=tmp_path)
+    played()
+    grown = jaxrm.sweep(case, {"stock": [20, 3]}, seasons=6, trials=5, checkpoint=tmp_path)
+    assert played() == 5 * (6 + 2)
+    fresh = jaxrm.sweep(
+        case, {"stock": [20, 3]}, seasons=6, trials=5, checkpoint=tmp_path / "other"
+    )
+    for pair in zip(grown.results, fresh.results, strict=True):
+        assert_same(*pair)
+
+
+def walk(key, season, level):
+    mean = jnp.exp(level) * 4 / np.array([[1.0, 2, 3]])
+    return Season(dist.Poisson(mean), memory=level + 0.3 * jax.random.normal(key))
+
+
+MARKETS = {
+    "fixed": market(),
+    "random": RandomMarket(
+        market().problem, lambda key: dist.Poisson(2 + jax.random.uniform(key, (1, 3)))
+    ),
+    "seasonal": SeasonalMarket(market().problem, walk, memory=0.0),
+}
+
+
+class KilledError(Exception):
+    pass
+
+
+@pytest.mark.parametrize("kind", MARKETS)
+def test_any_growing_sharding_killing_and_merging_gives_the_single_run(
+    kind, tmp_path, monkeypatch, one_width
+):
+    random, add = np.random.default_rng(0), tally.BlockTally.add
+    policies = {"a": Reinforcing(1), "b": Reinforcing(2)}
+    monkeypatch.setattr(runner, "_CHUNK_SECONDS", 0)
+    monkeypatch.setattr(runner, "_SAVING_SHARE", np.inf)
+
+    def simulate(names, trials, **options):
+        chosen = {name: policies[name] for name in names}
+        return jaxrm.simulate(MARKETS[kind], chosen, trials=trials, **usual, **options)
+
+    for _ in range(4):
+        seasons, first, cut, stop = (
+            *random.integers([2, 0], [9, 4]).tolist(),
+            *sorted(random.choice(range(4, 20), 2, replace=False).tolist()),
+        )
+        usual = {"seasons": seasons, "keep": str(random.choice(["summary", "seasons"]))}
+        fuse = iter(range(random.integers(1, 12)))
+
+        def fragile(*chunk, fuse=fuse):
+            if next(fuse, None) is None:
+                raise KilledError
+            add(*chunk)
+
+        with monkeypatch.context() as patch, pytest.raises(KilledError):  # noqa: PT012
+            patch.setattr(tally.BlockTally, "add", fragile)
+            simulate("ba", range(first, stop), checkpoint=tmp_path)
+            raise KilledError
+        shards = [("a", range(cut, stop)), ("ab", range(first, cut)), ("b", range(cut, stop))]
+        merged = jaxrm.merge(simulate(*each, checkpoint=tmp_path) for each in shards)
+        assert_same(merged, simulate("ab", range(first, stop)))
+
+
+def test_a_belief_that_keeps_its_rows_grows_to_more_seasons(tmp_path, played, one_width):
+    def simulate(**options):
+        policy = jaxrm.ts_fixed(DemandModel(priors.exponential(pooled=True), level=True))
+        return jaxrm.simulate(market(), policy, trials=3, **options)
+
+    simulate(seasons=3, checkpoint=tmp_path)
+    played()
+    grown = simulate(seasons=40, checkpoint=tmp_path)
+    assert played() == 3 * 37
+    assert_same(grown, simulate(seasons=40, checkpoint=tmp_path / "other"))
+
+
+def test_a_huge_run_keeps_sums_which_grow_but_cannot_be_cut(tmp_path, monkeypatch, played):
+    monkeypatch.setattr(workload, "_RECORDED_SEASONS", 0)
+    run(seasons=5, checkpoint=tmp_path)
+    for seasons, new in (20, 15), (20, 0), (4, 4):
+        expected, _ = run(seasons=seasons), played()
+        assert_same(run(seasons=seasons, checkpoint=tmp_path), expected)
+        assert played() == 13 * new
+
+
+class Declared(Reinforcing):
+    uses_run_length = True
+
+
+class Undeclared(Reinforcing):
+    def for_setting(self, setting):
+        return self.replace(step=np.float64(setting.seasons))
+
+
+class Indifferent(Reinforcing):
+    def for_setting(self, setting):
+        return self.replace(step=np.float64(setting.problem.periods))
+
+
+@pytest.mark.parametrize("policy", [Declared(), Undeclared()])
+def test_a_policy_whose_horizon_is_the_runs_length_runs_again(policy, tmp_path, played):
+    policies, options = {"mine": policy, "other": Indifferent()}, {"checkpoint": tmp_path}
+    jaxrm.simulate(market(), policies, seasons=5, trials=13, **options)
+    played()
+    with pytest.warns(UserWarning, match="'mine' runs again, because its horizon.*5 s") as caught:
+        jaxrm.simulate(market(), policies, seasons=7, trials=13, **options)
+    assert (played(), len(caught), caught[0].filename) == (13 * (7 + 2), 1, __file__)
 
 
 def stored_run(**options):
@@ -53,44 +196,41 @@ def stored_run(**options):
     return jaxrm.simulate(market(), policies, **{"seasons": 20, "trials": 13, "seed": 5} | options)
 
 
-def test_format_1_keeps_its_work_with_one_warning(tmp_path, played):
-    expected = stored_run()
-    played.clear()
-    shutil.copytree(FIXTURES / "checkpoint-v1", tmp_path, dirs_exist_ok=True)
-    with pytest.raises(ValueError, match="other settings: seed was 5, not 6"):
-        stored_run(checkpoint=tmp_path, seed=6)
-    with pytest.warns(UserWarning, match="policies could not be checked") as caught:
-        assert_same(stored_run(checkpoint=tmp_path), expected)
-    assert (len(caught), caught[0].filename, sum(played)) == (1, __file__, 20 - 6)
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_each_format_opens_and_a_policy_that_has_changed_runs_again(
+    version, tmp_path, monkeypatch, played
+):
+    expected, _ = stored_run(), played()
+    shutil.copytree(FIXTURES / f"checkpoint-v{version}", tmp_path, dirs_exist_ok=True)
+    monkeypatch.setattr(identity, "libraries", lambda: {"jaxrm": "a later release"})
+    changed = algorithms._ALGORITHMS["the LP"]._replace(version=99)
+    monkeypatch.setitem(algorithms._ALGORITHMS, "the LP", changed)
+    with pytest.warns(UserWarning, match="the checkpoint in") as caught:
+        assert_same(stored_run(checkpoint=tmp_path), expected, exact=version == 3)
+    assert played() == 13 * 20
+    assert "'fixed' runs again, because jaxrm has changed" in str(caught[-1].message)
+    assert ("could not be checked" in str(caught[0].message)) == (version == 1)
 
 
-@pytest.mark.parametrize("state_fits", [True, False])
-def test_format_2_outlives_the_release_that_wrote_it(tmp_path, monkeypatch, played, state_fits):
-    expected = stored_run()
-    played.clear()
-    shutil.copytree(FIXTURES / "checkpoint-v2", tmp_path, dirs_exist_ok=True)
-    monkeypatch.setattr(checkpoint, "source_digest", lambda: "a later release")
-    if not state_fits:  # then the unfinished block alone starts again
-        header, arrays = archive.read(tmp_path / "host0-0-1-0.npz", "checkpoint", 2)
-        header["state"][0] = "a name that is gone"
-        archive.write(tmp_path / "host0-0-1-0.npz", "checkpoint", 2, header, arrays)
-    assert_same(stored_run(checkpoint=tmp_path), expected)
-    assert sum(played) == (20 - 6 if state_fits else 20)
+def test_the_algorithms_that_a_users_policy_calls_are_recorded():
+    class Solving(jaxrm.Policy):
+        def act(self, problem, state, period, stock, key):
+            return state, jaxrm.solve_lp(jnp.ones((4, 3)), problem.prices, stock).x[0]
+
+    used = (
+        algorithms.used_by(x.prepare(market().problem, seasons=1), None)
+        for x in (Reinforcing(), Solving())
+    )
+    assert list(map(list, used)) == [["selling"], ["selling", "the LP"]]
 
 
-def test_other_settings_are_refused(tmp_path):
-    run(checkpoint=tmp_path)
-    for change in ({"seed": 6}, {"seasons": 21}, {"trials": 14}, {"keep": "summary"}):
-        with pytest.raises(ValueError, match=f"other settings: {next(iter(change))} was"):
-            run(checkpoint=tmp_path, **change)
-
-
-def with_slope(slope, written_as_product=False):
+def with_slope(slope):
     def prior(problem):
-        level, slopes = numpyro.sample("level", dist.Normal()), np.array([[1, 2, slope]])
-        return jnp.exp(level) * np.exp(-slopes) if written_as_product else jnp.exp(level - slopes)
+        return jnp.exp(
+            numpyro.sample("level", dist.Normal()) - np.array([[1, 2, slope]]) @ np.eye(3)
+        )
 
-    return market(), jaxrm.ts_fixed(DemandModel(prior, level=False))
+    return market(), jaxrm.ts_fixed(DemandModel(prior))
 
 
 def with_chance(chance):
@@ -105,59 +245,54 @@ def with_shock(size):
     def draw(key, season):
         return Season(dist.Poisson(jnp.ones((1, 3)) * jnp.where(season > 40, size, 1)))
 
-    return SeasonalMarket(market().problem, draw), jaxrm.baselines.optimum()
+    return SeasonalMarket(market().problem, draw), Reinforcing()
 
 
 def with_gamma(likelihood=None, inference=None, shape=1):
-    return market(), jaxrm.ts_fixed(
-        DemandModel(priors.independent_gamma(shape), likelihood), inference
+    model = DemandModel(priors.independent_gamma(shape), likelihood)
+    return market(), jaxrm.ts_fixed(model, inference)
+
+
+def with_units(units):
+    planner = jaxrm.planners.DynamicProgramme(exact_units=round(500 * units))
+    return market(), jaxrm.thompson(
+        DemandModel(priors.independent_gamma()), planner=planner, name="mine"
     )
 
 
 CASES = {
-    "the market has changed": lambda x: (market(level=x), jaxrm.baselines.optimum()),
-    "market has changed": with_shock,
-    "'policy' or its prior has changed": with_slope,
-    "or its prior has changed": with_chance,
-    "its prior has changed": lambda x: with_gamma(likelihoods.negative_binomial(dist.Gamma(x))),
-    "prior has changed": lambda x: with_gamma(inference=jaxrm.SVI(optax.sgd(x))),
-    "planner of 'policy' was": lambda x: (
-        market(),
-        jaxrm.thompson(
-            planner=jaxrm.planners.DynamicProgramme(exact_units=round(500 * x)), name="mine"
-        ),
-    ),
-    "policy 'policy' was.*shape=3,.*shape=3.003": lambda x: with_gamma(shape=x),
+    "demand": lambda x: (market(level=x), Reinforcing()),
+    "a late season": with_shock,
+    "a prior": with_slope,
+    "a policy": with_chance,
+    "a likelihood": lambda x: with_gamma(likelihoods.negative_binomial(dist.Gamma(x))),
+    "an optimiser": lambda x: with_gamma(inference=jaxrm.SVI(optax.sgd(x))),
+    "a hidden planner": with_units,
+    "a shipped prior": lambda x: with_gamma(shape=x),
 }
 
 
-@pytest.fixture
-def check(tmp_path, monkeypatch):
-    monkeypatch.setattr(runner.Runner, "run", lambda self: None)
-    return lambda case: jaxrm.simulate(*case, seasons=50, trials=1, checkpoint=tmp_path)
+@pytest.mark.parametrize("edited", CASES)
+def test_one_changed_number_is_other_work_in_this_release_and_the_next(
+    edited, tmp_path, monkeypatch
+):
+    def folders(number):
+        request = Request.checked(*CASES[edited](number), seasons=50, trials=1, seed=0)
+        (work,) = workload.workloads([request], machine.Machine.here(), Checkpoint(tmp_path))
+        return set(work.series[0].folders)
+
+    first = folders(3.0)
+    assert folders(3.0) == first
+    assert not first & folders(3.003 if edited == "a hidden planner" else 3.00001)
+    monkeypatch.setattr(identity, "libraries", lambda: {"jaxrm": "a later release"})
+    assert first < folders(3.0)
+    assert not first & folders(3.003)
 
 
-@pytest.mark.parametrize("message", CASES)
-def test_one_changed_number_is_refused(check, message):
-    check(CASES[message](3.0))
-    check(CASES[message](3.0))
-    with pytest.raises(ValueError, match=message):
-        check(CASES[message](3.003))
-
-
-def test_a_prior_written_another_way_resumes(check):
-    check(with_slope(3))
-    with pytest.warns(UserWarning, match="was edited: it computes the same"):
-        check(with_slope(3, written_as_product=True))
-
-
-def test_a_damaged_checkpoint_says_what_to_delete(tmp_path):
-    expected, block = run(checkpoint=tmp_path), tmp_path / "host0-0-0-0.npz"
+def test_a_damaged_file_says_what_to_delete(tmp_path):
+    expected, block = run(checkpoint=tmp_path), next(tmp_path.glob("*/0-*.npz"))
     block.write_bytes(block.read_bytes()[:-50])
     with pytest.raises(ValueError, match=f"{block.name} is truncated.*delete it"):
         run(checkpoint=tmp_path)
     block.unlink()
     assert_same(run(checkpoint=tmp_path), expected)
-    (tmp_path / "host0.npz").unlink()
-    with pytest.raises(ValueError, match="has lost"):
-        run(checkpoint=tmp_path, seed=1)

@@ -161,7 +161,7 @@ class PostedDraw(jaxrm.Inference):
         return ()
 
     def sample(self, target, state, key):
-        return state, target.program.decode(9 * offer() - 9), jaxrm.Diagnostics()
+        return state, target.decode(9 * offer() - 9), jaxrm.Diagnostics()
 
 
 POLICIES = {
@@ -225,6 +225,7 @@ class Cheapest(jaxrm.Policy):
 MARKETS = {
     "random": RandomMarket(PROBLEM, lambda key: demand()),
     "seasonal": SeasonalMarket(PROBLEM, lambda key, season: Season(demand())),
+    "own family": SeasonalMarket(PROBLEM, lambda key, season: Season(Sure((1, 3)))),
 }
 
 
@@ -236,6 +237,31 @@ def test_a_markets_draw_and_a_global_that_a_sweeps_case_sets(kind):
 
     table = jaxrm.sweep(case, {"size": [1.0, 2.0]}, seasons=1, trials=2)
     assert table[["revenue", "optimum"]].to_numpy().tolist() == [[4, 12], [6, 18]]
+
+
+def test_a_sweeps_case_keeps_its_prior_whatever_the_stock_of_later_cases():
+    def case(size):
+        edit(size)
+        model = jaxrm.DemandModel(lambda problem: flat(problem, 1e-3 + offer()))
+        sure = jaxrm.Market(market(4 + size).problem, SURE.demand)
+        return sure, jaxrm.ts_fixed(model, PostedCentre())
+
+    table = jaxrm.sweep(case, {"size": [1, 3]}, seasons=1, trials=2)
+    assert table["revenue"].tolist() == [4, 12]
+
+
+class PostedCentre(PostedDraw):
+    def sample(self, target, state, key):
+        return state, target.forecast(jnp.zeros(1)), jaxrm.Diagnostics()
+
+
+def test_a_posterior_keeps_the_prior_that_it_was_fitted_with():
+    seen = {"period": [1], "price": [1], "demand": [1]}
+    posterior = jaxrm.fit(jaxrm.DemandModel(from_dict), PROBLEM, seen, draws=8)
+    edit(50.0)
+    belief = jaxrm.ts_dp(pickle.loads(pickle.dumps(posterior))).prepare(PROBLEM, seasons=1).belief
+    drawn = jax.jit(lambda: belief.draw(PROBLEM, belief.init(PROBLEM, KEY), KEY)[1].mean)()
+    np.testing.assert_allclose(drawn, 1, atol=0.1)
 
 
 def curve(problem, size=2.0, spread=0.5, bend=jnp.tanh):

@@ -88,6 +88,6 @@ def test_blocks_shrink_to_the_memory_that_the_compiler_counts(repairs, monkeypat
     request = Request.checked(market(), Wasteful(), seasons=1, trials=256, seed=0)
     (work,) = workload.workloads([request], machine.Machine.here())
     assert work.samples[0].trial_bytes() < 2000
-    assert 4 * 50_000 * work.block_sizes[0] <= work.machine.block_bytes
-    assert not next(work.first_blocks()).fixed_steps  # a user's class gets loops that converge
-    assert np.log2(work.block_sizes[0]) >= 3
+    assert 4 * 50_000 * work.block_size(0) <= work.machine.block_bytes
+    assert not work.first_blocks()[0].fixed_steps  # a user's class gets loops that converge
+    assert np.log2(work.block_size(0)) >= 3

@@ -16,7 +16,7 @@ def test_no_two_policies_look_the_same(count):
         names = ["ts-dp", "TS DP (gamma)", *(f"policy {start + i}" for i in range(count - 2))]
         styles = _plots.styles(names).values()
         assert len({style["color"] for style in styles}) == min(count, 9)
-        assert len({tuple(style.values()) for style in styles}) == count
+        assert len({(style["marker"], style["linestyle"]) for style in styles}) == count  # in grey
 
 
 def test_a_policy_keeps_its_colour_and_lends_it_to_its_oracle():

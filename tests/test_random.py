@@ -59,7 +59,9 @@ def test_gamma_draws_do_not_depend_on_the_batch_the_loops_or_the_rows_skipped():
 )
 def test_demand_by_inversion(ours, theirs, fixed_steps):
     problem = jaxrm.Problem(prices=[1, 2], periods=2, stock=1)
-    (sampler,) = samplers.samplers_of([jaxrm.Market(problem, ours.expand((2, 2)))])
+    (sampler,) = samplers.with_equal_tables(
+        [samplers.sampler_of(jaxrm.Market(problem, ours.expand((2, 2))))]
+    )
     words = np.random.default_rng(0).integers(2**32, size=5000, dtype=np.uint32)
     draw = jax.vmap(lambda random: sampler.draw(problem, None, 2, 1, random))
     with loops.fixed_steps(fixed_steps):

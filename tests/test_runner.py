@@ -143,8 +143,8 @@ def test_blocks_cover_any_number_of_trials_with_little_padding(devices):
     for trials in (1, 2, *np.exp(random.uniform(1, 16, 200)).astype(int).tolist()):
         cores, hosts = random.integers(1, [65, 5]).tolist()
         machines = [machine.Machine(mesh, cores, host, hosts) for host in range(hosts)]
-        ends = [each.share(trials).stop for each in machines]
-        assert [each.share(trials).start for each in machines] == [0, *ends[:-1]]
+        ends = [each.share(range(trials)).stop for each in machines]
+        assert [each.share(range(trials)).start for each in machines] == [0, *ends[:-1]]
         assert ends[-1] == trials
         span = machines[0].block_size(trials, int(10 ** random.uniform(1, 9)))
         width = machines[0].width(span)

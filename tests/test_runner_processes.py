@@ -58,11 +58,11 @@ sys.exit(main())
 def test_a_killed_run_resumes_on_three_devices(tmp_path):
     folder, out = tmp_path / "checkpoint", tmp_path / "result.npz"
     finish(python(_KILLED_WHILE_WRITING, folder), status=-signal.SIGKILL)
-    _, arrays = archive.read(folder / "host0-0-0-0.npz", "checkpoint", 2)
+    _, arrays = archive.read(next(folder.glob("*/0-12-20-*.npz")), {"checkpoint": 3})
     assert arrays["revenue"].shape == (13, 7)  # the settings, seven chunks, and the one lost
     finish(python(_ON_DEVICES, out, folder, JAX_NUM_CPU_DEVICES="3"))
     assert_same(jaxrm.load(out), run())
-    assert not any(folder.glob("*.partial"))
+    assert not any(folder.glob("*/*.partial"))
 
 
 def test_two_hosts_with_two_devices_each_get_the_whole_result(tmp_path):
@@ -86,7 +86,7 @@ def test_ctrl_c_ends_a_command_cleanly_and_leaves_its_compilations(tmp_path, mon
     folder, caches = tmp_path / "checkpoint", tmp_path / "caches"
     flags = ["--policy", "optimum", "--seasons", 10**6, "--trials", 10**5, "--checkpoint", folder]
     process = python(_COMMAND, "simulate", *flags, XDG_CACHE_HOME=str(caches))
-    while process.poll() is None and not any(folder.glob("host0-*.npz")):
+    while process.poll() is None and not any(folder.glob("*/0-*.npz")):
         time.sleep(0.05)
     process.send_signal(signal.SIGINT)
     out, err = finish(process, status=130)

@@ -61,7 +61,7 @@ def test_format_1_still_loads():
 
 def test_damage_anywhere_is_reported_or_harmless(tmp_path):
     whole, path = STORED.read_bytes(), tmp_path / "damaged.npz"
-    expected = jaxrm.load(STORED)._arrays
+    expected = jaxrm.load(STORED).arrays
     random = np.random.default_rng(0)
     for place in (0, len(whole) - 1, *random.integers(len(whole), size=150)):
         path.write_bytes(whole[:place])
@@ -69,7 +69,7 @@ def test_damage_anywhere_is_reported_or_harmless(tmp_path):
             jaxrm.load(path)
         path.write_bytes(whole[:place] + bytes([whole[place] ^ 0x10]) + whole[place + 1 :])
         try:
-            np.testing.assert_equal(jaxrm.load(path)._arrays, expected)
+            np.testing.assert_equal(jaxrm.load(path).arrays, expected)
         except ValueError as error:
             assert "truncated or damaged" in str(error)  # noqa: PT017
 
@@ -77,7 +77,7 @@ def test_damage_anywhere_is_reported_or_harmless(tmp_path):
 @pytest.mark.parametrize(
     ("change", "arrays", "message"),
     [
-        ({"version": 3}, {}, "format version 3, which is newer.*upgrade"),
+        ({"version": 4}, {}, "format version 4, which is newer.*upgrade"),
         ({"format": "jaxrm checkpoint"}, {}, "not a jaxrm result"),
         ({"settings": {}}, {}, "damaged"),
         ({}, {"total": np.zeros(1)}, "damaged"),

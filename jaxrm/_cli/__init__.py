@@ -17,7 +17,7 @@ from typing import Any, NoReturn
 import jaxrm
 from jaxrm._cli import settings
 
-_COMMANDS = ("simulate", "run", "reproduce", "bench", "recommend", "backtest", "calendar")
+_COMMANDS = ("simulate", "run", "merge", "reproduce", "bench", "recommend", "backtest", "calendar")
 _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
 _CACHE_BYTES = 500 * 10**6
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000  # importing and tracing make many, and little garbage

@@ -117,9 +117,13 @@ def _table(learnt: list["jaxrm.Result"], known: dict[int, "jaxrm.Result"]) -> "p
             curves = result.curves().reset_index().rename(columns={"season": "seasons"})
             rows = curves[curves["seasons"].isin([*_MILESTONES, result.settings["seasons"]])]
             labels = {"panel": panel.name, "prior": prior, "stock": panel.stock}
-            labels |= {name: result.settings[name] for name in ("trials", "against")}
+            labels |= {
+                name: result.settings[name] for name in ("trials", "against", "market", "seed")
+            }
+            labels["versions"] = curves.attrs["versions"]
             rows = rows.assign(**labels, optimum=result.optimum)
-            parts.append(rows[["panel", "prior", "stock", *curves, "trials", "against", "optimum"]])
+            last = "trials", "against", "optimum", "market", "seed", "versions"
+            parts.append(rows[["panel", "prior", "stock", *curves, *last]])
     return pd.concat(parts, ignore_index=True)
 
 
@@ -134,7 +138,12 @@ def _figure(learnt: list["jaxrm.Result"], known: dict[int, "jaxrm.Result"]) -> "
     for ax, panel, result in zip(figure.subplots(2, 2).flat, _PANELS, learnt, strict=True):
         result.plot(ax)
         for name, regret in known[panel.stock].summary()["regret"].items():
-            ax.axhline(regret, label=f"{name} (knows demand)", linewidth=1.2, **styles[name])
+            ax.axhline(
+                regret,
+                label=f"{name} (knows demand)",
+                linewidth=1.2,
+                **styles[name] | {"marker": ""},
+            )
         ax.set_title(f"{panel.name}: {_PRIOR_TITLES[panel.prior]}, {panel.stock} units", loc="left")
         ax.set_ylabel("relative regret")
         ax.margins(x=0)

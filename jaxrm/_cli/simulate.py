@@ -98,6 +98,7 @@ def _add_run_flags(add: Callable[..., argparse.Action]) -> None:
         action="store_true",
         help="also the low-noise regret, and the worst trial",
     )
+    add("--against", choices=("optimum", "lp"), help="default: the optimum if it is quick to find")
     add(
         "--keep",
         choices=("summary", "seasons", "periods"),
@@ -155,11 +156,21 @@ def run(arguments: argparse.Namespace) -> None:
         split_regret=arguments.split_regret,
         checkpoint=arguments.checkpoint,
         decision_regret=arguments.decision_regret,
+        against=arguments.against,
     )
+    show_result(result, arguments)
+
+
+def show_result(result: "jaxrm.Result", arguments: argparse.Namespace) -> None:
+    out = arguments.out
+    suffix = out and out.suffix.lower()
     summary = result.summary()
-    report = {key: result.settings[key] for key in ("against", "seasons", "trials", "seed")}
+    report = {
+        key: result.settings[key]
+        for key in ("market", "against", "seasons", "trials", "seed", "versions")
+    }
     report |= {"optimum": result.optimum, "policies": summary.to_dict("index")}
-    if saves_result:
+    if suffix not in (None, ".csv", ".json"):
         result.save(out)
     elif suffix == ".csv":
         writing.write_csv(out, summary.reset_index())

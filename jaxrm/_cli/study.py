@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from jaxrm._core.samplers import AnyMarket
 
 _VERSION = 1
-_RUN = ("seasons", "trials", "seed", "censored", "split_regret", "decision_regret")
+_RUN = ("seasons", "trials", "seed", "censored", "split_regret", "decision_regret", "against")
 _MARKET = ("market", "stock", "periods", *terms.NAMES)
 _OPTIONS = ("inference", "redraw", "exploration")
 _LEARNER = ("prior", *_OPTIONS)

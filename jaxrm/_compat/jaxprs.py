@@ -63,6 +63,19 @@ def reads(jaxpr: core.Jaxpr) -> list[bool]:
     return [id(each) in used for each in jaxpr.invars]
 
 
+def source_files(jaxpr: core.Jaxpr) -> set[str]:
+    """Those whose code was running as any part of it was traced."""
+    found, waiting, seen = set(), [jaxpr], set()
+    while waiting:
+        for each in waiting.pop().eqns:
+            if traceback := each.source_info.traceback:
+                found |= {code.co_filename for code in traceback.raw_frames()[0]}
+            inner = [x for x in core.jaxprs_in_params(each.params) if id(x) not in seen]
+            seen |= set(map(id, inner))
+            waiting += inner
+    return found
+
+
 def summary(jaxpr: core.Jaxpr, constants: Sequence[Any]) -> Summary:
     """It also traces custom rules of derivatives, which JAX would leave until they are needed."""
     walk = _Walk()

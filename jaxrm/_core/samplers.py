@@ -294,12 +294,11 @@ def sampler_of(market: AnyMarket) -> Sampler:
     return GridSampler(market)
 
 
-def samplers_of(markets: list[Market]) -> list[Sampler]:
-    """Each market's sampler, with tables of one width so that they share compiled code.
+def with_equal_tables(found: list[Sampler]) -> list[Sampler]:
+    """The samplers, with tables of one width so that they share compiled code.
 
     Tables are also padded to fill a fixed size, so that larger demand rarely compiles again.
     """
-    found = [sampler_of(market) for market in markets]
     tables = [each.thresholds for each in found if isinstance(each, TableSampler)]
     padded = min(_PADDED_TABLES // max(sum(each[..., 0].size for each in tables), 1), _PADDED_WIDTH)
     power_of_two = 2 ** max(padded.bit_length() - 1, 0)

@@ -10,6 +10,7 @@ import itertools
 import re
 import types
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -96,6 +97,13 @@ class Trace:
             self._others[key] = Trace(self.unchanged_function(), signature, self._lift)
         return self._others[key]
 
+    def modules(self) -> set[str]:
+        """Those of this package that it ran through."""
+        root = Path(__file__).parents[2]
+        files = (Path(each) for each in jaxprs.source_files(self._jaxpr))
+        own = (each.relative_to(root) for each in files if each.is_relative_to(root / "jaxrm"))
+        return {".".join(each.with_suffix("").parts) for each in own}
+
     def unchanged_function(self) -> Callable[..., Any]:
         """The function, for a use that the trace does not cover. Refused if it was edited since."""
         again = _traced_again(self.function, self.signature, self._lift, self._x64, self.digest)
@@ -151,7 +159,12 @@ def _as_type(array: Any, like: jax.ShapeDtypeStruct) -> Array:
 def form_of(skeleton: pytrees.Skeleton) -> str:
     """A skeleton as text that is the same in every process."""
     constants = [each and each.value for each in skeleton.constants]
-    return re.sub(r" at 0x\w+", "", f"{skeleton.structure} {constants}")
+    return without_addresses(f"{skeleton.structure} {constants}")
+
+
+def without_addresses(text: str) -> str:
+    """A user's object may show its address, which differs in each process."""
+    return re.sub(r" at 0x\w+", "", text)
 
 
 def is_sealed(value: object) -> bool:

@@ -16,11 +16,13 @@ _PALETTE = (BLUE, VERMILION, GREEN, PINK, ORANGE, SKY, "#332288", "#882255", "#9
 _KNOWN = dict(
     zip(("tsepisodic", "tsdynamic", "tsdp", "tsfixed", "tsupdate"), _PALETTE, strict=False)
 )
+_MARKERS = dict(zip(_PALETTE, "os^vDP<>X", strict=True))  # so that lines differ in grey too
 _DASHES = ("-", "--", ":", "-.")
 
 
 class LineStyle(TypedDict):
     color: str
+    marker: str
     linestyle: str | tuple[int, tuple[int, ...]]
 
 
@@ -38,7 +40,8 @@ def styles(names: Iterable[str]) -> dict[str, LineStyle]:
     def assign(name: str, colour: str) -> None:
         turn = uses[colour]
         dashes = _DASHES[turn] if turn < len(_DASHES) else (0, (6, 2, *(1, 2) * (turn - 2)))
-        found[name], uses[colour] = {"color": colour, "linestyle": dashes}, turn + 1
+        found[name] = {"color": colour, "marker": _MARKERS[colour], "linestyle": dashes}
+        uses[colour] += 1
 
     for name in sorted(learners, key=lambda name: (_letters(name) not in _KNOWN, name)):
         if not uses[colour := _usual_colour(name)]:

@@ -3,6 +3,7 @@
 import json
 import zipfile
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,11 @@ _HEADER = "header.json"
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, RuntimeError, OSError)
 
 
+class DamagedError(ValueError):
+    def __str__(self) -> str:
+        return "{} is truncated or damaged, or is not a jaxrm {} file".format(*self.args)
+
+
 def write(path: Path, kind: str, version: int, header: Json, arrays: dict[str, np.ndarray]) -> None:
     header = {"format": f"jaxrm {kind}", "version": version} | header
     with writing.atomically(path) as file, zipfile.ZipFile(file, "w") as archive:
@@ -23,27 +29,27 @@ def write(path: Path, kind: str, version: int, header: Json, arrays: dict[str, n
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def read(path: Path, kind: str, newest: int) -> tuple[Json, dict[str, np.ndarray]]:
-    """The header and the arrays. The zip's checksums catch damage anywhere in them."""
+def read(
+    path: Path, newest: Mapping[str, int], *, arrays: bool = True
+) -> tuple[Json, dict[str, np.ndarray]]:
+    """The header and the arrays. The zip's checksums catch damage anywhere in them.
+
+    `newest` holds the kinds of file that are wanted, and the newest version of each.
+    """
     with path.open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
                 header = json.loads(archive.read(_HEADER))
-                if header["format"] != f"jaxrm {kind}":
-                    raise KeyError(kind)
-                if header["version"] <= newest:
-                    names = [name for name in archive.namelist() if name.endswith(".npy")]
+                known = {f"jaxrm {kind}": each for kind, each in newest.items()}[header["format"]]
+                if header["version"] <= known:
+                    names = [x for x in archive.namelist() if arrays and x.endswith(".npy")]
                     return header, {name[:-4]: _read_array(archive, name) for name in names}
         except (*_DAMAGE, TypeError):
-            raise damaged(path, kind) from None
+            raise DamagedError(path, next(iter(newest))) from None
     raise ValueError(
         f"{path} has format version {header['version']}, which is newer than this jaxrm reads "
-        f"({newest}); upgrade jaxrm"
+        f"({known}); upgrade jaxrm"
     )
-
-
-def damaged(path: Path, kind: str) -> ValueError:
-    return ValueError(f"{path} is truncated or damaged, or is not a jaxrm {kind} file")
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:

@@ -139,20 +139,29 @@ class PlacedBlock(NamedTuple):
             else math.ceil(device_bytes(memory) * self.mesh.size / self.width)
         )
 
-    def restore(self, saved: Mapping[str, np.ndarray]) -> TrialState | None:
-        """The state from what `state_arrays` gave, or None if it is now laid out otherwise."""
-        wanted, structure = jax.tree.flatten_with_path(self.example()[3])
+    def fits(self, saved: Mapping[str, np.ndarray]) -> bool:
+        """Whether a state from `state_arrays` is laid out as this block's, or has less room."""
+        wanted = jax.tree.leaves_with_path(self.example()[3])
         if len(saved) != len(wanted):
-            return None
-        arrays = []
+            return False
         for (name, leaf), (path, like) in zip(saved.items(), wanted, strict=True):
             plain = jax.eval_shape(jax.random.key_data, like) if is_key(like) else like
-            # Format 1 numbered its arrays, and format 2 names them.
+            # Format 1 numbered its arrays, and later ones name them.
             if not name.isdecimal() and name != jax.tree_util.keystr(path):
-                return None
-            if (leaf.shape[1:], leaf.dtype) != (plain.shape[1:], plain.dtype):
-                return None
-            array: JitInput = padded(leaf, self.width)
+                return False
+            if (leaf.ndim, leaf.dtype) != (plain.ndim, plain.dtype):
+                return False
+            if np.greater(leaf.shape[1:], plain.shape[1:]).any():
+                return False
+        return True
+
+    def restore(self, saved: Mapping[str, np.ndarray], blank: TrialState) -> TrialState:
+        """A state that `fits`. Room that a longer run adds is left as it is in a `blank` one."""
+        leaves, structure = jax.tree.flatten(blank)
+        arrays: list[JitInput] = []
+        for leaf, like in zip(saved.values(), leaves, strict=True):
+            array = np.array(jax.random.key_data(like) if is_key(like) else like)
+            array[:, *map(slice, leaf.shape[1:])] = padded(leaf, self.width)
             arrays.append(
                 jax.random.wrap_key_data(array, dtype=like.dtype) if is_key(like) else array
             )
@@ -189,4 +198,6 @@ def _season_bytes(trial: Trial) -> int:
     """At most this much is recorded of a season."""
     periods, _, *products = trial.problem.shape
     numbers = 4 * math.prod(products) + np.size(trial.problem.stock)
-    return 4 * (9 + trial.keep_periods * periods * numbers)
+    return 4 * (
+        9 + len(trial.metrics) + 7 * trial.counts_by_season + trial.keep_periods * periods * numbers
+    )

@@ -1,14 +1,15 @@
-"""What a market or a policy computes, in a form that outlives a release.
+"""Tell whether two markets or policies compute the same.
 
-Shipped parts are known by their settings. A user's functions are run on fixed inputs, and known by
-their outputs.
+A digest says so exactly, under one version of each library. To outlive a release, shipped parts are
+known by their settings, and a user's functions by their outputs on fixed inputs.
 """
 
 from __future__ import annotations
 
 import functools
 import hashlib
-from collections.abc import Callable, Sequence
+import types
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -16,67 +17,155 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
-from numpyro import handlers
 
 from jaxrm._compat.distributions import in_stable_order
-from jaxrm._compat.handlers import isolated
 from jaxrm._core import pytrees, rng
-from jaxrm._core.choice import Logit
+from jaxrm._core.compiling import cached_jit
 from jaxrm._core.environment import Environment, open_season
 from jaxrm._core.lazy import optax
 from jaxrm._core.market import Market, survival, traced_mean
-from jaxrm._core.problem import Problem, Setting, true_demand, updated
-from jaxrm._core.seasonal import Memory, SeasonalMarket
-from jaxrm._core.tracing import Signature, Trace, is_sealed
+from jaxrm._core.problem import Problem, true_demand, updated
+from jaxrm._core.samplers import AnyMarket, Sampler, TableSampler
+from jaxrm._core.seasonal import Memory
+from jaxrm._core.tracing import Trace, is_sealed, without_addresses
 from jaxrm._model.forecast import forecast_of
 from jaxrm._model.history import History
 from jaxrm._model.model import DemandModel
 from jaxrm._model.program import Program
-from jaxrm._policies.policy import Policy
+from jaxrm._model.traced import TracedProgram
+from jaxrm._policies.policy import Policy, shown_to
 from jaxrm._simulation.parts import parts, users_classes
 from jaxrm._simulation.trial import Trial, TrialState, opening_key
 
 _MOST_NUMBERS = 4096  # kept of one array; a longer one is summed in that many strides
+_SKETCH = 8  # numbers
 _MARKET_SEASONS, _TRIAL_SEASONS, _DRAWS = 1024, 8, 4  # that a probe plays or draws
+_ROUNDING = 1e-5  # between machines, in the numbers that describe a market
 
-Probe = Callable[[PRNGKeyArray], PyTree[Array]]
+Numbers = Float[np.ndarray, " N"]
 
 
 class Fingerprint(NamedTuple):
-    numbers: Float[np.ndarray, " N"]  # equal to within rounding on any machine
-    program: str  # a digest of the probes, which holds under one version of jaxrm and JAX
+    """Numbers that the host computed are kept apart, since they round by the machine."""
 
-    def matches(self, numbers: Float[np.ndarray, " M"]) -> bool:
-        if numbers.shape != self.numbers.shape:
-            return False
-        return np.allclose(numbers, self.numbers, rtol=1e-4, atol=1e-6, equal_nan=True)
+    digest: str
+    sketch: list[float]
+
+    def matches(self, other: Fingerprint) -> bool:
+        close = np.allclose(self.sketch, other.sketch, rtol=_ROUNDING, atol=0, equal_nan=True)
+        return self.digest == other.digest and close
 
 
-def of_market(market: Market | SeasonalMarket, seasons: int) -> Fingerprint:
+def same_outputs(first: Numbers, second: Numbers) -> bool:
+    return first.shape == second.shape and np.allclose(first, second, 1e-4, 1e-6, equal_nan=True)
+
+
+def of_market(market: AnyMarket, example: AnyMarket, sampler: Sampler) -> Fingerprint:
+    """`example` is the market or, if that is random, one draw, which `sampler` plays."""
+    held = _flattened(market)
+    numbers = [each for each in held if pytrees.is_array(each)]
+    if isinstance(example, Market):
+        numbers.append(example.pooled_mean)
+    if isinstance(sampler, TableSampler):  # a user's distribution may read more than its parameters
+        numbers.append(sampler.thresholds[..., :2])
+    return Fingerprint(
+        _digest(np.shape(x) if pytrees.is_array(x) else x for x in held), _sketch(numbers)
+    )
+
+
+def of_policy(policy: Policy, prepared: Policy) -> Fingerprint:
+    """As it was prepared for one run. It traces nothing."""
+    traces = [each for each in parts(prepared) if isinstance(each, Trace)]
+    numbers = [] if is_sealed(policy) else pytrees.split(prepared)[1]
+    return Fingerprint(_digest([*_flattened(policy), *traces]), _sketch(numbers))
+
+
+def users_programs(policy: Policy, problem: Problem) -> list[Program]:
+    """Its models that hold a user's code, as they stand."""
+    models = (each for each in parts(policy) if isinstance(each, DemandModel))
+    return [each.bind(problem) for each in models if not is_sealed(each)]
+
+
+def digest_of(
+    policy: Policy, prepared: Policy, programs: Sequence[Program], *others: object
+) -> str:
+    """It covers every number that a user wrote, and none that a policy computed."""
+    written = [each.constants for each in programs if isinstance(each, TracedProgram)]
+    traces = [each for each in parts([prepared, programs]) if isinstance(each, Trace)]
+    return _digest([*_flattened(policy), *traces, *parts([written, others])])
+
+
+def market_outputs(market: AnyMarket, env: Environment, seasons: int) -> Numbers:
+    numbers = jax.tree.leaves(market.problem)
+    if isinstance(market, Market) and isinstance(market.demand, dist.Distribution):
+        return _joined([*numbers, market.pooled_mean, survival(market.demand, 4)])
     if isinstance(market, Market):
-        chooses = isinstance(market.demand, Logit)
-        tails = market.demand.weights if chooses else survival(market.demand, 4)
-        return _fingerprint([*jax.tree.leaves(market.problem), market.pooled_mean, tails], [])
-    probe = functools.partial(_probe_seasons, Environment(market), min(seasons, _MARKET_SEASONS))
-    return _fingerprint(jax.tree.leaves(market.problem), [probe])
+        return _joined(jax.tree.leaves(market))
+    probed = _probe_seasons(env, min(seasons, _MARKET_SEASONS), rng.seed_key(0))
+    return _joined([*numbers, *jax.tree.leaves(probed)])
 
 
-def of_policy(policy: Policy, trial: Trial, setting: Setting) -> Fingerprint:
+def policy_outputs(
+    policy: Policy, programs: Sequence[Program], trial: Trial, problem: Problem, seasons: int
+) -> Numbers:
     """With the `repr` of a shipped policy, this identifies it. `trial` plays it, prepared."""
-    numbers, probes = [], []
+    numbers, key = [], rng.seed_key(0)
     for part in parts(policy):
         if isinstance(part, dist.Distribution | History):  # a repr leaves their numbers out
             numbers += _numbers_in(part.rows if isinstance(part, History) else part)
-        elif isinstance(part, DemandModel) and not is_sealed(part):
-            probes.append(
-                functools.partial(_probe_model, part.bind(setting.problem), setting.problem)
-            )
-        elif isinstance(part, optax.GradientTransformation):
-            probes.append(functools.partial(_probe_optimiser, part))
+        elif _is_optimiser(part):
+            numbers.append(_probe_optimiser(part, key))
+    for program in programs:
+        numbers += jax.tree.leaves(
+            (getattr(program, "constants", ()), _probe_model(program, problem, key))
+        )
     if subclassed := list(users_classes(policy)):
         numbers += _numbers_in(subclassed)
-        probes.append(functools.partial(_probe_trial, trial, min(setting.seasons, _TRIAL_SEASONS)))
-    return _fingerprint(numbers, probes)
+        numbers += jax.tree.leaves(_probe_trial(trial, min(seasons, _TRIAL_SEASONS), key))
+    return _joined(numbers)
+
+
+def _flattened(value: object) -> list[object]:
+    """The parts of an object, with what its distributions hold."""
+    found: list[object] = []
+    for part in parts(value):
+        found.append(part)
+        if isinstance(part, dist.Distribution):
+            skeleton, arrays = pytrees.split(part)
+            found += [str(skeleton.structure), *_numbers_in(skeleton.fill(arrays))]
+    return found
+
+
+def _is_optimiser(part: object) -> bool:
+    """Without importing optax, which is slow."""
+    return any(kind.__name__ == "GradientTransformation" for kind in type(part).__mro__)
+
+
+def _digest(values: Iterable[object]) -> str:
+    digest = hashlib.sha256()
+    for value in values:
+        if pytrees.is_array(value):
+            digest.update(f"{np.shape(value)}".encode() + _plain(value).tobytes())
+        elif isinstance(value, Trace | str | int | float | range | None) or _is_shape(value):
+            digest.update(without_addresses(repr(value)).encode())
+        else:
+            named = value if isinstance(value, type | types.FunctionType) else type(value)
+            digest.update(named.__name__.encode())
+    return digest.hexdigest()[:32]
+
+
+def _is_shape(value: object) -> bool:
+    return type(value) is tuple and all(type(each) is int for each in value)
+
+
+def _sketch(arrays: Iterable[object]) -> list[float]:
+    """Weighted sums of the numbers, each array on its own scale, in which nothing cancels."""
+    total, random = np.zeros(_SKETCH), np.random.default_rng(0)
+    for array in arrays:
+        flat = _shortened(np.nan_to_num(_plain(array), posinf=0, neginf=0))
+        sizes = np.log1p(abs(flat) * np.where(flat < 0, 2, 1))
+        total += random.random((_SKETCH, len(flat))) @ sizes / max(len(flat), 1)
+    return total.tolist()
 
 
 def _numbers_in(tree: object) -> list[object]:
@@ -84,49 +173,53 @@ def _numbers_in(tree: object) -> list[object]:
     return [leaf for leaf in leaves if pytrees.is_array(leaf) or isinstance(leaf, int | float)]
 
 
-def _fingerprint(numbers: Sequence[object], probes: Sequence[Probe]) -> Fingerprint:
-    digest, key = hashlib.sha256(), rng.seed_key(0)
-    for probe in probes:
-        trace = Trace(probe, Signature.of((key,)), lift=False)
-        digest.update(trace.digest.encode())
-        numbers = [*numbers, *jax.jit(trace.outputs)([], [key])]
-    return Fingerprint(np.concatenate([[], *map(_shortened, numbers)]), digest.hexdigest())
+def _joined(arrays: Iterable[object]) -> Numbers:
+    return np.concatenate([[], *(_shortened(_plain(each)) for each in arrays)])
 
 
-def _shortened(array: object) -> Float[np.ndarray, " N"]:
+def _plain(array: object) -> np.ndarray:
     if isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
         array = jax.random.key_data(array)
-    flat = np.asarray(array, float).ravel()
+    return np.asarray(array, float)
+
+
+def _shortened(array: np.ndarray) -> Numbers:
+    flat = array.ravel()
     return np.bincount(np.arange(len(flat)) % _MOST_NUMBERS, flat) if len(flat) else flat
 
 
+# They run once, and in full float32, so that an accelerator gives what a CPU does.
+_probe = functools.partial(cached_jit, optimisation=0)
+
+
+@_probe
 def _probe_seasons(env: Environment, seasons: int, key: PRNGKeyArray) -> PyTree[Array]:
     def step(memory: Memory, season: Array) -> tuple[Memory, PyTree[Array]]:
-        world = open_season(env, rng.subkey(key, 0, season), season, memory)
-        demand = true_demand(world.problem)
-        mean, none = traced_mean(demand), 1 - forecast_of(demand).survival(None, 1)
-        weights = jnp.linspace(1, 2, mean.size).reshape(mean.shape)
-        summary = mean.mean(), (weights * jnp.sqrt(mean)).mean(), 1 + none.mean()
+        world, summary = open_season(env, rng.subkey(key, 0, season), season, memory), ()
+        if isinstance(demand := true_demand(world.problem), dist.Distribution):
+            mean, none = traced_mean(demand), 1 - forecast_of(demand).survival(None, 1)
+            weights = jnp.linspace(1, 2, mean.size).reshape(mean.shape)
+            summary = mean.mean(), (weights * jnp.sqrt(mean)).mean(), 1 + none.mean()  # type: ignore[assignment]
         return world.memory, (summary, world.problem.covariates, world.stock)
 
     return jax.lax.scan(step, env.default_params.sampler.first_memory(key), jnp.arange(seasons))[1]
 
 
+@_probe
 def _probe_model(program: Program, problem: Problem, key: PRNGKeyArray) -> PyTree[Array]:
     # Away from 0, so that each covariate's effect shows.
-    moved = {name: value + 0.5 for name, value in problem.covariates.items()}
-    problem = jax.tree.map(jnp.asarray, updated(problem, covariates=moved))
+    problem = updated(problem, covariates={k: x + 0.5 for k, x in problem.covariates.items()})
+    layout = program.layout
 
-    def draw(key: PRNGKeyArray) -> PyTree[Array]:
-        with isolated(), handlers.trace() as trace:
-            forecast = handlers.seed(program, key)(problem)
-        sites = (site for site in trace.values() if site["type"] == "sample")
-        log_prior = sum(site["fn"].log_prob(site["value"]).sum() for site in sites)
-        return forecast.mean, 1 + forecast.survival(None, 2), log_prior
+    def at(latents: Array) -> PyTree[Array]:
+        chosen = program.given(layout.combinations[-1]) if layout.discrete else program
+        run = chosen.run(problem, latents)
+        return run.result.mean, 1 + run.result.survival(None, 2), run.log_density
 
-    return jax.lax.map(draw, jax.vmap(lambda index: rng.subkey(key, 0, index))(jnp.arange(_DRAWS)))
+    return jax.lax.map(at, rng.normal(key, (_DRAWS, layout.size)))
 
 
+@_probe
 def _probe_optimiser(optimiser: optax.GradientTransformation, key: PRNGKeyArray) -> Array:
     def step(
         carry: tuple[Array, optax.OptState], gradient: Array
@@ -138,18 +231,19 @@ def _probe_optimiser(optimiser: optax.GradientTransformation, key: PRNGKeyArray)
     return jax.lax.scan(step, (start, optimiser.init(start)), rng.normal(key, (64, 2)))[1]
 
 
+@_probe
 def _probe_trial(trial: Trial, seasons: int, key: PRNGKeyArray) -> PyTree[Array]:
     """The probabilities that a policy gives in each season of one trial, at several stocks."""
-    trial = jax.tree.map(lambda x: jnp.asarray(x) if pytrees.is_array(x) else x, trial)
 
     def step(state: TrialState, season: Array) -> tuple[TrialState, PyTree[Array]]:
         world = open_season(trial.env, opening_key(key, season), season, state.market_memory)
-        opened = trial.policy.start_season(world.problem, state.policy, key)
+        problem = shown_to(trial.policy, world.problem)
+        opened = trial.policy.start_season(problem, state.policy, key)
 
         def act(share: Array) -> Array:
-            period = 1 + ((1 - share) * trial.problem.periods).astype(int)
+            period = 1 + ((1 - share) * problem.periods).astype(int)
             stock = jnp.ceil(share * world.stock).astype(int)
-            return trial.policy.act(world.problem, opened, period, stock, key)[1]
+            return trial.policy.act(problem, opened, period, stock, key)[1]
 
         chances = jax.lax.map(act, jnp.array([1, 0.6, 0.3, 0.05]))
         state, record = trial.season(key, season, state)

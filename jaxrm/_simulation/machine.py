@@ -74,16 +74,19 @@ class Machine(NamedTuple):
             return 2
         return math.ceil(self.cores / self.mesh.size) if lapack.can_rewrite() else 1
 
-    def share(self, trials: int) -> range:
+    def share(self, trials: range) -> range:
         """The trials that this host runs."""
-        return range(*(-(-trials * host // self.hosts) for host in (self.host, self.host + 1)))
+        return share_of(trials, self.host, self.hosts)
+
+    def widest(self, trial_bytes: int) -> int:
+        """The most trials that a block may hold."""
+        widest = _CPU_WIDEST if self.is_cpu else _ACCELERATOR_WIDEST
+        return self.mesh.size * min(widest, _round_down(self.block_bytes // trial_bytes))
 
     def block_size(self, trials: int, trial_bytes: int) -> int:
         """The trials in a block: enough blocks to keep the machine busy, each small enough."""
-        widest = _CPU_WIDEST if self.is_cpu else _ACCELERATOR_WIDEST
-        most = self.mesh.size * min(widest, _round_down(self.block_bytes // trial_bytes))
-        at_once = self.workers if self.is_cpu else 1
-        trials = max(len(self.share(trials)), 1)
+        most, at_once = self.widest(trial_bytes), self.workers if self.is_cpu else 1
+        trials = max(trials, 1)
         even = math.ceil(trials / (at_once * math.ceil(trials / (at_once * most))))
         return min(self.width(even), most) if trials > at_once * most else even
 
@@ -108,6 +111,12 @@ class Machine(NamedTuple):
                 # As bytes, because JAX would round float64.
                 gathered = multihost_utils.process_allgather(part.view(np.uint8))
                 part[:] = np.asarray(gathered).view(part.dtype).sum(axis=0)
+
+
+def share_of(trials: range, index: int, shares: int) -> range:
+    """One of several even parts, counted from 0."""
+    first, last = (-(-len(trials) * each // shares) for each in (index, index + 1))
+    return trials[first:last]
 
 
 _blas_lock = threading.Lock()

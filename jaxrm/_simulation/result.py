@@ -4,26 +4,29 @@ from __future__ import annotations
 
 import html
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
+from scipy import special
 
 from jaxrm._core import checks, writing
 from jaxrm._core.lazy import pandas as pd
 from jaxrm._core.problem import Problem, offer_shape
-from jaxrm._core.terms import Terms
 from jaxrm._core.untyped import Json
 from jaxrm._inference.base import Diagnostics
 from jaxrm._simulation import archive, wording
-from jaxrm._simulation.tally import array_specs, share_lost
+from jaxrm._simulation.benchmark import NONE
+from jaxrm._simulation.tally import share_lost
 from jaxrm._simulation.trial import TermCounts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_KIND, _VERSION = "result", 2
+KIND, VERSION = "result", 3
+_AVERAGED = {"revenue": "total", "sell_out_rate": "sold_out", "stock_left": "left"}
+_NO_REGRET = "no optimum or bound of this market is known; see the revenue in compare() or trials()"
 
 
 class Result:
@@ -33,10 +36,11 @@ class Result:
         problem: The prices, periods and stock.
         settings: What was run: the market, policies, seasons, trials, seed and so on, and the
             versions of the libraries.
+        arrays: The numbers behind its tables, as in a saved file.
     """
 
     def __init__(self, problem: Problem, settings: Json, arrays: dict[str, np.ndarray]) -> None:
-        self.problem, self.settings, self._arrays = problem, settings, arrays
+        self.problem, self.settings, self.arrays = problem, settings, arrays
 
     @property
     def policies(self) -> tuple[str, ...]:
@@ -44,14 +48,19 @@ class Result:
         return tuple(self.settings["policies"])
 
     @property
+    def trial_numbers(self) -> Int[np.ndarray, " trial"]:
+        """Which trials it holds, in the order of the second axis of every array."""
+        return np.concatenate([np.arange(*each) for each in self.settings["trial_ranges"]])
+
+    @property
     def optimum(self) -> float:
         """The revenue a season that regret is taken against, averaged over trials.
 
-        It is the exact optimum up to 5,000 units and a DP table of 20 million entries, and
-        otherwise an upper bound. The summary's "against" column says which. Where seasons differ it
-        is averaged over them too, and is exact up to 512 units.
+        By default it is the exact optimum up to 5,000 units and a DP table of 20 million entries,
+        and otherwise an upper bound, or NaN if none is known. The summary's "against" column says
+        which. Where seasons differ it is averaged over them too, and is exact up to 512 units.
         """
-        return float(self._arrays["benchmark_revenue"].mean())
+        return float(self.arrays["benchmark_revenue"].mean())
 
     @property
     def optima(self) -> Float[np.ndarray, "trial season"]:
@@ -59,7 +68,7 @@ class Result:
         if self.settings["seasons_differ"]:
             return self._kept("season_benchmarks", "seasons")
         shape = self.settings["trials"], self.settings["seasons"]
-        return np.broadcast_to(self._arrays["benchmark_revenue"][:, None], shape)
+        return np.broadcast_to(self.arrays["benchmark_revenue"][:, None], shape)
 
     @property
     def revenue(self) -> Float[np.ndarray, "policy trial season"]:
@@ -74,24 +83,19 @@ class Result:
         `diagnostics`. `split_regret` adds the planning and learning parts of regret.
         `decision_regret` adds itself, and its value in the worst trial. Under terms, revenue is
         profit, and there are also the bookings, cancellations and bumps a season, and the count of
-        offers that broke a price rule.
+        offers that broke a price rule. Then come the mean of each of the policies' own `metrics`,
+        and what was run: the market, seed, trials, seasons and versions.
         """
-        arrays, seasons = self._arrays, self.settings["seasons"]
+        arrays, seasons = self.arrays, self.settings["seasons"]
         regret = self._regret(arrays["total"])
         columns = _with_error("regret", regret) | {"against": self.settings["against"]}
-        for name, source in (
-            ("revenue", "total"),
-            ("sell_out_rate", "sold_out"),
-            ("stock_left", "left"),
-        ):
+        for name, source in _AVERAGED.items():
             columns[name] = arrays[source].mean(axis=1) / seasons
         if self.problem.terms is not None:
             columns |= {name: arrays[name].mean(axis=1) / seasons for name in TermCounts._fields}
             columns["rule_violations"] = arrays["rule_violations"].sum(axis=1).astype(int)
         if "decision_loss" in arrays:
-            possible = arrays["benchmark_revenue"] * seasons
-            regret_by_decision = self._regret(possible - arrays["decision_loss"])
-            columns |= _with_error("decision_regret", regret_by_decision)
+            columns |= _with_error("decision_regret", self.sharpest_regret()[1])
             columns["worst_trial"] = self._trial_regrets(None).max(axis=1)
         if "oracle_total" in arrays:
             planning = self._regret(arrays["oracle_total"])
@@ -99,7 +103,36 @@ class Result:
                 "learning", regret - planning
             )
         columns |= self._counts(lambda table: table.sum(axis=1)).report()
-        return pd.DataFrame(columns, index=pd.Index(self.policies, name="policy"))
+        columns |= {
+            name: x.mean(axis=1, dtype=float) for name, x in self._metrics("", columns).items()
+        }
+        return self._table(columns, pd.Index(self.policies, name="policy"), labelled=True)
+
+    def trials(self) -> pd.DataFrame:
+        """One row per policy and trial, with the figures that `summary` averages."""
+        arrays, seasons = self.arrays, self.settings["seasons"]
+        possible = arrays["benchmark_revenue"] * seasons
+        columns = {"regret": share_lost(arrays["total"], possible)}
+        if "decision_loss" in arrays:
+            columns["decision_regret"] = self._trial_regrets(None)
+        if "oracle_total" in arrays:
+            columns["planning"] = share_lost(arrays["oracle_total"], possible)
+            columns["learning"] = columns["regret"] - columns["planning"]
+        columns["optimum"] = np.broadcast_to(arrays["benchmark_revenue"], arrays["total"].shape)
+        sources = _AVERAGED | {name: name for name in TermCounts._fields[:-1] if name in arrays}
+        columns |= {name: arrays[source] / seasons for name, source in sources.items()}
+        columns |= self._trouble()
+        columns |= self._metrics("", columns)
+        flat = {name: np.ravel(values) for name, values in columns.items()}
+        flat["against"] = self.settings["against"]
+        return self._table(flat, self._index(trial=self.trial_numbers), labelled=True)
+
+    def metrics(self) -> pd.DataFrame:
+        """What each policy's `metrics` gave as each season ended, by policy, trial and season."""
+        self._kept("revenue", "seasons")
+        columns = {name: table.ravel() for name, table in self._metrics("season_", {}).items()}
+        seasons = range(1, self.settings["seasons"] + 1)
+        return self._table(columns, self._index(trial=self.trial_numbers, season=seasons))
 
     def curves(self, *, absolute: bool = False) -> pd.DataFrame:
         """The mean regret of the first s seasons and its standard error, by policy and s.
@@ -107,22 +140,33 @@ class Result:
         It is a fraction of the optimum, or with `absolute`, the revenue lost in all.
         """
         trials = self.settings["trials"]
-        sums = self._arrays["curves"][:, 2:] if absolute else self._arrays["curves"][:, :2]
+        sums = self._sums("curves")[:, 2:] if absolute else self._sums("curves")[:, :2]
         mean, square = sums.swapaxes(0, 1) / trials
         if self.settings["seasons_differ"] and not absolute:
             mean, square = self._pooled_curves()
         error = np.sqrt(_ratio(np.maximum(square - mean**2, 0), trials - 1))
         index = self._index(season=range(1, self.settings["seasons"] + 1))
-        return pd.DataFrame({"regret": mean.ravel(), "regret_se": error.ravel()}, index=index)
+        return self._table({"regret": mean.ravel(), "regret_se": error.ravel()}, index)
 
-    def compare(self, baseline: str) -> pd.DataFrame:
-        """Each policy's regret less the baseline's, with the standard error of paired trials."""
-        regret = self._regret(self._arrays["total"])
-        difference = (
-            regret - regret[self.policies.index(checks.one_of("policy", baseline, self.policies))]
-        )
+    def compare(self, baseline: str, *, level: float = 0.95) -> pd.DataFrame:
+        """Each policy's regret less the baseline's, from paired trials.
+
+        Columns: difference and difference_se; low and high, Student's interval at this `level`; and
+        by, which is "decision_regret" if the run has it, else "regret". Where no benchmark is known
+        it is "revenue", a season's, and then more is better.
+        """
+        row = self.policies.index(checks.one_of("policy", baseline, self.policies))
+        if not 0 < checks.number("level", level) < 1:
+            raise ValueError(f"level must be between 0 and 1, like 0.95, not {level}")
+        by, values = self.sharpest_regret()
+        if self.settings["against"] == NONE:
+            by, values = "revenue", self.arrays["total"] / self.settings["seasons"]
+        columns: Json = _with_error("difference", values - values[row])
+        mean, error = columns.values()
+        reach = error * special.stdtrit(values.shape[1] - 1, (1 + level) / 2)
+        columns |= {"low": mean - reach, "high": mean + reach, "by": by}
         index = pd.Index(self.policies, name="policy")
-        return pd.DataFrame(_with_error("difference", difference), index=index).drop(baseline)
+        return self._table(columns, index, labelled=True).drop(baseline)
 
     def worst_trials(self, count: int = 5, *, last: int | None = None) -> pd.DataFrame:
         """Each policy's trials of highest regret, worst first, with their counts of trouble.
@@ -136,13 +180,15 @@ class Result:
         """
         table = self.diagnostics().drop(columns="acceptance")
         table.insert(0, "regret", self._trial_regrets(last).ravel())
+        if self.settings["against"] == NONE:
+            raise ValueError(_NO_REGRET)
         count = checks.whole_number("count", count)
         return pd.concat(table.loc[[name]].nlargest(count, "regret") for name in self.policies)
 
     def diagnostics(self) -> pd.DataFrame:
-        """Counts of trouble, and NUTS's mean acceptance, for each policy and trial."""
-        columns = self._counts(np.ravel).report()
-        return pd.DataFrame(columns, index=self._index(trial=range(self.settings["trials"])))
+        """By policy and trial: NUTS's acceptance, and counts of trouble and of broken rules."""
+        columns = {name: np.ravel(values) for name, values in self._trouble().items()}
+        return self._table(columns, self._index(trial=self.trial_numbers))
 
     def periods(self) -> pd.DataFrame:
         """Each period's offer, price, demand, sales and opening stock. It needs keep="periods".
@@ -154,49 +200,86 @@ class Result:
         prices = np.concatenate([self.problem.prices, self.problem.prices[:1] * np.nan])
         price = prices[offer, *map(np.arange, offer_shape(self.problem))]
         tables = {"offer": offer, "price": price}
-        tables |= {name: self._arrays[name] for name in ("demand", "sales", "stock")}
+        tables |= {name: self.arrays[name] for name in ("demand", "sales", "stock")}
         if self.problem.terms is not None:
-            tables["cancelled"] = self._arrays["period_cancelled"]
+            tables["cancelled"] = self.arrays["period_cancelled"]
         shape = offer.shape[:4]
         columns = {
             name if table.shape == shape else f"{name}_{index}": column
             for name, table in tables.items()
             for index, column in enumerate(table.reshape(np.prod(shape), -1).T)
         }
-        _, trials, seasons, periods = shape
+        *_, seasons, periods = shape
         index = self._index(
-            trial=range(trials), season=range(1, seasons + 1), period=range(1, periods + 1)
+            trial=self.trial_numbers, season=range(1, seasons + 1), period=range(1, periods + 1)
         )
-        return pd.DataFrame(columns, index=index)
+        return self._table(columns, index)
 
     def plot(self, ax: "Axes | None" = None, *, absolute: bool = False) -> "Axes":
         """Regret against seasons, with a band of one standard error."""
         from jaxrm import _plots  # matplotlib is slow to import
 
+        if self.settings["against"] == NONE:
+            raise ValueError(_NO_REGRET)
         return _plots.regret(self.curves(absolute=absolute), self.settings["against"], absolute, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file for `jaxrm.load`: a zip of JSON and .npy arrays, best named *.npz."""
-        header = {"problem": problem_arguments(self.problem), "settings": self.settings}
-        archive.write(writing.as_path("path", path), _KIND, _VERSION, header, self._arrays)
+        archive.write(writing.as_path("path", path), KIND, VERSION, header_of(self), self.arrays)
+
+    def latex(self) -> str:
+        """The table that `print` shows, for a paper. It needs the package booktabs."""
+        return wording.latex(wording.brief(self.summary()), self.settings)
+
+    def sharpest_regret(self) -> tuple[str, Float[np.ndarray, "policy trial"]]:
+        """Decision regret if the run has it, and otherwise regret: its name, and each trial's."""
+        if "decision_loss" not in self.arrays:
+            return "regret", self._regret(self.arrays["total"])
+        possible = self.arrays["benchmark_revenue"] * self.settings["seasons"]
+        return "decision_regret", self._regret(possible - self.arrays["decision_loss"])
 
     def __repr__(self) -> str:
         title, table = self._for_people()
-        return f"{title}\n{table.to_string()}"
+        return f"{title}\n{table.to_string()}\n{wording.run_line(self.settings)}"
 
     def _repr_html_(self) -> str:
         title, table = self._for_people()
-        return f"<p>{html.escape(title)}</p>{table.to_html()}"
+        run = html.escape(wording.run_line(self.settings))
+        return f"<p>{html.escape(title)}</p>{table.to_html()}<p><small>{run}</small></p>"
 
     def _for_people(self) -> tuple[str, pd.DataFrame]:
         return wording.title(self.settings, self.optimum), wording.brief(self.summary())
 
+    def _table(self, columns: Json, index: pd.Index, *, labelled: bool = False) -> pd.DataFrame:
+        """What was run is in its `attrs` and, unless it is a long table of numbers, its columns."""
+        run = wording.provenance(self.settings)
+        table = pd.DataFrame(columns | (run if labelled else {}), index=index)
+        table.attrs = run
+        return table
+
+    def _sums(self, name: str) -> Float[np.ndarray, "policy moment season"]:
+        return self.arrays[name] + self.arrays[f"{name}_rest"]
+
+    def _metrics(self, prefix: str, taken: Collection[str]) -> dict[str, np.ndarray]:
+        """One that has the name of another column is called metric_NAME."""
+        taken = {*taken, "policy", "optimum", "against", *wording.provenance(self.settings)}
+        return {
+            f"metric_{name}" if name in taken else name: self.arrays[f"{prefix}metric_{name}"]
+            for name in self.settings["metrics"]
+        }
+
+    def _trouble(self) -> dict[str, np.ndarray]:
+        found = self._counts(np.asarray).report()
+        if "rule_violations" in self.arrays:
+            found["rule_violations"] = self.arrays["rule_violations"].astype(int)
+        return found
+
     def _counts(self, reduce: Callable[[np.ndarray], np.ndarray]) -> Diagnostics:
-        return Diagnostics(*(reduce(self._arrays[name]) for name in Diagnostics._fields))
+        return Diagnostics(*(reduce(self.arrays[name]) for name in Diagnostics._fields))
 
     def _regret(self, total: np.ndarray) -> Float[np.ndarray, "policy trial"]:
         """By trial, such that the mean is the regret and the spread gives its standard error."""
-        possible = self._arrays["benchmark_revenue"] * self.settings["seasons"]
+        possible = self.arrays["benchmark_revenue"] * self.settings["seasons"]
         if not self.settings["seasons_differ"]:
             return share_lost(total, possible)
         # A ratio of totals over the trials, linearised by the delta method.
@@ -205,7 +288,7 @@ class Result:
         return pooled + (lost - pooled * possible) / scale
 
     def _trial_regrets(self, last: int | None) -> Float[np.ndarray, "policy trial"]:
-        arrays, seasons = self._arrays, self.settings["seasons"]
+        arrays, seasons = self.arrays, self.settings["seasons"]
         possible, earned = arrays["benchmark_revenue"] * seasons, arrays["total"]
         lost = arrays.get("decision_loss")
         if last is not None:
@@ -219,7 +302,7 @@ class Result:
 
     def _pooled_curves(self) -> tuple[Float[np.ndarray, "policy season"], ...]:
         """The mean and mean square of `_regret` after each season, where seasons differ."""
-        sums = np.concatenate([self._arrays["curves"][:, 2:], self._arrays["benchmark_curves"]], 1)
+        sums = np.concatenate([self._sums("curves")[:, 2:], self._sums("benchmark_curves")], 1)
         lost, lost_square, possible, possible_square, both = sums.swapaxes(0, 1)
         trials, possible = self.settings["trials"], np.where(possible > 0, possible, np.inf)
         pooled = lost / possible
@@ -227,38 +310,18 @@ class Result:
         return pooled, pooled**2 + trials * residual / possible**2
 
     def _kept(self, name: str, keep: str) -> np.ndarray:
-        if name not in self._arrays:
+        if name not in self.arrays:
             raise ValueError(f"this run did not keep its {keep}; simulate with keep={keep!r}")
-        return self._arrays[name]
+        return self.arrays[name]
 
-    def _index(self, **levels: range) -> pd.MultiIndex:
+    def _index(self, **levels: range | np.ndarray) -> pd.MultiIndex:
         return pd.MultiIndex.from_product(
             [self.policies, *levels.values()], names=["policy", *levels]
         )
 
 
-def load(path: str | os.PathLike[str]) -> Result:
-    """Read what `Result.save` wrote. Nothing in the file is run.
-
-    Raises:
-        ValueError: If the file is damaged, is not a result, or is from a newer format.
-    """
-    file = writing.as_path("path", path)
-    header, arrays = archive.read(file, _KIND, _VERSION)
-    try:
-        if header["version"] == 1:
-            header["settings"] |= {"seasons_differ": False, "decision_regret": False}
-            arrays["benchmark_revenue"] = arrays.pop("yardstick")
-        given = header["problem"]
-        terms = None if given.get("terms") is None else Terms(**given["terms"])
-        result = Result(Problem(**given | {"terms": terms}), header["settings"], arrays)
-        wanted = array_specs(result.problem, result.settings)
-        whole = all(arrays[name].shape == shape for name, (shape, _) in wanted.items())
-    except (AttributeError, KeyError, TypeError, ValueError):
-        whole = False
-    if not whole:
-        raise archive.damaged(file, _KIND)
-    return result
+def header_of(result: Result) -> Json:
+    return {"problem": problem_arguments(result.problem), "settings": result.settings}
 
 
 def problem_arguments(problem: Problem) -> Json:
@@ -276,7 +339,7 @@ def problem_arguments(problem: Problem) -> Json:
 
 def result_advice(result: Result) -> str:
     """What went wrong and what to try, a line for each policy, or nothing."""
-    return wording.advice(result.policies, result._arrays)
+    return wording.advice(result.policies, result.arrays)
 
 
 def _ratio(above: np.ndarray, below: np.ndarray | float) -> np.ndarray:

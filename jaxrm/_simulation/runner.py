@@ -18,11 +18,9 @@ from jax.stages import Compiled
 from tqdm import tqdm
 
 from jaxrm._simulation.block import Inputs, PlacedBlock, state_arrays
-from jaxrm._simulation.checkpoint import Checkpoint
 from jaxrm._simulation.machine import Machine
 from jaxrm._simulation.repair import Repaired, repair_block
-from jaxrm._simulation.tally import BlockTally
-from jaxrm._simulation.trial import TrialState
+from jaxrm._simulation.tally import Arrays, BlockTally
 from jaxrm._simulation.workload import Job, Workload
 
 _CHUNK_SECONDS = 0.5
@@ -36,14 +34,8 @@ _Compiling = tuple[Future[Compiled], ...]  # start, advance and, with fixed step
 
 
 class Runner:
-    def __init__(
-        self,
-        machine: Machine,
-        workloads: Sequence[Workload],
-        checkpoint: Checkpoint | None,
-        progress: bool,
-    ) -> None:
-        self._workloads, self._checkpoint = workloads, checkpoint
+    def __init__(self, machine: Machine, workloads: Sequence[Workload], progress: bool) -> None:
+        self._workloads = workloads
         self._compilers = ThreadPoolExecutor(min(machine.cores, _MOST_COMPILERS), "jaxrm-compile")
         self._workers = ThreadPoolExecutor(machine.workers, "jaxrm-run")
         self._most_waiting = _JOBS_A_WORKER * machine.workers
@@ -53,12 +45,7 @@ class Runner:
         self._failure: Future[BaseException] = Future()  # the first error of any job
         # The setting may be local to the caller's thread, so workers are given it.
         self._x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
-        total = sum(
-            len(workload.prepared_policies)
-            * len(machine.share(workload.request.trials))
-            * workload.request.seasons
-            for workload in workloads
-        )
+        total = sum(len(x.case.policies) * len(x.trials) * x.request.seasons for x in workloads)
         self._progress = _ProgressBar(total, shown=progress and machine.host == 0)
 
     def run(self) -> None:
@@ -70,9 +57,9 @@ class Runner:
             waiting: collections.deque[tuple[Workload, Job, Future[BlockTally]]] = (
                 collections.deque()
             )
-            for number, workload in enumerate(self._workloads):
+            for workload in self._workloads:
                 for job in workload.jobs():
-                    waiting.append((workload, job, self._submit(number, workload, job)))
+                    waiting.append((workload, job, self._submit(workload, job)))
                     if len(waiting) > self._most_waiting:
                         self._collect(*waiting.popleft())
             while waiting:
@@ -84,14 +71,14 @@ class Runner:
             self._progress.close()
 
     def _collect(self, workload: Workload, job: Job, future: Future[BlockTally]) -> None:
-        """Jobs are merged in the order they were made, so that sums always round alike."""
         either: list[Future] = [future, self._failure]
         while not future.done():
             wait(either, timeout=1, return_when=FIRST_COMPLETED)
             if self._failure.done():
                 raise self._failure.result()
             self._progress.add(0)
-        future.result().merge_into(workload.arrays, job.prepared.number, job.indices)
+        rows = job.trials - workload.request.trials.start
+        future.result().merge_into(workload.arrays, job.prepared.number, rows)
 
     def _compiled(self, block: PlacedBlock) -> _Compiling:
         if (signature := block.signature) not in self._programs:
@@ -107,19 +94,22 @@ class Runner:
         with jax.enable_x64(self._x64):
             return compiler()
 
-    def _submit(self, number: int, workload: Workload, job: Job) -> Future[BlockTally]:
-        name = f"{number}-{job.prepared.number}{'o' * job.prepared.is_oracle}-{job.indices[0]}"
-        seasons, state = workload.request.seasons, None
-        tally = BlockTally(workload.arrays, job.indices, is_oracle=job.prepared.is_oracle)
-        saved = self._checkpoint.read(name, tally) if self._checkpoint else {}
-        if 0 < tally.done < seasons and (state := job.block.restore(saved)) is None:
-            tally = BlockTally(workload.arrays, job.indices, is_oracle=job.prepared.is_oracle)
-        self._progress.skip(tally.done * len(job.indices))
-        inputs, programs = job.block.inputs(workload.seed, job.indices), self._compiled(job.block)
-        future = self._workers.submit(
-            self._work, name, job, programs, inputs, state, tally, seasons
-        )
-        future.add_done_callback(self._note_failure)
+    def _submit(self, workload: Workload, job: Job) -> Future[BlockTally]:
+        tally, seasons = workload.empty_tally(job), workload.request.seasons
+        saved = job.series and job.series.restore(job.trials, tally)
+        future: Future[BlockTally] = Future()
+        if tally.done == seasons:
+            future.set_result(tally)
+        else:
+            block = job.block()
+            if tally.done and not block.fits(saved or {}):
+                tally = workload.empty_tally(job)
+            inputs, programs = block.inputs(workload.seed, job.trials), self._compiled(block)
+        self._progress.skip(tally.done * len(job.trials))
+        if not future.done():
+            arguments = job, block, programs, inputs, saved, tally, seasons
+            future = self._workers.submit(self._work, *arguments)
+            future.add_done_callback(self._note_failure)
         return future
 
     def _note_failure(self, future: Future[BlockTally]) -> None:
@@ -129,19 +119,19 @@ class Runner:
 
     def _work(
         self,
-        name: str,
         job: Job,
+        block: PlacedBlock,
         programs: _Compiling,
         inputs: Inputs,
-        state: TrialState | None,
+        saved: Arrays,
         tally: BlockTally,
         seasons: int,
     ) -> BlockTally:
         start, compiled, *exact = (each.result() for each in programs)
-        advance = Repaired(job.block, compiled, *exact) if exact else compiled
+        advance = Repaired(block, compiled, *exact) if exact else compiled
         next_save = 0.0
         with jax.enable_x64(self._x64):
-            state = start(*inputs) if state is None else state
+            state = block.restore(saved, start(*inputs)) if tally.done else start(*inputs)
             while tally.done < seasons and not self._stopped.is_set():
                 count = min(self._chunk.get(programs, 1), seasons - tally.done)
                 began = time.monotonic()
@@ -151,11 +141,11 @@ class Runner:
                 tally.add(count, records, counts)
                 ended = time.monotonic()
                 growth = min(_CHUNK_SECONDS / max(ended - began, 1e-9), _MOST_GROWTH)
-                self._chunk[programs] = min(max(int(count * growth), 1), job.block.capacity)
-                self._progress.add(count * len(job.indices))
-                if self._checkpoint and (ended >= next_save or tally.done == seasons):
-                    arrays = state_arrays(state, len(job.indices)) if tally.done < seasons else {}
-                    self._checkpoint.write(name, tally, arrays)
+                self._chunk[programs] = min(max(int(count * growth), 1), block.capacity)
+                self._progress.add(count * len(job.trials))
+                if job.series and (ended >= next_save or tally.done == seasons):
+                    arrays = state_arrays(state, len(job.trials))
+                    job.series.write(job.trials, tally, arrays, job.block_size)
                     next_save = ended + (time.monotonic() - ended) / _SAVING_SHARE
         return tally
 

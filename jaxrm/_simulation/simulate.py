@@ -1,25 +1,26 @@
 """`simulate`, and the way from any list of requests to their results."""
 
 import hashlib
-import importlib.metadata
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-import jaxrm
 from jaxrm._core import checks, writing
 from jaxrm._core.samplers import AnyMarket
 from jaxrm._policies.policy import Policy
+from jaxrm._simulation import algorithms
 from jaxrm._simulation.checkpoint import Checkpoint
+from jaxrm._simulation.identity import libraries
 from jaxrm._simulation.machine import Machine, one_blas_thread
-from jaxrm._simulation.request import Request, check_size
+from jaxrm._simulation.request import Request
 from jaxrm._simulation.result import Result, result_advice
 from jaxrm._simulation.runner import Runner
 from jaxrm._simulation.workload import Workload, workloads
 
 Folder = str | os.PathLike[str] | None
+_MOST_REMARKS = 10
 
 
 def simulate(
@@ -27,7 +28,7 @@ def simulate(
     policies: Mapping[str, Policy] | Policy,
     *,
     seasons: int,
-    trials: int = 100,
+    trials: int | range = 100,
     seed: int = 0,
     censored: bool = False,
     keep: str = "seasons",
@@ -35,6 +36,7 @@ def simulate(
     checkpoint: Folder = None,
     progress: bool = True,
     decision_regret: bool = False,
+    against: str | None = None,
 ) -> Result:
     """Run each policy through the same trials of a market, on every core, device and host.
 
@@ -43,18 +45,22 @@ def simulate(
             Bayesian regret.
         policies: Policies by name. In each trial they all meet the same random numbers.
         seasons: Seasons in each trial, over which a policy learns.
-        trials: Independent repeats.
+        trials: How many independent repeats, or which: `range(50, 100)` can run in a process of its
+            own, and `merge` joins it to the others.
         seed: With a trial's index, it decides all of that trial's random numbers.
         censored: Whether the seller sees only sales, and not the demand that stock could not meet.
         keep: "seasons" keeps each season's revenue, "periods" also each period's price, demand,
             sales and stock, and "summary" only each trial's totals and the mean regret curve.
         split_regret: Whether to run each policy's oracle too, and so split its regret into the
             cost of its planner and the cost of learning.
-        checkpoint: A folder in which to save progress. The same call resumes from it.
+        checkpoint: A folder in which to save work. A later call computes only what is not there,
+            whether it resumes or asks for more trials, seasons or policies.
         progress: Whether a long run shows a progress bar on standard error.
         decision_regret: Whether to add up what each decision is expected to lose against the best
-            one. That has the same expectation as regret, and far less noise. It takes one product
-            and at most 512 units.
+            one. That has the same expectation as regret, and far less noise. It works
+            wherever `solve_dp` does.
+        against: What regret is measured against: "optimum", or "lp" for the LP bound. Default: the
+            optimum if it is quick to find, and otherwise the tightest bound that is.
     """
     request = Request.checked(
         market,
@@ -66,6 +72,7 @@ def simulate(
         keep=keep,
         split_regret=split_regret,
         decision_regret=decision_regret,
+        against=against,
     )
     (result,) = run_all([request], checkpoint=checkpoint, progress=progress)
     if advice := result_advice(result):
@@ -74,34 +81,40 @@ def simulate(
 
 
 def run_all(
-    requests: Sequence[Request], *, checkpoint: Folder = None, progress: bool = True
+    requests: Iterable[Request], *, checkpoint: Folder = None, progress: bool = True
 ) -> list[Result]:
     """Run requests together, so that they share compiled code and keep every core busy."""
-    check_size(requests)
-    progress = checks.flag("progress", progress)
-    folder = None if checkpoint is None else writing.as_path("checkpoint", checkpoint)
-    if folder:
-        writing.make_folder(folder)
-    machine = Machine.here()
-    if machine.hosts > 1:
-        asked = [(each.market.problem, *each.policies, each.options()) for each in requests]
-        machine.agree(hashlib.sha256(repr(asked).encode()).hexdigest())
+    progress, machine = checks.flag("progress", progress), Machine.here()
+    saved = None if checkpoint is None else Checkpoint(writing.as_path("checkpoint", checkpoint))
     with one_blas_thread():
-        work = workloads(requests, machine)
-        saved = Checkpoint(folder, work, machine) if folder else None
-        Runner(machine, work, saved, progress).run()
+        work = workloads(requests, machine, saved)
+        if machine.hosts > 1:
+            asked = [
+                (x.request.market.problem, *x.request.policies, x.request.options()) for x in work
+            ]
+            machine.agree(hashlib.sha256(repr(asked).encode()).hexdigest())
+        for remark in list(dict.fromkeys(saved.remarks if saved else ()))[:_MOST_REMARKS]:
+            warnings.warn(f"the checkpoint in {checkpoint}: {remark}", stacklevel=3)
+        Runner(machine, work, progress).run()
+    for series in filter(None, (series for workload in work for series in workload.series)):
+        series.tidy()
     if machine.hosts > 1:
         machine.add_over_hosts(array for workload in work for array in workload.arrays.values())
-    versions = {name: importlib.metadata.version(name) for name in ("jax", "numpyro", "numpy")}
-    return [_result(workload, {"jaxrm": jaxrm.__version__} | versions) for workload in work]
+    return list(map(_result, work))
 
 
-def _result(workload: Workload, versions: dict[str, str]) -> Result:
-    request = workload.request
+def _result(workload: Workload) -> Result:
+    request, case = workload.request, workload.case
     if request.split_regret:
-        with_oracle = {each.number for each in workload.prepared_policies if each.is_oracle}
-        workload.arrays["oracle_total"][list(set(range(len(request.policies))) - with_oracle)] = (
-            np.nan
-        )
-    settings = request.settings() | {"against": workload.against, "versions": versions}
+        with_oracle = [each.number for each in case.policies if each.is_oracle]
+        without = np.setdiff1d(range(len(request.policies)), with_oracle)
+        workload.arrays["oracle_total"][without] = np.nan
+    pairs = zip(case.policies, case.policy_prints, strict=True)
+    own = (list(each) for prepared, each in pairs if not prepared.is_oracle)
+    settings = workload.settings() | {
+        "versions": libraries(),
+        "algorithms": algorithms.current(),
+        "market_fingerprint": list(case.market_print),
+        "fingerprints": dict(zip(request.policies, own, strict=True)),
+    }
     return Result(request.market.problem, settings, workload.arrays)

@@ -25,13 +25,13 @@ class _Findings(NamedTuple):
 
 
 def largest_booking_limit(
-    market: SeasonalMarket, seed: int, trials: int, seasons: int
+    market: SeasonalMarket, seed: int, trials: range, seasons: int
 ) -> Int[Tensor, "*R"]:
     """Over all the seasons of a run. Raises a ValueError that names the first bad season."""
     problem, sampler, key = market.problem, sampler_of(market), rng.seed_key(seed)
     largest = market.problem.stock
-    for first in range(0, trials, _BATCH):
-        indices = np.minimum(np.arange(first, first + _BATCH), trials - 1)
+    for first in trials[::_BATCH]:
+        indices = np.minimum(np.arange(first, first + _BATCH), trials[-1])
         found = jax.device_get(_survey(problem, sampler, key, indices, np.int32(seasons)))
         for message, where in found.first_faults.items():
             if where.min() < _NEVER:

@@ -3,13 +3,15 @@
 Everything else in this package batches this loop, or adds up what it returns.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxrm._core import pytrees, rng
+from jaxrm._core import checks, pytrees, rng
 from jaxrm._core.environment import (
     MARKET_STREAM,
     Environment,
@@ -18,6 +20,7 @@ from jaxrm._core.environment import (
     open_season,
     play_period,
 )
+from jaxrm._core.frozen import Frozen, freeze, key_type
 from jaxrm._core.offers import POLICY_STREAM, choose
 from jaxrm._core.problem import Problem, offer_shape
 from jaxrm._core.rationing import can_sell
@@ -57,6 +60,8 @@ class SeasonRecord(NamedTuple):
     term_counts: TermCounts | None
     benchmark: Float[Array, "*N"] | None  # where seasons differ
     decision_loss: Float[Array, "*N"] | None
+    counters: Diagnostics | None  # so far
+    metrics: dict[str, Float[Array, "*N"]]
 
 
 class TrialState(NamedTuple):
@@ -97,12 +102,29 @@ class Trial(NamedTuple):
     keep_periods: bool
     benchmark: SeasonBenchmark | None = None
     losses: DecisionLosses | None = None
+    metrics: tuple[str, ...] = ()  # the names of those that the policy gives
+    counts_by_season: bool = False
+    traces: tuple[Frozen, Frozen] | None = None  # of `init` and `season`
 
     @property
     def problem(self) -> Problem:
         return self.env.default_params.problem
 
+    def frozen(self) -> "Trial":
+        """For a market whose distribution is a user's class, which all parts of a trial call."""
+        key = key_type()
+        init = freeze(Trial.init, self, key)
+        state = jax.eval_shape(lambda key: init(self, key), key)
+        return self._replace(
+            traces=(init, freeze(Trial.season, self, key, np.zeros((), int), state))
+        )
+
+    def first_metrics(self, key: PRNGKeyArray) -> dict[str, Float[Array, ""]]:
+        return self._metrics(self.env.reset(key)[1].problem, self.init(key))
+
     def init(self, key: PRNGKeyArray) -> TrialState:
+        if self.traces:
+            return self.traces[0](self._replace(traces=None), key)
         memory = self.env.default_params.sampler.first_memory(market_key(key))
         first = open_season(self.env, opening_key(key, 0), jnp.zeros((), int), memory)
         problem = shown_to(self.policy, first.problem)
@@ -130,15 +152,17 @@ class Trial(NamedTuple):
     def season(
         self, key: PRNGKeyArray, season: Int[Array, ""], state: TrialState
     ) -> tuple[TrialState, SeasonRecord]:
+        if self.traces:
+            return self.traces[1](self._replace(traces=None), key, season, state)
         world = open_season(self.env, opening_key(key, season), season, state.market_memory)
         key, policy = season_key(key, season), self.policy
-        problem = shown_to(policy, world.problem)
 
         def step(
             carry: tuple[TrialState, World, KahanSum], period: Array
         ) -> tuple[tuple[TrialState, World, KahanSum], tuple[Outcome, Array]]:
             # With the period from the scan, XLA sees that it is the same in every trial.
             state, before = carry[0], carry[1]._replace(period=period)
+            problem = shown_to(policy, before.problem)
             act_key = rng.subkey(key, POLICY_STREAM, period)
             learnt, chances = policy.act(problem, state.policy, period, before.stock, act_key)
             action, failed = choose(problem, chances, key, period)
@@ -149,26 +173,49 @@ class Trial(NamedTuple):
             )
             return (state, after, carry[2].add(outcome.profit)), (outcome, before.stock)
 
+        problem = shown_to(policy, world.problem)
         opened = policy.start_season(problem, state.policy, rng.subkey(key, POLICY_STREAM))
-        state = state._replace(policy=opened, market_memory=world.memory)
+        state = state._replace(policy=opened)
         start, periods = (state, world, KahanSum.zeros(())), jnp.arange(1, problem.periods + 1)
         (state, world, profit), played = jax.lax.scan(step, start, periods)
-        return state, self._record(world, profit.value, *played)
+        state = state._replace(market_memory=world.memory)
+        return state, self._record(state, world, profit.value, *played)
 
     def blank_records(self, seasons: int) -> SeasonRecord:
         problem, zeros = self.problem, jnp.zeros(seasons)
         periods, _, *products = problem.shape
         shapes = offer_shape(problem), products, products, problem.stock.shape, products
         table = PeriodRecords(*(jnp.zeros((seasons, periods, *shape), int) for shape in shapes))
-        return self._trimmed(
-            SeasonRecord(zeros, zeros, zeros > 0, table, TermCounts(*[zeros] * 4), zeros, zeros)
-        )
+        counters = jax.tree.map(lambda x: zeros.astype(x.dtype), Diagnostics.zeros())
+        usual = zeros, zeros, zeros > 0, table, TermCounts(*[zeros] * 4), zeros, zeros
+        return self._trimmed(SeasonRecord(*usual, counters, dict.fromkeys(self.metrics, zeros)))
+
+    def _metrics(self, problem: Problem, state: TrialState) -> dict[str, Float[Array, ""]]:
+        found = self.policy.metrics(shown_to(self.policy, problem), state.policy)
+        for name, value in checks.instance(
+            "what metrics returns", found, Mapping, "a dict"
+        ).items():
+            if not (isinstance(name, str) and name.isidentifier()) or jnp.shape(value):
+                raise ValueError(
+                    f"a policy's metrics must be single numbers with names like 'mean_price'; "
+                    f"{name!r} has shape {jnp.shape(value)}"
+                )
+        return {name: jnp.asarray(value, float) for name, value in found.items()}
 
     def _record(
-        self, ended: World, profit: Float[Array, ""], played: Outcome, stock: Int[Array, "T *R"]
+        self,
+        state: TrialState,
+        ended: World,
+        profit: Float[Array, ""],
+        played: Outcome,
+        stock: Int[Array, "T *R"],
     ) -> SeasonRecord:
         counts = played.sales, played.cancelled, played.bumped, played.broke_price_rule
         unused = ended.stock if self.problem.terms is None else played.unused
+        benchmark = bound = None
+        if self.benchmark is not None:
+            benchmark = self.benchmark.revenue(ended.problem)
+            bound = benchmark if self.benchmark.largest_stock is None else None
         record = SeasonRecord(
             revenue=profit,
             left=unused.sum(dtype=float),
@@ -177,10 +224,12 @@ class Trial(NamedTuple):
                 played.seen.offer, played.demand, played.sales, stock, played.cancelled
             ),
             term_counts=TermCounts(*(each.sum(dtype=float) for each in counts)),
-            benchmark=None if self.benchmark is None else self.benchmark.revenue(ended.problem),
+            benchmark=benchmark,
             decision_loss=None
             if self.losses is None
-            else self.losses.total(ended.problem, played.seen.offer, stock),
+            else self.losses.total(ended.problem, played.seen.offer, stock, bound),
+            counters=state.diagnostics(),
+            metrics=self._metrics(ended.problem, state) if self.metrics else {},
         )
         return self._trimmed(record)
 
@@ -195,6 +244,7 @@ class Trial(NamedTuple):
             periods=record.periods if self.keep_periods else None,
             benchmark=None if self.benchmark is None else record.benchmark,
             decision_loss=None if self.losses is None else record.decision_loss,
+            counters=record.counters if self.counts_by_season else None,
         )
 
 

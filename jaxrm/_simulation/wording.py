@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxrm._core.lazy import pandas as pd
+from jaxrm._core.untyped import Json
 from jaxrm._inference.base import Diagnostics
 
 
@@ -16,7 +18,49 @@ def title(settings: Mapping[str, object], optimum: float) -> str:
         f"{settings[name]:,} {name[:-1] if settings[name] == 1 else name}"
         for name in ("trials", "seasons")
     )
+    if np.isnan(optimum):
+        return f"{size}; no optimum or bound is known"
     return f"{size}; regret against the {settings['against']}, {optimum:,.2f} a season"
+
+
+def provenance(settings: Json) -> Json:
+    """What was run, in a form that fits a cell of a table."""
+    found = {name: settings[name] for name in ("market", "seed", "trials", "seasons")}
+    if (ranges := settings["trial_ranges"]) != [[0, settings["trials"]]]:
+        found["trial_numbers"] = ", ".join(f"{first} to {stop - 1}" for first, stop in ranges)
+    versions = ", ".join(f"{name} {each}" for name, each in settings["versions"].items())
+    return found | {"versions": versions}
+
+
+def run_line(*runs: Json) -> str:
+    """What the runs have in common."""
+    first, *others = map(provenance, runs)
+    shared = (name for name in first if all(each[name] == first[name] for each in others))
+    return "; ".join(f"{name.replace('_', ' ')} {first[name]}" for name in shared)
+
+
+def latex(table: pd.DataFrame, *runs: Json) -> str:
+    """A table of text, under comments that say what was run."""
+    lines = (
+        f"{k}: {x}"
+        for run in runs
+        for k, x in (provenance(run) | {"against": run["against"]}).items()
+    )
+    comments = "".join(f"% {' '.join(line.split())}\n" for line in dict.fromkeys(lines))
+    style = table.style.format(escape="latex").format_index(escape="latex", axis=0)
+    style = style.format_index(escape="latex", axis=1)
+    if table.index.names != [None]:
+        style = style.format_index_names(escape="latex")
+    columns = "l" * table.index.nlevels + "r" * table.shape[1]
+    # A row that starts with [ or * would be read as an argument of the line break before it.
+    body = re.sub(
+        r"(?m)^(?=[\[*])",
+        "{}",
+        style.to_latex(column_format=columns, hrules=True, multirow_align="naive"),
+    )
+    return comments + body.replace("±", r"$\pm$").replace("<", r"\textless{}").replace(
+        ">", r"\textgreater{}"
+    )
 
 
 def brief(summary: pd.DataFrame) -> pd.DataFrame:

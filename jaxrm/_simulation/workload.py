@@ -1,267 +1,246 @@
-"""From requests to jobs: prepare each policy on the host, and cut the trials into blocks."""
+"""From cases to jobs: cut the trials that are still to run into blocks."""
 
 import collections
+import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Int
 
-from jaxrm._core import pytrees, rng
+from jaxrm._core import rng
 from jaxrm._core.arrays import Tensor
-from jaxrm._core.environment import environment_of
 from jaxrm._core.market import Market, RandomMarket
-from jaxrm._core.problem import Setting
-from jaxrm._core.samplers import Sampler, TableSampler, sampler_of, samplers_of
+from jaxrm._core.samplers import TableSampler, sampler_of, with_equal_tables
 from jaxrm._core.seasonal import SeasonalMarket
-from jaxrm._core.setting import setting_of
-from jaxrm._core.tracing import is_sealed
-from jaxrm._model.forecast import forecast_of
+from jaxrm._core.untyped import Json
 from jaxrm._planning.dp.lots import EXACT_SEASON_UNITS
 from jaxrm._policies.dp_planners import is_small_network
-from jaxrm._policies.policy import FrozenPolicy, Policy, opening_problem
-from jaxrm._simulation import tally
-from jaxrm._simulation.benchmark import SeasonBenchmark, benchmark_of
+from jaxrm._policies.policy import FrozenPolicy
+from jaxrm._simulation import benchmark, tally
 from jaxrm._simulation.block import Block, PlacedBlock
-from jaxrm._simulation.losses import DecisionLosses
+from jaxrm._simulation.case import Case, Instance, PreparedPolicy, draw_markets, largest_stock
+from jaxrm._simulation.checkpoint import Checkpoint
+from jaxrm._simulation.identity import Identity
 from jaxrm._simulation.machine import Machine
-from jaxrm._simulation.request import Request
-from jaxrm._simulation.survey import largest_booking_limit
-from jaxrm._simulation.trial import Trial, market_key, trial_key
+from jaxrm._simulation.pieces import Series, Trials
+from jaxrm._simulation.request import Budget, Request
+from jaxrm._simulation.tally import Benchmarks, BlockTally
 
 MAX_TRIAL_BYTES = 10**9
-_EXAMPLE_MARKETS = 4  # drawn from a random market, to check the policies against
 _RANDOM_BLOCK_SIZE = 64
 _TABLE_BYTES = 2**24  # of the demand tables in a block of random markets
-
-Indices = Int[np.ndarray, " N"]
-
-
-class Instance(NamedTuple):
-    """The market of one trial, and its demand as compiled code draws it."""
-
-    market: Market | SeasonalMarket
-    sampler: Sampler
-
-
-class PreparedPolicy(NamedTuple):
-    """A policy or its oracle, ready to compile."""
-
-    number: int  # of the policy in the request
-    is_oracle: bool
-    policy: Policy
+# Beyond these, in all and in one trial, a checkpoint keeps sums in place of each season's records.
+_RECORDED_SEASONS, _RECORDED_LENGTH = 4 * 10**8, 10**5
 
 
 class Job(NamedTuple):
-    """All the seasons of one policy, on one block of trials."""
+    """All the seasons of one policy, on some trials."""
 
     prepared: PreparedPolicy
-    indices: Indices
-    block: PlacedBlock
+    trials: Trials
+    benchmarks: Benchmarks
+    series: Series | None
+    block_size: int
+    block: Callable[[], PlacedBlock]  # not called if the work is all done
 
 
 class Workload:
-    """The work for a request whose market is the same in every trial.
+    """This host's work for a case whose market is the same in every trial.
 
     Attributes:
         arrays: The result's, filled in as jobs finish.
         samples: A block of each policy, from which to judge its size.
-        block_sizes: The trials in each policy's blocks.
+        series: Each policy's work in the checkpoint, if there is one.
     """
 
-    def __init__(
-        self,
-        request: Request,
-        machine: Machine,
-        largest_stock: Int[Tensor, "*R"],
-        examples: list[Instance],
-    ) -> None:
-        self.request, self.machine, self.example = request, machine, examples[0]
-        self.seed = rng.seed_key(request.seed)
-        self.setting = _setting(request, largest_stock, examples)
-        self.prepared_policies = list(map(self._frozen, _prepared_policies(request, self.setting)))
-        self._each_season = SeasonBenchmark(self.setting) if self.setting.seasons_differ else None
-        self.samples = [self._block(prepared, examples[:1]) for prepared in self.prepared_policies]
-        sizes = [sample.trial_bytes() for sample in self.samples]
-        if max(sizes) > MAX_TRIAL_BYTES:
-            name = list(request.policies)[self.prepared_policies[np.argmax(sizes)].number]
-            raise ValueError(
-                f"a trial is limited to {MAX_TRIAL_BYTES / 1e9:g} GB, and one of {name!r} needs "
-                f"{max(sizes) / 1e9:,.1f} GB; lower the periods, prices, stock or the prior's size"
-            )
-        self.block_sizes = self._block_sizes(
-            list(map(self._block_size, self.prepared_policies, self.samples, sizes))
-        )
-        specs = tally.array_specs(request.market.problem, request.settings())
+    def __init__(self, case: Case, machine: Machine, series: Sequence[Series | None]) -> None:
+        self.case, self.request, self.machine, self.series = case, case.request, machine, series
+        self.seed, self.trials = rng.seed_key(self.request.seed), machine.share(self.request.trials)
+        self.samples = list(map(self._block, case.policies))
+        specs = tally.array_specs(self.request.market.problem, self.settings())
         self.arrays = {name: np.zeros(*spec) for name, spec in specs.items()}
-        if self._each_season is None:
-            self._benchmark_revenue, self.against = benchmark_of(self.example.market)  # type: ignore[arg-type]
-        else:  # the trials add it up as they go
-            self._benchmark_revenue, self.against = 0.0, self._each_season.kind
+        self._all = np.arange(self.trials.start, self.trials.stop)
+        self._left = [self._unfinished(each, self._all) for each in series]
+        self.block_size = functools.cache(self._block_size)
+        self._placed = functools.cache(self._place_sample)
 
-    def first_blocks(self) -> Iterator[PlacedBlock]:
+    def settings(self) -> Json:
+        names = {name for each in self.case.policies if not each.is_oracle for name in each.metrics}
+        return self.request.settings() | {"against": self.case.kind, "metrics": sorted(names)}
+
+    def first_blocks(self) -> list[PlacedBlock]:
         """What is worth compiling before any job starts."""
-        return map(self._place, self.prepared_policies, self.samples, self.block_sizes)
+        numbers = [number for number, left in enumerate(self._left) if len(left)]
+        return [self._placed(number, self.block_size(number)) for number in numbers]
 
     def jobs(self) -> Iterator[Job]:
-        share = self.machine.share(self.request.trials)
-        self.arrays["benchmark_revenue"][share.start : share.stop] = self._benchmark_revenue
-        for prepared, block_size, block in zip(
-            self.prepared_policies, self.block_sizes, self.first_blocks(), strict=True
-        ):
-            for indices in _cut(share, block_size):
-                yield Job(prepared, indices, block)
+        kind, revenue, gap = self.case.kind, 0.0, 0.0
+        if isinstance(self.request.market, Market):
+            revenue, gap = self._benchmark(self.case.revenue)
+        elif kind == benchmark.NONE:
+            revenue = np.nan
+        for number, series in enumerate(self.series):
+            for group in series.groups(self._all) if series else [self._all]:
+                is_whole = series is not None and series.is_indivisible(group)
+                size = len(group) if is_whole else self.block_size(number)
+                for trials in _cut(group, size):
+                    known = Benchmarks(kind, *(np.full(len(trials), x) for x in (revenue, gap)))
+                    block = functools.partial(self._placed, number, size)
+                    yield Job(self.case.policies[number], trials, known, series, size, block)
 
-    def _frozen(self, prepared: PreparedPolicy) -> PreparedPolicy:
-        market, sampler = self.example
-        told = prepared.policy.for_market(market) if isinstance(market, Market) else prepared.policy
-        if is_sealed(pytrees.split(told)[0]):
-            return prepared
-        problem = opening_problem(environment_of(market.problem, sampler, False))
-        return prepared._replace(policy=FrozenPolicy(told, problem))
+    def empty_tally(self, job: Job) -> BlockTally:
+        problem, is_oracle = self.request.market.problem, job.prepared.is_oracle
+        found = BlockTally(self.arrays, problem, job.benchmarks, is_oracle=is_oracle)
+        found.chunks = [] if self.case.by_season else None
+        return found
+
+    def _unfinished(self, series: Series | None, trials: Trials) -> Trials:
+        return trials[series.done(trials) < self.request.seasons] if series else trials
+
+    def _benchmark(self, revenue_of: Callable[[str], float]) -> tuple[float, float]:
+        """A season's, and its distance from the optimum."""
+        revenue = revenue_of(self.case.kind)
+        exact = self.case.kind == benchmark.OPTIMUM or not self.request.decision_regret
+        return revenue, 0.0 if exact else revenue - revenue_of(benchmark.OPTIMUM)
+
+    def _place_sample(self, number: int, block_size: int) -> PlacedBlock:
+        return self._place(self.case.policies[number], self.samples[number], block_size)
 
     def _place(self, prepared: PreparedPolicy, block: Block, block_size: int) -> PlacedBlock:
         # A user's class might use a solver's answer without reporting that it was cut short.
-        fixed_steps = self.machine.fixed_steps and not isinstance(prepared.policy, FrozenPolicy)
+        fixed_steps = self.machine.fixed_steps and not isinstance(prepared.ready, FrozenPolicy)
         return block.place(self.machine.mesh, self.machine.width(block_size), fixed_steps)
 
-    def _block_size(self, prepared: PreparedPolicy, sample: Block, rough_bytes: int) -> int:
+    def _block_size(self, number: int) -> int:
         """A CPU's blocks fit its cache, and an accelerator's fit its memory once compiled."""
-        block_size = self.machine.block_size(self.request.trials, rough_bytes)
+        rough_bytes, count = self.samples[number].trial_bytes(), len(self._left[number])
+        if rough_bytes > MAX_TRIAL_BYTES:
+            name = list(self.request.policies)[self.case.policies[number].number]
+            raise ValueError(
+                f"a trial is limited to {MAX_TRIAL_BYTES / 1e9:g} GB, and one of {name!r} needs "
+                f"{rough_bytes / 1e9:,.1f} GB; lower the periods, prices, stock or the prior's size"
+            )
+        size, series = self.machine.block_size(count, rough_bytes), self.series[number]
+        if (before := series and series.block_size()) and before <= self.machine.widest(
+            rough_bytes
+        ):
+            size = before
         while self.machine.fixed_steps:
-            needed = self._place(prepared, sample, block_size).compiled_trial_bytes() or rough_bytes
-            if (fitting := self.machine.block_size(self.request.trials, needed)) >= block_size:
+            needed = self._place_sample(number, size).compiled_trial_bytes() or rough_bytes
+            if size <= self.machine.widest(needed):
                 break
-            block_size = fitting
-        return block_size
+            size = self.machine.block_size(count, needed)
+        return size
 
-    def _block_sizes(self, best: list[int]) -> list[int]:
-        return best
-
-    def _block(self, prepared: PreparedPolicy, instances: Sequence[Instance]) -> Block:
-        return Block.alike(self.trial(prepared, instances[0]))
-
-    def trial(self, prepared: PreparedPolicy, instance: Instance) -> Trial:
-        market, sampler = instance
-        env = environment_of(market.problem, sampler, self.request.censored)
-        policy = (
-            prepared.policy.for_market(market) if isinstance(market, Market) else prepared.policy
-        )
-        if prepared.is_oracle:
-            return Trial(env, policy, keep_periods=False)
-        losses = None
-        if self.request.decision_regret:
-            known = forecast_of(market.demand) if isinstance(market, Market) else None
-            losses = DecisionLosses(self.setting, known)
-        return Trial(env, policy, self.request.keep == "periods", self._each_season, losses)
+    def _block(self, prepared: PreparedPolicy, drawn: Sequence[Instance] = ()) -> Block:
+        return Block.alike(self.case.trial(prepared))
 
 
 class RandomWorkload(Workload):
     """Each trial's market is drawn and solved on the host, once for all policies."""
 
-    def first_blocks(self) -> Iterator[PlacedBlock]:
-        return iter(())
+    def first_blocks(self) -> list[PlacedBlock]:
+        return []
 
     def jobs(self) -> Iterator[Job]:
-        block_size = self.block_sizes[0]
-        for indices in _cut(self.machine.share(self.request.trials), block_size):
-            markets = _draw_markets(self.request, indices)
-            self.arrays["benchmark_revenue"][indices] = [benchmark_of(m).revenue for m in markets]
-            instances = [_with_padded_table(market) for market in markets]
-            for size, members in _by_table_size(instances, block_size):
-                for prepared in self.prepared_policies:
-                    block = self._block(prepared, [instances[member] for member in members])
-                    yield Job(prepared, indices[members], self._place(prepared, block, size))
+        waiting = []
+        for prepared, series in zip(self.case.policies, self.series, strict=True):
+            waiting.append(np.ones(len(self._all), bool))
+            for group in series.groups(self._all) if series else ():
+                assert series is not None
+                if len(self._unfinished(series, group)):
+                    continue
+                if known := series.benchmarks(group, self.case.kind):
+                    waiting[-1][group - self.trials.start] = False
+                    block = functools.partial(self._drawn_block, prepared, group, len(group))
+                    yield Job(prepared, group, known, series, len(group), block)
+        sizes = (self.block_size(number) for number, each in enumerate(waiting) if each.any())
+        block_size = min([*sizes, _RANDOM_BLOCK_SIZE])
+        for trials in _cut(self._all[np.any(waiting, axis=0)], block_size):
+            yield from self._drawn_jobs(trials, block_size, waiting)
 
-    def _block_sizes(self, best: list[int]) -> list[int]:
-        return [min(*best, _RANDOM_BLOCK_SIZE)] * len(best)
+    def _drawn_jobs(
+        self, trials: Trials, block_size: int, waiting: list[np.ndarray]
+    ) -> Iterator[Job]:
+        markets = draw_markets(self.request, trials)
+        solved = [self._benchmark(functools.partial(benchmark.revenue_of, x)) for x in markets]
+        instances = list(map(_with_padded_table, markets))
+        for size, members in _by_table_size(instances, block_size):
+            for prepared, series, own in zip(self.case.policies, self.series, waiting, strict=True):
+                wanted = trials[members][own[trials[members] - self.trials.start]]
+                for group in series.groups(wanted) if series else [wanted]:
+                    rows = np.searchsorted(trials, group)
+                    known = Benchmarks(self.case.kind, *np.array(solved)[rows].T)
+                    drawn = [instances[row] for row in rows]
+                    block = functools.partial(self._drawn_block, prepared, group, size, drawn)
+                    yield Job(prepared, group, known, series, block_size, block)
 
-    def _block(self, prepared: PreparedPolicy, instances: Sequence[Instance]) -> Block:
-        trials = [self.trial(prepared, each) for each in instances]
-        return Block.differing(trials, common=(self.request.market.problem, prepared.policy))
+    def _drawn_block(
+        self, prepared: PreparedPolicy, trials: Trials, size: int, drawn: Sequence[Instance] = ()
+    ) -> PlacedBlock:
+        drawn = drawn or list(map(_with_padded_table, draw_markets(self.request, trials)))
+        return self._place(prepared, self._block(prepared, drawn), size)
 
-
-def workloads(requests: Sequence[Request], machine: Machine) -> list[Workload]:
-    """Requests of one shape get equal tables, and so share their compiled code."""
-    groups, stocks = collections.defaultdict(list), list(map(_largest_stock, requests))
-    for number, (request, stock) in enumerate(zip(requests, stocks, strict=True)):
-        problem = request.market.problem
-        # Where stock decides what is solved exactly, a case must not depend on its neighbours.
-        if problem.usage is None:
-            size = isinstance(request.market, SeasonalMarket) and bool(stock > EXACT_SEASON_UNITS)
-        else:
-            size = is_small_network(
-                problem, stock, getattr(request.market, "single_request", False)
-            )
-        groups[problem.shape, problem.stock.shape, type(request.market), size].append(number)
-    found: dict[int, Workload] = {}
-    for numbers in groups.values():
-        group = [requests[number] for number in numbers]
-        stock = np.max([stocks[number] for number in numbers], axis=0)
-        found.update(zip(numbers, _group_workloads(group, machine, stock), strict=True))
-    return [found[number] for number in range(len(requests))]
-
-
-def _group_workloads(
-    group: list[Request], machine: Machine, stock: Int[np.ndarray, "*R"]
-) -> Iterator[Workload]:
-    fixed = iter(samplers_of([each.market for each in group if isinstance(each.market, Market)]))
-    for request in group:
-        market = request.market
-        if isinstance(market, RandomMarket):
-            drawn = _draw_markets(request, np.arange(_EXAMPLE_MARKETS))
-            examples = [Instance(each, sampler_of(each)) for each in drawn]
-            yield RandomWorkload(request, machine, stock, examples)
-        else:
-            sampler = next(fixed) if isinstance(market, Market) else sampler_of(market)
-            yield Workload(request, machine, stock, [Instance(market, sampler)])
+    def _block(self, prepared: PreparedPolicy, drawn: Sequence[Instance] = ()) -> Block:
+        trials = [self.case.trial(prepared, each) for each in drawn or [self.case.example]]
+        return Block.differing(trials, common=(self.request.market.problem, prepared.for_setting))
 
 
-def _largest_stock(request: Request) -> Int[Tensor, "*R"]:
-    if isinstance(request.market, SeasonalMarket):
-        return largest_booking_limit(request.market, request.seed, request.trials, request.seasons)
-    return request.market.problem.booking_limit
+def workloads(
+    requests: Iterable[Request], machine: Machine, checkpoint: Checkpoint | None = None
+) -> list[Workload]:
+    """Cases of one shape get equal tables, and so share their compiled code.
 
-
-def _setting(
-    request: Request, largest_stock: Int[Tensor, "*R"], examples: list[Instance]
-) -> Setting:
-    problem, largest_count = (
-        request.market.problem,
-        max(each.sampler.largest_count for each in examples),
-    )
-    if request.censored:
-        largest_count = min(largest_count, int(problem.booking_limit.max()))
-    setting = setting_of(problem, request.market, request.seasons, request.censored)
-    return setting._replace(largest_stock=largest_stock, largest_count=largest_count)
-
-
-def _prepared_policies(request: Request, setting: Setting) -> list[PreparedPolicy]:
+    Each is prepared before the next request is taken, which may change what a user's code reads.
+    """
+    budget, cases, identities = Budget(), [], []
+    groups, stocks = collections.defaultdict(list), {}  # type: ignore[var-annotated]
+    for request in requests:
+        budget.add(request)
+        own = largest_stock(request)
+        group = _group(request, own)
+        stocks[group] = np.maximum(own, stocks.get(group, 0))
+        recorded = budget.seasons <= _RECORDED_SEASONS and request.seasons <= _RECORDED_LENGTH
+        case = Case(request, own, stocks[group], checkpoint is not None and recorded)
+        groups[group].append(len(cases))
+        cases.append(case)
+        identities.append([Identity(case, each) for each in case.policies] if checkpoint else [])
+    # One table, one benchmark.
+    kinds = {case.kind for case in cases} - {benchmark.NONE}
+    for group, numbers in groups.items():
+        for number in numbers:
+            case, first = cases[number].with_stock(stocks[group]), cases[number]
+            if len(kinds) > 1 and case.kind != benchmark.NONE:
+                case.kind = first.kind = benchmark.LP_BOUND
+            cases[number] = case
+        fixed = [cases[x] for x in numbers if isinstance(cases[x].request.market, Market)]
+        samplers = with_equal_tables([case.example.sampler for case in fixed])
+        for case, sampler in zip(fixed, samplers, strict=True):
+            case.example = case.example._replace(sampler=sampler)
     found = []
-    for number, policy in enumerate(request.policies.values()):
-        found.append(PreparedPolicy(number, False, policy.for_setting(setting)))
-        if request.split_regret and (oracle := policy.as_oracle()) is not None:
-            found.append(PreparedPolicy(number, True, oracle.for_setting(setting)))
+    for case, own_identities in zip(cases, identities, strict=True):
+        trials, series = machine.share(case.request.trials), [None] * len(case.policies)
+        if checkpoint:
+            series = [checkpoint.series(each, trials) for each in own_identities]  # type: ignore[misc]
+        kind = RandomWorkload if isinstance(case.request.market, RandomMarket) else Workload
+        found.append(kind(case, machine, series))
     return found
 
 
-def _cut(trials: range, block_size: int) -> Iterator[Indices]:
-    return (
-        np.arange(first, min(first + block_size, trials.stop)) for first in trials[::block_size]
-    )
+def _group(request: Request, stock: Int[Tensor, "*R"]) -> tuple[object, ...]:
+    """Where stock decides what is solved exactly, a case must not depend on its neighbours."""
+    market, problem = request.market, request.market.problem
+    if problem.usage is None:
+        size = isinstance(market, SeasonalMarket) and bool(stock > EXACT_SEASON_UNITS)
+    else:
+        size = [is_small_network(problem, stock, market.single_request, x) for x in (False, True)]
+    return problem.shape, problem.stock.shape, type(market), str(size)
 
 
-@jax.jit
-def _market_key(seed: PRNGKeyArray, index: Int[Array, ""]) -> PRNGKeyArray:
-    return market_key(trial_key(seed, index))
-
-
-def _draw_markets(request: Request, indices: Indices) -> list[Market]:
-    assert isinstance(request.market, RandomMarket)
-    seed = rng.seed_key(request.seed)
-    return [request.market.sample(_market_key(seed, index)) for index in indices]
+def _cut(trials: Trials, block_size: int) -> Iterator[Trials]:
+    return (trials[first : first + block_size] for first in range(0, len(trials), block_size))
 
 
 def _with_padded_table(market: Market) -> Instance:
@@ -272,11 +251,10 @@ def _with_padded_table(market: Market) -> Instance:
     return Instance(market, sampler)
 
 
-def _by_table_size(instances: list[Instance], block_size: int) -> Iterator[tuple[int, Indices]]:
+def _by_table_size(instances: list[Instance], block_size: int) -> Iterator[tuple[int, Trials]]:
     """The instances that can share a block, and the most that such a block holds."""
     sizes = np.array([np.size(getattr(each.sampler, "thresholds", ())) for each in instances])
     for size in np.unique(sizes).tolist():
         most = min(max(_TABLE_BYTES // (4 * max(size, 1)), 1), block_size)
-        members = np.flatnonzero(sizes == size)
-        for first in range(0, len(members), most):
-            yield most, members[first : first + most]
+        for members in _cut(np.flatnonzero(sizes == size), most):
+            yield most, members

@@ -8,6 +8,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrm._core.arrays import Tensor
-from jaxrm._core.problem import CLOSED, Problem, row_of, sellable
+from jaxrm._core.problem import CLOSED, Problem, at_offer, row_of, sellable
 from jaxrm._core.terms import stated
 
 REFUSED_TERMS = ("cancel", "overbook", "max_rise", "max_fall")
@@ -66,24 +67,9 @@ def solve(
     problem: Problem, tails: Float[Array, "P K M J"], sizes: tuple[int, ...], single_request: bool
 ) -> tuple[Float[Array, "T+1 N"], Int[Array, "T N *M"]]:
     """Values and best offers for all stock vectors below `sizes`, flattened in C order."""
-    assert problem.usage is not None
-    stocks = np.indices(sizes).reshape(len(sizes), -1).T
-    strides = np.array([math.prod(sizes[axis + 1 :]) for axis in range(len(sizes))])
-    room = jax.vmap(sellable, (0, None), 1)(stocks, problem.usage)
-    sold = jnp.minimum(np.arange(tails.shape[-1] + 1)[:, None], room[:, None])
-    after: Int[Tensor, "M J+1 N"] = (
-        np.arange(len(stocks)) - sold * (problem.usage @ strides)[:, None, None]
-    )
-    # Every booking that shows is served, so its costs can be charged when it is made.
-    margins, final = problem.prices, jnp.zeros(len(stocks))
-    if (terms := problem.terms) is not None:
-        salvage = terms.salvage * jnp.ones(len(sizes))
-        margins = (
-            margins - terms.show * terms.unit_cost + (1 - terms.show) * (problem.usage @ salvage)
-        )
-        final = jnp.asarray(stocks @ salvage)
-    own, available = problem.ladders == "own", room > 0
-    offers, products = margins.shape
+    states = _States.of(problem, sizes, tails.shape[-1])
+    margins, available, own = states.margins, states.available, problem.ladders == "own"
+    after, (offers, products) = states.after, margins.shape
 
     def one_request(later: Values, tail: Float[Array, "K M 1"]) -> tuple[Values, Array]:
         gain = tail * (margins[..., None] + later[after[:, 1]] - later) * available
@@ -100,12 +86,7 @@ def solve(
             cells = choices, np.arange(products)
             fares, tail = margins[cells], tail[cells] * (choices != CLOSED)[..., None]
 
-        def serve(product: int, rest: Float[Array, "K N"]) -> Float[Array, "K N"]:
-            earned = fares[:, product, None, None] * jnp.diff(sold[product], axis=0)
-            gain = earned + jnp.diff(rest[:, after[product]], axis=1)
-            return rest + (tail[:, product, :, None] * gain).sum(axis=1)
-
-        value, offer = _best_offer(_in_random_order(serve, later, products), later, available)
+        value, offer = _best_offer(states.under(fares, tail, later), later, available)
         if own:  # the first combination closes everything
             offer = jnp.where(available.T, jnp.asarray(choices)[jnp.maximum(offer, 0)], CLOSED)
         return value, offer
@@ -117,8 +98,69 @@ def solve(
         return value, (value, offer.astype(jnp.int32))
 
     periods = jnp.arange(1, problem.periods + 1)
-    values, best = jax.lax.scan(step, final, periods, reverse=True)[1]
-    return jnp.vstack([values, final]), best
+    values, best = jax.lax.scan(step, states.final, periods, reverse=True)[1]
+    return jnp.vstack([values, states.final]), best
+
+
+def offer_value(
+    problem: Problem,
+    tails: Float[Array, "K M J"],
+    later: Float[Array, "*N"],
+    stock: Int[Array, " R"],
+    offer: Int[Array, "*M"],
+    single_request: bool,
+) -> Float[Array, ""]:
+    """Of making an offer now, given the values after this period, with an axis per resource."""
+    tail = at_offer(tails, offer) * (offer >= 0)[..., None]
+    fares = at_offer(_margins(problem), offer)
+    if single_request:
+        costs = later[*stock] - later[*jnp.maximum(stock - problem.usage, 0).T]
+        sells = sellable(stock, problem.usage) > 0  # type: ignore[arg-type]
+        return later[*stock] + (sells * tail[:, 0] * (fares - costs)).sum()
+    states = _States.of(problem, later.shape, tails.shape[-1])
+    return states.under(fares[None], tail[None], later.ravel()).reshape(later.shape)[*stock]
+
+
+def _margins(problem: Problem) -> Float[Tensor, "K M"]:
+    """Every booking that shows is served, so its costs can be charged when it is made."""
+    if (terms := problem.terms) is None:
+        return problem.prices
+    salvage = problem.usage @ (terms.salvage * jnp.ones(problem.stock.shape))
+    return problem.prices - terms.show * terms.unit_cost + (1 - terms.show) * salvage
+
+
+class _States(NamedTuple):
+    """Every vector of stock below some sizes, in C order, and where up to J requests lead."""
+
+    sold: Int[Array, "M J+1 N"]
+    after: Int[Array, "M J+1 N"]
+    available: Bool[Array, "M N"]
+    margins: Float[Tensor, "K M"]
+    final: Values
+
+    @classmethod
+    def of(cls, problem: Problem, sizes: tuple[int, ...], most: int) -> "_States":
+        assert problem.usage is not None
+        stocks = np.indices(sizes).reshape(len(sizes), -1).T
+        strides = np.array([math.prod(sizes[axis + 1 :]) for axis in range(len(sizes))])
+        room = jax.vmap(sellable, (0, None), 1)(stocks, problem.usage)
+        sold = jnp.minimum(np.arange(most + 1)[:, None], room[:, None])
+        after = jnp.arange(len(stocks)) - sold * (problem.usage @ strides)[:, None, None]
+        salvage = 0 if problem.terms is None else problem.terms.salvage
+        final = jnp.asarray(stocks @ (salvage * jnp.ones(len(sizes))))
+        return cls(sold, after, room > 0, _margins(problem), final)
+
+    def under(
+        self, fares: Float[Tensor, "K M"], tail: Float[Array, "K M J"], later: Values
+    ) -> Float[Array, "K N"]:
+        """The value of each offer, with independent demands."""
+
+        def serve(product: int, rest: Float[Array, "K N"]) -> Float[Array, "K N"]:
+            earned = fares[:, product, None, None] * jnp.diff(self.sold[product], axis=0)
+            gain = earned + jnp.diff(rest[:, self.after[product]], axis=1)
+            return rest + (tail[:, product, :, None] * gain).sum(axis=1)
+
+        return _in_random_order(serve, later, fares.shape[1])
 
 
 def _in_random_order(
