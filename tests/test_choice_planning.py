@@ -9,6 +9,7 @@ import jaxrm
 from jaxrm import Logit, Market, markets, solve_dp, solve_lp, solve_network
 from jaxrm._planning import bounds
 from jaxrm._planning.choice import exact, groups, offers
+from jaxrm._planning.lp import simplex
 from jaxrm.markets import _choice
 
 # Two overlapping segments, one on its own, and a product that nobody considers.
@@ -67,6 +68,13 @@ def test_the_lp_equals_highs(considers, prices, rows, ladders):
         assert lp.x.sum(axis=1).max() < 1.0001
         if ladders == "own" or all(stock):
             assert lp.value == pytest.approx(cases.highs(market), rel=1e-4)
+
+
+def test_the_interior_point_takes_over_where_the_simplex_falls_short(monkeypatch):
+    monkeypatch.setattr(simplex, "_PIVOTS_A_ROW", 0)
+    market = cases.random_market(np.random.default_rng(0), MIXED, 1, [2, 1])
+    lp = solve_lp(market)
+    assert (lp.value, lp.converged) == (pytest.approx(cases.highs(market), rel=1e-4), True)
 
 
 def test_one_segment_of_many_products_equals_the_sales_based_lp():

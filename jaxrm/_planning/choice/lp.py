@@ -15,10 +15,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxrm._core.arrays import Tensor
 from jaxrm._core.choice import Customers, Logit
 from jaxrm._core.compiling import cached_jit
-from jaxrm._core.problem import CLOSED, at_offer
+from jaxrm._core.problem import CLOSED
 from jaxrm._core.pytrees import select
 from jaxrm._planning.choice.groups import ONE_SEGMENT, Groups, groups_of
-from jaxrm._planning.choice.offers import Best, best_offer, numbered
+from jaxrm._planning.choice.offers import Best, best_offer, numbered, sales_at
 from jaxrm._planning.fluid import FluidProblem
 from jaxrm._planning.lp.solve import solve_columns
 
@@ -104,11 +104,11 @@ def solve(season: Season, groups: Groups, ladders: str) -> ChoicePlan:
         vectors = jnp.where(season.in_stock, vectors, CLOSED)
         return _on(season, vectors, np.ones((products, 1), bool))[0]
     if (count := (prices + 1) ** groups.largest) <= _LISTED_OFFERS:
-        members, numbers = groups.members, jnp.arange(1, count)
+        members, numbers = groups.members, np.arange(1, count)
         places = ((members.cumsum(axis=0) - 1) * members).sum(axis=1)
-        counts = members @ (prices + 1) ** members.sum(axis=0)
-        listed = jnp.where(numbers[:, None] < counts, numbered(numbers, prices, places), CLOSED)
-        return _on(season, listed[None], members)[0]
+        real = numbers[:, None] < (prices + 1) ** members.sum(axis=0)
+        listed = jnp.where(real @ members.T, numbered(numbers, prices, places), CLOSED)
+        return _on(season, listed[None], members, real)[0]
     last = _generate(jax.lax.stop_gradient(season), groups)
     plan, ceiling = _on(season, last.offers, groups.members)[0], last.ceiling
     optimal = plan.solved & (ceiling <= plan.value * (1 + 2 * _tolerance(plan.value)))
@@ -119,18 +119,23 @@ def solve(season: Season, groups: Groups, ladders: str) -> ChoicePlan:
 
 
 def _on(
-    season: Season, offers: Offers, members: Bool[np.ndarray, "M C"]
+    season: Season,
+    offers: Offers,
+    members: Bool[np.ndarray, "M C"],
+    real: Bool[np.ndarray, "J C"] | bool = True,
 ) -> tuple[ChoicePlan, Float[Array, "P J C"]]:
     """The LP on these offers alone, and each one's margin at its bid prices."""
     customers, margins, usage, stock = season
     every = jnp.broadcast_to(offers, (len(margins), *offers.shape[1:]))
-    sales = jax.vmap(jax.vmap(Customers.sales, (None, 0)))(customers, every)
-    earned = sales * jax.vmap(jax.vmap(at_offer, (None, 0)))(margins, every)
+    by_price = jax.vmap(sales_at)(customers, every)
+    sales, earned = by_price.sum(axis=2), (by_price * margins[:, None]).sum(axis=2)
     in_group = members.astype(sales.dtype)
     revenue = jnp.einsum("pjm,mc->pjc", earned, in_group, precision="highest")
     by_group = in_group[:, :, None] * usage[:, None]
     use = jnp.einsum("pjm,mcr->pjcr", sales, by_group, precision="highest")
-    x, value, bid, solved = solve_columns(revenue, use, stock)
+    x, value, bid, solved = solve_columns(
+        revenue, use, stock, np.broadcast_to(real, revenue.shape[1:])
+    )
     margin = revenue - (use * bid).sum(axis=3)
     dual = (stock * bid).sum() + margin.max(axis=1, initial=0).sum()
     chances = jnp.where(members.any(axis=1), x[:, :, members.argmax(axis=1)], 0)

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxrm._core.arrays import Tensor
 from jaxrm._core.choice import Customers
 from jaxrm._core.problem import CLOSED, at_offer
 from jaxrm._planning.choice.groups import LISTED, ONE_SEGMENT, SEARCHED, Groups
@@ -61,9 +62,18 @@ def best_vector(
     return jnp.where(values.max() > 0, values.argmax(), CLOSED), values.max(initial=0)
 
 
-def numbered(numbers: Int[Array, " J"], prices: int, places: np.ndarray) -> Int[Array, "J M"]:
+def numbered(numbers: Int[Tensor, " J"], prices: int, places: np.ndarray) -> Int[Tensor, "J M"]:
     """Offers as numbers in base K + 1, with each product's digit at its place. 0 closes all."""
     return numbers[:, None] // (prices + 1) ** places % (prices + 1) - 1
+
+
+def sales_at(customers: Customers, offers: Int[Array, "J M"]) -> Float[Array, "J K M"]:
+    """`Customers.sales` of many offers, by price, as products of matrices."""
+    segments, prices, _ = customers.weights.shape
+    holds = (offers[:, None] == np.arange(prices)[:, None]).reshape(len(offers), -1)
+    weights = customers.weights.reshape(segments, -1)
+    crowd = customers.arrivals / (1 + _times(holds.astype(weights.dtype), weights.T))
+    return (holds * _times(crowd, weights)).reshape(len(offers), prices, -1)
 
 
 def _take(array: Array, index: np.ndarray, axis: int) -> Array:
@@ -102,10 +112,7 @@ def _one_segment(customers: Customers, margins: Margins) -> Best:
 def _listed(customers: Customers, margins: Margins) -> Best:
     prices, products = margins.shape
     offers = numbered(jnp.arange((prices + 1) ** products), prices, np.arange(products))
-    holds = (offers[:, None] == np.arange(prices)[:, None]).reshape(len(offers), -1)
-    weights = customers.weights.reshape(len(customers.weights), -1)
-    crowd = customers.arrivals / (1 + _times(holds.astype(weights.dtype), weights.T))
-    values = _times(holds * _times(crowd, weights), margins.ravel())
+    values = _times(sales_at(customers, offers).reshape(len(offers), -1), margins.ravel())
     return Best(offers[values.argmax()], values.max(), values.max())
 
 

@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxrm._core import checks, loops
 from jaxrm._core.arrays import Numbers
-from jaxrm._core.batching import batch_last
+from jaxrm._core.batching import batch_last, batch_max
+from jaxrm._core.pytrees import select
 from jaxrm._planning.lp import inputs, loopless
 from jaxrm._planning.lp.use import DenseUse, LadderUse
 
@@ -87,23 +89,43 @@ def solve_margins(
 
 
 def solve_columns(
-    revenue: Float[Array, "P J C"], use: Float[Array, "P J C R"], stock: Float[Array, " R"]
+    revenue: Float[Array, "P J C"],
+    use: Float[Array, "P J C R"],
+    stock: Float[Array, " R"],
+    real: Bool[np.ndarray, "J C"],
 ) -> LPSolution:
-    """Each of P · C cells mixes J choices, given by what they earn and use. `x` is [P, J, C]."""
+    """Each of P · C cells mixes J choices, given by what they earn and use. `x` is [P, J, C].
+
+    The choices that are not `real` are padding, and earn nothing.
+    """
+    from jaxrm._planning.lp import simplex
     from jaxrm._planning.lp.network import solve_coupled
 
     periods, choices, cells = revenue.shape
-    valid = jnp.isfinite(revenue.sum() + use.sum()) & (stock >= 0).all()
+    valid = jnp.isfinite(revenue.sum() + use.sum())
     revenue, use = (
         jnp.where(valid, each, 0).swapaxes(0, 1).reshape(choices, periods * cells, *each.shape[3:])
         for each in (revenue, use)
     )
-    planned = jnp.ones(periods * cells, bool)
-    x, value, bid, converged = solve_coupled(
-        revenue, DenseUse(use), jnp.where(valid, stock, 0), planned, None
-    )
+    stock, stock_valid = _cleaned(stock, jnp.finfo(stock.dtype).max)
+
+    def by_interior_point() -> tuple[Array, ...]:
+        return solve_coupled(revenue, DenseUse(use), stock, jnp.ones(periods * cells, bool), None)
+
+    if periods * cells + len(stock) > simplex.MOST_ROWS:
+        found = by_interior_point()
+    else:
+        choice, cell = np.nonzero(np.tile(real, periods))
+        x, *rest = simplex.solve(revenue[choice, cell], use[choice, cell], cell, stock)
+        quick = jnp.zeros_like(revenue).at[choice, cell].set(x), *rest
+        found = jax.lax.cond(
+            batch_max(~quick[-1]),
+            lambda: select(quick[-1], quick, by_interior_point()),
+            lambda: quick,
+        )
+    x, value, bid, converged = found
     x = x.reshape(choices, periods, cells).swapaxes(0, 1)
-    return LPSolution(x, value, bid, converged & valid)
+    return LPSolution(x, value, bid, converged & valid & stock_valid)
 
 
 def _cleaned(array: Array, limit: ArrayLike, least: ArrayLike = 0) -> tuple[Array, Bool[Array, ""]]:
