@@ -23,7 +23,7 @@ def figure(
 ) -> Figure:
     """`columns` names the columns of vector covariates. The index of `levels` is the x axis."""
     if effects.empty:
-        whole, over_time = plt.subplots(figsize=(7.5, 4), layout="constrained")
+        whole, over_time = plt.subplots(figsize=(9.6, 3.8), layout="constrained")
     else:
         height = float(np.clip(1.2 + 0.13 * len(effects), 4, 8))
         whole, (left, over_time) = plt.subplots(
