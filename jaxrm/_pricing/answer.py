@@ -93,7 +93,7 @@ def _answer(run: Run, question: Question) -> Recommendation:
     remarks.notes += cautions.about_own_elasticity(
         elasticity.mean, overall.mean, sorted(known), date
     )
-    remarks.notes += terms.about_price_rules(sale.problem, period, rails.last)
+    terms.about_price_rules(sale.problem, period, rails.last, remarks)
     if sale.stock:
         remarks.notes += cautions.about_table(sales, centre[period - 1], slope, elasticity.mean)
         remarks.notes += cautions.about_plan(plan, ladder, history.rows["price"])

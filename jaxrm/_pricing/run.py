@@ -108,8 +108,7 @@ class Run:
 
     def rows(self) -> pd.DataFrame:
         """Those that the policy has learnt from."""
-        first = len(self.ledger.history(self._fitted).rows)
-        later = self.ledger.history().rows[first:]
+        later = self.ledger.history().rows[self._fitted_rows :]
         return pd.concat([self.codebook.rows, later]) if len(later) else self.codebook.rows
 
     def history(self, rows: pd.DataFrame) -> History:
@@ -151,7 +150,7 @@ class Run:
 
         def made() -> Codebook:
             history = ledger.history(self._fitted)
-            seasons = Seasons.of(history)
+            seasons, self._fitted_rows = Seasons.of(history), len(history.rows)
             return Codebook(history.rows, seasons, history.axis, self.settings, ledger.problem)
 
         book = self._codebook or made()
@@ -179,15 +178,17 @@ class Run:
             self._values[row.season] = row.covariates or self._values.get(row.season, {})
 
     def _tell(self, rows: list[Row]) -> None:
-        steps = []
+        steps, turns = [], dict[str, Turn]()
         for row in rows:
             values = self._values[row.season] = row.covariates or self._values.get(row.season, {})
-            turn = self.turn(row.season, values)
+            turn = turns.get(row.season)
+            if turn is None or row.covariates:
+                turn = self.turn(row.season, values)
             self._places[row.season] = int(turn.season), float(turn.time)
             self._latest = max(self._latest, float(turn.time))
             for period in self._periods_of(row):
                 steps.append((turn, self._seen(row, period, turn.season)))
-                turn = turn._replace(is_new=np.False_)  # type: ignore[arg-type]
+                turn = turns[row.season] = turn._replace(is_new=np.False_)  # type: ignore[arg-type]
         for first in range(0, len(steps), _BATCH):
             self.state = self._replayed(steps[first : first + _BATCH], observes=True)
 

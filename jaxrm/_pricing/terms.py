@@ -16,6 +16,7 @@ from jaxrm._core.problem import MAX_STOCK, Problem, has_price_rules
 from jaxrm._core.terms import DEFAULTS, Terms, may_follow, retention
 from jaxrm._core.terms import stated as in_force
 from jaxrm._core.untyped import Json
+from jaxrm._files.cells import Remarks
 from jaxrm._pricing.wording import money
 
 _INTERVAL = np.array([0.05, 0.95])
@@ -193,20 +194,19 @@ def situation(
     return Situation(problem, sellable, tuple(notes), facts | learnt, cost)
 
 
-def about_price_rules(problem: Problem, period: int, last_price: float) -> list[str]:
-    """Notes on how to read an answer under price rules. `last_price` is NaN if none was given."""
+def about_price_rules(problem: Problem, period: int, last_price: float, remarks: Remarks) -> None:
+    """`last_price` is NaN if none is known."""
     if not has_price_rules(problem):
-        return []
-    notes = [
+        return
+    remarks.notes.append(
         "The price rules hold in every period to the end of the season, and the plan allows for "
         "that. Its later rows hold until the price changes; ask again then."
-    ]
+    )
     if math.isnan(last_price) and period > 1:
-        notes.append(
-            "No last price was given, so the rules leave this period's price free. Give it with "
+        remarks.warnings.append(
+            "No last price is known, so the rules leave this period's price free. Give it with "
             "last_price=."
         )
-    return notes
 
 
 def about_stuck_prices(problem: Problem, period: int, price: float) -> list[str]:
