@@ -262,6 +262,10 @@ ASKED = {
         lambda: pd.concat([CLEAN[GONE][:3].assign(status="ok", **{"cancelled on": ""}), CLEAN]),
         {"repeated_rows": "once"},
     ),
+    "a log of amendments": (
+        lambda: pd.concat([CLEAN[~GONE][:3].assign(nights=9), CLEAN]),
+        {"repeated_rows": "once"},
+    ),
     "live, with a date": (lambda: CLEAN.assign(status="confirmed"), {"columns": {"status": None}}),
     "two hotels": (
         lambda: pd.concat([CLEAN.assign(Hotel="A"), CLEAN[:9].assign(Hotel="B")]),
@@ -352,6 +356,8 @@ def test_a_row_for_each_room(read):
     same(read(table), true)
     same(read(table.assign(Rooms=np.where(OTHER, 2, 1)[true.index])), true)
     same(read(pd.concat([table, table[-40:]])), true)
+    no_ids = pd.concat([table, table[-60:]]).drop(columns="id")
+    same(read(no_ids, repeated_rows="once"), true)
 
 
 def test_a_list_of_types_is_shared_by_their_usual_prices(read):

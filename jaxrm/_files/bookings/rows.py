@@ -61,43 +61,29 @@ def repeats_by(keys: pd.Series, counts: Numbers) -> bool:
 
 def copies(match: Match, rows: pd.DataFrame, repeated_rows: str | None, are_rooms: bool) -> Mask:
     """The rows that a later one repeats or amends. If `are_rooms`, the system gives each a row."""
-    keys, whole = rows["id"], pd.Series(_whole_rows(match))
-    has_id = (keys != "").to_numpy()
-    if "night" in rows:
-        keys = keys + "/" + rows["night"].astype(str)
-    keys = keys.where(has_id, "row " + whole.astype(str))
-    if repeated_rows is not None or not keys.duplicated().any():
-        return keys.duplicated(keep="last").to_numpy() & (repeated_rows == "once")
+    if repeated_rows == "sum" or rows["id"].is_unique:
+        return np.zeros(len(rows), bool)
+    whole, has_id = pd.Series(_whole_rows(match)), rows["id"] != ""
+    keys = rows["id"] + "/" + rows["night"].astype(str) if "night" in rows else rows["id"]
+    rows = rows.assign(key=keys.where(has_id, "row " + whole.astype(str)), whole=whole)
+    old = _before_a_paste(rows)
+    rest = rows[~old]
+    repeated = rest["key"].duplicated(keep="last").reindex(rows.index, fill_value=False)
+    if repeated_rows == "once":
+        return (old | (repeated & (has_id | (not old.any())))).to_numpy()
 
-    again = keys.duplicated()
-    run = (~again).cumsum()[again]
-    lengths = keys[again].groupby(run).transform("nunique")
-    is_pasted = lengths >= np.where(has_id, _RUN, _RUN_WITHOUT_IDS)[again]
-    is_pasted &= whole.duplicated()[again].groupby(run).transform("mean") > 0.5
-    # From where a paste begins, an id's rows stand in for its earlier ones.
-    starts = is_pasted.index[is_pasted & ~run.duplicated()]
-    paste = pd.Series(np.searchsorted(starts, keys.index, side="right"))
-    old = (paste < paste.groupby(keys).transform("max")).to_numpy()
-
-    rest, same = rows[~old].assign(key=keys), whole[~old]
-    sizes = same.value_counts()
-    is_doubled = len(sizes) >= _RUN_WITHOUT_IDS and (sizes % 2 == 0).mean() > (
-        0.3 if has_id.all() else 0.95
-    )
-    stay = ["key", "booked_on", "cancelled_on"]
-    rooms = rest[has_id[~old]].assign(whole=same).drop_duplicates([*stay, "whole"])
-    are_rooms |= rooms.duplicated(stay).sum() >= max(1, rooms.duplicated("key").sum() / 10)
-    repeated = np.zeros(len(rows), bool)
-    repeated[~old] = rest["key"].duplicated(keep="last") & (has_id[~old] | is_doubled)
-    exact = (repeated & whole.duplicated(keep="last")).to_numpy()
-    apart = (keys != keys.shift(-1)).to_numpy()
-    if (
-        has_id.all()
-        and not are_rooms
-        and (exact == repeated).all()
-        and (is_doubled or apart[exact].all())
-    ):
-        old = old | exact
+    # A file that was sorted after a paste has many rows twice.
+    sizes, share = rest["whole"].value_counts(), 0.3 if has_id.all() else 0.95
+    is_doubled = len(sizes) >= _RUN_WITHOUT_IDS and (sizes % 2 == 0).mean() > share
+    repeated &= has_id | is_doubled
+    # Rows of one id and one stay that differ otherwise show that each room has a row.
+    rooms = rest[has_id[~old]].drop_duplicates("whole")
+    alike = rooms.duplicated(["key", "booked_on", "arrival", "nights", "cancelled_on"]).sum()
+    are_rooms |= alike >= max(1, rooms.duplicated("key").sum() / 10)
+    are_apart = (rows["key"] != rows["key"].shift(-1))[repeated].all()
+    are_equal = whole.duplicated(keep="last")[repeated].all()
+    if has_id.all() and not are_rooms and are_equal and (is_doubled or are_apart):
+        old |= repeated
     elif (doubt := (old & ~has_id) | (repeated & (not are_rooms or is_doubled))).any():
         where = match.table.columns[0].locate(int(doubt.argmax()))
         match.remarks.ask(
@@ -107,7 +93,19 @@ def copies(match: Match, rows: pd.DataFrame, repeated_rows: str | None, are_room
         )
     if old.any():
         match.remarks.notes.append(f"Counted once: {plural(old.sum(), 'row')} given again later.")
-    return old
+    return old.to_numpy()
+
+
+def _before_a_paste(rows: pd.DataFrame) -> pd.Series:
+    """A run of rows seen before starts a paste. From there on, a key's rows replace its earlier."""
+    again = rows[is_again := rows["key"].duplicated()]
+    run = (~is_again).cumsum()[is_again]
+    least = np.where(again["id"] != "", _RUN, _RUN_WITHOUT_IDS)
+    is_long = again["key"].groupby(run).transform("nunique") >= least
+    is_copy = rows["whole"].duplicated()[is_again].groupby(run).transform("mean") > 0.5
+    starts = again.index[is_long & is_copy & ~run.duplicated()]
+    paste = pd.Series(np.searchsorted(starts, rows.index, side="right"))
+    return paste < paste.groupby(rows["key"]).transform("max")
 
 
 def stays_of_nights(rows: pd.DataFrame) -> pd.DataFrame:
