@@ -20,10 +20,20 @@ from jaxrm._policies.dp_planners import DynamicProgramme
 from jaxrm._policies.lp_planners import SeasonLP
 from jaxrm._policies.planner import Planner
 from jaxrm._policies.policy import Policy
+from jaxrm._policies.published import besbes_zeevi, primal_dual
 from jaxrm._policies.recipes import Model
 from jaxrm._policies.thompson import Oracle, PlanningState, Thompson
 
-__all__ = ["best_fixed_price", "explore_then_commit", "greedy", "optimum", "oracle", "ucb"]
+__all__ = [
+    "besbes_zeevi",
+    "best_fixed_price",
+    "explore_then_commit",
+    "greedy",
+    "optimum",
+    "oracle",
+    "primal_dual",
+    "ucb",
+]
 
 LastOffer = Int[Array, ""] | tuple[()]  # an index into a table's last axis; () without price rules
 ExploringState = tuple[

@@ -33,6 +33,7 @@ POLICIES = (
     *_THOMPSON,
     *(f"{name}-oracle" for name in PAPER_POLICIES),
     *("optimum", "best-fixed-price", "greedy", "ucb", "explore-then-commit"),
+    *("besbes-zeevi", "primal-dual"),
 )
 _PAPER_DISPERSION = 10
 

@@ -85,7 +85,8 @@ def brief(summary: pd.DataFrame) -> pd.DataFrame:
 def percent(value: float, error: float) -> str:
     if np.isnan(value):
         return "-"
-    return f"{value:z.2%}" if np.isnan(error) else f"{value:z.2%} ± {error:.2%}"
+    digits = 3 if 0 < error < 5e-5 else 2  # so that a small error does not read as none
+    return f"{value:z.2%}" if np.isnan(error) else f"{value:z.{digits}%} ± {error:.{digits}%}"
 
 
 def advice(policies: Sequence[str], arrays: Mapping[str, np.ndarray]) -> str:
