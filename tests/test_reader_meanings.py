@@ -83,6 +83,20 @@ def test_price_follows_from_revenue_and_units():
     assert rows["price"].equals(EXPECTED["price"].where(EXPECTED["sales"] > 0, 1))
 
 
+def test_a_price_that_grows_with_the_units_is_a_total():
+    sold = BARE[BARE["sales"] > 0]
+    totals = sold.assign(price=sold["price"] * sold["sales"])
+    (total, _) = answers(totals, missing_rows="unknown")
+    rows = read_sales(totals, missing_rows="unknown", **total).rows
+    assert rows["price"].tolist() == sold["price"].tolist()
+
+
+def test_a_mistyped_period_is_named():
+    frame = CLEAN.assign(period=CLEAN["period"].mask(CLEAN.index == 29, 300)).drop(columns="stock")
+    with pytest.raises(Unclear, match="index '29' is 270 periods"):
+        read_sales(frame)
+
+
 def test_stock_at_the_end_and_a_capacity():
     same(CLEAN.assign(stock=CLEAN["stock"] - CLEAN["sales"]))
     same(CLEAN.assign(stock=60))

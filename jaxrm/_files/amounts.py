@@ -29,6 +29,10 @@ def pick_amounts(match: Match, options: Options) -> None:
         if not evidence.prices and evidence.is_price(amount):  # "Amount" beside "Total"
             match.take("price", amount)
     price = _pick_alone(match, "price", evidence.is_price)
+    if sales and price and "price" not in match.given and evidence.is_total(price, sales):
+        doubt = f"Column {quote(price.name)} grows with the units sold. Is it each row's total?"
+        total = {"columns": {"price": None, "revenue": price.name}}
+        match.remarks.ask(doubt, total, column_answer("price", price.name))
     is_counted = sales or options.one_sale_per_row or "order" in match.found
     # Of units, price and revenue, any two give the third.
     if bool(price) != bool(is_counted):

@@ -36,7 +36,7 @@ class Evidence:
         pairs = [(a, b, self.counts[a], self.counts[b]) for a, b in permutations(self.counts, 2)]
         self.falls = [(a, b) for a, b, first, second in pairs if _falls_by(first, second)]
         self.totals = [a for a, _, first, second in pairs if _agree(np.diff(first), second[1:])]
-        self.prices = match.named("price") or self._hinted("price")
+        self.prices = match.named("price") or [c for c in self._hinted("price") if c not in own]
         self.seasons = match.found.get("season") or match.found.get("departure_date")
 
     def is_money(self, column: Column) -> bool | None:
@@ -64,6 +64,14 @@ class Evidence:
             return None
         deters = self._may_be("price", column) and self._deters(column, sales)
         return deters or self.multiplies(sales, column) or None
+
+    def is_total(self, price: Column, sales: Column) -> bool:
+        """Whether a price grows with the units, so that it is steadier once divided by them."""
+        sold = (sales.numbers > 0) & (price.numbers > 0)
+        paid, units = np.log(price.numbers[sold]), np.log(sales.numbers[sold])
+        kinds = [len(pd.unique(each.round(6))) for each in (paid - units, paid)]
+        is_steadier = kinds[0] < kinds[1] or (kinds[0] and np.var(paid - units) < np.var(paid) / 2)
+        return bool(is_steadier) and goes_with(paid, units) > 2.5
 
     def is_stock(self, column: Column) -> bool | None:
         sales = self.match.found.get("sales")

@@ -41,6 +41,17 @@ def check_gaps(rows: pd.DataFrame, missing_rows: str | None, remarks: Remarks) -
     remarks.notes.append(f"Sales are unknown, not zero, in {plural(gaps, 'period')} without a row.")
 
 
+def check_strays(rows: pd.DataFrame, locate: Locate, remarks: Remarks) -> None:
+    """One mistyped period or date would stretch every season."""
+    used = np.unique(rows["period"])
+    breaks = np.diff(used, append=used[-1])
+    is_before = rows["period"] <= used[breaks.argmax()]
+    strays = rows.index[is_before == (is_before.mean() < 0.5)]
+    if breaks.max() > max(len(used), 10) and len(strays) < len(rows) / 20:
+        doubt = f"The row on {locate(strays.min())} is {breaks.max():,} periods or more from most "
+        remarks.ask(f"{doubt}others. Correct it, or say what the gap means.", *GAP_ANSWERS)
+
+
 def merge_repeats(
     rows: pd.DataFrame,
     rule: str | None,

@@ -10,6 +10,7 @@ from jaxrm._files.matching import Column, Match, joined
 from jaxrm._files.options import Options
 from jaxrm._files.questions import column_answer
 
+_MOST_STATUSES = 30
 _OF_THE_ORDER = {"status", "cancel", "created", "date"}
 
 
@@ -76,7 +77,12 @@ def _copies(match: Match, options: Options) -> Mask:
 
 def _cancelled(match: Match, wanted: Mask, options: Options) -> Mask:
     def tells(column: Column) -> bool | None:
-        return None if "order" in match.found or "cancelled" in meanings_of(column, {}) else False
+        if len(column.cells.distinct) > _MOST_STATUSES:
+            return False
+        meanings = meanings_of(column, {})
+        if "cancelled" in meanings:
+            return bool(np.mean(meanings == "unknown") < 0.2 and "live" in meanings) or None
+        return None if "order" in match.found else False
 
     if (status := match.pick("status", tells)) is None:
         return np.zeros_like(wanted)

@@ -101,9 +101,12 @@ def _one_row_a_period(
     rule = "sum" if "order" in match.found or shapes.are_offers(match) else rule
     rows["sales"] = rows["sales"].mask(rows["sales"].isna() & (fills | (rows["stock"] == 0)), 0)
     rows = _without(rows, rows["sales"].isna(), "with unknown sales", remarks)
+    locate = match.columns[0].cells.locate
+    if options.missing_rows is None and options.axis is None:
+        gaps.check_strays(rows, locate, remarks)
     if options.stock_at == "end":  # before rows are added up, which keeps the largest
         rows["stock"] += rows["sales"]
-    rows = gaps.merge_repeats(rows, rule, timeline.describe, match.columns[0].cells.locate, remarks)
+    rows = gaps.merge_repeats(rows, rule, timeline.describe, locate, remarks)
     if stock.are_running(rows, match, options):
         rows = stock.differenced(rows, timeline.axis.first_day is not None, fills, remarks)
         rows = _without(rows, rows["sales"].isna(), "with no total just before", remarks)
