@@ -72,6 +72,25 @@ def test_a_hidden_sheet_is_read_only_by_name(read):
     assert read(book, sheet="OLD")[0][0] == "z"
 
 
+def test_the_sheet_of_lines_is_read_and_not_its_summary(read):
+    book = workbook([["Order code", "Status", "Order date", "Order total"], ["A", "paid", 1, 9]])
+    lines = book.create_sheet("Order positions")
+    lines.append(["Order code", "Status", "Order date", "Start date", "Price"])
+    lines.append(["A", "paid", "2026-03-01", "2026-03-01", 9])
+    assert read(book)[0][:4] == ["2026-03-01", 1, 9, 1]
+    book = workbook()
+    book.create_sheet("last year").append(ROWS[0][:4])
+    with pytest.raises(ValueError, match="'Sheet', 'last year' could each be"):
+        read(book)
+
+
+def test_a_table_away_from_the_corner_keeps_its_row_numbers(read):
+    book = workbook(D3=-1)
+    book.active.move_range("A1:E3", rows=4, cols=2)
+    with pytest.raises(ValueError, match="'sales', row 7: '-1' is negative"):
+        read(book)
+
+
 def test_serial_dates_count_from_the_workbooks_epoch(tmp_path):
     sale = (datetime.date(2026, 3, 1) - datetime.date(1904, 1, 1)).days
     book = workbook([["date", "departure", "price", "sales"], [sale, "2026-03-03", 5, 1]])

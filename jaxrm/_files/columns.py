@@ -137,9 +137,8 @@ def _pick_time(match: Match, seasons: list[Column]) -> Column | None:
     ends, periods = match.named("departure_date"), match.named("period")
     dated = [c for c in match.named("sale_date") if _is_dated(c) is None]
     # 'Day' and 'week' yield to dates, beside which they are often fields of the calendar.
-    is_coarse = (
-        seasons and periods and slots(match, seasons[0], periods[0]).max() < len(match.table) / 2
-    )
+    is_coarse = dated and seasons and periods
+    is_coarse = is_coarse and 2 * slots(match, seasons[0], periods[0]).max() < len(match.table)
     claims = [
         *((role, role in match.found) for role in TIME_ROLES),
         ("period", any(SCHEMA.tier("period", column.name) == 0 for column in periods)),

@@ -44,15 +44,13 @@ class Evidence:
         return any(_is_revenue(column.numbers, price) for price in prices) or None
 
     def is_sales(self, column: Column) -> bool | None:
-        is_capacity = (
-            self._hinted("sales")[1:] and self.is_fixed(column) and column.numbers.min() > 1
-        )
+        is_capacity = self._hinted("sales")[1:] and self._is_fixed(column) and column.numbers[0] > 1
         is_id = "order" in self.match.found and column.words >= {"guest", "number"}
         if self.is_money(column) or column in self.totals or is_capacity or is_id:
             return False
         if any(column is sold for _, sold in self.falls):
             return True
-        if any(self.multiplies(column, price) for price in self.prices):
+        if any(self._multiplies(column, price) for price in self.prices):
             return True
         # With no price named either, the sales are the one that has zeros.
         prices = self.prices or [c for c in self.numeric if 0 in column.numbers]
@@ -63,7 +61,7 @@ class Evidence:
         if (sales := self.match.found.get("sales")) is None or column in dict(self.falls):
             return None
         deters = self._may_be("price", column) and self._deters(column, sales)
-        return deters or self.multiplies(sales, column) or None
+        return deters or self._multiplies(sales, column) or None
 
     def is_total(self, price: Column, sales: Column) -> bool:
         """Whether a price grows with the units, so that it is steadier once divided by them."""
@@ -80,39 +78,34 @@ class Evidence:
             return column is max(proved, key=lambda stock: np.nansum(stock.numbers))
         if column.words & {"stock", "left"}:
             return None
-        may_limit = "capacity" in column.words or self.is_fixed(column)
-        return None if may_limit and self.covers_sales(column) else False
+        may_limit = "capacity" in column.words or self._is_fixed(column)
+        return None if may_limit and self._covers_sales(column) else False
 
     def is_exposure(self, column: Column) -> bool | None:
         sales = self.match.found.get("sales")
         are_takers = sales is not None and "accepted" in sales.words
-        return self.covers_sales(column) and ((are_takers and "visit" in column.words) or None)
+        return self._covers_sales(column) and ((are_takers and "visit" in column.words) or None)
 
-    def covers_sales(self, column: Column) -> bool:
+    def _covers_sales(self, column: Column) -> bool:
         sales = self.match.found.get("sales")
         return sales is None or not (column.numbers < sales.numbers).any()
 
     def could_limit(self, column: Column, sales: Column, price: Column) -> bool:
         """Whether an unread count may be the offers made, or the stock."""
-        if not self.covers_sales(column) or column in dict(self.falls) or column.is_counter:
+        if not self._covers_sales(column) or column in dict(self.falls) or column.is_counter:
             return False
-        if "visit" in column.words or (
-            column in self.totals and column not in self._hinted("sales")
-        ):
+        is_sum = column in self.totals and column not in self._hinted("sales")  # or stock, reversed
+        if is_sum or "visit" in column.words:
             return True
         is_told = self.is_money(column) or SCHEMA.tier("sales", column.name) == 1
         if is_told or any(map(is_known, column.words - _NEUTRAL)):
             return False
-        if self.seasons and self.is_fixed(column):  # a capacity matters once sales reach it
+        count = column.numbers
+        if self.seasons and self._is_fixed(column):  # a capacity matters once sales reach it
             sold = pd.Series(sales.numbers).groupby(self.seasons.cells.codes)
-            return any(
-                (sold.transform(how) == column.numbers).mean() > 0.1 for how in ("sum", "max")
-            )
-        moves = (
-            goes_with(column.numbers, sales.numbers),
-            abs(goes_with(column.numbers, price.numbers)),
-        )
-        return "accepted" in sales.words or max(moves) > 3
+            return any(np.mean(sold.transform(how) == count) > 0.1 for how in ("sum", "max"))
+        moves = max(goes_with(count, sales.numbers), abs(goes_with(count, price.numbers)))
+        return "accepted" in sales.words or moves > 3
 
     def _hinted(self, role: str) -> list[Column]:
         return [column for column in self.numeric if SCHEMA.hints(role, column.name)]
@@ -121,7 +114,7 @@ class Evidence:
         """No name says the role, and this one's does not speak against it."""
         return not (self._hinted(role) or column.words & _AGAINST or column in self.prices)
 
-    def is_fixed(self, column: Column) -> bool:
+    def _is_fixed(self, column: Column) -> bool:
         seasons = self.seasons
         return bool(seasons and not seasons.unique and seasons.determines(column.cells.codes))
 
@@ -132,7 +125,7 @@ class Evidence:
         sold = np.where(steps < 0, sold, steps) if _share_falling(sold) < 0.2 else sold
         return asked.min() > 0 and goes_with(asked, sold) < -4
 
-    def multiplies(self, units: Column, price: Column) -> bool:
+    def _multiplies(self, units: Column, price: Column) -> bool:
         sold = units.numbers > 0
         if units is price or len(pd.unique(units.numbers[sold])) < 2:
             return False

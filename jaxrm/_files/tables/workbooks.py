@@ -53,8 +53,13 @@ def from_workbook(
         raise Unclear([Question(doubt, tuple({"sheet": name} for name in shown))])
     name = max(headers, key=lambda each: headers[each][0])
     rank, header = headers[name]
-    # A summary or a list of orders names fewer roles than the table that they come from.
-    if len(rivals := [each for each in headers if headers[each][0][1] >= max(rank[1], 3)]) > 1:
+    # A summary names fewer roles. Another year's sheet names as many, or only lacks a column.
+    rivals = [
+        each
+        for each, (own, (_, names)) in headers.items()
+        if own[1] >= 3 and (own[1] >= rank[1] or {*names} <= {*header[1], ""})
+    ]
+    if len(rivals) > 1:
         doubt = f"Sheets {listing(map(quote, rivals))} could each be the table."
         raise Unclear([Question(doubt, tuple({"sheet": each} for each in rivals))])
     if len(shown) > 1:
