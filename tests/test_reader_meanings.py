@@ -318,4 +318,4 @@ def test_products_share_their_axis_and_seasons():
         histories["first"].rows, EXPECTED.query("period > 10").reset_index(drop=True)
     )
     assert list(read_products(CLEAN)) == [""]
-    same(CLEAN.rename(columns={"season": "SKU"}))
+    same(CLEAN.rename(columns={"season": "SKU", "period": "Fiscal week"}))

@@ -197,8 +197,8 @@ def _counts_steps(column: Column, match: Match, groups: list[Column]) -> bool:
     rows, count = len(match.table), len(column.cells.distinct)
     if not (column.holds("count") and 3 <= count == np.ptp(column.numbers) + 1):
         return False
-    groups = groups or [c for c in match.free() if c.position < column.position]
-    groups = [c for c in groups if 1 < len(c.cells.distinct) <= 1.5 * rows / count]
+    before = [c for c in (*match.found.values(), *match.free()) if c.position < column.position]
+    groups = [c for c in groups or before if 1 < len(c.cells.distinct) <= 1.5 * rows / count]
     return any(slots(match, each, column).max() + 1 == rows for each in groups)
 
 
