@@ -83,6 +83,16 @@ class Answering(jaxrm.Policy):
         return state, jax.nn.one_hot(profit.argmax(), len(profit))
 
 
+def test_sellers_who_answer_each_other_settle_at_the_nash_price():
+    market = markets.duopoly(Answering(), seasons=1)
+    result = jaxrm.simulate(market, Answering(), seasons=1, trials=2, keep="periods")
+    prices, step = result.periods()["price"], np.diff(market.problem.prices)[0]
+    assert (abs(prices.xs(50, level="period") - 1.472927) < step).all()
+    assert np.isnan(result.summary()["regret"]).all()
+    with pytest.raises(ValueError, match="make it with seasons=2"):
+        jaxrm.simulate(market, Answering(), seasons=2)
+
+
 class Cheapest(jaxrm.Policy):
     def act(self, problem, state, period, stock, key):
         return state, jnp.array([1.0, 0])
