@@ -5,9 +5,10 @@ import pickle
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pytest
-from scipy import stats
+from scipy import interpolate, signal, stats
 
 import jaxrm
 from jaxrm import Environment, Problem, markets
@@ -70,6 +71,35 @@ def test_the_market_sees_sales_and_may_carry_its_state_over():
 def test_a_faulty_function_is_refused_at_once(options, message):
     with pytest.raises(ValueError, match=message):
         counting(**options)
+
+
+def curve(problem, reference=None):
+    linked = numpyro.sample("level", dist.Normal(1.5, 1))
+    linked -= numpyro.sample("slope", dist.Normal(0.3, 0.3)) * (problem.prices - 5)
+    if reference is not None:
+        linked += numpyro.sample("memory", dist.Normal(0, 0.3)) * (reference - 5)
+    return jnp.exp(linked)[None]
+
+
+def test_a_prior_that_names_the_reference_plans_for_it():
+    """The optimum is from a DP over stock and a fine grid of references."""
+    prices, grid, units = np.arange(1, 10), np.linspace(1, 9, 65), np.arange(50)
+    values = np.zeros((65, 51))
+    for _ in range(10):
+        later = interpolate.interp1d(grid, values, axis=0)(0.7 * grid[:, None] + 0.3 * prices)
+        tails = stats.poisson.sf(units, 12 * np.exp(0.2 * grid[:, None] - 0.4 * prices)[..., None])
+        gains = signal.fftconvolve(tails, prices[:, None] - np.diff(later), axes=2)[..., :50]
+        values = np.pad((later[..., 1:] + gains).max(axis=1), ((0, 0), (1, 0)))
+
+    priors = {
+        "names": lambda problem, reference: curve(problem, reference),
+        "not": lambda p: curve(p),
+    }
+    policies = {name: jaxrm.ts_dp(jaxrm.DemandModel(prior)) for name, prior in priors.items()}
+    result = jaxrm.simulate(markets.named("reference-price"), policies, seasons=40, trials=32)
+    named, plain = result.revenue[:, :, 10:].mean(axis=2)
+    assert (named - plain).mean() > 4 * stats.sem(named - plain)
+    assert named.mean() > 0.99 * values[32, 50] - 3 * stats.sem(named)
 
 
 class Answering(jaxrm.Policy):

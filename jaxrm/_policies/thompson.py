@@ -23,6 +23,7 @@ from jaxrm._core.problem import (
 from jaxrm._core.pytrees import select
 from jaxrm._inference.belief import Belief, BeliefState
 from jaxrm._model.forecast import forecast_of
+from jaxrm._policies.foresight import with_foresight
 from jaxrm._policies.planner import Decision, Period, Planner, Stock
 from jaxrm._policies.policy import Policy
 
@@ -186,7 +187,7 @@ class Thompson(PlanningPolicy[BeliefState]):
     """Plans against draws from a posterior, which keep the share `exploration` of its spread.
 
     With a level and one draw a season, it plans a few times a season as the level becomes known.
-    Where its covariates change within a season, it plans in each period, as if they would stay.
+    Where its covariates change within a season, it plans in each period; see also `foresight`.
     """
 
     follows_covariates = False
@@ -202,7 +203,9 @@ class Thompson(PlanningPolicy[BeliefState]):
     def for_setting(self, setting: Setting) -> Policy:
         policy = cast(Self, super().for_setting(setting))
         follows = setting.reacts and bool(policy.belief.parts.model.problem.covariates)
-        return policy.replace(follows_covariates=follows)
+        return (
+            with_foresight(policy.replace(follows_covariates=True), setting) if follows else policy
+        )
 
     def as_planned(self, setting: Setting) -> Setting:
         if (choice := self.belief.parts.model.choice) is None:
