@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import jaxrm
-from jaxrm._cli import names, terms
+from jaxrm._cli import keywords, names, terms
 from jaxrm._cli.output import to_json
 from jaxrm._core import writing
 from jaxrm._files.bookings import flags
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxrm._pricing.calendar.result import Calendar
 
 _EXAMPLE, _SHOWN = "synthetic-bookings.csv", 14
+_ROOMS = {"Standard": 48, "Superior": 24, "Suite": 8}
 _SYNTHETIC = "No export was given, so these rates are for a synthetic hotel."
 
 
@@ -99,14 +100,15 @@ def run(args: argparse.Namespace) -> None:
     if args.runs or args.undo is not None:
         _list_or_undo(args)
     else:
-        _price(args)
+        with keywords.errors_as_flags(args):
+            _price(args)
 
 
 def _price(args: argparse.Namespace) -> None:
     capacity, source = _capacity(args.capacity), args.file
     if "numpy" not in sys.modules:  # the fit's matrices are small, and idle BLAS threads spin
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from jaxrm._pricing.calendar import example, job, result
+    from jaxrm._pricing.calendar import job, result
 
     if args.out is not None:
         folder = writing.as_path("--out", args.out)
@@ -120,8 +122,8 @@ def _price(args: argparse.Namespace) -> None:
             writing.check_writable(path)
     synthetic = args.file is None and args.store is None
     if synthetic:
-        source, rooms = example.example()
-        capacity = rooms if capacity is None else capacity
+        hotel = jaxrm.markets.Hotel(_ROOMS, holidays={"12-31": 2.5}, window=240)
+        source, capacity = hotel.export(), _ROOMS if capacity is None else capacity
     with writing.together():  # the store and the files
         answer = job.calendar(
             source,
@@ -144,6 +146,7 @@ def _price(args: argparse.Namespace) -> None:
             same_property=args.same_property,
             **flags.options(args),
         )
+        answer = keywords.reworded(answer, args)
         if synthetic:
             warnings = (_SYNTHETIC, *answer.warnings)
             answer = dataclasses.replace(answer, synthetic=True, warnings=warnings)

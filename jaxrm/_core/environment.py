@@ -204,13 +204,15 @@ def play_period(
     key = rng.subkey(key, MARKET_STREAM, period)
 
     random = Randomness(demand_bits, order_bits, rng.subkey(key, _DEMAND))
-    stock, demand, sales, sold_out, shown = sampler.sell(world, offer, random)
+    stock, demand, sales, sold_out, shown, takings, memory = sampler.sell(world, offer, random)
 
     # An offer with no stock behind it shows that demand was at least 0, which says nothing.
     censored = (offer >= 0) & ((sold_out & env.censored) | ~shown)
     seen = Observation(period, offer, sales if env.censored else demand, censored)
     revenue, none = (at_offer(problem.prices, offer) * sales).sum(), jnp.zeros_like(sales)
     unused = jnp.where(period == problem.periods, stock, 0)
+    if takings is not None:
+        revenue, world = takings, world._replace(memory=memory)
     outcome = Outcome(revenue, seen, demand, sales, none, none, unused, broke_price_rule)
     world = world._replace(stock=stock)
     if world.last_offer is not None:

@@ -35,7 +35,6 @@ from jaxrm._core.seasonal import (
 )
 from jaxrm._core.world import DemandGrid, Memory, Outcome, Randomness, Sale, World
 
-AnyMarket = Market | RandomMarket | SeasonalMarket | ReactiveMarket
 _MAX_TABLE = 2**22  # entries of a table of tails
 _PADDED_TABLES, _PADDED_WIDTH = 2**21, 2**14  # entries in all, and for one cell
 _MAX_WORD = 2**32 - 1
@@ -86,6 +85,22 @@ class Sampler(Node):
     ) -> tuple[World, Outcome]:
         """For a market that reacts. `world.period` is still the one that was played."""
         return world, outcome
+
+
+class OwnMarket(Node):
+    """A ready-made market that brings its own sampler, and holds no user's code."""
+
+    problem: Problem
+    single_request = False
+
+    def sampler(self) -> Sampler:
+        raise NotImplementedError
+
+    def frozen(self) -> "OwnMarket":
+        return self
+
+
+AnyMarket = Market | RandomMarket | SeasonalMarket | ReactiveMarket | OwnMarket
 
 
 class TableSampler(Sampler):
@@ -266,6 +281,8 @@ class ReactiveSampler(Sampler):
 
 
 def sampler_of(market: AnyMarket) -> Sampler:
+    if isinstance(market, OwnMarket):
+        return market.sampler()
     if isinstance(market, SeasonalMarket):
         frozen = market.frozen()
         return SeasonSampler(frozen.draw, frozen.memory, market.single_request)

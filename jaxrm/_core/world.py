@@ -59,3 +59,5 @@ class Sale(NamedTuple):
     sales: Int[Array, "*M"]
     sold_out: Bool[Array, "*M"]  # so that more demand would not have shown in the sales
     shown: Bool[Array, "*M"]  # whether customers could ask for the product at all
+    takings: Float[Array, ""] | None = None  # where a market keeps its own books: the revenue
+    memory: Memory = None  # and those books

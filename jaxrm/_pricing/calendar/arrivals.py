@@ -11,7 +11,8 @@ from jaxrm._pricing.calendar.nights import YEAR, ByLead, Held, Nights, day_of_ye
 from jaxrm._pricing.calendar.rules_file import LONGEST_STAY
 
 _LIKE_DAYS, _PRIOR_STAYS = 30, 20  # the spread in time of year; the weight of all other stays
-_LEAST_FIT = 0.1
+_BUSY = 3  # times an average date's bookings
+LEAST_FIT = 0.1  # the share of stays that must be bookable, for a day to count
 
 
 class Arrivals(NamedTuple):
@@ -39,6 +40,9 @@ def arrivals(
     on_sale &= sells & (days <= coverage.last_sale)
     # A day that opens nearly full could sell out, and then its sales are not its demand.
     left, daily = capacity - held[:, 1:], (sold * on_sale).sum(axis=0) / on_sale.sum(axis=0).clip(1)
+    # A group is priced apart and says little of other guests, so it counts as a busy day at most.
+    busy = _BUSY * daily
+    sold = np.minimum(sold, np.ceil(1 + busy + 3 * np.sqrt(busy)))
     least_left = np.clip(2 + 2 * daily, 1, max(1, 0.15 * capacity))
     on_sale &= left >= least_left
 
@@ -47,7 +51,7 @@ def arrivals(
     for step, share in enumerate(lengths.T):
         fits &= free[step:, step:][: len(days), : nights.ahead]
         exposure += fits * share[:, None]
-    on_sale &= exposure >= _LEAST_FIT
+    on_sale &= exposure >= LEAST_FIT
     return Arrivals(sold * on_sale, exposure * on_sale, lengths, sells, least_left)
 
 

@@ -26,8 +26,12 @@ class TypeBooks(NamedTuple):
 def type_books(house: House, whole: Occupancy) -> TypeBooks:
     nights, types, stays = house.nights, house.types, house.stays
     leads, curves, usual = np.arange(1, nights.ahead + 1), [], []
+    # Rooms of no type on sale count with the base type, so that the types add up to the house.
+    kind = (
+        stays["product"].astype(str).where(lambda x: x.isin(types.names), types.names[types.base])
+    )
     for name in types.names:
-        alone = stays[stays["product"] == name]
+        alone = stays[kind == name]
         held = house.books.held if len(alone) == len(stays) else held_rooms(alone, nights).round()
         curves.append(held[nights.coming])
         usual.append(occupancy.usual_pace(held, house.books.finished, nights))

@@ -6,6 +6,7 @@ from jaxtyping import Float
 from jaxrm._pricing.calendar.house import House
 from jaxrm._pricing.calendar.nights import weekday
 
+_TREND_DAYS = 90  # for which a trend is carried on
 _BROAD, _FINE = range(1, 3), range(3, 9)  # cycles a year
 
 
@@ -20,8 +21,9 @@ def covariates(house: House, unstated: list[str]) -> dict[str, Float[np.ndarray,
     # With every price at one list rate, what is left of the usual rate's log is rounding.
     dearness = np.log(house.charged.rate / np.median(house.charged.rate)).round(2)
     weekend = np.isin(weekday(nights.days), (4, 5)) - 2 / 7
-    # Summer and weekends book earlier, or later, than other dates.
-    kind = np.column_stack([dearness, weekend, waves(range(1, 2))])
+    # Summer and weekends book earlier or later than other dates, and one year than another.
+    years = np.minimum(nights.days - nights.as_of, _TREND_DAYS) / 365
+    kind = np.column_stack([dearness, weekend, waves(range(1, 2)), years])
     time = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(nights.edges) - 1), 2)[:, 1:]
     # A rate that was high from the start may show what the seller knew of that night.
     first = rates.known.shape[1] - 1 - rates.known[:, ::-1].argmax(axis=1, keepdims=True)

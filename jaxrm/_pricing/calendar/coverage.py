@@ -51,7 +51,7 @@ def coverage(
             cut_off = days > last_arrival
             remarks.warnings.append(
                 f"The export seems to stop at arrivals on {as_date(last_arrival)}: later dates "
-                "would usually have bookings by now. They are priced as if they had none."
+                "would usually have bookings by now. They are priced as at the usual pace."
             )
 
     selling = (stays["booked_on"] > last_sale - 4 * 7).sum() / (4 * 7)

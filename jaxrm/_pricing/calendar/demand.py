@@ -107,15 +107,18 @@ class Learner(Node):
         typical_slope = self._line(typical.mean)[1]
         return Demand(log_mean, variance, slope, typical_slope, drawn - drawn.mean(0), dispersion)
 
-    def observe(self, state: BeliefState, seen: Observation, known: Covariates) -> BeliefState:
-        """Take in some dates' periods, which lie along a first axis."""
+    def observe(
+        self, state: BeliefState, seen: Observation, known: Covariates, newest: Int[Array, ""]
+    ) -> BeliefState:
+        """Take in some dates' periods, along a first axis, and open the season `newest`."""
 
         def one(
             state: BeliefState, row: tuple[Observation, Covariates]
         ) -> tuple[BeliefState, None]:
             return self.belief.observe(self._season(row[1]), state, row[0]), None
 
-        return self.belief.update(self.problem, jax.lax.scan(one, state, (seen, known))[0])
+        state = self.belief.turn_to(jax.lax.scan(one, state, (seen, known))[0], newest)
+        return self.belief.update(self.problem, state)
 
     def _season(self, covariates: Covariates) -> Problem:
         return updated(self.problem, covariates=covariates)

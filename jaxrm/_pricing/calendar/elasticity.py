@@ -47,7 +47,7 @@ def describe(
             why = f"the rates have varied too little, and give an elasticity of {estimate}"
         else:
             why = f"the rates give an elasticity of {estimate}, as if price did not lower demand"
-        basis = f"the default elasticity of {DEFAULT_ELASTICITY:g} (state yours with elasticity=)"
+        basis = f"the default elasticity of {DEFAULT_ELASTICITY:g} (elasticity= states yours)"
         said.append(
             f"The data cannot tell the effect of price: {why}. The rates rest on "
             f"{basis if stated is None else f'the stated elasticity of {stated:g}'}, and stay "

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from jaxrm._core import checks, writing
-from jaxrm._core.untyped import Json
+from jaxrm._core.untyped import Json, Keywords
 from jaxrm._files.bookings import flags, records
 from jaxrm._files.bookings.rates import read_rates
 from jaxrm._files.bookings.reader import read_export
 from jaxrm._files.cells import Remarks
 from jaxrm._pricing.calendar import inputs
-from jaxrm._pricing.calendar.nights import MAX_DAYS
+from jaxrm._pricing.calendar.nights import MAX_DAYS, YEAR
 from jaxrm._pricing.calendar.result import Calendar
 from jaxrm._pricing.calendar.rules_file import read_rules
 from jaxrm._pricing.calendar.store import opened
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from jaxrm._core.terms import Terms
     from jaxrm._inference.base import Inference
     from jaxrm._model.model import DemandModel
+    from jaxrm._policies.policy import Policy
 
 File = str | os.PathLike[str]
 
@@ -75,25 +76,14 @@ def calendar(
         same_property: The export is this property's, though it shares few of the store's bookings.
         **reading: The flags that say how to read the export, such as `columns` and `time_zone`.
     """
-    for keyword in reading:
-        checks.one_of("option", keyword, flags.KEYWORDS)
-    sizes, days = (
-        inputs.checked_capacity(capacity),
-        checks.whole_number("days", days, most=MAX_DAYS),
-    )
-    seed = checks.whole_number("seed", seed, least=0, most=2**63 - 1)
-    if elasticity is not None and not -20 <= checks.number("elasticity", elasticity) < 0:
-        raise ValueError(f"elasticity must be negative, such as -1.5, and above -20: {elasticity}")
+    days, remarks = checks.whole_number("days", days, most=MAX_DAYS), Remarks()
+    sizes, seed = inputs.checked_capacity(capacity), _checked(elasticity, seed, reading)
     day = None if as_of is None else records.as_day("the as-of date", as_of)
     path = None if store is None else writing.as_path("store", store)
     if bookings is None and not (path and path.exists()):
         raise ValueError("give a booking export, or a store that already holds bookings")
-    seller_rules, remarks = read_rules(rules), Remarks()
-    formats = reading.get("decimal"), reading.get("date_order")
-    with remarks.asking():
-        export = None if bookings is None else read_export(bookings, remarks, **reading)
-        history = None if rates is None else read_rates(rates, remarks, *formats)
-        own_rates = None if anchor is None else read_rates(anchor, Remarks(), *formats)
+    seller_rules = read_rules(rules)
+    export, history, own_rates = _read(bookings, rates, anchor, reading, remarks)
 
     from jaxrm._pricing.calendar.house import Records, study  # SciPy is slow to import
 
@@ -107,8 +97,7 @@ def calendar(
         if day is None:
             day = records.default_day(export.rows, remarks)
         stays = records.stays_to_price(export, day, days, remarks)
-        recorded = memory and memory.rates_before(day)
-        known = Records(stays, day, history, recorded, own_rates)
+        known = Records(stays, day, history, memory and memory.rates_before(day), own_rates)
         house = study(known, sizes, seller_rules, country, days, remarks)
 
         from jaxrm._pricing.calendar import morning
@@ -124,3 +113,73 @@ def calendar(
             keys = {"date": dates["date"].map(datetime.date.toordinal)}
             memory.record(day, dates.assign(product=dates["product"].fillna(""), **keys), remarks)
     return dataclasses.replace(result, notes=tuple(remarks.notes))
+
+
+def ts_calendar(
+    bookings: File | pd.DataFrame,
+    capacity: int | Mapping[str, int],
+    *,
+    as_of: datetime.date | str | None = None,
+    rates: File | pd.DataFrame | None = None,
+    anchor: File | pd.DataFrame | None = None,
+    country: str | None = None,
+    rules: File | Json | None = None,
+    elasticity: float | None = None,
+    prior: "Callable[..., object] | DemandModel | None" = None,
+    inference: "Inference | None" = None,
+    explore: bool = True,
+    seed: int = 0,
+    stays: bool = True,
+    **reading: Any,
+) -> "Policy":
+    """The calendar as a policy for a `markets.Hotel`, from that hotel's `export()`.
+
+    Its first morning is that of `Pricer.calendar`, whose arguments these are. It posts the hotel's
+    offers, so its rules can have no endings, overrides or largest change.
+
+    Args:
+        stays: Whether a stay is priced against all its nights. If not, each night is priced alone.
+    """
+    from jaxrm._pricing.calendar.house import Records, study
+    from jaxrm._pricing.calendar.policy import CalendarPolicy
+    from jaxrm._pricing.calendar.seller import Choices
+
+    sizes, seed = inputs.checked_capacity(capacity), _checked(elasticity, seed, reading)
+    seller_rules, remarks = read_rules(rules), Remarks()
+    if seller_rules.endings or seller_rules.max_change or seller_rules.of("override"):
+        raise ValueError("a simulated hotel's rules can have no endings, override or max_change")
+    export, history, own_rates = _read(bookings, rates, anchor, reading, remarks)
+    if export is None:
+        raise ValueError("give the hotel's bookings, such as hotel.export()")
+    day = records.as_day("as_of", as_of) if as_of else records.default_day(export.rows, remarks)
+    known = Records(
+        records.stays_to_price(export, day, YEAR, remarks), day, history, None, own_rates
+    )
+    house = study(known, sizes, seller_rules, country, YEAR, remarks)
+    choices = Choices(seller_rules, {}, elasticity, explore, seed, prior, inference)
+    return CalendarPolicy(house, choices, checks.flag("stays", stays))
+
+
+def _checked(elasticity: float | None, seed: int, reading: Keywords) -> int:
+    """The seed."""
+    for keyword in reading:
+        checks.one_of("option", keyword, flags.KEYWORDS)
+    if elasticity is not None and not -20 <= checks.number("elasticity", elasticity) < 0:
+        raise ValueError(f"elasticity must be negative, such as -1.5, and above -20: {elasticity}")
+    return checks.whole_number("seed", seed, least=0, most=2**63 - 1)
+
+
+def _read(
+    bookings: File | pd.DataFrame | None,
+    rates: File | pd.DataFrame | None,
+    anchor: File | pd.DataFrame | None,
+    reading: Keywords,
+    remarks: Remarks,
+) -> tuple[records.Export | None, pd.DataFrame | None, pd.DataFrame | None]:
+    formats = reading.get("decimal"), reading.get("date_order")
+    with remarks.asking():
+        return (
+            None if bookings is None else read_export(bookings, remarks, **reading),
+            None if rates is None else read_rates(rates, remarks, *formats),
+            None if anchor is None else read_rates(anchor, Remarks(), *formats),
+        )

@@ -14,7 +14,7 @@ from jaxrm._pricing.calendar.months import months
 from jaxrm._pricing.calendar.occupancy import NORMAL_QUANTILE, Occupancy
 from jaxrm._pricing.calendar.pricing import Morning
 from jaxrm._pricing.calendar.result import Calendar, PaceCurves
-from jaxrm._pricing.calendar.seller import Choices, Seller, first_morning
+from jaxrm._pricing.calendar.seller import Choices, Seller
 from jaxrm._pricing.calendar.table import Table
 
 
@@ -29,8 +29,9 @@ def price(house: House, choices: Choices, days: int, check: bool, remarks: Remar
 
     books, seller = _at_usual_pace(house), Seller(house, choices, remarks)
     held = books.held[nights.coming, 0].round().astype(np.int32)
-    morning, dates, trouble = jax.device_get(first_morning(seller, held))
-    if advice := trouble.advice():
+    state = seller.init()
+    morning = jax.device_get(seller.morning(state, held))
+    if advice := jax.device_get(state.belief.diagnostics).advice():
         remarks.warnings.append(f"Check these rates before posting: {advice}.")
     if not np.isfinite(morning.plan.bid_price).all():
         raise ValueError("the fit failed: its demand is not finite; try a tighter prior")
@@ -40,7 +41,7 @@ def price(house: House, choices: Choices, days: int, check: bool, remarks: Remar
     by_type = type_books(house, whole)
     since = np.fmax.reduce([each["start"].to_numpy() for each in standing])
     activity = opening.activity(house, since)
-    table = Table(house, dates, morning, by_type, previous, activity, rules, limits, choices.terms)
+    table = Table(house, morning, by_type, previous, activity, rules, limits, choices.terms)
     rates = table.rows(days, remarks)
     shown = ~house.coverage.off_sale[nights.coming] & (np.arange(nights.ahead) < days)
     curves = (each[shown].reshape(len(rates), -1) for each in (by_type.pace, by_type.usual_pace))
@@ -57,7 +58,7 @@ def price(house: House, choices: Choices, days: int, check: bool, remarks: Remar
         PaceCurves(nights.edges, *curves),
         types.rooms,
         types.names[types.base] or None,
-        months(house, np.where(dates.is_open, whole.median, held), days),
+        months(house, np.where(morning.dates.is_open, whole.median, held), days),
         errors,
     )
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
-from scipy import optimize, special
+from scipy import ndimage, optimize, special
 
 from jaxrm._pricing.calendar import pickup
 from jaxrm._pricing.calendar.coverage import Coverage
@@ -22,6 +22,8 @@ LEAST_NIGHTS = 21  # finished ones, below which there is no such forecast
 COVERAGE = 0.8
 NORMAL_QUANTILE = float(special.ndtri(0.5 + COVERAGE / 2))
 _PRIOR_NIGHTS = 5  # the weight of the model's own interval, against the errors of past nights
+_PRIOR_ROOMS = 50  # the weight of a steady rate of cancelling, against each lead time's rooms
+_MARGIN = 14  # nights
 _SHARPNESS = 8  # a forecast with 9% more error has half the weight
 
 
@@ -39,6 +41,7 @@ class Books(NamedTuple):
     held: Held
     kept: Held  # those that have not cancelled since
     finished: Bool[np.ndarray, " N"]  # nights that are over, and whose whole curve is known
+    margins: Bool[np.ndarray, " N"]  # shut nights beside those, on which another year may open
     survival: Float[np.ndarray, " L+1"]  # the share of the rooms held at each lead time that stay
 
     @classmethod
@@ -49,19 +52,26 @@ class Books(NamedTuple):
         survival = np.ones(nights.ahead + 1)
         if len(seen := np.flatnonzero(at_risk)):
             # A room held for longer has had more time to cancel.
-            shares = (stayed[seen] + 0.5) / (at_risk[seen] + 0.5)
+            hazard = (at_risk - stayed).sum() / max(at_risk @ np.arange(len(at_risk)), 1)
+            steady = _PRIOR_ROOMS * np.exp(-hazard * seen)
+            shares = (stayed[seen] + steady) / (at_risk[seen] + _PRIOR_ROOMS)
             shares = optimize.isotonic_regression(shares, weights=at_risk[seen], increasing=False).x
             # Lead times at which few rooms were ever held follow the last at which many were.
             sure = at_risk[seen] >= min(0.02 * at_risk.max(), 200)
             survival = np.interp(np.arange(len(survival)), seen[sure], shares[sure])
-        return cls(held, kept, over & coverage.whole_curve, survival)
+        finished = over & coverage.whole_curve
+        beside = ndimage.binary_dilation(finished, iterations=_MARGIN)
+        # Short closures are known for sure, and say nothing of the nights around them.
+        seasonal = ndimage.binary_opening(coverage.shut, np.ones(2 * _MARGIN + 1), border_value=1)
+        return cls(held, kept, finished, over & beside & seasonal, survival)
 
 
 def forecast(books: Books, nights: Nights, capacity: int) -> Occupancy | None:
     """None with too few finished nights."""
-    held, past = books.held, np.flatnonzero(books.finished)
-    if len(past) < LEAST_NIGHTS:
+    if books.finished.sum() < LEAST_NIGHTS:
         return None
+    held, usable = books.held, books.finished | books.margins
+    past = np.flatnonzero(usable)
     # A house that is often full has shown how many of its rooms can really be let.
     final = held[past, 0]
     full = final.max() if final.max() >= 0.9 * capacity else capacity
@@ -74,11 +84,9 @@ def forecast(books: Books, nights: Nights, capacity: int) -> Occupancy | None:
         rooms = full * unstretch(np.array(models))
         night, lead = (each.ravel() for each in np.broadcast_arrays(night, lead))
         pickups = [
-            pickup.recent(held, books.finished, night, lead),
-            pickup.past_years(held, books.finished, night, lead),
-            pickup.at_this_years_pace(
-                held, books.kept, books.survival, books.finished, night, lead
-            ),
+            pickup.recent(held, usable, night, lead),
+            pickup.past_years(held, usable, night, lead),
+            pickup.at_this_years_pace(held, books.kept, books.survival, usable, night, lead),
             held[night, lead],  # late in the day, most small houses gain nothing
         ]
         plain = np.reshape(pickups, (-1, *rooms.shape[1:])).clip(0, full)

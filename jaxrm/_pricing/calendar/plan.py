@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -13,7 +14,7 @@ from jaxrm._pricing.calendar.stays import Stays
 
 _PLANNED_RATES, _CANDIDATES = 4, 64
 # What a move must gain, as a share of the date's revenue at the usual rate.
-_WORTH, _WORTH_UNPROMPTED, _NEAR_DAYS = 0.002, 0.01, 30
+_WORTH, _WORTH_UNPROMPTED, _WORTH_REVERSING, _NEAR_DAYS = 0.002, 0.01, 0.03, 30
 _LEAST_MOVE, _GRACE = 0.03, 1.05  # the last is how far a standing rate may lie outside its bounds
 _OVERRIDE = 1.25
 SETTLING_DAYS = 14  # before a move is reversed; near the date, a week
@@ -73,7 +74,7 @@ class StayPlanner(Node):
         longest: int,
         longest_min_stay: int,
     ) -> None:
-        self.relaxation = stays.network(dates, longest, rooms + int(terms.overbook))
+        self.relaxation = stays.network(dates, longest)
         self.rooms, self.longest_min_stay = np.int32(rooms), np.int32(longest_min_stay)
         self.ladder, self.terms, self.longest = ladder, terms, longest
 
@@ -140,8 +141,9 @@ def _stands(
     worth = gain > jnp.where(posted.news | near, _WORTH, _WORTH_UNPROMPTED)
     wants = (worth & (abs(move) >= _LEAST_MOVE)) | ~may_stand
     settling = posted.age < np.where(near, SETTLING_DAYS / 2, SETTLING_DAYS)
-    # Rooms that have sold since a cut are a reason to rise again.
-    undoes = settling & (move * posted.direction < 0) & ~((move > 0) & (held > posted.held))
+    # Only a rush of bookings since a cut is reason enough to rise again.
+    rush = (move > 0) & (held > posted.held) & (gain > _WORTH_REVERSING)
+    undoes = settling & (move * posted.direction < 0) & ~rush
     cheapens = (bounds.if_ahead > 0) & (move < 0)
     within_rules = (posted.rate >= bounds.floor) & (posted.rate <= bounds.ceiling)
     # A rate far outside its bounds was an override, which the seller has since taken back.
@@ -151,7 +153,7 @@ def _stands(
 
 def _night_by_night(demand: Stays) -> Stays:
     """Each night's guests, as if each had come for that night alone."""
-    nightly = [stays.over_nights(each[:, None] * demand.lengths) for each in demand.arrivals.T]
-    return demand._replace(
-        arrivals=jnp.stack(nightly, axis=1), lengths=demand.lengths[:, :1] * 0 + 1
+    nightly = jax.vmap(stays.over_nights, 1, 1)(
+        demand.arrivals[..., None] * demand.lengths[:, None]
     )
+    return demand._replace(arrivals=nightly, lengths=jnp.ones((len(nightly), 1)))

@@ -47,7 +47,7 @@ def post(
             price = float(nearest(np.array(wanted), endings))
         assert price is not None
         broken = [
-            names[price > high]
+            names[1 if price > high else 0]
             for low, high, names in ((floor, ceiling, named), (*reach, (change, change)))
             if not allowed(np.array(price), floor=low, ceiling=high)
         ]
@@ -56,7 +56,7 @@ def post(
 
     conflicts, reasons = [], []
     if reach[0] > ceiling or reach[1] < floor:
-        winner = named[reach[0] > ceiling]
+        winner = named[1 if reach[0] > ceiling else 0]
         conflicts.append(f"{winner} conflicts with the largest change since yesterday, and wins")
     low, high = (min(max(each, floor), ceiling) for each in reach)
     if planned <= low and previous != planned:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxrm._core.compiling import jit_when_eager
 from jaxrm._core.pytrees import Node
 from jaxrm._pricing.calendar.demand import DRAWS, Demand
 from jaxrm._pricing.calendar.plan import Bounds, Plan, Posted, StayPlanner
@@ -18,8 +19,8 @@ RATIOS = np.geomspace(0.2, 3, 137)  # to the usual rate, by which sales are tall
 _LEAST_ROOM, _EVENT_ROOM = 1.05, 1.5
 _BIAS = 0.3  # in the elasticity, that rates which followed demand may hide
 _FLATTEST = -0.2  # a learnt slope, for a kind of date whose own estimate strays
-_EXPLORED = 0.07  # the most that draws move a rate, as a standard deviation
-_MOST_VARIANCE = 0.5
+_EXPLORED = 0.05  # the most that draws move a rate, as a standard deviation
+_MOST_VARIANCE = 0.2  # of a date's level: beyond it, a drift's doubt would inflate far dates
 
 
 class Dates(NamedTuple):
@@ -65,6 +66,7 @@ class Morning(NamedTuple):
     slope: Float[Array, " H"]  # each date's elasticity now, as drawn
     drawn: Float[Array, " H"]  # the part of that which is exploration
     level_variance: Float[Array, " H"]
+    dates: Dates
 
 
 def is_ahead(held: Array, usual: Array, rooms: Array | int, side: int = 1) -> Bool[Array, "..."]:
@@ -74,12 +76,14 @@ def is_ahead(held: Array, usual: Array, rooms: Array | int, side: int = 1) -> Bo
 
 
 class Pricing(Node):
-    """Args:
-    curve: The rooms booked a day in each period, on an average date.
-    days_left: For each date and period, at lead times at which rooms sell.
-    period_left: The share of each period that is still to come.
-    stated: The seller's elasticity, or NaN.
-    exploration: 1, or 0 for none.
+    """Settles the elasticity, the draws and the bounds, and then plans.
+
+    Args:
+        curve: The rooms booked a day in each period, on an average date.
+        days_left: For each date and period, at lead times at which rooms sell.
+        period_left: The share of each period that is still to come.
+        stated: The seller's elasticity, or NaN.
+        exploration: 1, or 0 for none.
     """
 
     def __init__(
@@ -95,6 +99,7 @@ class Pricing(Node):
         self.period_left, self.period = period_left, (period_left > 0).argmax(axis=1)
         self.stated, self.exploration = np.float32(stated), np.float32(exploration)
 
+    @jit_when_eager  # apart from the belief, so that houses of any history share its compiled code
     def morning(
         self,
         demand: Demand,
@@ -112,8 +117,8 @@ class Pricing(Node):
         # The period in progress moves a date's level as a Gamma prior's counts would.
         variance = demand.level_variance.clip(1e-6, _MOST_VARIANCE)
         log_mean = demand.log_mean + variance[:, None] / 2
-        now = (log_mean + slope * (tallies.ratio - 1)[:, None])[each, self.period]
-        expected = tallies.exposure * jnp.exp(now)
+        now = each, self.period
+        expected = tallies.exposure * jnp.exp(log_mean[now] + slope[now] * (tallies.ratio - 1))
         weight = variance / (1 + expected / demand.dispersion)
         level = (1 + weight * tallies.rooms) / (1 + weight * expected)
         arrivals = jnp.exp(log_mean + slope * jnp.log(dates.usual / dates.charged)[:, None])
@@ -130,9 +135,7 @@ class Pricing(Node):
         stays = Stays(arrivals, slope, dates.lengths, dates.usual, dates.is_open, self.period_left)
         bounds = self._bounds(dates, tallies, posted, held, learnt)
         plan = self.planner.plan(stays, held, bounds, posted)
-        return Morning(
-            plan, bounds, elasticity, slope[each, self.period], drawn[each, self.period], variance
-        )
+        return Morning(plan, bounds, elasticity, slope[now], drawn[now], variance, dates)
 
     def _elasticity(self, demand: Demand, tallies: Tallies) -> Elasticity:
         weights = (tallies.by_period + 1e-6) / (tallies.by_period + 1e-6).sum()

@@ -72,7 +72,9 @@ def on_sale(stays: pd.DataFrame, as_of: int, named: set[str], remarks: Remarks) 
             "its capacity or its supplement."
         )
     if "" in last.index:
-        remarks.notes.append("Bookings with no room type take rooms of the house, and set no rate.")
+        remarks.notes.append(
+            "Bookings with no room type count with the most-sold one, and set no rate."
+        )
     return sorted(names)
 
 

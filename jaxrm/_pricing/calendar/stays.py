@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxrm._core.problem import MAX_STOCK
 from jaxrm._core.terms import Terms, kept_share, retention
 from jaxrm._planning.lagrangian.cancellations import Cancellations
 from jaxrm._planning.lagrangian.classes import fare_classes
 from jaxrm._planning.lagrangian.relaxation import Relaxation
 
-_LEVELS = 32  # a night's stock is counted in at most this many lots
-_ITERATIONS, _FIRST_MOVE = 8, 0.4
+_LEVELS = 24  # a night's stock is counted in at most this many lots
+_ITERATIONS, _FIRST_MOVE = 5, 0.5
 _WORTH = 0.03  # of an arrival date's revenue: what a minimum stay must save
 
 
@@ -31,12 +32,12 @@ class Stays(NamedTuple):
     period_left: Float[Array, "H T"]  # the share of each period that is still to come
 
 
-def network(dates: int, longest: int, limit: int) -> Relaxation:
-    """Product a · S + s arrives on date a, for s + 1 nights."""
+def network(dates: int, longest: int) -> Relaxation:
+    """Product a · S + s arrives on date a, for s + 1 nights. It serves a house of any size."""
     after = np.arange(dates) - np.arange(dates)[:, None, None]
     usage = ((after >= 0) & (after <= np.arange(longest)[:, None])).reshape(-1, dates)
     return Relaxation.of(
-        usage.astype(int), 1, limit, single_request=False, steps_a_unit=2, most_levels=_LEVELS
+        usage.astype(int), 1, MAX_STOCK, single_request=False, steps_a_unit=2, most_levels=_LEVELS
     )
 
 

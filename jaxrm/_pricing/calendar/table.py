@@ -14,7 +14,7 @@ from jaxrm._files.cells import Remarks, plural, quote
 from jaxrm._pricing.calendar import posting
 from jaxrm._pricing.calendar.by_type import TypeBooks
 from jaxrm._pricing.calendar.house import House
-from jaxrm._pricing.calendar.pricing import Dates, Morning, is_ahead
+from jaxrm._pricing.calendar.pricing import Morning, is_ahead
 from jaxrm._pricing.calendar.rules import Limits, Rules
 from jaxrm._pricing.wording import rounded
 
@@ -23,7 +23,6 @@ _PACE_WORDS = {"ahead": "ahead of", "behind": "behind", "on": "near"}
 
 class Table(NamedTuple):
     house: House
-    dates: Dates
     morning: Morning
     books: TypeBooks
     previous: Float[np.ndarray, "H P"]
@@ -77,7 +76,8 @@ class Table(NamedTuple):
                 rate.conflicts.append(f"{closure} conflicts with {limits.override.label}, and wins")
             if row["booked"]:
                 warnings.append(f"Closed, but with {plural(row['booked'], 'room')} booked.")
-            row |= {"bid_price": 0.0, "min_stay": 1}
+            row |= {"bid_price": 0.0, "min_stay": 1, "forecast": float(row["booked"])}
+            row |= dict.fromkeys(("forecast_low", "forecast_high"), row["booked"])
         else:
             previous, base = self.previous[at], self.house.types.base
             if row["pace"] == "ahead":
@@ -104,7 +104,7 @@ class Table(NamedTuple):
         types, day = house.types, house.nights.past + night
         booked, usual, capacity = books.booked[at], books.usual_booked[at], types.capacity[index]
         # Types share a rate, so they share the house's pace.
-        held = house.books.held[day, 0], self.dates.usual_held[night], types.rooms
+        held = house.books.held[day, 0], self.morning.dates.usual_held[night], types.rooms
         pace = "ahead" if is_ahead(*held) else "behind" if is_ahead(*held, side=-1) else "on"
         events = [name for name, on in house.events.items() if on[day]]
         holidays = [
@@ -140,7 +140,10 @@ class Table(NamedTuple):
         return min(change, fall), min(change, rise)
 
     def _pace(self, row: Json, night: int) -> str:
-        text, usual = f"Usual rate {rounded(row['usual_price'])}; ", self.dates.usual_held[night]
+        text, usual = (
+            f"Usual rate {rounded(row['usual_price'])}; ",
+            self.morning.dates.usual_held[night],
+        )
         if row["pace"] == "unknown":
             return text + "the export ends before this date, so it is priced as at the usual pace"
         text += f"{row['house_booked']:,} booked{' in the house' * bool(row['product'])}"
@@ -151,7 +154,7 @@ class Table(NamedTuple):
     def _occasions(self, night: int) -> list[str]:
         day = self.house.nights.past + night
         found = [f"event {quote(name)}" for name, on in self.house.events.items() if on[day]]
-        if self.dates.is_dear[night]:
+        if self.morning.dates.is_dear[night]:
             names = [name for name, on in self.house.holidays.items() if on[day]]
             found.append(f"{names[0] if names else 'this date'} has been dear before")
         return found
