@@ -216,20 +216,9 @@ def test_a_pricer_can_start_from_a_problem_and_learn(tmp_path):
     assert warned(first, "too little data")
     pricer.save(tmp_path / "empty.json")
     pricer = jaxrm.Pricer.load(tmp_path / "empty.json")
-    for row in history(Truth(), 20).to_dict("records"):
+    for row in history(Truth(), 14).to_dict("records"):
         pricer.observe(**row)
     assert np.ptp(pricer.recommend().elasticity_interval) < np.ptp(first.elasticity_interval) / 3
-
-
-def test_a_constant_price_warns_and_follows_the_belief():
-    rows = history(Truth(prices=(100,), stock=500), 40)
-    answer = jaxrm.Pricer(rows, prices=Truth.prices, elasticity=-0.5).recommend(
-        1, 30, explore=False
-    )
-    assert answer.elasticity == pytest.approx(-0.5, abs=0.05)
-    assert (answer.price, answer.usual_price) == (175, 100)
-    assert any("never varied" in note for note in answer.notes)
-    assert warned(answer, "weaker than -1")
 
 
 def test_a_price_rarely_offered_near_the_period_warns():

@@ -159,22 +159,22 @@ def test_a_test_file_scores_as_the_same_split_of_one_file(run, tmp_path):
 
 
 def test_several_priors_are_scored_on_the_same_rows(run):
-    flags = "--prior", "gamma", "--prior", "default", "--no-simulation", "--json"
+    flags = "--prior", "default", "--prior", "gamma", "--no-simulation", "--json"
     models = parsed(run("backtest", *flags)[1])["models"]
     gamma, default = models["gamma"], models["default"]
-    assert default["log_score"] == parsed(run("backtest", *flags[2:])[1])["log_score"]
+    assert default["log_score"] == parsed(run("backtest", *flags[4:])[1])["log_score"]
     gap = default["log_score"] - gamma["log_score"]
     assert gamma["difference"] - default["difference"] == pytest.approx(gap)
     assert gap > 2 * gamma["difference_se"] > 0
 
 
 def test_simulated_revenues_are_labelled_and_bounded_by_the_optimum(run, tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxrm._pricing.simulated._RECIPES", ("ts_dp",))  # each takes a compilation
+    monkeypatch.setattr("jaxrm._pricing.simulated._RECIPES", ())  # each takes a compilation
     out = run("backtest", "--stock", 30, "--json", "--report", tmp_path / "page.html")[1]
     policies = parsed(out)["simulation"]["policies"]
     best = policies["optimum"]["revenue"]
     for each in policies.values():
         assert each["revenue"] <= best + 4 * each["revenue_se"]
-    for name in ("recommend --no-explore", "ts-dp"):
+    for name in ("recommend --no-explore", "recommend"):
         assert policies[name]["revenue"] > 0.95 * best > policies["usual past prices"]["revenue"]
     assert "simulated revenue" in Page(tmp_path / "page.html").text

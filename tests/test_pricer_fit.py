@@ -134,7 +134,7 @@ def test_a_belief_weighs_against_the_data_by_its_precision():
 
 @pytest.mark.parametrize("stated", [-1.5, (-1.5, 0.25)])
 def test_a_stated_elasticity_is_obeyed_and_its_conflict_reported(stated):
-    rows = history(Truth(elasticity=-0.1, stock=65), MANY)
+    rows = history(Truth(elasticity=-0.4, stock=65), 40)
     answer = jaxrm.Pricer(rows, elasticity=stated).recommend(15, 60, explore=False)
     assert answer.elasticity == -1.5
     slopes = np.diff(np.log(answer.ladder["expected_sales"])) / np.diff(np.log(Truth.prices))
@@ -143,7 +143,9 @@ def test_a_stated_elasticity_is_obeyed_and_its_conflict_reported(stated):
 
 
 def test_an_elasticity_that_the_sales_bear_out_is_no_conflict():
-    assert not warned(jaxrm.Pricer(history(Truth(), 30), elasticity=-2).recommend(), "conflict")
+    answer = jaxrm.Pricer(history(Truth(elasticity=-0.5), 40), elasticity=-0.5).recommend(15, 60)
+    assert not warned(answer, "conflict")
+    assert warned(answer, "weaker than -1")
 
 
 def test_demand_that_rises_at_a_rare_top_price_is_shown_but_not_planned_for():

@@ -51,7 +51,7 @@ def test_version_3_is_written_back_unchanged(tmp_path):
 
 
 def test_a_saved_pricer_gives_the_same_answers(tmp_path):
-    pricer = jaxrm.Pricer(EXAMPLE, prices=range(140, 50, -10), elasticity=-1.5)
+    pricer = jaxrm.Pricer(EXAMPLE, prices=range(140, 50, -10))
     pricer.observe(season="=été", period=1, price=90, sales=5)
     pricer.save(tmp_path / "pricer.json")
     loaded = jaxrm.Pricer.load(tmp_path / "pricer.json")

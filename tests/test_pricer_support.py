@@ -30,8 +30,8 @@ def warned(answer, words):
     ],
 )
 def test_the_price_stays_near_the_usual_one_where_sales_cannot_tell_its_effect(rows, cause):
-    pricer = jaxrm.Pricer(rows, prices=[*LADDER, 104, 109])
-    for stock in (1, 500):
+    pricer = jaxrm.Pricer(rows, prices=[60, 70, 80, 90, 100, 104, 109, 130, 175])
+    for stock in (1, 60):
         answer = pricer.recommend(15, stock, seed=stock)
         assert answer.best_price is None or abs(answer.best_price / answer.usual_price - 1) <= 0.05
         assert answer.price is None or abs(answer.price / answer.usual_price - 1) <= 0.1 + 1e-9
