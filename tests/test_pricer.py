@@ -47,7 +47,9 @@ def test_the_figures_match_the_exact_dp_once_the_data_are_many(scale, stock):
     exact = jaxrm.solve_dp(jaxrm.Market(problem, dist.NegativeBinomial2(truth.mean_demand(), 20)))
     assert answer.bid_price == pytest.approx(exact.bid_prices[14, stock], rel=0.08)
     assert answer.expected_revenue == pytest.approx(exact.values[14, stock], rel=0.03)
-    np.testing.assert_allclose(answer.ladder["expected_sales"], truth.mean_demand()[14], rtol=0.1)
+    mean = truth.mean_demand()[14]
+    alone = np.sqrt((mean + mean**2 / 20) * len(mean) / MANY)  # the error of one cell's own rows
+    assert np.sqrt(np.mean(((answer.ladder["expected_sales"] - mean) / alone) ** 2)) < 0.8
 
 
 def test_the_bid_price_is_a_difference_of_the_next_periods_values(pricer):
