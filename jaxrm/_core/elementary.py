@@ -47,6 +47,14 @@ def normal_quantile(chance: Float[Array, "*N"]) -> Float[Array, "*N"]:
     return math.sqrt(2) * (2 * chance - 1) * jnp.where(depth < 5, central, tail)
 
 
+def once(x: Float[Array, "*N"]) -> Float[Array, "*N"]:
+    """`x`, in memory. XLA would copy the work behind it into every kernel that reads it.
+
+    It drops its own barrier before it fuses kernels, but it never copies a division.
+    """
+    return x / jnp.where(x < jnp.inf, 1, 2).astype(x.dtype)
+
+
 def polynomial(coefficients: tuple[float, ...], x: Float[Array, "*N"]) -> Float[Array, "*N"]:
     """Highest power first. A CPU works on the terms of Estrin's scheme side by side."""
     terms: list = list(coefficients[::-1])

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from jaxrm._core import elementary, loops, rng
 from jaxrm._core.arrays import Tensor
-from jaxrm._core.batching import batch_last, batch_max
+from jaxrm._core.batching import batch_last
 
 _USUAL_ATTEMPTS = 5  # all fail with chance 3e-7 at a shape of 1, and 2e-13 at 10
 _TILE_ROWS, _TILE_COLUMNS = 10, 256
@@ -64,10 +64,7 @@ def gamma_pair(
         logs = jnp.where(shapes < 1, jnp.log(uniform) / shapes, 0)
         return draws * jnp.maximum(jnp.exp(logs - logs.max(axis=1, keepdims=True)), 1e-30)
 
-    if loops.has_fixed_steps():
-        draws = lowered()
-    else:
-        draws = jax.lax.cond(batch_max(jnp.min(least) < 1), lowered, lambda: draws)
+    draws = loops.shortcut(jnp.asarray(least) < 1, lowered, lambda: draws)
     return draws[:, 0], draws[:, 1]
 
 
@@ -169,9 +166,7 @@ def _draw_tile(
 
     def retry(draws: Float[Array, "R C"]) -> Float[Array, "R C"]:
         which, wanted, number = (first_failed(each, draws) for each in (cell, shape, -draws))
-        # XLA would fuse the attempt into the selection, and so repeat it for every row. It never
-        # repeats a division.
-        tried = _attempt(words, number.astype(jnp.int32), which, wanted) / jnp.minimum(wanted, 1)
+        tried = elementary.once(_attempt(words, number.astype(jnp.int32), which, wanted))
         return jnp.where((cell == which) & (draws < 0), tried, draws)
 
     return jax.lax.while_loop(failing, retry, _attempt(words, 1, cell, shape))

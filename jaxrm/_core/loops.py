@@ -11,6 +11,7 @@ from typing import TypeVar
 import jax
 from jaxtyping import Array, Bool
 
+from jaxrm._core.batching import batch_max
 from jaxrm._core.pytrees import select
 
 Carry = TypeVar("Carry")
@@ -32,12 +33,23 @@ def while_loop(
     step: Callable[[Carry], Carry],
     start: Carry,
     usual_steps: int | None,
+    written_out: bool = False,
 ) -> Carry:
-    """`jax.lax.while_loop`, which stops after `usual_steps`, if given, under `fixed_steps`."""
+    """`jax.lax.while_loop`, which stops after `usual_steps`, if given, under `fixed_steps`.
+
+    Steps that are `written_out` can share one kernel, but each is compiled.
+    """
     if usual_steps is None or not has_fixed_steps():
         return jax.lax.while_loop(unfinished, step, start)
 
     def masked(_: Array, carry: Carry) -> Carry:
         return select(unfinished(carry), step(carry), carry)
 
-    return jax.lax.fori_loop(0, usual_steps, masked, start)
+    return jax.lax.fori_loop(0, usual_steps, masked, start, unroll=written_out)
+
+
+def shortcut(
+    needed: Bool[Array, "*N"], full: Callable[[], Carry], quick: Callable[[], Carry]
+) -> Carry:
+    """`full()`, or on a CPU `quick()` if no trial needs more. Where not needed they must agree."""
+    return full() if has_fixed_steps() else jax.lax.cond(batch_max(needed.any()), full, quick)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from jaxrm._core import loops, rng
+from jaxrm._core import rng
+from jaxrm._core.elementary import once
 from jaxrm._core.problem import CLOSED, Problem, offer_shape
 
 # Streams of a season's key, below the environment's.
@@ -33,18 +34,15 @@ def choose(
     if products:
         bits = rng.bits(rng.subkey(key, OFFER_STREAM, period), 0, np.arange(*products))[0]
     uniform, chances = rng.to_uniform(bits), jnp.asarray(chances, float)
-    if loops.has_fixed_steps() and offers <= _FEW_OFFERS:  # written out, it needs no kernel
+    if offers <= _FEW_OFFERS:  # written out, it needs no kernel
         columns = [chances[..., k] for k in range(offers)]
         sums = list(itertools.accumulate(columns))
         total, least = sums[-1], functools.reduce(jnp.minimum, columns)
         drawn = functools.reduce(jnp.add, [(each <= uniform).astype(int) for each in sums])
     else:
-        if offers > _FEW_OFFERS:
-            below = jnp.cumsum(chances, axis=-1)
-        else:
-            below = jnp.matmul(chances, np.tri(offers).T, precision="highest")  # quicker on a CPU
+        below = jnp.cumsum(chances, axis=-1)
         total, least = below[..., -1], chances.min(axis=-1)
         drawn = (below <= uniform[..., None]).sum(axis=-1)
     failed = ~((total < 1.001) & (least > -0.001))
-    offer = jnp.where(failed, (uniform * offers).astype(int), drawn)
+    offer = once(jnp.where(failed, uniform * offers, drawn)).astype(int)
     return jnp.where(offer < offers, offer, CLOSED), failed.any()

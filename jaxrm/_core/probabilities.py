@@ -3,13 +3,18 @@
 The textbook formulas subtract log-gamma terms far larger than their result. Here a log
 probability is its value at mean = count, less a deviance, and neither part cancels (the
 saddle-point form of Loader, 2000).
+
+The derivatives that every fit needs are written out: JAX's own take far longer to compile.
 """
 
+import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from jaxrm._core.arrays import Tensor
@@ -17,38 +22,88 @@ from jaxrm._core.arrays import Tensor
 Values = Float[Array, "*N"]
 Operand = Tensor | float
 
+_TINY = 1e-18  # its inverse square is finite in float32
+
 # A double-exponential rule for the integral of a decaying function from 0 to infinity.
 _STEPS = np.linspace(-2.6, 4.0, 24)
 _NODES = np.exp(_STEPS - np.exp(-_STEPS))
 _WEIGHTS = _NODES * (1 + np.exp(-_STEPS)) * (_STEPS[1] - _STEPS[0])
 
 
+def _with_slopes(*slopes: Callable[..., Values]) -> Callable[[Callable], Callable[..., Values]]:
+    """Give an elementwise function its partial derivatives, one for each argument."""
+
+    def decorate(function: Callable[..., Values]) -> Callable[..., Values]:
+        decorated = jax.custom_jvp(function)
+
+        def rule(primals: tuple, tangents: tuple) -> tuple[Values, Values]:
+            value, pairs = decorated(*primals), zip(slopes, tangents, strict=True)
+            parts = (f(*primals) * x for f, x in pairs if not isinstance(x, SymbolicZero))
+            return value, jnp.broadcast_to(functools.reduce(jnp.add, parts), value.shape)
+
+        decorated.defjvp(rule, symbolic_zeros=True)
+        return decorated
+
+    return decorate
+
+
+def _stirling_slope(x: Operand) -> Values:
+    small = jnp.clip(x, _TINY, 6.0)
+    inverse = 1 / jnp.where(x < 6, small + 6, x)
+    series = inverse * (1 / 2 - inverse * (1 / 12 - inverse**2 * (1 / 120 - inverse**2 / 252)))
+    steps = sum(1 / (small + step) for step in range(1, 7))
+    return series + jnp.where(x < 6, jnp.log(1 + 6 / small) - steps, 0)
+
+
+@_with_slopes(_stirling_slope)
 def _stirling_rest(x: Operand) -> Values:
     """log(x!) - x·log(x) + x. On a CPU this is cheaper than XLA's lgamma."""
     small = jnp.clip(x, 1e-30, 6.0)
     raised = small + 6  # far enough for Stirling's series; x! = (x + 6)! / ((x + 1) ··· (x + 6))
     steps = math.prod(small + step for step in range(1, 6)) / raised**5
-    correction = small * (jnp.log(raised) - jnp.log(small)) - jnp.log(steps) - 6
-    large = jnp.where(x < 6, raised, x)
+    correction = small * jnp.log(raised / small) - 6
+    large, steps = jnp.where(x < 6, raised, x), jnp.where(x < 6, steps, 1)
     square = (1 / large) ** 2
     terms = (1 / 12 - square * (1 / 360 - square / 1260)) / large
-    return jnp.log(2 * math.pi * large) / 2 + terms + jnp.where(x < 6, correction, 0)
+    return jnp.log(2 * math.pi * large / steps**2) / 2 + terms + jnp.where(x < 6, correction, 0)
 
 
 def _weighted_log_ratio(count: Operand, expected: Operand, excess: Operand) -> Values:
     """count·log(expected / count), given excess = expected - count without its rounding."""
     safe = jnp.where(count > 0, count, 1)
-    near = jnp.abs(excess) < safe / 2
-    log_near = jnp.log1p(jnp.where(near, excess, 0) / safe)
-    log_far = jnp.log(jnp.maximum(expected / safe, 1e-37))
-    return count * jnp.where(near, log_near, log_far)  # type: ignore[return-value]
+    near, change = jnp.abs(excess) < safe / 2, excess / safe
+    ratio = jnp.where(near, 1 + change, jnp.maximum(expected / safe, 1e-37))
+    # Adding back what 1 + change rounds away is as accurate as log1p, and saves a logarithm.
+    rounded_away = jax.lax.stop_gradient(jnp.where(near, (change - (ratio - 1)) / ratio, 0))
+    return count * (jnp.log(ratio) + rounded_away)  # type: ignore[return-value]
 
 
+def _log_ratio(top: Operand, bottom: Operand) -> Values:
+    return jnp.log(jnp.maximum(top, _TINY) / jnp.maximum(bottom, _TINY))
+
+
+def _shortfall(count: Operand, mean: Operand) -> Values:
+    """1 - count / mean."""
+    mean = jnp.maximum(mean, _TINY)
+    return (mean - count) / mean
+
+
+def _dispersion_slope(count: Operand, mean: Operand, dispersion: Operand) -> Values:
+    total = mean + dispersion
+    return (count - mean - _weighted_log_ratio(total, count + dispersion, count - mean)) / total  # type: ignore[return-value]
+
+
+@_with_slopes(_log_ratio, _shortfall)
 def poisson_deviance(count: Operand, mean: Operand) -> Values:
     """Half the unit deviance: log P(count | mean = count) - log P(count | mean)."""
     return mean - count - _weighted_log_ratio(count, mean, mean - count)  # type: ignore[return-value]
 
 
+@_with_slopes(
+    lambda count, mean, size: _log_ratio(count, mean) - _log_ratio(count + size, mean + size),
+    lambda count, mean, size: _shortfall(count, mean) * (size / (mean + size)),
+    _dispersion_slope,
+)
 def negative_binomial_deviance(count: Operand, mean: Operand, dispersion: Operand) -> Values:
     share = 1 / (mean + dispersion)
     excess = (mean - count) * (dispersion * share)

@@ -134,13 +134,10 @@ class TableSampler(Sampler):
             )
             return step >> 1, jnp.where(word < threshold, last + step, last)
 
-        if loops.has_fixed_steps():  # written out, the search is one kernel
-            carry = jnp.int32(width // 2), before
-            for _ in range(width.bit_length() - 1):
-                carry = bisect(carry)
-        else:  # the padding is not searched
-            first_step = 1 << (31 - jax.lax.clz(batch_max(jnp.maximum(self.highest, 1))))
-            carry = jax.lax.while_loop(lambda carry: carry[0] > 0, bisect, (first_step, before))
+        # A converging search leaves the padding out.
+        start = 1 << (31 - jax.lax.clz(batch_max(jnp.maximum(self.highest, 1)))), before
+        steps = width.bit_length() - 1
+        carry = loops.while_loop(lambda at: at[0] > 0, bisect, start, steps, written_out=True)
         return carry[1] - before
 
 

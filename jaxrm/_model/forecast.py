@@ -10,6 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxrm._core import sums
 from jaxrm._core.choice import Logit
 from jaxrm._core.forecast import ChoiceForecast, Forecast
 from jaxrm._core.market import traced_mean, unexpanded
@@ -148,8 +149,7 @@ def forecast_of(demand: dist.Distribution | Logit) -> Forecast:
 
 
 def _survival(pmf: Float[Array, "*cells N"]) -> Float[Array, "*cells N"]:
-    # A product with a triangle is a far quicker cumulative sum than XLA's own on a CPU.
-    tails = jnp.maximum(1 - jnp.matmul(pmf, jnp.tri(pmf.shape[-1]).T, precision="highest"), 0)
+    tails = jnp.maximum(1 - sums.running_sum(pmf), 0)
     return jnp.where((pmf < 1e-9) & (tails < 1e-5), 0, tails)  # what is left there is rounding
 
 

@@ -9,10 +9,9 @@ import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from numpyro.distributions.transforms import biject_to
 
-from jaxrm._core import loops
 from jaxrm._core.arrays import JitInput, Tensor
 from jaxrm._core.problem import Observation, row_of
-from jaxrm._core.pytrees import Node, select
+from jaxrm._core.pytrees import Node
 from jaxrm._data.statistics import KahanSum, SellOuts, Statistics
 
 Mean = Float[Array, "*cells"]
@@ -20,7 +19,6 @@ Parameters = dict[str, Float[Array, ""]]
 
 # Between these, a mean and its inverse square are finite in float32.
 SMALLEST_MEAN, LARGEST_MEAN = 1e-15, 1e15
-_FEW_CELLS = 256
 
 
 class Likelihood(Node):
@@ -186,10 +184,6 @@ def _with_counts(
 ) -> tuple[Int[Array, "P K *M"], KahanSum]:
     """The tables of exposure and totals after a period. `old` holds those of its cells."""
     tables, shape = (statistics.exposure, statistics.total), statistics.exposure.shape
-    if loops.has_fixed_steps() and math.prod(shape) <= _FEW_CELLS:  # one kernel writes them all
-        cell = jnp.where(uncensored, flat_cells(shape, seen).reshape(count.shape), -1)
-        hit = jnp.arange(math.prod(shape)).reshape(shape) == cell
-        return select(hit, (tables[0] + 1, tables[1].add(count)), tables)
     hit = (np.arange(shape[1]).reshape(-1, *[1] * count.ndim) == seen.offer) & uncensored
 
     def written(table: Array, values: Array) -> Array:

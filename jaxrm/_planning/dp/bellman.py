@@ -9,16 +9,16 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
-from scipy import fft
+from scipy import fft, linalg
 
-from jaxrm._core import loops
+from jaxrm._core import loops, sums
 from jaxrm._core.arrays import Tensor
-from jaxrm._core.batching import batch_max
 from jaxrm._core.problem import CLOSED, Problem
 from jaxrm._core.terms import kept_share
-from jaxrm._planning.dp.bookings import Bookings, matmul
+from jaxrm._planning.dp.bookings import Bookings
 from jaxrm._planning.dp.windows import Windows, best_offer
 
 _DIRECT_LEVELS = 256  # beyond this, convolving by FFT is faster
@@ -48,18 +48,12 @@ def gains(
         size = fft.next_fast_len(levels + reach, real=True)
         margins = xp.fft.rfft(fares[:, None] - bid_prices, size)
         return xp.fft.irfft(xp.fft.rfft(survival, size) * margins, size)[:, :levels]
-    sold = matmul(survival, np.tri(levels, reach).T)
-    return fares[:, None] * sold - matmul(survival, _lagged(bid_prices[0], reach))
-
-
-def _lagged(row: Float[Tensor, " N"], lags: int) -> Float[Tensor, "J N"]:
-    """Row j is `row` moved j places to the right. Whole slices copy faster than single numbers."""
-    xp, starts = row.__array_namespace__(), np.arange(lags)[::-1]
-    padded = xp.concatenate([xp.zeros(lags - 1), row])
-    if isinstance(padded, np.ndarray):
-        return np.lib.stride_tricks.sliding_window_view(padded, len(row))[starts]
-    axes = jax.lax.GatherDimensionNumbers((1,), (), (0,))
-    return jax.lax.gather(padded, starts[:, None], axes, row.shape, mode="promise_in_bounds")
+    if isinstance(survival, np.ndarray):
+        lagged = linalg.toeplitz(np.eye(reach)[0] * bid_prices[0, 0], bid_prices[0])
+        return fares[:, None] * (survival @ np.tri(levels, reach).T) - survival @ lagged
+    sold = sums.running_sum(survival[:, :levels])
+    sold = jnp.pad(sold, ((0, 0), (0, levels - sold.shape[1])), mode="edge")
+    return fares[:, None] * sold - sums.convolved(survival, bid_prices[0])
 
 
 def step(
@@ -129,10 +123,10 @@ def solve(
             return step(held, net, tails[:, :reach], on_offer, windows)
 
         is_long = problem.periods >= _LONG_SEASON and tails.shape[1] > 2 * _SHORT_REACH
-        if xp is np or not is_long or windows is not None or loops.has_fixed_steps():
+        if xp is np or not is_long or windows is not None:
             return within(None)
-        reaches_far = batch_max(tails[:, _SHORT_REACH].max() > 0)
-        return jax.lax.cond(reaches_far, lambda: within(None), lambda: within(_SHORT_REACH))
+        reaches_far = tails[:, _SHORT_REACH].max() > 0
+        return loops.shortcut(reaches_far, lambda: within(None), lambda: within(_SHORT_REACH))
 
     final = bookings.final_values()
     final = xp.broadcast_to(final, (1 if windows is None else len(windows.empty), len(final)))

@@ -171,7 +171,7 @@ def _search(
         guide = select(over.use <= 4 * stock, most, least)
         return select(unusual, ties.mix(mean, prices, stock, bid, floor, least, guide), blend)
 
-    plan = mixed() if loops.has_fixed_steps() else jax.lax.cond(unusual.any(), mixed, lambda: blend)
+    plan = loops.shortcut(unusual, mixed, lambda: blend)
     return _Optimum(plan, value, bid), ~_searching(last_bid, over, under)
 
 
