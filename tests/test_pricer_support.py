@@ -1,9 +1,6 @@
 """A file's price keeps to what its sales can speak for."""
 
-import jax.numpy as jnp
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
 import pandas as pd
 import pytest
 
@@ -62,11 +59,7 @@ def test_offers_are_an_exposure_and_a_kind_of_season_keeps_to_the_prices_it_has_
 
 
 def test_a_fit_that_fails_gives_no_price():
-    def prior(problem):  # whose demand is no number wherever the sales would put it
-        size = numpyro.sample("size", dist.Normal(5, 0.5))
-        return jnp.exp(size) * jnp.where(size > 2, 1, jnp.nan) + 0 * problem.grid()[1]
-
-    pricer = jaxrm.Pricer(ROWS, jaxrm.DemandModel(prior, level=False))
+    pricer = jaxrm.Pricer(ROWS, inference=jaxrm.Laplace(max_iterations=1, tolerance=1e-9))
     with pytest.raises(ValueError, match="the fit failed, so there is no price"):
         pricer.recommend(1, 30)
 
