@@ -119,7 +119,7 @@ def test_hundreds_of_prices_suggest_a_short_round_ladder_and_a_grid_that_spans_t
 
 def test_poisson_sales_of_a_million_a_row_converge():
     truth = Truth(demand=3 * 10**7, stock=3 * 10**7, dispersion=10**12)
-    answer = jaxrm.Pricer(history(truth, 20)).recommend(1, 10**7, explore=False)
+    answer = jaxrm.Pricer(history(truth, 20), periods=30).recommend(1, 10**7, explore=False)
     assert not warned(answer, "fit")
     assert answer.elasticity == pytest.approx(-2, abs=0.02)
 

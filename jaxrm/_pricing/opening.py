@@ -20,6 +20,7 @@ from jaxrm._pricing.settings import Settings, checked_ladder
 from jaxrm._pricing.wording import money
 
 Sales = Source | SalesHistory  # the commands read the file before JAX loads
+_THIN_TAIL = 0.2  # if fewer of the seasons reach the last period, it is hardly their natural end
 
 
 def opened(
@@ -66,7 +67,7 @@ def _lengthened(history: SalesHistory, periods: object) -> SalesHistory:
     longest = ends["period"] == last
     if history.axis.first_day is not None or not ends["sold_out"][longest].all():
         return history
-    if ends["sold_out"].all() and longest.mean() < 0.5:
+    if ends["sold_out"].all() and longest.mean() < _THIN_TAIL:
         raise ValueError(
             f"every season sold out, the last in period {last}, so the sales do not show how long "
             "a season is; give its length with periods="
