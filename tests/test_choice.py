@@ -50,6 +50,19 @@ def test_oracles_on_parallel_flights():
     assert not result.diagnostics()["failed_plans"].any()
 
 
+def test_a_random_market_is_checked_and_solved_as_any_other():
+    def draw(key):
+        return Logit(0.9, jax.random.normal(key) - PAIR.prices / 9)
+
+    market = markets.RandomMarket(PAIR, draw, single_request=True).sample(jax.random.key(0))
+    assert jaxrm.solve_dp(market).value == pytest.approx(cases.brute_force(market))
+    crowded = markets.RandomMarket(
+        PAIR, lambda key: Logit(2 + draw(key).utility[0, 0] ** 2, 0), single_request=True
+    )
+    with pytest.raises(ValueError, match="at most 1 in all"):
+        crowded.sample(jax.random.key(0))
+
+
 def test_seasons_that_differ():
     def draw(key, season):
         return markets.Season(Logit(0.3 + 0.6 * (season % 2), np.log([2, 1]) - PAIR.prices / 9))

@@ -68,15 +68,13 @@ class Logit:
     ) -> None:
         self.arrivals, self.utility = _array("arrivals", arrivals, 2), _array("utility", utility, 4)
         self.single_request = False
-        if isinstance(self.arrivals, np.ndarray):
-            checks.numeric_array("arrivals", self.arrivals)
-        if isinstance(self.utility, np.ndarray):
-            if (wrong := self.utility[~(self.utility <= MAX_UTILITY)]).size:
-                raise ValueError(
-                    f"utility must be a number up to {MAX_UTILITY}, or -inf; found {wrong[0]:g}"
-                )
-            if considers is None and np.isinf(self.utility).any():
-                considers = np.isfinite(_with_axes(self.utility, 4)).any(axis=(0, 2))
+        _check_values(self.arrivals, self.utility)
+        if (
+            considers is None
+            and isinstance(self.utility, np.ndarray)
+            and np.isinf(self.utility).any()
+        ):
+            considers = np.isfinite(_with_axes(self.utility, 4)).any(axis=(0, 2))
         if checks.is_traced(considers) or np.ndim(considers) > 2:
             raise ValueError("considers must be known numbers, of shape [segments, products]")
         rows = None if considers is None else np.atleast_2d(np.asarray(considers, bool)).tolist()
@@ -88,7 +86,10 @@ class Logit:
             raise ValueError("a Logit is for several products; give the problem usage=")
         segments = _segments(self, problem)
         grid = segments, *problem.prices.shape
-        arrivals, utility = _with_axes(self.arrivals, 2), _with_axes(self.utility, 4)
+        # One that came out of compiled code has not been checked, and holds float32.
+        arrivals = _with_axes(_array("arrivals", self.arrivals, 2), 2)
+        utility = _with_axes(_array("utility", self.utility, 4), 4)
+        _check_values(arrivals, utility)
         rows = np.broadcast_to(True if self.pattern is None else self.pattern, grid[::2])
         checked = self.tree_unflatten(
             (tuple(map(tuple, rows.tolist())), single_request),
@@ -164,6 +165,15 @@ def _array(name: str, value: Numbers, most_axes: int) -> Tensor:
     if array.ndim > most_axes or not array.size:
         raise ValueError(f"{name} must have numbers on up to {most_axes} axes, not {array.shape}")
     return array
+
+
+def _check_values(arrivals: Tensor, utility: Tensor) -> None:
+    if isinstance(arrivals, np.ndarray):
+        checks.numeric_array("arrivals", arrivals)
+    if isinstance(utility, np.ndarray) and (wrong := utility[~(utility <= MAX_UTILITY)]).size:
+        raise ValueError(
+            f"utility must be a number up to {MAX_UTILITY}, or -inf; found {wrong[0]:g}"
+        )
 
 
 def _with_axes(array: Tensor, axes: int) -> Tensor:
