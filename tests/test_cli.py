@@ -1,6 +1,7 @@
 """The commands simulate, run, reproduce and bench."""
 
 import json
+import os
 import shlex
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import pytest
 from runner_cases import finish, python
 
 import jaxrm
+from jaxrm import _cli
 from jaxrm._cli import main, names, reproduce
 
 STUDY = Path(__file__).parent / "fixtures" / "study-v1.toml"
@@ -216,3 +218,30 @@ def test_reproduce_and_bench_with_one_learner(command, monkeypatch):
     report = json.loads(command("bench --prior gamma --trials 100 --seconds 0.01 --json"))
     assert report["trials"] == 100
     assert report["priors"]["gamma"].keys() == {"seasons_per_second", "start_seconds"}
+
+
+@pytest.mark.parametrize("place", ["", "open to all", "own"])
+def test_commands_keep_jaxs_cache_only_in_a_folder_of_their_own(place, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(os, "environ", {"JAXRM_CACHE_DIR": place, "JAX_COMPILATION_CACHE_DIR": "x"})
+    Path("open to all").mkdir()
+    Path("open to all").chmod(0o777)
+    _cli._choose_cache_folder()
+    expected = str(Path("own", "programs")) if place == "own" else None
+    assert os.environ.get("JAX_COMPILATION_CACHE_DIR") == expected
+
+
+def test_random_numbers_still_work_after_a_program_has_come_from_the_cache(tmp_path):
+    code = """
+from jaxrm._cli import main
+main("simulate --policy optimum --periods 2 --seasons 1 --trials 2".split())
+import jax
+print(jax.vmap(lambda key: jax.random.poisson(key, 3.0))(jax.random.split(jax.random.key(0), 2)))
+"""
+    outputs, entries = [], []
+    settings = {"JAXRM_CACHE_DIR": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    for _ in range(2):
+        outputs.append(finish(python(code, **settings)))
+        entries.append({each.name for each in tmp_path.glob("programs/*-cache")})
+    assert outputs[0][0] == outputs[1][0]
+    assert entries[0] == entries[1] != set()

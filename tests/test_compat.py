@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from runner_cases import finish, python
 
-from jaxrm._compat import jaxprs, lapack, xla
+from jaxrm._compat import jaxprs, lapack, trace_cache, xla
+from jaxrm._core import tracing
 
 MATRICES = np.eye(3) + np.random.default_rng(0).random((2, 4, 1, 1))
 
@@ -59,6 +60,20 @@ def test_a_digest_sees_inside_loops_and_rules_and_lists_callbacks():
     usual, again, *others = summary(), summary(), summary(inside=2.0), summary(slope=2.0)
     assert usual.digest == again.digest not in {each.digest for each in others}
     assert len(usual.callbacks) == 1
+
+
+def test_traces_that_are_used_once_do_not_pile_up(monkeypatch):
+    monkeypatch.setattr(trace_cache, "_MOST_SPENT", 10)
+    sizes = []
+    for _ in range(40):
+        with tracing.afresh():
+            jax.make_jaxpr(jnp.sin)(0.0)
+        sizes.append(trace_cache.size())
+    assert 0 < max(sizes[20:]) < 20
+
+
+def test_a_jaxpr_knows_the_files_that_it_was_traced_in():
+    assert __file__ in jaxprs.source_files(jax.make_jaxpr(lambda x: jax.lax.sin(x))(0.0).jaxpr)
 
 
 @pytest.mark.parametrize("name", xla.CPU_OPTIONS)

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxrm._compat import jaxprs
+from jaxrm._compat import jaxprs, trace_cache
 from jaxrm._core import pytrees
 
 # Packages whose functions read nothing that a user edits.
@@ -128,9 +128,14 @@ class Trace:
         return _traced_again, (self.function, self.signature, self._lift, self._x64, self.digest)
 
 
-def afresh() -> contextlib.AbstractContextManager[None]:
+@contextlib.contextmanager
+def afresh() -> Iterator[None]:
     """Trace every function again, even one that is jitted or is the body of a loop."""
-    return _OCCASION(_OCCASION.value or next(_occasions))
+    if _OCCASION.value:
+        yield
+        return
+    with trace_cache.single_use(), _OCCASION(next(_occasions)):
+        yield
 
 
 @contextlib.contextmanager
