@@ -33,7 +33,9 @@ def test_they_are_the_priors_own_coefficients_and_are_plotted():
         ("heat", "price", 0): mean[3] / 10 * (3 - 1),
         **{("room", "level", k): mean[4 + k] - mean[4:].mean() for k in range(3)},
     }
-    assert found["mean"].to_dict() == pytest.approx(expected, abs=4 * deviation.max() / 400**0.5)
+    assert found["mean"].to_dict() == pytest.approx(
+        expected, abs=4 * float(deviation.max()) / 400**0.5
+    )
     assert found["deviation"].iloc[0] == pytest.approx(deviation[2], rel=4 / 800**0.5)
     labels = [each.get_text() for each in pricer.plot_seasons().axes[0].get_yticklabels()]
     assert labels == ["event", "heat", "room: a", "room: b", "room: c"]

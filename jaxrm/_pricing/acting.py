@@ -11,6 +11,7 @@ from jaxrm._core.compiling import cached_jit
 from jaxrm._core.problem import CLOSED, Problem, updated
 from jaxrm._inference.base import Diagnostics
 from jaxrm._inference.belief import BeliefState
+from jaxrm._inference.laplace import Laplace
 from jaxrm._model.forecast import ModelForecast
 from jaxrm._policies.dp_planners import DynamicProgramme
 from jaxrm._policies.thompson import PlanningState, Thompson
@@ -50,8 +51,9 @@ def act(
         belief=policy.belief.replace(update=_up_to_date, fitted=None),
     )
     samples = np.clip(_SAMPLED_CELLS // allowed.size, _FEWEST_SAMPLES, _MOST_SAMPLES)
+    run_once = _act_briefly if isinstance(policy.belief.parts.method, Laplace) else _act_at_length
     offers, forecasts, level, diagnostics = jax.device_get(
-        _act(
+        run_once(
             guarded,
             problem,
             state,
@@ -77,7 +79,6 @@ def _up_to_date(problem: Problem, state: BeliefState) -> BeliefState:
     return state
 
 
-@cached_jit
 def _act(
     policy: Thompson,
     problem: Problem,
@@ -115,3 +116,7 @@ def _act(
     )
     typical = jax.lax.fori_loop(0, seasons, add_level, jnp.zeros(()))
     return offers, forecasts, level - typical, state.belief.diagnostics
+
+
+# Laplace's draws take far less time than optimising their code would. A sampler's do not.
+_act_briefly, _act_at_length = cached_jit(_act, optimisation=0), cached_jit(_act)
