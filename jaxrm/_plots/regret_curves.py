@@ -65,7 +65,7 @@ def scaling(
     ax.set(**{"xscale": "log"} if is_scale else {}, **{"yscale": "log"} if is_log else {})
     for axis in [ax.xaxis] * is_scale + [ax.yaxis] * is_log:
         low, high = axis.get_view_interval()
-        steps = (1,) if high > 300 * low else (1, 2, 5) if high > 3 * low else np.arange(1, 10)
+        steps = (1,) if high > 300 * low else (1, 2, 5) if high > 3 * low else range(1, 10)
         axis.set(major_locator=LogLocator(subs=steps), minor_formatter=NullFormatter())
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))
     if not absolute:
@@ -82,7 +82,7 @@ def _axes(ax: Axes | None) -> Axes:
         ax = plt.subplots(figsize=(_WIDTH, _HEIGHT), dpi=150, layout="constrained")[1]
         ax.tick_params(which="both", labelsize=_POINTS)
         for axis in (ax.xaxis, ax.yaxis):
-            axis.label.set_size(_POINTS)
+            axis.label.set_fontsize(_POINTS)
     return axes(ax)
 
 

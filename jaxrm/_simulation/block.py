@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -160,7 +160,7 @@ class PlacedBlock(NamedTuple):
         leaves, structure = jax.tree.flatten(blank)
         arrays: list[JitInput] = []
         for leaf, like in zip(saved.values(), leaves, strict=True):
-            array = np.array(jax.random.key_data(like) if is_key(like) else like)
+            array: Any = np.array(jax.random.key_data(like) if is_key(like) else like)
             array[:, *map(slice, leaf.shape[1:])] = padded(leaf, self.width)
             arrays.append(
                 jax.random.wrap_key_data(array, dtype=like.dtype) if is_key(like) else array

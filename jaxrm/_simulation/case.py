@@ -46,7 +46,9 @@ class PreparedPolicy(NamedTuple):
 
 
 class Case:
-    """Args:
+    """One market and its policies.
+
+    Args:
         request: What to run.
         shared_stock: The largest booking limit of the cases that should share its compiled code.
         by_season: Whether to record the counts of trouble in each season, for a checkpoint.
@@ -81,7 +83,7 @@ class Case:
             if request.split_regret and (oracle := policy.as_oracle()) is not None:
                 self.policies.append(self._prepared(number, True, oracle))
         self._losses = losses_of(markets[0], self.setting) if request.decision_regret else None
-        self.revenue = functools.cache(functools.partial(benchmark.revenue_of, markets[0]))
+        self.revenue = functools.cache(functools.partial(benchmark.revenue_of, markets[0]))  # type: ignore[arg-type]
         self._traces = {}
         if not is_sealed(pytrees.split(self.example.sampler)[0]):
             self._traces = {id(each): self.trial(each).traces for each in self.policies}

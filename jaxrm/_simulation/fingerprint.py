@@ -10,7 +10,7 @@ import functools
 import hashlib
 import types
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,7 +40,7 @@ from jaxrm._simulation.trial import Trial, TrialState, opening_key
 _MOST_NUMBERS = 4096  # kept of one array; a longer one is summed in that many strides
 _SKETCH = 8  # numbers
 _MARKET_SEASONS, _TRIAL_SEASONS, _DRAWS = 1024, 8, 4  # that a probe plays or draws
-_ROUNDING = 1e-5  # between machines, in the numbers that describe a market
+_ROUNDING = 1e-5  # between machines, in a sketch
 
 Numbers = Float[np.ndarray, " N"]
 
@@ -52,7 +52,7 @@ class Fingerprint(NamedTuple):
     sketch: list[float]
 
     def matches(self, other: Fingerprint) -> bool:
-        close = np.allclose(self.sketch, other.sketch, rtol=_ROUNDING, atol=0, equal_nan=True)
+        close = np.allclose(self.sketch, other.sketch, rtol=0, atol=_ROUNDING, equal_nan=True)
         return self.digest == other.digest and close
 
 
@@ -125,7 +125,7 @@ def policy_outputs(
     return _joined(numbers)
 
 
-def _flattened(value: object) -> list[object]:
+def _flattened(value: object) -> list[Any]:
     """The parts of an object, with what its distributions hold."""
     found: list[object] = []
     for part in parts(value):
@@ -141,12 +141,14 @@ def _is_optimiser(part: object) -> bool:
     return any(kind.__name__ == "GradientTransformation" for kind in type(part).__mro__)
 
 
-def _digest(values: Iterable[object]) -> str:
+def _digest(values: Iterable[Any]) -> str:
     digest = hashlib.sha256()
     for value in values:
         if pytrees.is_array(value):
             digest.update(f"{np.shape(value)}".encode() + _plain(value).tobytes())
-        elif isinstance(value, Trace | str | int | float | range | None) or _is_shape(value):
+        elif isinstance(value, Trace | str | bytes | int | float | range | None) or _is_shape(
+            value
+        ):
             digest.update(without_addresses(repr(value)).encode())
         else:
             named = value if isinstance(value, type | types.FunctionType) else type(value)
@@ -159,12 +161,13 @@ def _is_shape(value: object) -> bool:
 
 
 def _sketch(arrays: Iterable[object]) -> list[float]:
-    """Weighted sums of the numbers, each array on its own scale, in which nothing cancels."""
+    """Random projections of the numbers, each array on its own scale, and of those scales."""
     total, random = np.zeros(_SKETCH), np.random.default_rng(0)
     for array in arrays:
         flat = _shortened(np.nan_to_num(_plain(array), posinf=0, neginf=0))
-        sizes = np.log1p(abs(flat) * np.where(flat < 0, 2, 1))
-        total += random.random((_SKETCH, len(flat))) @ sizes / max(len(flat), 1)
+        weights = random.standard_normal((_SKETCH, len(flat) + 1))
+        if norm := np.linalg.norm(flat):
+            total += weights @ np.append(flat / norm, np.log(2 * norm))
     return total.tolist()
 
 

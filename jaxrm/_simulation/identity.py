@@ -36,7 +36,7 @@ class Identity:
         self.algorithms = algorithms.used_by(ready, case.example.sampler)
         self.horizon = request.seasons if declares(given, "uses_run_length") else None
         self._programs = fingerprint.users_programs(given, case.setting.problem)
-        usual = Policy()
+        usual: Policy = Policy()
         if isinstance(ready, FrozenPolicy):
             seasons = self.horizon or _USUAL_SEASONS
             setting = case.setting._replace(seasons=seasons, largest_stock=case.own_stock)

@@ -24,7 +24,8 @@ from jaxrm._planning.dp import bellman, exact, network
 from jaxrm._planning.dp.bookings import Bookings
 from jaxrm._simulation.benchmark import EXACT_UNITS
 
-Offers, Stocks = Int[Array, "T *M"], Int[Array, "T *R"]
+Offers = Int[Array, "T *M"]
+Stocks = Int[Array, "T *R"]
 
 
 class DecisionLosses(Node):
@@ -77,8 +78,10 @@ class _SeasonLosses(DecisionLosses):
         self, problem: Problem, offers: Offers, stocks: Stocks, bound: Float[Array, ""] | None
     ) -> Float[Array, ""]:
         tails = forecast_of(true_demand(problem)).survival_by_period(self.levels, None)
-        first, *tables = _tables(jnp, problem, tails, Bookings(jnp, problem, self.levels))
-        loss = _sum_of_losses(problem, *tables, offers, stocks)  # type: ignore[call-arg]
+        first, best, closed, offered = _tables(
+            jnp, problem, tails, Bookings(jnp, problem, self.levels)
+        )
+        loss = _sum_of_losses(problem, best, closed, offered, offers, stocks)
         return loss if bound is None else loss + bound - first[problem.booking_limit]
 
 

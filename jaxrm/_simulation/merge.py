@@ -140,7 +140,7 @@ def _fill(merged: Result, parts: Sequence[Result]) -> None:
 
 
 def _joined_ranges(policy: str, parts: Sequence[_Part]) -> list[list[int]]:
-    spans = sorted((*each, x.name) for x in parts for each in x.result.settings["trial_ranges"])
+    spans = sorted((a, b, x.name) for x in parts for a, b in x.result.settings["trial_ranges"])
     joined = [list(spans[0][:2])]
     for (_, end, before), (start, stop, name) in itertools.pairwise(spans):
         if start < end:

@@ -239,16 +239,13 @@ class Result:
         return "decision_regret", self._regret(possible - self.arrays["decision_loss"])
 
     def __repr__(self) -> str:
-        title, table = self._for_people()
+        title, table = wording.title(self.settings, self.optimum), wording.brief(self.summary())
         return f"{title}\n{table.to_string()}\n{wording.run_line(self.settings)}"
 
     def _repr_html_(self) -> str:
-        title, table = self._for_people()
+        title, table = wording.title(self.settings, self.optimum), wording.brief(self.summary())
         run = html.escape(wording.run_line(self.settings))
         return f"<p>{html.escape(title)}</p>{table.to_html()}<p><small>{run}</small></p>"
-
-    def _for_people(self) -> tuple[str, pd.DataFrame]:
-        return wording.title(self.settings, self.optimum), wording.brief(self.summary())
 
     def _table(self, columns: Json, index: pd.Index, *, labelled: bool = False) -> pd.DataFrame:
         """What was run is in its `attrs` and, unless it is a long table of numbers, its columns."""

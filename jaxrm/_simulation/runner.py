@@ -96,20 +96,21 @@ class Runner:
 
     def _submit(self, workload: Workload, job: Job) -> Future[BlockTally]:
         tally, seasons = workload.empty_tally(job), workload.request.seasons
-        saved = job.series and job.series.restore(job.trials, tally)
+        saved = (job.series.restore(job.trials, tally) if job.series else None) or {}
         future: Future[BlockTally] = Future()
         if tally.done == seasons:
+            self._progress.skip(seasons * len(job.trials))
             future.set_result(tally)
-        else:
-            block = job.block()
-            if tally.done and not block.fits(saved or {}):
-                tally = workload.empty_tally(job)
-            inputs, programs = block.inputs(workload.seed, job.trials), self._compiled(block)
+            return future
+        block = job.block()
+        if tally.done and not block.fits(saved):
+            tally = workload.empty_tally(job)
         self._progress.skip(tally.done * len(job.trials))
-        if not future.done():
-            arguments = job, block, programs, inputs, saved, tally, seasons
-            future = self._workers.submit(self._work, *arguments)
-            future.add_done_callback(self._note_failure)
+        inputs, programs = block.inputs(workload.seed, job.trials), self._compiled(block)
+        future = self._workers.submit(
+            self._work, job, block, programs, inputs, saved, tally, seasons
+        )
+        future.add_done_callback(self._note_failure)
         return future
 
     def _note_failure(self, future: Future[BlockTally]) -> None:

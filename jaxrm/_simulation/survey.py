@@ -29,10 +29,11 @@ def largest_booking_limit(
 ) -> Int[Tensor, "*R"]:
     """Over all the seasons of a run. Raises a ValueError that names the first bad season."""
     problem, sampler, key = market.problem, sampler_of(market), rng.seed_key(seed)
+    assert isinstance(sampler, SeasonSampler)
     largest = market.problem.stock
     for first in trials[::_BATCH]:
         indices = np.minimum(np.arange(first, first + _BATCH), trials[-1])
-        found = jax.device_get(_survey(problem, sampler, key, indices, np.int32(seasons)))
+        found = jax.device_get(_survey(problem, sampler, key, indices, np.asarray(seasons)))
         for message, where in found.first_faults.items():
             if where.min() < _NEVER:
                 trial = indices[where.argmin()]
@@ -48,8 +49,8 @@ def _survey(
     problem: Problem,
     sampler: SeasonSampler,
     seed: PRNGKeyArray,
-    indices: Int[Array, " N"],
-    seasons: Int[Array, ""],
+    indices: Int[Tensor, " N"],
+    seasons: Int[Tensor, ""],
 ) -> _Findings:
     def one_trial(index: Int[Array, ""]) -> _Findings:
         key = trial_key(seed, index)
@@ -71,4 +72,4 @@ def _survey(
         start = look(jnp.zeros((), int), sampler.first_memory(market_key(key)))
         return jax.lax.fori_loop(1, seasons, step, start)[1]
 
-    return jax.vmap(one_trial)(indices)
+    return jax.vmap(one_trial)(jnp.asarray(indices))

@@ -195,7 +195,8 @@ def workloads(
 
     Each is prepared before the next request is taken, which may change what a user's code reads.
     """
-    budget, cases, identities = Budget(), [], []
+    budget, identities = Budget(), []
+    cases: list[Case] = []
     groups, stocks = collections.defaultdict(list), {}  # type: ignore[var-annotated]
     for request in requests:
         budget.add(request)
@@ -233,10 +234,11 @@ def _group(request: Request, stock: Int[Tensor, "*R"]) -> tuple[object, ...]:
     """Where stock decides what is solved exactly, a case must not depend on its neighbours."""
     market, problem = request.market, request.market.problem
     if problem.usage is None:
-        size = isinstance(market, SeasonalMarket) and bool(stock > EXACT_SEASON_UNITS)
+        size = [isinstance(market, SeasonalMarket) and bool(stock > EXACT_SEASON_UNITS)]
     else:
-        size = [is_small_network(problem, stock, market.single_request, x) for x in (False, True)]
-    return problem.shape, problem.stock.shape, type(market), str(size)
+        single = getattr(market, "single_request", False)
+        size = [is_small_network(problem, stock, single, x) for x in (False, True)]
+    return problem.shape, problem.stock.shape, type(market), *size
 
 
 def _cut(trials: Trials, block_size: int) -> Iterator[Trials]:
