@@ -12,7 +12,7 @@ import jaxrm
 from jaxrm._cli import keywords, names, settings, substitutes, terms
 from jaxrm._cli.output import to_json
 from jaxrm._core import writing
-from jaxrm._core.untyped import Json, Keywords
+from jaxrm._core.type_aliases import Json, Keywords
 from jaxrm._files import flags
 
 if TYPE_CHECKING:

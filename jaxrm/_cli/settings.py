@@ -14,7 +14,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxrm._core.untyped import Json, Keywords
+from jaxrm._core.type_aliases import Json, Keywords
 from jaxrm._files.questions import Unclear
 
 COMMANDS = ("recommend", "backtest", "calendar")

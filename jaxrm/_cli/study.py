@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jaxrm
 from jaxrm._cli import names, terms
 from jaxrm._core import checks
-from jaxrm._core.untyped import Json
+from jaxrm._core.type_aliases import Json
 
 if TYPE_CHECKING:
     from jaxrm._core.samplers import AnyMarket

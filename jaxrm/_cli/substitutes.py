@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import jaxrm
 from jaxrm._cli import keywords, terms
-from jaxrm._core.untyped import Json, Keywords
+from jaxrm._core.type_aliases import Json, Keywords
 from jaxrm._files import flags
 
 if TYPE_CHECKING:

@@ -3,7 +3,7 @@
 import argparse
 import math
 
-from jaxrm._core.untyped import Keywords
+from jaxrm._core.type_aliases import Keywords
 from jaxrm._pricing import shares
 
 _CANCEL = "the chance that a booking cancels in a period: one number, or one a period as 0.02,0.01"

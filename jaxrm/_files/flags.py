@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from jaxrm._core.untyped import Keywords
+from jaxrm._core.type_aliases import Keywords
 
 EXAMPLE = Path(__file__).with_name("example.csv")
 

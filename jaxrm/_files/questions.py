@@ -6,7 +6,7 @@ Standard library only, so that the command line can word them as flags.
 from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
-from jaxrm._core.untyped import Keywords
+from jaxrm._core.type_aliases import Keywords
 
 
 class Question(NamedTuple):

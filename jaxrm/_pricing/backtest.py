@@ -11,7 +11,7 @@ from jaxrm._core import checks
 from jaxrm._core.arrays import Numbers
 from jaxrm._core.problem import Problem
 from jaxrm._core.terms import Terms
-from jaxrm._core.untyped import Json, Keywords
+from jaxrm._core.type_aliases import Json, Keywords
 from jaxrm._files.cells import Remarks, plural
 from jaxrm._files.tables import Source
 from jaxrm._inference.base import Inference

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxrm import likelihoods
 from jaxrm._core.problem import Problem
-from jaxrm._core.untyped import Keywords
+from jaxrm._core.type_aliases import Keywords
 from jaxrm._files.axis import PeriodAxis
 from jaxrm._files.cells import Remarks, plural, quote
 from jaxrm._files.history import SalesHistory

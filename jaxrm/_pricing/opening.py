@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxrm._core import checks
 from jaxrm._core.problem import Problem
-from jaxrm._core.untyped import Keywords
+from jaxrm._core.type_aliases import Keywords
 from jaxrm._files import flags, limits
 from jaxrm._files.cells import plural
 from jaxrm._files.history import SalesHistory

@@ -10,7 +10,7 @@ from jaxrm._core import checks, writing
 from jaxrm._core.arrays import Numbers
 from jaxrm._core.problem import Problem
 from jaxrm._core.terms import Terms
-from jaxrm._core.untyped import Keywords
+from jaxrm._core.type_aliases import Keywords
 from jaxrm._files.cells import plural
 from jaxrm._inference.base import Inference
 from jaxrm._model.model import DemandModel

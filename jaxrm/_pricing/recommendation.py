@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from jaxrm._core.untyped import Json
+from jaxrm._core.type_aliases import Json
 from jaxrm._files.cells import plural
 from jaxrm._pricing.wording import money, rounded, shown
 

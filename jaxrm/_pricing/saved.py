@@ -10,7 +10,7 @@ from msgspec import Meta, Struct
 
 from jaxrm._core import writing
 from jaxrm._core.problem import Problem
-from jaxrm._core.untyped import Json
+from jaxrm._core.type_aliases import Json
 from jaxrm._files import limits
 from jaxrm._files.axis import PeriodAxis
 from jaxrm._files.history import SalesHistory

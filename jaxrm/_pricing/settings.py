@@ -8,7 +8,7 @@ import pandas as pd
 from jaxrm._core import checks
 from jaxrm._core.arrays import Numbers
 from jaxrm._core.terms import Terms
-from jaxrm._core.untyped import Json
+from jaxrm._core.type_aliases import Json
 from jaxrm._inference.base import Inference
 from jaxrm._model.model import DemandModel
 from jaxrm._pricing import grid

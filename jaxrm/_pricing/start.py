@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxrm._core.problem import updated
 from jaxrm._core.setting import setting_of
-from jaxrm._core.untyped import Keywords
+from jaxrm._core.type_aliases import Keywords
 from jaxrm._inference import reports
 from jaxrm._inference.posterior import Posterior
 from jaxrm._model.history import History

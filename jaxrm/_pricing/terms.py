@@ -15,7 +15,7 @@ from jaxrm._core.arrays import Numbers
 from jaxrm._core.problem import MAX_STOCK, Problem, has_price_rules
 from jaxrm._core.terms import DEFAULTS, Terms, may_follow, retention
 from jaxrm._core.terms import stated as in_force
-from jaxrm._core.untyped import Json
+from jaxrm._core.type_aliases import Json
 from jaxrm._files.cells import Remarks
 from jaxrm._pricing.wording import money
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxrm._core import writing
-from jaxrm._core.untyped import Json
+from jaxrm._core.type_aliases import Json
 
 _HEADER = "header.json"
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, RuntimeError, OSError)

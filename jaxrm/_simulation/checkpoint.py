@@ -5,7 +5,7 @@ import functools
 from pathlib import Path
 
 from jaxrm._core import writing
-from jaxrm._core.untyped import Json
+from jaxrm._core.type_aliases import Json
 from jaxrm._simulation import algorithms, archive, pieces
 from jaxrm._simulation.identity import Identity
 from jaxrm._simulation.old_checkpoints import OldCheckpoint

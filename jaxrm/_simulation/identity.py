@@ -12,7 +12,7 @@ import numpy as np
 import jaxrm
 from jaxrm._core import pytrees
 from jaxrm._core.tracing import is_sealed, without_addresses
-from jaxrm._core.untyped import Json
+from jaxrm._core.type_aliases import Json
 from jaxrm._policies.planner import Planner
 from jaxrm._policies.policy import FrozenPolicy, Policy, declares
 from jaxrm._simulation import algorithms, fingerprint

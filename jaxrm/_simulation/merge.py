@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxrm._core import checks
 from jaxrm._core.tracing import without_addresses
-from jaxrm._core.untyped import Json
+from jaxrm._core.type_aliases import Json
 from jaxrm._simulation import algorithms
 from jaxrm._simulation.fingerprint import Fingerprint
 from jaxrm._simulation.result import Result, problem_arguments

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxrm._core.untyped import Json
+from jaxrm._core.type_aliases import Json
 from jaxrm._simulation import algorithms, archive, fingerprint, identity, pieces
 from jaxrm._simulation.pieces import Piece
 

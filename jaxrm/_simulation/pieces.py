@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxrm._core.untyped import Json
+from jaxrm._core.type_aliases import Json
 from jaxrm._simulation import archive
 from jaxrm._simulation.tally import Arrays, Benchmarks, BlockTally
 

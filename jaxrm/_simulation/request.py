@@ -7,7 +7,7 @@ from typing import NamedTuple
 from jaxrm._core import checks
 from jaxrm._core.samplers import AnyMarket
 from jaxrm._core.seasonal import SeasonalMarket
-from jaxrm._core.untyped import Json, Keywords
+from jaxrm._core.type_aliases import Json, Keywords
 from jaxrm._policies.policy import MAX_SEASONS, Policy
 from jaxrm._simulation import tally
 

@@ -14,7 +14,7 @@ from scipy import special
 from jaxrm._core import checks, writing
 from jaxrm._core.lazy import pandas as pd
 from jaxrm._core.problem import Problem, offer_shape
-from jaxrm._core.untyped import Json
+from jaxrm._core.type_aliases import Json
 from jaxrm._inference.base import Diagnostics
 from jaxrm._simulation import archive, wording
 from jaxrm._simulation.benchmark import NONE

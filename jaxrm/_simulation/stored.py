@@ -8,7 +8,7 @@ import numpy as np
 from jaxrm._core import writing
 from jaxrm._core.problem import Problem
 from jaxrm._core.terms import Terms
-from jaxrm._core.untyped import Json
+from jaxrm._core.type_aliases import Json
 from jaxrm._simulation import archive, result, sweep_table
 from jaxrm._simulation.result import Result
 from jaxrm._simulation.sweep_table import Sweep

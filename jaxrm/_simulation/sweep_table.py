@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxrm._core import checks, writing
-from jaxrm._core.untyped import Json
+from jaxrm._core.type_aliases import Json
 from jaxrm._simulation import archive, result, wording
 from jaxrm._simulation.benchmark import NONE
 from jaxrm._simulation.result import Result

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxrm._core.problem import Problem, offer_shape
-from jaxrm._core.untyped import Json
+from jaxrm._core.type_aliases import Json
 from jaxrm._inference.base import Diagnostics
 from jaxrm._simulation.trial import SeasonRecord, TermCounts
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrm._core.lazy import pandas as pd
-from jaxrm._core.untyped import Json
+from jaxrm._core.type_aliases import Json
 from jaxrm._inference.base import Diagnostics
 
 

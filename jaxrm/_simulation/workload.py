@@ -14,7 +14,7 @@ from jaxrm._core.arrays import Tensor
 from jaxrm._core.market import Market, RandomMarket
 from jaxrm._core.samplers import TableSampler, sampler_of, with_equal_tables
 from jaxrm._core.seasonal import SeasonalMarket
-from jaxrm._core.untyped import Json
+from jaxrm._core.type_aliases import Json
 from jaxrm._planning.dp.lots import EXACT_SEASON_UNITS
 from jaxrm._policies.dp_planners import is_small_network
 from jaxrm._policies.policy import FrozenPolicy

@@ -2,7 +2,7 @@
 
 import argparse
 
-from jaxrm._core.untyped import Keywords
+from jaxrm._core.type_aliases import Keywords
 from jaxrm._files import flags
 
 KEYWORDS = (

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxrm._core.untyped import Keywords
+from jaxrm._core.type_aliases import Keywords
 from jaxrm._files.cells import Mask, label, name_key, quote
 from jaxrm._files.matching import Column, Match, Proof
 from jaxrm._files.questions import column_answer

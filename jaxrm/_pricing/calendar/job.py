@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from jaxrm._core import checks, writing
-from jaxrm._core.untyped import Json, Keywords
+from jaxrm._core.type_aliases import Json, Keywords
 from jaxrm._files.bookings import flags, records
 from jaxrm._files.bookings.rates import read_rates
 from jaxrm._files.bookings.reader import read_export

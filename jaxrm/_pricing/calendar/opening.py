@@ -5,7 +5,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxrm._core.terms import Terms
-from jaxrm._core.untyped import Json
+from jaxrm._core.type_aliases import Json
 from jaxrm._files.bookings.records import NEVER
 from jaxrm._files.cells import Remarks
 from jaxrm._pricing import terms as seller_terms

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxrm._core import writing
-from jaxrm._core.untyped import Json
+from jaxrm._core.type_aliases import Json
 from jaxrm._files.cells import plural
 
 FILES = ("rates.csv", "rates.xlsx", "calendar.html", "rates-wide.csv")

@@ -11,7 +11,7 @@ import msgspec
 import numpy as np
 
 from jaxrm._core import checks, writing
-from jaxrm._core.untyped import Json
+from jaxrm._core.type_aliases import Json
 from jaxrm._files.bookings.records import NEVER, as_day
 from jaxrm._files.cells import quote
 from jaxrm._pricing import shares

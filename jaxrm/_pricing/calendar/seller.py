@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxrm._core.compiling import jit_when_eager
 from jaxrm._core.problem import Observation
 from jaxrm._core.pytrees import Node, select
-from jaxrm._core.untyped import Json
+from jaxrm._core.type_aliases import Json
 from jaxrm._files.cells import Remarks
 from jaxrm._inference.base import Inference
 from jaxrm._inference.belief import BeliefState

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxrm._core.untyped import Json
+from jaxrm._core.type_aliases import Json
 from jaxrm._files.bookings.records import as_date
 from jaxrm._files.cells import Remarks, plural, quote
 from jaxrm._pricing.calendar import posting
