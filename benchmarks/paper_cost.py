@@ -84,7 +84,8 @@ class Program:
                 if each.steps is None:
                     yield from self.launches(*each.calls("condition"), steps, in_refit)
             elif each.kind == "conditional":
-                for branch in each.calls("branch_computations"):
+                roles = "branch_computations", "true_computation", "false_computation"
+                for branch in (name for role in roles for name in each.calls(role)):
                     refits = any(is_solver(x.instruction) for x in self.launches(branch))
                     yield from self.launches(branch, times, in_refit or refits)
             elif each.kind in ("call", "async-start"):
