@@ -87,7 +87,7 @@ def test_xla_still_knows_an_option(name):
 
 def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
     monkeypatch.setitem(xla.CPU_OPTIONS, "xla_no_such_option", 1)
-    assert xla.cpu_options.__wrapped__().keys() < xla.CPU_OPTIONS.keys()
+    assert "xla_no_such_option" not in xla._known_options.__wrapped__(1)
 
 
 def test_the_pass_that_splits_kernels_still_has_its_name():

@@ -55,17 +55,17 @@ def loops_of_unknown_length(jaxpr):
 
 
 @pytest.mark.parametrize(
-    "policy",
+    ("policy", "market"),
     [
-        jaxrm.ts_dynamic(golden.GAMMA),
-        jaxrm.ts_dynamic(DemandModel(priors.gaussian_process())),
-        jaxrm.ts_dp(),
+        (jaxrm.ts_dynamic(golden.GAMMA), golden.SMALL),
+        (jaxrm.ts_dynamic(DemandModel(priors.gaussian_process())), golden.SMALL),
+        (jaxrm.ts_dp(), jaxrm.markets.named("weekdays", periods=4)),
     ],
 )
-def test_a_season_has_no_loop_of_unknown_length_between_refits(policy):
-    trial = Trial(
-        jaxrm.Environment(golden.SMALL), policy.prepare(golden.SMALL.problem, seasons=5), False
-    )
+def test_a_season_has_no_loop_of_unknown_length_between_refits(policy, market):
+    told = {"market": market, "seasons": 5, "censored": market is not golden.SMALL}
+    env = jaxrm.Environment(market, censored=told["censored"])
+    trial = Trial(env, policy.prepare(market.problem, **told), False)
     skeleton, arrays = block.Block.alike(trial)
 
     def season(arrays, key):

@@ -17,15 +17,20 @@ CPU_OPTIONS: Options = {
 }
 
 
-@functools.cache
 def cpu_options(optimisation: int | None = None) -> Options:
     """Those of CPU_OPTIONS that this version of XLA knows. Without them a loop is only slower.
 
     At `optimisation` 0 a program compiles about three times as fast, and runs four times as slowly.
+    The default is 1: higher levels take a fifth longer to compile, and run no faster.
     """
-    level: Options = (
-        {} if optimisation is None else {"xla_backend_optimization_level": optimisation}
-    )
+    if optimisation is None:
+        optimisation = int(not jax.config.values["jax_disable_most_optimizations"])
+    return _known_options(optimisation)
+
+
+@functools.cache
+def _known_options(optimisation: int) -> Options:
+    level = {"xla_backend_optimization_level": optimisation}
     trivial = jax.jit(lambda: ()).lower()
     known = {}
     for name, value in (CPU_OPTIONS | level).items():

@@ -7,15 +7,17 @@ with a correction for skew (Cornish and Fisher), whose error is then smaller.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxrm._core import rng
+from jaxrm._core import elementary, probabilities, rng
 from jaxrm._core.arrays import Tensor
 from jaxrm._core.market import unexpanded
 from jaxrm._core.problem import MAX_STOCK
 
 _LARGE_MEAN, _MANY_TRIALS, _LARGE_VARIANCE = 5e3, 5e4, 100
+_WINDOW = np.arange(-6, 4)  # about the skewed normal's quantile; the Poisson's lies within it
 
 Counts = Int[Array, "*N"]
 
@@ -24,6 +26,18 @@ def poisson(key: PRNGKeyArray, mean: Float[Array, "*N"]) -> Counts:
     mean = jnp.minimum(mean, MAX_STOCK)
     small = jax.random.poisson(key, jnp.minimum(mean, _LARGE_MEAN)).astype(int)
     return jnp.where(mean > _LARGE_MEAN, _near_normal(key, mean, mean, 1), small)
+
+
+def poisson_quantile(chance: Float[Array, "*N"], mean: Float[Array, "*N"]) -> Counts:
+    """A draw by inversion, with no loop. `chance` comes from `rng.to_uniform`."""
+    z, mean = elementary.once(elementary.normal_quantile(chance)), mean.clip(1e-15, MAX_STOCK)
+    guess, modest = _skewed(z, mean, mean, 1), jnp.minimum(mean, _LARGE_MEAN)[..., None]
+    near = guess.clip(1 - _WINDOW[0], 2 * _LARGE_MEAN).astype(mean.dtype)[..., None] + _WINDOW
+    beyond = jnp.exp(probabilities.poisson_log_tail(near[..., -1:] + 1, modest))
+    chances = jnp.exp(probabilities.poisson_log_pmf(near, modest))
+    tails = beyond + jnp.matmul(chances, np.tri(len(_WINDOW)), precision="highest")
+    exact = elementary.once(near[..., 0] - 1 + (tails > 1 - chance[..., None]).sum(axis=-1))
+    return jnp.where(mean > _LARGE_MEAN, guess, exact.astype(int))
 
 
 def binomial(key: PRNGKeyArray, trials: Int[Tensor, "*N"], chance: Float[Tensor, "*N"]) -> Counts:
@@ -54,7 +68,11 @@ def sample(key: PRNGKeyArray, demand: dist.Distribution, shape: tuple[int, ...])
 
 
 def _near_normal(key: PRNGKeyArray, mean: Array, variance: Array, skew: Array | int) -> Counts:
+    return _skewed(rng.normal(rng.subkey(key, 0), jnp.shape(mean)), mean, variance, skew)
+
+
+def _skewed(z: Array, mean: Array, variance: Array, skew: Array | int) -> Counts:
     """`skew` is the third moment over the variance. The mean's whole part stays an integer."""
-    z, whole = rng.normal(rng.subkey(key, 0), jnp.shape(mean)), jnp.floor(mean)
+    whole = jnp.floor(mean)
     rest = mean - whole + jnp.sqrt(variance) * z + skew * (z**2 - 1) / 6
     return whole.astype(int) + jnp.round(rest).astype(int)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from jaxrm._core.batching import batch_max
 from jaxrm._core.pytrees import select
@@ -48,8 +48,23 @@ def while_loop(
     return jax.lax.fori_loop(0, usual_steps, masked, start, unroll=written_out)
 
 
+def length(needed: Int[Array, ""] | int, most: int) -> Int[Array, ""] | int:
+    """The steps to take in a loop in which more than `needed` do no harm."""
+    return most if has_fixed_steps() and not isinstance(needed, int) else needed
+
+
 def shortcut(
     needed: Bool[Array, "*N"], full: Callable[[], Carry], quick: Callable[[], Carry]
 ) -> Carry:
     """`full()`, or on a CPU `quick()` if no trial needs more. Where not needed they must agree."""
     return full() if has_fixed_steps() else jax.lax.cond(batch_max(needed.any()), full, quick)
+
+
+def when(needed: Bool[Array, ""], step: Callable[[Carry], Carry], state: Carry) -> Carry:
+    """`step(state)`, which a CPU skips if no trial needs it. It must then change nothing.
+
+    A loop of one step or none updates its arrays in place, where a `cond` would copy them.
+    """
+    if has_fixed_steps():
+        return step(state)
+    return jax.lax.fori_loop(0, batch_max(needed.astype(int)), lambda _, last: step(last), state)

@@ -5,6 +5,7 @@ probability is its value at mean = count, less a deviance, and neither part canc
 saddle-point form of Loader, 2000).
 
 The derivatives that every fit needs are written out: JAX's own take far longer to compile.
+What is jitted here is traced and differentiated once, however often a fit calls it.
 """
 
 import functools
@@ -18,6 +19,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from jaxrm._core.arrays import Tensor
+from jaxrm._core.elementary import once
 
 Values = Float[Array, "*N"]
 Operand = Tensor | float
@@ -34,7 +36,7 @@ def _with_slopes(*slopes: Callable[..., Values]) -> Callable[[Callable], Callabl
     """Give an elementwise function its partial derivatives, one for each argument."""
 
     def decorate(function: Callable[..., Values]) -> Callable[..., Values]:
-        decorated = jax.custom_jvp(function)
+        decorated = jax.custom_jvp(jax.jit(function))
 
         def rule(primals: tuple, tangents: tuple) -> tuple[Values, Values]:
             value, pairs = decorated(*primals), zip(slopes, tangents, strict=True)
@@ -45,6 +47,12 @@ def _with_slopes(*slopes: Callable[..., Values]) -> Callable[[Callable], Callabl
         return decorated
 
     return decorate
+
+
+@_with_slopes(lambda normal: jnp.exp((half_normal(normal) ** 2 - normal**2) / 2) / 2)
+def half_normal(normal: Values) -> Values:
+    """The half-normal number at the same quantile."""
+    return once(-jax.scipy.special.ndtri(jax.scipy.special.ndtr(-normal) / 2))
 
 
 def _stirling_slope(x: Operand) -> Values:
@@ -117,22 +125,26 @@ def binomial_deviance(count: Operand, mean: Operand, trials: Operand) -> Values:
     return -successes - _weighted_log_ratio(trials - count, trials - mean, count - mean)
 
 
+@jax.jit
 def poisson_log_pmf(count: Operand, mean: Operand) -> Values:
     return -_stirling_rest(count) - poisson_deviance(count, mean)
 
 
+@jax.jit
 def negative_binomial_log_pmf(count: Operand, mean: Operand, dispersion: Operand) -> Values:
     orderings = _stirling_rest(count + dispersion) - _stirling_rest(dispersion)
     peak = orderings - _stirling_rest(count) - jnp.log1p(count / dispersion)
     return peak - negative_binomial_deviance(count, mean, dispersion)
 
 
+@jax.jit
 def binomial_log_pmf(count: Operand, mean: Operand, trials: Operand) -> Values:
     held = jnp.minimum(count, trials)
     peak = _stirling_rest(trials) - _stirling_rest(held) - _stirling_rest(trials - held)
     return jnp.where(count <= trials, peak - binomial_deviance(held, mean, trials), -jnp.inf)
 
 
+@jax.jit
 def poisson_log_tail(count: Operand, mean: Operand) -> Values:
     """log P(D >= count), for counts of at least 1."""
     limit = 1e7 * jax.lax.stop_gradient(count + mean)  # a dispersion as good as infinite
@@ -140,12 +152,14 @@ def poisson_log_tail(count: Operand, mean: Operand) -> Values:
     return _log_beta_cdf(density, count, limit, mean / (mean + limit), limit / (mean + limit))
 
 
+@jax.jit
 def negative_binomial_log_tail(count: Operand, mean: Operand, dispersion: Operand) -> Values:
     density = jnp.log(count) + negative_binomial_log_pmf(count, mean, dispersion)
     share = 1 / (mean + dispersion)
     return _log_beta_cdf(density, count, dispersion, mean * share, dispersion * share)
 
 
+@jax.jit
 def binomial_log_tail(count: Operand, mean: Operand, trials: Operand) -> Values:
     failure = (trials - mean) / trials
     density = jnp.log(count * failure) + binomial_log_pmf(count, mean, trials)

@@ -65,4 +65,4 @@ def to_normal(word: UInt32[Array, "*N"]) -> Float[Array, "*N"]:
 
 def normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
     index = np.arange(math.prod(shape)).reshape(shape)
-    return to_normal(bits(key, 0, index)[0])
+    return elementary.once(to_normal(bits(key, 0, index)[0]))

@@ -14,6 +14,7 @@ from jaxrm._core import checks, counts, loops, rng, spill
 from jaxrm._core.arrays import Tensor
 from jaxrm._core.batching import batch_max
 from jaxrm._core.choice import Logit
+from jaxrm._core.gamma import gamma
 from jaxrm._core.market import Market, RandomMarket, demand_faults, survival, unexpanded
 from jaxrm._core.problem import (
     MAX_STOCK,
@@ -237,8 +238,10 @@ class SeasonSampler(Sampler):
         rate = cell(core.rate)
         if isinstance(core, dist.GammaPoisson):
             shape = cell(core.concentration).astype(float)
-            rate = jax.random.gamma(rng.subkey(random.key, 1), shape) / rate
-        return counts.poisson(random.key, rate)
+            drawn = gamma(random.key, shape[None], jnp.ones_like(shape[None]), shape)[0]
+            # With fixed steps, fewer than one draw in a million fails. Its mean stands in.
+            rate = jnp.where(jnp.isnan(drawn), shape, drawn) / rate
+        return counts.poisson_quantile(rng.to_uniform(random.demand_bits), rate.astype(float))
 
 
 class ReactiveSampler(Sampler):

@@ -65,16 +65,14 @@ class SellOuts(NamedTuple):
         )
         return table, seen & ~fits
 
-    def total(self, term: Callable[[Array, Array, Array], _Sum]) -> _Sum:
+    def total(self, term: Callable[[Array, Array, Array], _Sum], like: _Sum) -> _Sum:
         """Add up `term(cell, stock, times)` over the blocks in use, so spare room costs nothing."""
 
-        def block(index: Array) -> _Sum:
-            return term(*(column.reshape(-1, _BLOCK)[index] for column in self[:3]))
-
         def add(index: Array, so_far: _Sum) -> _Sum:
-            return jax.tree.map(jnp.add, so_far, block(index))
+            block = (column.reshape(-1, _BLOCK)[index] for column in self[:3])
+            return jax.tree.map(jnp.add, so_far, term(*block))
 
-        zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(block, 0))
+        zero = jax.tree.map(lambda each: jnp.zeros(jnp.shape(each)), like)
         return jax.lax.fori_loop(0, (self.used + _BLOCK - 1) // _BLOCK, add, zero)
 
 

@@ -18,6 +18,7 @@ from jaxrm._data.rows import Block, Rows
 from jaxrm._inference import filtering, mixture, newton, preparing, seasons
 from jaxrm._inference.base import Diagnostics, Inference
 from jaxrm._inference.chunks import Data
+from jaxrm._inference.laplace import Laplace
 from jaxrm._inference.levels import Timeline
 from jaxrm._inference.preparing import Parts
 from jaxrm._inference.schedule import Schedule
@@ -28,6 +29,7 @@ from jaxrm._model.model import DemandModel, Fitted
 
 _NORMAL_NODES, _NORMAL_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 _THOROUGH = 4  # times the iterations, for a fit from a cold start
+_FEW_ROWS = 2**15
 
 
 class BeliefState(NamedTuple):
@@ -98,7 +100,10 @@ class Belief(Node):
         belief = self.replace(_source=None, description=None, parts=parts)
         if past is None:
             return belief
-        fitted = _fit_past(belief, parts.model.problem, past, rng.seed_key(seed))
+        # A short history is fitted in less time than optimising the program would take.
+        is_quick = isinstance(parts.method, Laplace) and past.periods <= _FEW_ROWS
+        fit_past = _fit_short_past if is_quick else _fit_long_past
+        fitted = fit_past(belief, parts.model.problem, past, rng.seed_key(seed))
         return belief.replace(fitted=jax.device_get(fitted))
 
     @property
@@ -278,7 +283,9 @@ class Belief(Node):
         if seen.season is not None:
             state = self.turn_to(state, seen.season)
         elif state.place is not None:
-            state = self._next_season(state, seen.period <= state.place.period)
+            # Waiting for the sales tells XLA that the plan has read the levels, so it copies none.
+            period = seen.period + 0.0 * jnp.sum(seen.demand)
+            state = self._next_season(state, period <= state.place.period)
         counts = parts.model.counts(seen, jnp.asarray(problem.prices), parts.censored)
         if isinstance(state.data, Rows):
             target = self.target(problem, state)
@@ -314,9 +321,11 @@ class Belief(Node):
         return state._replace(data=rows, fit=fit, place=place)
 
 
-@cached_jit
 def _fit_past(
     belief: Belief, problem: Problem, past: preparing.Past, key: PRNGKeyArray
 ) -> BeliefState:
     state = belief.refit(problem, belief.holding(problem, past, key), thorough=True)
     return state._replace(schedule=state.schedule and state.schedule.check()[0])
+
+
+_fit_short_past, _fit_long_past = cached_jit(_fit_past, optimisation=0), cached_jit(_fit_past)

@@ -155,7 +155,7 @@ def innovation(
 
     zero = jnp.zeros(())
     start: tuple[Array, ...] = zero, zero, zero + 1, zero
-    move, weight, _, _ = loops.while_loop(unfinished, newton, start, _USUAL_STEPS)
+    move, weight, _, _ = loops.while_loop(unfinished, newton, start, _USUAL_STEPS, written_out=True)
     score = move / variance
     weight = jnp.maximum(weight, jnp.abs(score) / 10)  # so that the residual is at most about 10
     log_probability = log_prob(mean + move) - (score * move + jnp.log1p(weight * variance)) / 2

@@ -5,17 +5,19 @@ the latents. A Kalman filter then integrates all the levels out (Durbin and Koop
 6.2). A line is such a linear function: its value at latents of zero, and then its slopes.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 LEVEL, DRIFT = range(2)  # where each is among the scales
 
 Scales = Float[Array, " 2"]
 Seasons = Float[Array, " S"]
 Lines = Float[Array, "*S X"]
+Run = tuple[Array, ...]  # what some consecutive seasons do to the drift
 
 _DIFFUSE = 1e4  # the variance of a walk that has seen nothing
 _LEAST_WEIGHT = 1e-4  # stands in for a season with no rows, where noise is divided by its root
@@ -70,8 +72,9 @@ class Levels(NamedTuple):
         # Forward from a drift of 0 and backward from ignorance, as one batch.
         order, steps = timeline.order, timeline.gap * scales[DRIFT] ** 2
         orders = jnp.stack([order, order[::-1]])
-        steps = jnp.stack([steps, jnp.append(_DIFFUSE, steps[:0:-1])])
-        both = jax.vmap(_predicted)(observed[orders], _alone(weight, scales)[orders], steps)
+        steps = jnp.stack([steps, jnp.append(0, steps[:0:-1])])
+        alone, first = _alone(weight, scales)[orders], jnp.array([0, _DIFFUSE])
+        both = jax.vmap(_predicted)(observed[orders], alone, steps, first)
         earlier = jax.tree.map(lambda each: each[0], both)
         drift = earlier.given(both.mean[1, ::-1], 1 / both.variance[1, ::-1])
         return cls(observed, weight, jax.tree.map(lambda x: x[jnp.argsort(order)], drift), scales)
@@ -165,12 +168,38 @@ def _alone(weight: Float[Array, "*S"], scales: Scales) -> Float[Array, "*S"]:
     return weight / (1 + weight * scales[LEVEL] ** 2)
 
 
-def _predicted(observed: Lines, weight: Seasons, steps: Seasons) -> Normal:
-    """The drift of each season, given those before it."""
+@jax.jit
+def _predicted(observed: Lines, weight: Seasons, steps: Seasons, first: ArrayLike = 0.0) -> Normal:
+    """The drift of each season, given those before it. It starts at 0, with variance `first`.
 
-    def step(last: Normal, season: tuple[Array, Array, Array]) -> tuple[Normal, Normal]:
-        here = Normal(last.mean, last.variance + season[2])
-        return here.given(*season[:2]), here
+    A run of seasons maps the variance v before it to low + kept² · v / (1 + seen · v), and the mean
+    m to kept · m + added. Two runs make one of the same form (Särkkä and García-Fernández, 2021).
+    """
 
-    start = Normal(jnp.zeros_like(observed[0]), jnp.zeros_like(weight[0]))
-    return jax.lax.scan(step, start, (observed, weight, steps))[1]
+    def variances(earlier: Run, later: Run) -> Run:
+        (kept, low, seen), (later_kept, later_low, later_seen) = earlier, later
+        share = 1 / (1 + low * later_seen)
+        low, seen = later_low + later_kept**2 * low * share, seen + kept**2 * later_seen * share
+        return kept * later_kept * share, low, seen
+
+    def means(earlier: Run, later: Run) -> Run:
+        return earlier[0] * later[0], later[0] * earlier[1] + later[1]
+
+    # Each season's link is the observation of the one before, and then its own step.
+    seen, before = (jnp.concatenate([0 * x[:1], x[:-1]]) for x in (weight, observed))
+    kept, low, total = _cumulative(variances, (jnp.ones_like(seen), steps, seen))
+    variance = low + kept**2 * first / (1 + total * first)
+    odds = (seen * jnp.roll(variance, 1))[:, None]
+    return Normal(_cumulative(means, (1 / (1 + odds), odds / (1 + odds) * before))[1], variance)
+
+
+def _cumulative(join: Callable[[Run, Run], Run], links: Run) -> Run:
+    """Each link joined to all before it, in log S steps. (1, 0, ...) must join to no effect."""
+    size = len(links[0])
+
+    def double(power: Int[Array, ""], runs: Run) -> Run:
+        padded = (jnp.concatenate([jnp.full_like(x, at == 0), x]) for at, x in enumerate(runs))
+        earlier = (jax.lax.dynamic_slice_in_dim(x, size - (1 << power), size) for x in padded)
+        return join(tuple(earlier), runs)
+
+    return jax.lax.fori_loop(0, (size - 1).bit_length(), double, links)

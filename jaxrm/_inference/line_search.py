@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int
 
+from jaxrm._core.elementary import once
 from jaxrm._core.pytrees import select
 from jaxrm._inference.gaussian import Gaussian, Matrix, Scalar
 from jaxrm._model.program import Latents
@@ -62,7 +63,7 @@ def maximise(
         # Where rounding hides the gain, the slopes at both ends still give its sign.
         better = jnp.where(jnp.abs(gain) < noise, slope_before + slope_after > 0, gain > 0)
         finite = jnp.isfinite(value) & jnp.isfinite(grad @ grad)
-        accepted = finite & (better | ~jnp.isfinite(last.log_density))
+        accepted = once(1.0 * (finite & (better | ~jnp.isfinite(last.log_density)))) > 0
 
         secant = slope_before / jnp.maximum(slope_before - slope_after, slope_before / 4)
         onward = last.step_size * jnp.maximum(secant, 0.2)

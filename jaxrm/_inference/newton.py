@@ -19,7 +19,7 @@ from jaxrm._inference import curvature, levels, solves
 from jaxrm._inference.chunks import Data
 from jaxrm._inference.curvature import TINY, Curvature, Sums
 from jaxrm._inference.gaussian import Gaussian, Scalar
-from jaxrm._inference.levels import Levels, Normal
+from jaxrm._inference.levels import Innovations, Levels, Normal
 from jaxrm._inference.line_search import LineSearchState, maximise
 from jaxrm._inference.target import Fit, Target
 from jaxrm._model.bound import BoundModel
@@ -137,7 +137,8 @@ def _step(target: Target, last: _Iteration, best: LineSearchState) -> _Iteration
     if old.levels is not None:
         assert found.seasons is not None
         seasons = _levels(target, old, mode, found.seasons)
-        rows, scale_slope = _between_seasons(target, seasons, mode)
+        between = _between_seasons(target, seasons, mode)
+        rows, scale_slope = _information(*between)
         change = seasons.level.at(mode) - old.levels.level.at(mode)
         moved = jnp.max(
             jnp.abs(change) * (seasons.weight > 0) / (seasons.level.variance**0.5 + 1e-4)
@@ -150,7 +151,7 @@ def _step(target: Target, last: _Iteration, best: LineSearchState) -> _Iteration
     if volume_gradient is not None:
         change = curvature.volume_gradient(target, mode, found, gaussian, seasons)
         if seasons is not None:
-            change = change.at[-2:].set(_scales_volume(target, seasons, mode, gaussian))
+            change = change.at[-2:].set(_scales_volume(*between, gaussian))
         change -= volume_gradient
         damping = _damping(last, gaussian.whiten(change), gaussian.whiten(last.last_change))
         gradient += damping * change + 2 * scale_curvature(volume_gradient) * (mode - old.mode)
@@ -209,37 +210,49 @@ def _levels(target: Target, old: Fit, mode: Latents, sums: Sums) -> Levels:
 
 def _between_seasons(
     target: Target, seasons: Levels, mode: Latents
+) -> tuple[Innovations, Innovations]:
+    """Those of the levels at the mode and of their slopes; and their derivatives in the scales."""
+    lines = seasons.observed.at[:, 0].set(levels.value_of(seasons.observed, mode))
+
+    def filtered(latents: Float[Array, " 2"]) -> tuple[Innovations, Innovations]:
+        scales = target.model.scales(latents)
+        return (levels.innovations(lines, seasons.weight, scales, target.timeline),) * 2
+
+    return jax.jacfwd(filtered, has_aux=True)(mode[-2:])[::-1]
+
+
+def _information(
+    found: Innovations, slopes: Innovations
 ) -> tuple[Float[Array, "N S"], Float[Array, " 2"]]:
     """Rows whose outer products are what seasons as wholes add to the precision; the scales' slope.
 
     The scales' part is the usual estimate of their information from a Kalman filter's innovations.
     """
-    value, timeline = levels.value_of(seasons.observed, mode)[:, None], target.timeline
-
-    def filtered(latents: Float[Array, " 2"]) -> tuple[Array, ...]:
-        found = levels.innovations(value, seasons.weight, target.model.scales(latents), timeline)
-        return found.log_evidence(), found.values[:, 0], found.log_spread
-
-    slope, value_slopes, spread_slopes = jax.jacfwd(filtered)(mode[-2:])
-    found = levels.innovations(seasons.observed[:, 1:], seasons.weight, seasons.scales, timeline)
     root = jnp.sqrt(found.precision)[:, None]
-    of_scales = jnp.linalg.qr(jnp.vstack([root * value_slopes, spread_slopes / 2**0.5]), "r")
-    of_scales = jnp.pad(of_scales, ((0, 0), (found.values.shape[1] - 2, 0)))
-    return jnp.vstack([root * found.values, of_scales]), slope
+    of_scales = jnp.vstack([root * slopes.values[:, 0], slopes.log_spread / 2**0.5])
+    of_scales = jnp.pad(jnp.linalg.qr(of_scales, "r"), ((0, 0), (found.values.shape[1] - 3, 0)))
+    squares = _slope_of_squares(found, slopes, found.values[:, :1], slopes.values[:, :1])
+    rows = jnp.vstack([root * found.values[:, 1:], of_scales])
+    return rows, -(squares + slopes.log_spread.sum(axis=0)) / 2
 
 
 def _scales_volume(
-    target: Target, seasons: Levels, mode: Latents, gaussian: Gaussian
+    found: Innovations, slopes: Innovations, gaussian: Gaussian
 ) -> Float[Array, " 2"]:
     """`volume_gradient`, in the scales of level and drift."""
-    whitened = seasons.observed[:, 1:] @ gaussian.factor
+    whitened = found.values[:, 1:] @ gaussian.factor
+    return -_slope_of_squares(found, slopes, whitened, gaussian.factor.T @ slopes.values[:, 1:]) / 2
 
-    def log_volume(latents: Float[Array, " 2"]) -> Scalar:
-        scales = target.model.scales(latents)
-        found = levels.innovations(whitened, seasons.weight, scales, target.timeline)
-        return -(found.precision @ (found.values**2).sum(axis=1)) / 2
 
-    return jax.jacfwd(log_volume)(mode[-2:])
+def _slope_of_squares(
+    found: Innovations,
+    slopes: Innovations,
+    values: Float[Array, "N X"],
+    changes: Float[Array, "N X 2"],
+) -> Float[Array, " 2"]:
+    """Of Σ precision · values², in the scales."""
+    crossed = (values[..., None] * changes).sum(axis=1)
+    return (values**2).sum(axis=1) @ slopes.precision + 2 * found.precision @ crossed
 
 
 def scale_curvature(volume_gradient: Latents) -> Latents:

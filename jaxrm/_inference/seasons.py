@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxrm._core import loops
 from jaxrm._data.rows import Rows
 from jaxrm._inference.levels import Levels
 from jaxrm._inference.target import Fit
@@ -21,8 +22,13 @@ def following(
 ) -> tuple[Rows, Fit | None, Place]:
     """If it `opens`, the next season. Those that find no room take turns in the last slot."""
     season = jnp.minimum(place.season + opens, len(rows.time) - 1)
-    opened = _opened(rows, fit, season, rows.time[place.season] + 1, place.season, opens)
-    return *opened, Place(season, jnp.where(opens, 0, place.period))
+
+    def open_next(both: tuple[Rows, Fit | None]) -> tuple[Rows, Fit | None]:
+        return _opened(*both, season, both[0].time[place.season] + 1, place.season, opens)
+
+    return *loops.when(opens, open_next, (rows, fit)), Place(
+        season, jnp.where(opens, 0, place.period)
+    )
 
 
 def turn_to(

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxrm._core import probabilities
 from jaxrm._core.arrays import JitInput, Tensor
 from jaxrm._core.problem import Observation, Problem
 from jaxrm._core.pytrees import Node
@@ -221,7 +222,7 @@ class BoundModel(Node):
 
     def scales(self, latents: Float[Array, " 2"]) -> Float[Array, " 2"]:
         """Of level and drift. Standard normal latents make them exactly half-normal."""
-        half_normal = -jax.scipy.special.ndtri(jax.scipy.special.ndtr(-latents.clip(-5, 10)) / 2)
+        half_normal = probabilities.half_normal(latents.clip(-5, 10))
         return half_normal * np.array([*SCALE_PRIORS.values()]) * np.array([self.level, self.drift])
 
     def log_prior(self, position: Latents) -> Float[Array, ""]:

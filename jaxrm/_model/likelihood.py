@@ -1,5 +1,6 @@
 """What every likelihood shares: recording observations, and the probability of the record."""
 
+import functools
 import math
 
 import jax
@@ -165,14 +166,15 @@ class Likelihood(Node):
         # A loop of unknown length has no reverse mode, so it carries its own gradient along.
         @jax.custom_jvp
         def censored(inputs: tuple[Mean, Parameters], table: SellOuts) -> Array:
-            return table.total(lambda *entries: block(inputs, *entries))
+            return table.total(lambda *entries: block(inputs, *entries), jnp.zeros(()))
 
         @censored.defjvp
         def _(
             primals: tuple[tuple[Mean, Parameters], SellOuts], tangents: tuple
         ) -> tuple[Array, Array]:
             inputs, table = primals
-            value, slope = table.total(lambda *entries: jax.value_and_grad(block)(inputs, *entries))
+            both = functools.partial(jax.value_and_grad(block), inputs)
+            value, slope = table.total(both, (jnp.zeros(()), inputs))
             changes = jax.tree.map(lambda a, b: (a * b).sum(), slope, tangents[0])
             return value, jax.tree.reduce(jnp.add, changes)
 

@@ -21,7 +21,7 @@ class _Algorithm(NamedTuple):
 _ALGORITHMS = {
     "selling": _Algorithm(1, ("",)),
     "untabled draws of demand": _Algorithm(
-        2, ("_core.samplers.GridSampler", "_core.samplers.SeasonSampler")
+        3, ("_core.samplers.GridSampler", "_core.samplers.SeasonSampler")
     ),
     "inference": _Algorithm(2, ("_inference", "priors")),
     "the LP": _Algorithm(2, ("_planning.lp", "_planning.fluid", "_policies.lp_planners")),

@@ -99,7 +99,7 @@ def solve(
     allowed: Bool[Tensor, "T K"] | None = None,
     last_price: float | Float[Tensor, ""] | None = None,
 ) -> Stage:
-    """The stages of all periods. Those before `start` are left at zero.
+    """The stages of all periods. Those before `start` may be left at zero.
 
     Args:
         problem: One product, with any terms.
@@ -146,4 +146,5 @@ def solve(
         write = jax.lax.dynamic_update_index_in_dim
         return solved.values, jax.tree.map(lambda *at: write(*at, period - 1, 0), carry[1], solved)
 
-    return jax.lax.fori_loop(0, problem.periods - start + 1, earlier, (final, tables))[1]
+    steps = loops.length(problem.periods - start + 1, problem.periods)
+    return jax.lax.fori_loop(0, steps, earlier, (final, tables))[1]
