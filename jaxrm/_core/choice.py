@@ -75,7 +75,7 @@ class Logit:
             and np.isinf(self.utility).any()
         ):
             considers = np.isfinite(_with_axes(self.utility, 4)).any(axis=(0, 2))
-        if checks.is_traced(considers) or np.ndim(considers) > 2:
+        if considers is not None and (checks.is_traced(considers) or np.ndim(considers) > 2):
             raise ValueError("considers must be known numbers, of shape [segments, products]")
         rows = None if considers is None else np.atleast_2d(np.asarray(considers, bool)).tolist()
         self.pattern = None if rows is None else tuple(map(tuple, rows))

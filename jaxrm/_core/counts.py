@@ -67,11 +67,11 @@ def sample(key: PRNGKeyArray, demand: dist.Distribution, shape: tuple[int, ...])
     return jnp.clip(counts, 0, MAX_STOCK).astype(int)  # an overflow must never raise stock
 
 
-def _near_normal(key: PRNGKeyArray, mean: Array, variance: Array, skew: Array | int) -> Counts:
+def _near_normal(key: PRNGKeyArray, mean: Tensor, variance: Tensor, skew: Tensor | int) -> Counts:
     return _skewed(rng.normal(rng.subkey(key, 0), jnp.shape(mean)), mean, variance, skew)
 
 
-def _skewed(z: Array, mean: Array, variance: Array, skew: Array | int) -> Counts:
+def _skewed(z: Array, mean: Tensor, variance: Tensor, skew: Tensor | int) -> Counts:
     """`skew` is the third moment over the variance. The mean's whole part stays an integer."""
     whole = jnp.floor(mean)
     rest = mean - whole + jnp.sqrt(variance) * z + skew * (z**2 - 1) / 6

@@ -15,7 +15,7 @@ from jaxrm._core.arrays import Tensor
 from jaxrm._core.batching import batch_max
 from jaxrm._core.choice import Logit
 from jaxrm._core.gamma import gamma
-from jaxrm._core.market import Market, RandomMarket, demand_faults, survival, unexpanded
+from jaxrm._core.market import Demand, Market, RandomMarket, demand_faults, survival, unexpanded
 from jaxrm._core.problem import (
     MAX_STOCK,
     Observation,
@@ -289,9 +289,8 @@ def sampler_of(market: AnyMarket) -> Sampler:
     if isinstance(market, ReactiveMarket):
         return ReactiveSampler(market.frozen())
     if isinstance(market, RandomMarket):
-        return SeasonSampler(
-            _Redraw(market.frozen().draw), jax.random.key_data, market.single_request
-        )  # type: ignore[arg-type]
+        redraw: Callable[..., Season] = _Redraw(market.frozen().draw)  # type: ignore[assignment]
+        return SeasonSampler(redraw, jax.random.key_data, market.single_request)
     if checks.is_traced(market):
         raise ValueError(
             "a market of traced numbers cannot be played, since its tables are made on the host; "
@@ -300,7 +299,7 @@ def sampler_of(market: AnyMarket) -> Sampler:
     if isinstance(market.demand, Logit):
         return ChoiceSampler(market.demand)
     if market.single_request:
-        return RequestSampler(market.pooled_mean)
+        return RequestSampler(np.asarray(market.pooled_mean))
     most = _MAX_TABLE // market.pooled_mean.size
     if market.pooled_mean.max() < most:
         thresholds = np.minimum(np.round(survival(market.demand, most) * 2**32), _MAX_WORD)
@@ -326,7 +325,7 @@ def with_equal_tables(found: list[Sampler]) -> list[Sampler]:
 class _Redraw(NamedTuple):
     """A random market as a seasonal one, which remembers its key and so repeats its demand."""
 
-    draw: Callable[[PRNGKeyArray], dist.Distribution]
+    draw: Callable[[PRNGKeyArray], Demand]
 
     def __call__(self, key: PRNGKeyArray, season: Array, memory: UInt32[Array, " 2"]) -> Season:
         return Season(

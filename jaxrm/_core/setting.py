@@ -69,7 +69,7 @@ def _at_random_prices(env: Environment) -> dict[str, Float[Array, "periods ..."]
     """The covariates of a market that reacts, period by period."""
     problem, key = env.default_params.problem, rng.seed_key(0)
 
-    def step(world: World, count: Int[Array, ""]) -> tuple[World, dict[str, Array]]:
+    def step(world: World, count: Int[Array, ""]) -> tuple[World, dict]:
         own = rng.subkey(key, 0, count)
         action = jax.random.randint(own, offer_shape(problem), 0, len(problem.prices))
         return advance(env, own, world, action)[0][1], world.problem.covariates

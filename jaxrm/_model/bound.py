@@ -7,7 +7,7 @@ likelihood, and then, where seasons have levels, one each for the scales of leve
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -129,13 +129,14 @@ class BoundModel(Node):
             .choosing(prior.choice)
         )
 
-    def choosing(self, layout: ChoiceLayout | None, **changes: bool) -> Self:
+    def choosing(self, layout: ChoiceLayout | None, **changes: Any) -> Self:
         """With a predictor that turns the prior's `Logit` into the sales of each row."""
         if layout is None:
             return self
         layout = dataclasses.replace(layout, **changes)
         program = self.program and self.program.replace(choice=layout)
-        source = program or getattr(self.predictor, "source", self.predictor)
+        source = program or self.predictor
+        source = source.source if isinstance(source, ChoicePredictor) else source
         return self.replace(
             choice=layout, program=program, predictor=ChoicePredictor(source, layout)
         )
@@ -331,7 +332,7 @@ class BoundModel(Node):
         if self.choice is not None and self.choice.multinomial:
             customers = 1 if seen.exposure is None else exposure[..., :1]
             cells, held, lost = with_no_sale(self.choice, cells, held, customers)
-            return Counts(cells, held, None, lost)
+            return Counts._make((cells, held, None, lost))
         if self.choice is not None and censoring:
             cells = cells._replace(sold_out_at=held * censored)
         return Counts(cells, held, censored if censoring else None, informative & ~possible)

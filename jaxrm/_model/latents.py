@@ -143,7 +143,7 @@ def discover(program: Callable[[], ModelForecast]) -> LatentLayout:
         )
     return LatentLayout(
         shape=result.mean.shape,
-        choice=result.choice and ChoiceLayout.of(result.choice),
+        choice=None if result.choice is None else ChoiceLayout.of(result.choice),
         sites=tuple((name, steps[name] + shape) for name, shape in shapes.items()),
         discrete=tuple((name, steps[name] + shape, n) for name, (shape, n) in discrete.items()),
         scanned=frozenset(name for name in lines if steps[name]),

@@ -249,7 +249,7 @@ class Fitted:
 
 def _check_single_request(history: History) -> None:
     sold, exposure = np.atleast_2d(history.rows.demand.T).sum(axis=0), history.rows.exposure
-    if np.ndim(exposure) > 1:
+    if exposure is not None and exposure.ndim > 1:
         raise ValueError("with single_request, exposure is one number a row: its customers")
     if (wrong := np.flatnonzero(sold > (1 if exposure is None else exposure))).size:
         raise ValueError(

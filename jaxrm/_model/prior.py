@@ -8,11 +8,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrm._core.arrays import Tensor
+from jaxrm._core.choice import Logit
 from jaxrm._core.problem import Problem, updated
 from jaxrm._core.tracing import at_once
 from jaxrm._model.likelihood import Likelihood
 
-PriorProgram = Callable[[Problem], Float[Array, "P K *M"]]  # a numpyro program of mean demand
+PriorProgram = Callable[[Problem], Float[Array, "P K *M"] | Logit]  # a numpyro program
 
 
 class Conjugacy(NamedTuple):
@@ -44,7 +45,7 @@ class Prior:
     ) -> None:
         self.build, self._description = build, description
 
-    def __call__(self, problem: Problem) -> Float[Array, "P K *M"]:
+    def __call__(self, problem: Problem) -> Float[Array, "P K *M"] | Logit:
         concrete = jax.tree.map(np.asarray, problem)
         with at_once():
             program = self.build(concrete, None).program
@@ -65,6 +66,6 @@ class UserPrior:
     ) -> None:
         self.function, self.names, self.problem = function, names, problem
 
-    def __call__(self, problem: Problem) -> Float[Array, "P K *M"]:
+    def __call__(self, problem: Problem) -> Float[Array, "P K *M"] | Logit:
         named = {name: problem.covariates[name] for name in self.names}
         return self.function(updated(self.problem or problem, covariates=named), **named)

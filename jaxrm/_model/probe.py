@@ -129,9 +129,8 @@ def learnt_scales(program: Program, problem: Problem) -> LearntScales | None:
 
 def check_chances(program: Program, problem: Problem) -> None:
     """With one customer a period, a Logit's arrivals must never add up to more than 1."""
-    choices = program.layout.combinations[0] if program.layout.discrete else None
-    points = _trials(program, problem)[0]
-    if (most := _most_arrivals(program.given(choices), problem, points)) > 1.001:
+    given = program.given(program.layout.combinations[0]) if program.layout.discrete else program
+    if (most := _most_arrivals(given, problem, _trials(program, problem)[0])) > 1.001:
         raise ValueError(
             f"with single_request, arrivals are chances, but the prior's can add up to {most:.3g}; "
             "draw them from a Beta or a Dirichlet"
@@ -140,8 +139,9 @@ def check_chances(program: Program, problem: Problem) -> None:
 
 @functools.partial(cached_jit, optimisation=0)
 def _most_arrivals(program: Program, problem: Problem, points: Points) -> Float[Array, ""]:
-    found = jax.lax.map(lambda point: program.run(problem, point).result.choice.arrivals, points)
-    return found.sum(axis=-1).max()
+    found = jax.lax.map(lambda point: program.run(problem, point).result.choice, points)
+    assert found is not None
+    return jnp.sum(found.arrivals, axis=-1).max()
 
 
 def _trials(

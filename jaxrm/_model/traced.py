@@ -57,9 +57,8 @@ class TracedProgram(Program):
     def sample(self, problem: Problem, key: PRNGKeyArray) -> ModelForecast:
         if "sample" not in self.traces:
             raise ValueError("the prior has a distribution that cannot be sampled")
-        return forecast_from(
-            *self._replay("sample", problem, rng.as_threefry(key)), self.likelihood
-        )
+        demand, parameters = self._replay("sample", problem, rng.as_threefry(key))
+        return forecast_from(demand, parameters, self.likelihood)
 
     def _add(
         self, name: str, method: object, source: Program, problem: Problem, *others: PyTree

@@ -46,9 +46,8 @@ def upper_bound(
     if has_price_vectors(problem):
         repeats = jnp.full(len(mean), problem.periods / len(mean))
         capacity = jnp.asarray(fluid.capacity, float)
-        season = price_vectors.Season(
-            fluid.lasting_demand(mean), fluid.margins, repeats, problem.usage, capacity
-        )
+        arrays = fluid.lasting_demand(mean), fluid.margins, repeats, problem.usage, capacity
+        season = price_vectors.Season._make(arrays)
         returns = {"cancel", "overbook"} & set(terms.stated(problem.terms))
         value, bids = _vector_bound(season, None if returns else traced_variance(demand))
         return value + fluid.beyond_the_lp(bids)

@@ -87,7 +87,7 @@ class BidPrices(Replanner[BidPricePlan]):
     ) -> Decision:
         assert problem.terms is not None
         follows = may_follow(problem.terms, at_offer(problem.prices, last_offer), problem.prices)
-        return self._best(problem, plan, period, stock, follows | (last_offer < 0))
+        return self._best(problem, plan, period, stock, (last_offer < 0) | follows)
 
     def _best(
         self,

@@ -85,7 +85,7 @@ class DynamicProgramme(Replanner[Array]):
     def known_forecast(self, market: Market) -> Forecast:
         levels = self.lot_sizes(market.problem)[0]
         limit = max(int(market.problem.booking_limit), levels)
-        tails = survival(market.demand, limit)
+        tails = np.asarray(survival(market.demand, limit))
         shares = _padded(tails, levels) if limit == levels else _in_lots(tails, limit, levels)
         return TabledForecast(np.asarray(market.pooled_mean), shares)
 
@@ -117,7 +117,7 @@ class NetworkProgramme(Replanner[Array]):
         return Decision(jax.nn.one_hot(row_of(plan, period)[*stock], len(problem.prices)))
 
     def known_forecast(self, market: Market) -> Forecast:
-        tails = survival(market.demand, self.most_sales)
+        tails = np.asarray(survival(market.demand, self.most_sales))
         return TabledForecast(np.asarray(market.pooled_mean), _padded(tails, self.most_sales))
 
 

@@ -111,7 +111,7 @@ class Lagrangian(Replanner[LagrangianPlan]):
     ) -> Decision:
         assert problem.terms is not None
         last = at_offer(problem.prices, last_offer)
-        allowed = may_follow(problem.terms, last, problem.prices) | (last_offer < 0)
+        allowed = (last_offer < 0) | may_follow(problem.terms, last, problem.prices)
         return self._best(problem, plan, period, stock, allowed.reshape(len(allowed), -1))
 
     def _best(

@@ -14,11 +14,13 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxrm import priors
 from jaxrm._core import checks, rng
+from jaxrm._core.arrays import JitInput
 from jaxrm._core.compiling import cached_jit
 from jaxrm._core.forecast import ChoiceForecast
 from jaxrm._core.problem import CLOSED, MAX_STOCK, Observation, Problem
 from jaxrm._core.setting import setting_of
 from jaxrm._core.terms import Terms, refuse
+from jaxrm._core.type_aliases import Keywords
 from jaxrm._files import flags
 from jaxrm._files.cells import Remarks, listing, quote
 from jaxrm._files.history import SalesHistory
@@ -102,10 +104,12 @@ def price_substitutes(
     period, left = _period_and_stock(products, name, period, days_to_go, stock, remarks)
 
     fitted = _fitted(products, seasons, model)
-    problem = Problem(**vars(fitted.problem) | {"stock": _finite(left, products), "terms": terms})
-    options = {} if checks.flag("explore", explore) else {"exploration": 0}
-    policy = ts_dp(fitted, inference, **options).for_setting(setting_of(problem, None, 1, True))
-    belief = cast(Thompson, policy).belief
+    now: Keywords = {"stock": _finite(left, products), "terms": terms}
+    problem = Problem(**vars(fitted.problem) | now)
+    options: Keywords = {} if checks.flag("explore", explore) else {"exploration": 0}
+    setting = setting_of(problem, None, 1, True)
+    policy = cast(Thompson, ts_dp(fitted, inference, **options).for_setting(setting))
+    belief = policy.belief
     state = belief.init(problem, rng.seed_key(0))
     if name in seasons:
         state = belief.turn_to(state, seasons.index(name))
@@ -114,8 +118,9 @@ def price_substitutes(
         raise ValueError(f"the fit failed: {advice}")
 
     usual = np.array([each.rows["price"].quantile(0.5, "lower") for each in products.values()])
+    ladders = np.asarray(problem.prices)
     elasticities = posterior.elasticities(usual).rename(index=dict(enumerate(products)))
-    allowed = _allowed(products, problem.prices, usual, elasticities, floor, ceiling, remarks)
+    allowed = _allowed(products, ladders, usual, elasticities, floor, ceiling, remarks)
     seed = secrets.randbits(63) if seed is None else checks.whole_number("seed", seed, 0, 2**63 - 1)
     offer, solved = _offer(policy, problem, state, np.int32(period), allowed, rng.seed_key(seed))
     if not solved:
@@ -256,8 +261,8 @@ def _offer(
     policy: Thompson,
     problem: Problem,
     state: BeliefState,
-    period: Int[Array, ""],
-    allowed: Bool[Array, "K M"],
+    period: Int[JitInput, ""],
+    allowed: Bool[JitInput, "K M"],
     key: PRNGKeyArray,
 ) -> tuple[Int[Array, " M"], Bool[Array, ""]]:
     """The policy's own draw and plan, with nobody buying at a price that is not allowed."""
@@ -265,8 +270,9 @@ def _offer(
     assert drawn is not None
     arrays = [drawn.arrivals, jnp.where(allowed, drawn.utility, -jnp.inf)]
     forecast = ChoiceForecast.of(jax.tree.unflatten(jax.tree.structure(drawn), arrays))
-    plan = policy.planner.replan(problem, forecast, period, problem.stock)
-    chances, solved = policy.planner.decide(problem, plan, period, problem.stock)
+    stock = jnp.asarray(problem.stock)
+    plan = policy.planner.replan(problem, forecast, period, stock)
+    chances, solved = policy.planner.decide(problem, plan, period, stock)
     chances *= allowed.T
     offer = jnp.where(chances.any(axis=1), chances.argmax(axis=1), CLOSED)
     return offer, forecast.is_finite() & solved

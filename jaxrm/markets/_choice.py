@@ -23,7 +23,7 @@ def _logit(arrivals: Numbers, weights: np.ndarray, leaving: Numbers) -> Logit:
     """From the published form, in which not buying has its own weight in each segment."""
     with np.errstate(divide="ignore"):
         utility = np.log(weights / np.reshape(leaving, (-1, 1)))
-    return Logit([arrivals], utility[None, :, None])
+    return Logit(np.atleast_2d(arrivals), utility[None, :, None])
 
 
 def parallel_flights(leaving: Numbers = (1, 5, 5, 1)) -> _Instance:

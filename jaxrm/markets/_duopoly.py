@@ -19,6 +19,7 @@ from jaxrm._core.pytrees import Node
 from jaxrm._core.reactive import ReactiveMarket
 from jaxrm._core.seasonal import in_type_of
 from jaxrm._core.terms import Terms
+from jaxrm._core.type_aliases import Keywords
 from jaxrm._core.world import World
 
 Price = Float[Array, ""]
@@ -59,7 +60,8 @@ def duopoly(
     if checks.instance("problem", problem, Problem, "a jaxrm.Problem").usage is not None:
         raise ValueError("in a duopoly each seller has one product; leave out usage")
     demand = checks.instance("demand", demand, Callable | None, "a function") or _calvano
-    theirs = problem if rival_stock is None else Problem(**vars(problem) | {"stock": rival_stock})
+    changed: Keywords = {} if rival_stock is None else {"stock": rival_stock}
+    theirs = Problem(**vars(problem) | changed)
     facing = functools.partial(_facing, demand, jnp.asarray(problem.prices))
     ladder = np.asarray(problem.prices, float)
     typical = {
@@ -68,7 +70,7 @@ def duopoly(
     }
 
     # The rival plays in an environment of its own, whose state the duopoly sets in each period.
-    unknown = _View(np.float32(ladder.mean()), np.bool_(False), np.float32(np.inf))
+    unknown = _View._make(map(np.asarray, (ladder.mean(), False, np.inf)))
     mirror = ReactiveMarket(theirs, facing, _unchanged, unknown, covariates=_View.covariates)
     mirror = mirror.replace(typical_covariates=typical)
     prepared = rival.prepare(theirs, seasons=seasons, censored=True, market=mirror)

@@ -77,7 +77,7 @@ def solve(
     A fixed number of `customers` allows gradients; values are NaN if it is too few.
     """
     net, own = _network(problem), problem.ladders == "own"
-    states, groups = _States.of(net, sizes), groups_of(choice, EXACT_OFFERS)
+    states, groups = _Stocks.of(net, sizes), groups_of(choice, EXACT_OFFERS)
 
     def one_state(now: Customers, cost: Array, sells: Array) -> tuple[Array, Array]:
         if own:
@@ -123,7 +123,7 @@ def offer_value(
     net, now = _network(problem), choice.customers(period)
     offer = jnp.where(sellable(stock, net.usage) > 0, offer, CLOSED)
     if not choice.single_request:
-        values = _States.of(net, later.shape).under(offer, now, later.ravel(), None)
+        values = _Stocks.of(net, later.shape).under(offer, now, later.ravel(), None)
         return values.reshape(later.shape)[*stock]
     costs = later[*stock] - later[*jnp.maximum(stock - net.usage, 0).T]
     return later[*stock] + (now.sales(offer) * (at_offer(net.margins, offer) - costs)).sum()
@@ -135,7 +135,7 @@ def _network(problem: Problem) -> Network:
     return net._replace(margins=net.margins + (net.usage * net.salvage).sum(axis=1))
 
 
-class _States(NamedTuple):
+class _Stocks(NamedTuple):
     """Every vector of stock below some sizes, in C order."""
 
     stocks: Int[Array, "N R"]

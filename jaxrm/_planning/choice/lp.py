@@ -69,7 +69,7 @@ def season_of(
     fluid: FluidProblem, choice: Logit, room: Float[Tensor, " R"], planned: Bool[ArrayLike, " T"]
 ) -> Season:
     """Of the planned periods, which are pooled into one where that changes nothing."""
-    arrivals = choice.arrivals * jnp.asarray(planned, float)[:, None]
+    arrivals = jnp.asarray(planned, float)[:, None] * choice.arrivals
     if fluid.lasting is not None:
         arrivals *= fluid.lasting[:, None]
     apart = all(block.method == ONE_SEGMENT for block in groups_of(choice, 0).blocks)

@@ -47,8 +47,8 @@ def best_offer(groups: Groups, customers: Customers, margins: Margins) -> Best:
     offer = offers[place[:-1]]
     return Best(
         jnp.where(at_offer(margins, offer) > 0, offer, CLOSED),
-        sum(each.value.sum() for each in found),
-        sum(each.ceiling.sum() for each in found),
+        jnp.concatenate([each.value for each in found]).sum(),
+        jnp.concatenate([each.ceiling for each in found]).sum(),
     )
 
 
@@ -67,7 +67,7 @@ def numbered(numbers: Int[Tensor, " J"], prices: int, places: np.ndarray) -> Int
     return numbers[:, None] // (prices + 1) ** places % (prices + 1) - 1
 
 
-def sales_at(customers: Customers, offers: Int[Array, "J M"]) -> Float[Array, "J K M"]:
+def sales_at(customers: Customers, offers: Int[Tensor, "J M"]) -> Float[Array, "J K M"]:
     """`Customers.sales` of many offers, by price, as products of matrices."""
     segments, prices, _ = customers.weights.shape
     holds = (offers[:, None] == np.arange(prices)[:, None]).reshape(len(offers), -1)
@@ -113,7 +113,7 @@ def _listed(customers: Customers, margins: Margins) -> Best:
     prices, products = margins.shape
     offers = numbered(jnp.arange((prices + 1) ** products), prices, np.arange(products))
     values = _times(sales_at(customers, offers).reshape(len(offers), -1), margins.ravel())
-    return Best(offers[values.argmax()], values.max(), values.max())
+    return Best(jnp.asarray(offers)[values.argmax()], values.max(), values.max())
 
 
 def _searched(customers: Customers, margins: Margins) -> Best:
@@ -147,7 +147,7 @@ def _climb(customers: Customers, margins: Margins, offer: Offer) -> Offer:
     return jax.lax.while_loop(lambda state: state[2], step, start)[0]
 
 
-def _times(left: Array, right: Array) -> Array:
+def _times(left: Tensor, right: Tensor) -> Array:
     return jnp.matmul(left, right, precision="highest")
 
 

@@ -111,11 +111,12 @@ def offer_value(
     single_request: bool,
 ) -> Float[Array, ""]:
     """Of making an offer now, given the values after this period, with an axis per resource."""
+    assert problem.usage is not None
     tail = at_offer(tails, offer) * (offer >= 0)[..., None]
     fares = at_offer(_margins(problem), offer)
     if single_request:
         costs = later[*stock] - later[*jnp.maximum(stock - problem.usage, 0).T]
-        sells = sellable(stock, problem.usage) > 0  # type: ignore[arg-type]
+        sells = sellable(stock, problem.usage) > 0
         return later[*stock] + (sells * tail[:, 0] * (fares - costs)).sum()
     states = _States.of(problem, later.shape, tails.shape[-1])
     return states.under(fares[None], tail[None], later.ravel()).reshape(later.shape)[*stock]
@@ -125,6 +126,7 @@ def _margins(problem: Problem) -> Float[Tensor, "K M"]:
     """Every booking that shows is served, so its costs can be charged when it is made."""
     if (terms := problem.terms) is None:
         return problem.prices
+    assert problem.usage is not None
     salvage = problem.usage @ (terms.salvage * jnp.ones(problem.stock.shape))
     return problem.prices - terms.show * terms.unit_cost + (1 - terms.show) * salvage
 

@@ -109,7 +109,7 @@ def solve_network(
         raise ValueError(f"{reason}; use solve_lp, or planners.Lagrangian(), which counts in lots")
     relaxation = _relaxation(market, units)
     if chooses:
-        found = _solve_choice(problem, relaxation, market.demand, stock, start)
+        found = _solve_choice(problem, relaxation, market.demand, stock, start)  # type: ignore[arg-type]
         return found._replace(bid_prices=found.bid_prices[..., : units + 1])
     shares = _checked_shares(warm, (*problem.shape[:2], *np.shape(relaxation.incidence.products)))
     demand = unexpanded(market.demand)
