@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from jaxrm._core.arrays import JitInput
 from jaxrm._core.compiling import cached_jit
 from jaxrm._core.problem import CLOSED, Problem, updated
 from jaxrm._inference.base import Diagnostics
@@ -44,15 +45,17 @@ def act(
 ) -> Action:
     """Guardrails only remove offers from the policy's planner."""
     policy, problem = run.start.policy, sale.problem
-    planner = planning.sized(policy.planner, problem, int(problem.booking_limit))
+    planner = planning.sized(
+        cast(DynamicProgramme, policy.planner), problem, int(problem.booking_limit)
+    )
     state, turn = run.ready(turn, period)
     guarded = policy.replace(
-        planner=planner.restricted(allowed, np.float32(last_price)),
+        planner=planning.restricted(planner, allowed, last_price),
         belief=policy.belief.replace(update=_up_to_date, fitted=None),
     )
     samples = np.clip(_SAMPLED_CELLS // allowed.size, _FEWEST_SAMPLES, _MOST_SAMPLES)
     run_once = _act_briefly if isinstance(policy.belief.parts.method, Laplace) else _act_at_length
-    offers, forecasts, level, diagnostics = jax.device_get(
+    offers, (mean, parameters), level, diagnostics = jax.device_get(
         run_once(
             guarded,
             problem,
@@ -68,7 +71,7 @@ def act(
     return Action(
         int(offers.argmax()) if (offers > 0).any() else CLOSED,
         planner,
-        planning.Forecasts(*forecasts, policy.belief.parts.model.likelihood),
+        planning.Forecasts(mean, parameters, policy.belief.parts.model.likelihood),
         float(np.exp(level)),
         diagnostics,
     )
@@ -84,11 +87,11 @@ def _act(
     problem: Problem,
     state: PlanningState,
     turn: Turn,
-    period: Int[Array, ""],
-    stock: Int[Array, ""],
-    seed: UInt32[Array, " 2"],
-    samples: Int[Array, " N"],
-    seasons: Int[Array, ""],
+    period: Int[JitInput, ""],
+    stock: Int[JitInput, ""],
+    seed: UInt32[JitInput, " 2"],
+    samples: Int[JitInput, " N"],
+    seasons: Int[JitInput, ""],
 ) -> tuple[Float[Array, " K"], tuple, Float[Array, ""], Diagnostics]:
     key, belief = jax.random.wrap_key_data(seed, impl="threefry2x32"), policy.belief
     # Price rules count from the last price in the planner, since the state keeps no season's offer.

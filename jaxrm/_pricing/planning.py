@@ -15,6 +15,7 @@ from jaxrm._core.terms import DEFAULTS, Terms
 from jaxrm._model.forecast import ModelForecast
 from jaxrm._model.likelihood import Likelihood
 from jaxrm._policies.dp_planners import DynamicProgramme
+from jaxrm._policies.planner import Planner
 
 _BATCH, _BATCH_VALUES = 64, 4_000_000  # plans a call, and the most values in one of its arrays
 _FEW_UNITS = 64  # tables are padded to this or to the exact units, so stocks share compiled code
@@ -57,6 +58,12 @@ def sized(planner: DynamicProgramme, problem: Problem, booking_limit: int) -> Dy
     sizes = _FEW_UNITS, planner.exact_units, 2 * MAX_STOCK
     largest = np.asarray(min(size for size in sizes if size >= booking_limit))
     return cast(DynamicProgramme, planner.for_setting(Setting(problem, True, 1, largest, 0)))
+
+
+def restricted(planner: Planner, allowed: Bool[JitInput, "T K"], last: float = np.nan) -> Planner:
+    """The planner of `ts_dp`, held to some offers. Price rules count from the `last` price."""
+    last_price: JitInput = np.float32(last)
+    return cast(DynamicProgramme, planner).restricted(allowed, last_price)
 
 
 def plan_many(

@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from jaxrm._core.arrays import JitInput
 from jaxrm._core.compiling import cached_jit
 from jaxrm._core.problem import CLOSED, Observation, Problem, updated
 from jaxrm._core.pytrees import select
@@ -33,9 +34,9 @@ _BATCH = 64  # periods a call
 class Turn(NamedTuple):
     """The season that the policy is to turn to."""
 
-    season: Int[Array, ""]
-    time: Float[Array, ""]
-    is_new: Bool[Array, ""]
+    season: Int[JitInput, ""]
+    time: Float[JitInput, ""]
+    is_new: Bool[JitInput, ""]
     covariates: Covariates
 
 
@@ -104,7 +105,7 @@ class Run:
         if self.state is self.start.state and not self.codebook.on_ladder:
             return self.state, turn  # it has just been fitted, so no refit need be compiled
         unseen = self._seen(Row("", period, None, 0, None), period, turn.season)
-        return self._replayed([(turn, unseen)], observes=False), turn._replace(is_new=np.False_)  # type: ignore[arg-type]
+        return self._replayed([(turn, unseen)], observes=False), turn._replace(is_new=np.False_)
 
     def rows(self) -> pd.DataFrame:
         """Those that the policy has learnt from."""
@@ -123,7 +124,7 @@ class Run:
         index, time = self._places.get(season or "", new)
         coded = self.codebook.covariates(values, date)
         known = {name: np.asarray(value, np.float32) for name, value in coded.items()}
-        return Turn(np.int32(index), np.float32(time), np.bool_(index == new[0]), known)  # type: ignore[arg-type]
+        return Turn(np.int32(index), np.float32(time), np.bool_(index == new[0]), known)
 
     def elasticity(
         self, covariates: Covariates | None = None, rows: pd.DataFrame | None = None
@@ -188,14 +189,15 @@ class Run:
             self._latest = max(self._latest, float(turn.time))
             for period in self._periods_of(row):
                 steps.append((turn, self._seen(row, period, turn.season)))
-                turn = turns[row.season] = turn._replace(is_new=np.False_)  # type: ignore[arg-type]
+                turn = turns[row.season] = turn._replace(is_new=np.False_)
         for first in range(0, len(steps), _BATCH):
             self.state = self._replayed(steps[first : first + _BATCH], observes=True)
 
     def _replayed(self, steps: list[tuple[Turn, Observation]], observes: bool) -> PlanningState:
-        padded = jax.tree.map(lambda *x: np.stack(x), *steps, *steps[:1] * (_BATCH - len(steps)))
+        padded = *steps, *steps[:1] * (_BATCH - len(steps))
+        turns, seen = jax.tree.map(lambda *each: np.stack(each), *padded)
         given = self.start.policy, self.start.problem, self.state
-        return _replay(*given, *padded, np.int32(len(steps)), np.bool_(observes))
+        return _replay(*given, turns, seen, np.int32(len(steps)), np.bool_(observes))
 
     def _periods_of(self, row: Row) -> range:
         """A simulated policy sees closed periods too: those skipped, and those after a sell-out."""
@@ -207,21 +209,22 @@ class Run:
             return range(row.period, row.period + (row.price is not None))
         return range(reached + 1, last + 1)
 
-    def _seen(self, row: Row, period: int, season: Int[Array, ""]) -> Observation:
+    def _seen(self, row: Row, period: int, season: Int[JitInput, ""]) -> Observation:
         is_open, usual = period == row.period and row.price is not None, self.codebook.exposure
         price = row.price or self.settings.ladder[0]
         exposure = None
         if usual is not None:
             exposure = np.float32(1 if row.exposure is None else row.exposure / usual[period - 1])
-        return Observation(
-            np.int32(period),  # type: ignore[arg-type]
-            np.int32(np.abs(self.settings.ladder - price).argmin() if is_open else CLOSED),  # type: ignore[arg-type]
-            np.int32(row.sales * is_open),  # type: ignore[arg-type]
-            np.bool_(is_open and row.sales == row.stock),  # type: ignore[arg-type]
-            season=season,
-            exposure=exposure,  # type: ignore[arg-type]
-            price=None if self.codebook.on_ladder else np.float32(price),  # type: ignore[arg-type]
+        fields: tuple[JitInput, ...] = (
+            np.int32(period),
+            np.int32(np.abs(self.settings.ladder - price).argmin() if is_open else CLOSED),
+            np.int32(row.sales * is_open),
+            np.bool_(is_open and row.sales == row.stock),
+            season,
+            exposure,
+            None if self.codebook.on_ladder else np.float32(price),
         )
+        return Observation(*fields)
 
 
 @cached_jit
@@ -231,13 +234,13 @@ def _replay(
     state: PlanningState,
     turns: Turn,
     seen: Observation,
-    count: Int[Array, ""],
-    observes: Bool[Array, ""],
+    count: Int[JitInput, ""],
+    observes: Bool[JitInput, ""],
 ) -> PlanningState:
     """What the policy learns depends on neither its draws nor its stock."""
     key = jax.random.key(0)
 
-    def step(index: Int[Array, ""], state: PlanningState) -> PlanningState:
+    def step(index: Int[JitInput, ""], state: PlanningState) -> PlanningState:
         turn, row = jax.tree.map(lambda leaf: leaf[index], (turns, seen))
         season, arrived = arrive(policy, problem, state, turn, key)
         acted = policy.act(season, arrived, row.period, jnp.ones((), int), key)[0]
@@ -247,7 +250,9 @@ def _replay(
     return jax.lax.fori_loop(0, count, step, state)
 
 
-def _last_trouble(before: BeliefState, after: BeliefState, is_new: Bool[Array, ""]) -> BeliefState:
+def _last_trouble(
+    before: BeliefState, after: BeliefState, is_new: Bool[JitInput, ""]
+) -> BeliefState:
     """A simulation adds up the trouble of all refits. Only that of the last bears on a price."""
     if before.schedule is not None and after.schedule is not None:
         is_new = after.schedule.marks[0] != before.schedule.marks[0]

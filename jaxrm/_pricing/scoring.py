@@ -1,5 +1,6 @@
 """Score predictions of rows: their log probability, and the coverage of their intervals."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ import pandas as pd
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
+from jaxrm._core.arrays import JitInput
 from jaxrm._core.compiling import cached_jit
 from jaxrm._inference import reports
 from jaxrm._inference.posterior import Posterior
@@ -30,7 +32,7 @@ class Prediction(NamedTuple):
     likelihood: Likelihood
     linked: ArrayLike
     variance: ArrayLike
-    parameters: dict[str, ArrayLike]
+    parameters: Mapping[str, ArrayLike]
 
     def log_probabilities(self, count: Column) -> tuple[Column, Column]:
         """log P(D = count) and log P(D >= count)."""
@@ -89,12 +91,13 @@ def predict(posterior: Posterior, history: History, *, held_out: bool) -> Predic
     other starts as a season picked at random.
     """
     linked, variance = reports.predicted(posterior, history, held_out)
-    return Prediction(posterior.likelihood, linked, variance, dict(reports.parameters(posterior)))
+    return Prediction(posterior.likelihood, linked, variance, reports.parameters(posterior))
 
 
 def fitted_sales(posterior: Posterior, history: History, stock: Column) -> Column:
     """Each fitted row's expected sales at its season's level, allowing for the stock."""
-    linked, parameters = reports.fitted(posterior, history), dict(reports.parameters(posterior))
+    linked: JitInput = reports.fitted(posterior, history)
+    parameters = reports.parameters(posterior)
     expected = np.array(posterior.likelihood.inverse_link(linked), float)
 
     def log_tail(some: np.ndarray, count: Column) -> Column:

@@ -10,7 +10,7 @@ import jaxrm
 from jaxrm._core.problem import Problem, row_of
 from jaxrm._inference import reports
 from jaxrm._policies.policy import Policy
-from jaxrm._pricing import guardrails
+from jaxrm._pricing import guardrails, planning
 from jaxrm._pricing.run import Run
 from jaxrm._pricing.start import policy_of
 from jaxrm._pricing.support import Support
@@ -56,7 +56,7 @@ def revenues(
     def recommending(explore: bool) -> Policy:
         policy = policy_of(fitted, settings, explore=explore)
         allowed = backed.exploring if explore else backed.best
-        return policy.replace(planner=policy.planner.restricted(allowed, np.float32(np.nan)))
+        return policy.replace(planner=planning.restricted(policy.planner, allowed))
 
     policies = {
         PAST: _Schedule(_usual_offers(backed.usual, problem)),
@@ -95,7 +95,9 @@ def _usual_offers(past: Float[np.ndarray, " T"], problem: Problem) -> Int[np.nda
         distance = np.abs(np.log(usual / problem.prices))
         offers.append(
             np.where(
-                guardrails.allowed(problem.prices, last=last, terms=problem.terms), distance, np.inf
+                guardrails.allowed(np.asarray(problem.prices), last=last, terms=problem.terms),
+                distance,
+                np.inf,
             ).argmin()
         )
         last = float(problem.prices[offers[-1]])

@@ -79,7 +79,7 @@ def supported(
     run: Run, kinds: list[Kind], allowed: Mask | None, elasticity: Estimate, period: int = 1
 ) -> Support:
     """A pricer that began from a `Problem` has chosen its own prices, and no rule applies."""
-    ladder, notes = run.settings.ladder, []
+    ladder, notes = run.settings.ladder, list[str]()
     allowed = np.ones((run.ledger.periods, len(ladder)), bool) if allowed is None else allowed
     ample = [kind for kind in kinds if len(kind.rows) >= _FEWEST_ROWS]
     usual = usual_prices(like_rows(run, kinds), run.ledger.periods)
