@@ -46,22 +46,24 @@ def forecast(args: argparse.Namespace) -> None:
 def loop(args: argparse.Namespace) -> None:
     """A year of daily pricing, after a history priced by a rule that follows demand."""
     for name in args.hotel or HOTELS:
-        settings = {"holidays": {"05-01": 2, "08-15": 2, "12-31": 2.5}, "longest": 4}
+        settings = {"holidays": {"05-01": 2, "08-15": 2, "12-31": 2.5}, "longest": 3}
         hotel = jaxrm.markets.Hotel(
-            ROOMS, window=args.window, seed=args.seed, **settings, **HOTELS[name]
+            ROOMS, window=args.window, history=370, seed=args.seed, **settings, **HOTELS[name]
         )
         policies = {
             label: jaxrm.ts_calendar(hotel.export(), ROOMS, as_of=hotel.as_of, stays=stays)
             for label, stays in (("calendar", True), ("night by night", False))
         }
         policies["demand known"] = jaxrm.baselines.oracle(policies["calendar"])
-        result = jaxrm.simulate(hotel, policies, seasons=args.seasons, trials=args.trials)
-        ours, nightly, known = result.revenue.sum(axis=-1)
         print(name, HOTELS[name])
-        for label, other in (("demand known", known), ("night by night", nightly)):
-            shares = ours / other
-            error = shares.std(ddof=1) / np.sqrt(len(shares))
-            print(f"  {shares.mean():.2%} ± {error:.2%} of {label}", flush=True)
+        totals = np.zeros((3, 0))
+        for first in range(0, args.trials, 2):  # it is slow, so it reports as it goes
+            result = jaxrm.simulate(hotel, policies, seasons=13, trials=range(first, first + 2))
+            totals = np.hstack([totals, result.revenue.sum(axis=-1)])
+            shares = totals[0] / totals[:0:-1]
+            errors = shares.std(axis=1, ddof=1) / np.sqrt(first + 2)
+            text = "  {} trials: {:.2%} ± {:.2%} of demand known, {:.2%} ± {:.2%} of night by night"
+            print(text.format(first + 2, *np.ravel([shares.mean(axis=1), errors], "F")), flush=True)
 
 
 def measured(source: Path, *arguments: object) -> tuple[float, float]:
@@ -99,8 +101,7 @@ if __name__ == "__main__":
     parser.add_argument("--as-of", help="forecast: the last night to score")
     parser.add_argument("--days", type=int, default=365, help="forecast: how far back to go")
     parser.add_argument("--hotel", choices=HOTELS, action="append", help="loop: default all")
-    parser.add_argument("--window", type=int, default=90, help="loop: the dates on sale")
-    parser.add_argument("--seasons", type=int, default=13, help="loop: of four weeks each")
+    parser.add_argument("--window", type=int, default=42, help="loop: the dates on sale")
     parser.add_argument("--trials", type=int, default=16)
     parser.add_argument("--other", type=Path, help="speed: another checkout to time")
     parser.add_argument("--seed", type=int, default=0)

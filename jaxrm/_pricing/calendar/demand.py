@@ -117,7 +117,9 @@ class Learner(Node):
         ) -> tuple[BeliefState, None]:
             return self.belief.observe(self._season(row[1]), state, row[0]), None
 
-        state = self.belief.turn_to(jax.lax.scan(one, state, (seen, known))[0], newest)
+        return self.belief.turn_to(jax.lax.scan(one, state, (seen, known))[0], newest)
+
+    def update(self, state: BeliefState) -> BeliefState:
         return self.belief.update(self.problem, state)
 
     def _season(self, covariates: Covariates) -> Problem:

@@ -61,6 +61,10 @@ class CalendarPolicy(Policy[State]):
         none = jnp.zeros(self._seller.window, int)
         return State(self._seller.init(), none, none > 0)
 
+    def start_season(self, problem: Problem, state: State, key: PRNGKeyArray) -> State:
+        belief = self._seller.learner.update(state.seller.belief)
+        return state._replace(seller=state.seller._replace(belief=belief))
+
     def act(
         self,
         problem: Problem,
@@ -93,7 +97,7 @@ class CalendarOracle(Policy[tuple[()]]):
     """The same planner with demand known. It has no bounds to keep and no rate to hold still."""
 
     reads_true_demand = True
-    _planner: StayPlanner
+    ladder: Float[np.ndarray, " G"]
 
     def __init__(self, nights: Nights, rooms: int, longest_min_stay: int, by_stays: bool) -> None:
         self.nights, self.rooms, self.by_stays = Constant(nights), rooms, by_stays
