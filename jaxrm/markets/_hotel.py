@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxrm._core import checks, rng
+from jaxrm._core.arrays import JitInput
 from jaxrm._core.compiling import cached_jit
 from jaxrm._core.lazy import pandas as pd
 from jaxrm._core.problem import Problem, updated, with_true_demand
@@ -79,7 +80,7 @@ class Hotel(OwnMarket):
         self.rooms, self.types, self.first_day = rooms, tuple(named), _FIRST_ARRIVAL - window
 
         days = self.first_day + np.arange(_KNOWN_DAYS)
-        dates = np.array([f"{datetime.date.fromordinal(day):%m-%d}" for day in days])
+        dates = np.array([f"{datetime.date.fromordinal(day):%m-%d}" for day in days.tolist()])
         lift = np.ones(len(days))
         for date, times in (holidays or {}).items():
             lift[dates == _month_day(date, dates)] = checks.number(
@@ -102,7 +103,7 @@ class Hotel(OwnMarket):
         level = 0.2 * np.random.default_rng(seed).standard_normal(len(days))
         usual = checks.number("demand", demand, 0.01, 5) * sizes.sum()
         usual /= lengths @ np.arange(1, len(lengths) + 1)
-        always = Outlook(  # type: ignore[call-arg]
+        always: tuple[JitInput, ...] = (
             usual * lift * np.exp(0.3 * summer + weekday + level),
             _LIST_RATE * lift**0.5 * np.exp(0.25 * summer + 0.3 * weekday),
             is_open,
@@ -111,7 +112,9 @@ class Hotel(OwnMarket):
             checks.number("elasticity", elasticity, -2.5, -0.3),
             checks.number("cancel", cancel, 0, 0.5),
         )
-        self.guests = Guests(always, level, sizes, 1 + _SUPPLEMENT * np.arange(len(sizes)))
+        self.guests = Guests(
+            Outlook(*always), level, sizes, 1 + _SUPPLEMENT * np.arange(len(sizes))
+        )
         past = _play_by_rule(self.guests, rng.seed_key(seed), window + history)
         self.ledger, self.past = jax.device_get(past)
         self.problem = Problem(

@@ -45,6 +45,8 @@ def describe(
             why = "no rates are on record, and the prices paid cannot stand for them"
         elif deviation >= SURE_ENOUGH:
             why = f"the rates have varied too little, and give an elasticity of {estimate}"
+        elif high < 0:
+            why = f"the rates give {estimate}, but rates that follow demand make it seem weaker"
         else:
             why = f"the rates give an elasticity of {estimate}, as if price did not lower demand"
         basis = f"the default elasticity of {DEFAULT_ELASTICITY:g} (elasticity= states yours)"

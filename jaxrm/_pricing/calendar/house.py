@@ -111,13 +111,13 @@ def closed_and_open(
 ) -> tuple[Bool[np.ndarray, " N"], Bool[np.ndarray, " N"]]:
     """The days on which the rules close every type, and those on which they keep any open."""
     closed, opened = (rules.marked(kind, days, types.names) for kind in ("closed", "open"))
-    return closed.all(axis=1), opened.any(axis=1)
+    return np.all(closed, axis=1), np.any(opened, axis=1)
 
 
 def _events(rules: Rules, types: RoomTypes, nights: Nights) -> Occasions:
     events: Occasions = {}
     for rule in rules.of("event"):
-        on = rule.covers(nights.days, types.names).any(axis=1)
+        on = np.any(rule.covers(nights.days, types.names), axis=1)
         events[rule.name] = events.get(rule.name, False) | on
     return events
 

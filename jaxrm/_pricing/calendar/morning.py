@@ -30,7 +30,7 @@ def price(house: House, choices: Choices, days: int, check: bool, remarks: Remar
     books, seller = _at_usual_pace(house), Seller(house, choices, remarks)
     held = books.held[nights.coming, 0].round().astype(np.int32)
     state = seller.init()
-    morning = jax.device_get(seller.morning(state, held))
+    morning = jax.device_get(seller.morning(state, jax.numpy.asarray(held)))
     if advice := jax.device_get(state.belief.diagnostics).advice():
         remarks.warnings.append(f"Check these rates before posting: {advice}.")
     if not np.isfinite(morning.plan.bid_price).all():

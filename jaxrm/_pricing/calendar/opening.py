@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxrm._core.arrays import JitInput
 from jaxrm._core.terms import Terms
 from jaxrm._core.type_aliases import Json
 from jaxrm._files.bookings.records import NEVER
@@ -25,10 +26,12 @@ def dates(house: House, rows: Rows, limits: Limits) -> Dates:
     nights, coming, covered = house.nights, house.nights.coming, house.coverage
     usual, charged = house.usual[coming], house.charged.rate[coming]
     is_event = np.any([np.zeros(len(house.usual)), *house.events.values()], axis=0)[coming]
-    return Dates(  # type: ignore[call-arg]
+    found: tuple[JitInput, ...] = (
         usual,
         charged,
-        np.where(usual == charged, house.charged.month_range[:, coming], [[0], [np.inf]]).T,
+        np.where(
+            usual == charged, house.charged.month_range[:, coming], np.array([[0], [np.inf]])
+        ).T,
         limits.floor[:, house.types.base],
         limits.ceiling[:, house.types.base],
         ~(covered.shut | covered.off_sale)[coming],
@@ -38,6 +41,7 @@ def dates(house: House, rows: Rows, limits: Limits) -> Dates:
         house.arrivals.lengths[coming],
         occupancy.usual_pace(house.books.held, house.books.finished, nights),
     )
+    return Dates(*found)
 
 
 def tallies(house: House, rows: Rows, window: int) -> Tallies:
@@ -84,7 +88,7 @@ def posted(house: House, window: int) -> Posted:
     """From the base type's standing rates."""
     last = standing(house.posted[house.types.base], house)
     booked, cancelled = activity(house, last["day"].to_numpy() + 1)
-    found = (
+    found: tuple[JitInput, ...] = (
         last["price"].to_numpy(),
         last["direction"].fillna(0).to_numpy(),
         (house.nights.as_of - last["day"].fillna(0)).to_numpy(),

@@ -35,8 +35,8 @@ def page(result: Calendar) -> str:
     by_date = itertools.groupby(result.dates.itertuples(), lambda row: row.date)
     days = [_day(list(rows), result) for _, rows in by_date]
     months = {
-        _month_name(*month): _weeks(*month, {day.date.day: day for day in group})
-        for month, group in itertools.groupby(days, lambda day: day.date.timetuple()[:2])
+        _month_name(year, month): _weeks(year, month, {day.date.day: day for day in group})
+        for (year, month), group in itertools.groupby(days, lambda x: (x.date.year, x.date.month))
     }
     return render(
         "calendar.html",

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxrm._core.arrays import JitInput
 from jaxrm._core.pytrees import Node
 from jaxrm._core.terms import Terms, retention
 from jaxrm._pricing.calendar import stays
@@ -75,7 +76,8 @@ class StayPlanner(Node):
         longest_min_stay: int,
     ) -> None:
         self.relaxation = stays.network(dates, longest)
-        self.rooms, self.longest_min_stay = np.int32(rooms), np.int32(longest_min_stay)
+        self.rooms: JitInput = np.int32(rooms)
+        self.longest_min_stay: JitInput = np.int32(longest_min_stay)
         self.ladder, self.terms, self.longest = ladder, terms, longest
 
     def plan(self, demand: Stays, held: Int[Array, " H"], bounds: Bounds, posted: Posted) -> Plan:
@@ -94,7 +96,7 @@ class StayPlanner(Node):
         shares, costs = stays.margin(terms, periods)
         kept, cost = shares[period], costs[period]
         # A full night gets its top rate, for a room that a cancellation frees.
-        bid = jnp.where(left > 0, bid, jnp.maximum(bid, high * kept))
+        bid = jnp.where(left > 0, bid, high * kept)
 
         def gain(rate: Float[Array, "*K H"]) -> Float[Array, "*K H"]:
             sales = jnp.exp(slope * (rate / demand.usual - 1))

@@ -1,6 +1,6 @@
 """The calendar as a `Policy`, for a `markets.Hotel`."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jaxrm._pricing.calendar.house import House
 from jaxrm._pricing.calendar.nights import Nights
 from jaxrm._pricing.calendar.plan import Bounds, Plan, Posted, StayPlanner
 from jaxrm._pricing.calendar.seller import Choices, Seller
+from jaxrm.markets._guests import Outlook
 
 Offers = Float[Array, "H K"]
 
@@ -118,7 +119,8 @@ class CalendarOracle(Policy[tuple[()]]):
         stock: Int[Array, " H"],
         key: PRNGKeyArray,
     ) -> tuple[tuple[()], Offers]:
-        truth, window, edges = true_demand(problem), len(stock), self.nights.value.edges
+        truth = cast(Outlook, true_demand(problem))
+        window, edges = len(stock), self.nights.value.edges
         lead, widths = np.arange(window), np.diff(edges)[::-1]
         in_period = ((lead[:, None] >= edges[:-1]) & (lead[:, None] < edges[1:]))[:, ::-1] * 1.0
         longest = len(truth.lengths) if self.by_stays else 1

@@ -46,9 +46,10 @@ def post(
             wanted = max(planned + rule.change.of(planned), planned / 100)
             price = float(nearest(np.array(wanted), endings))
         assert price is not None
+        limited = ((floor, ceiling), named), (reach, (change, change))
         broken = [
             names[1 if price > high else 0]
-            for low, high, names in ((floor, ceiling, named), (*reach, (change, change)))
+            for (low, high), names in limited
             if not allowed(np.array(price), floor=low, ceiling=high)
         ]
         conflicts = [f"{rule.label} conflicts with {each}, and wins" for each in broken]

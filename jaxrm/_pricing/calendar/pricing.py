@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxrm._core.arrays import JitInput
 from jaxrm._core.compiling import jit_when_eager
 from jaxrm._core.pytrees import Node
 from jaxrm._pricing.calendar.demand import DRAWS, Demand
@@ -96,7 +97,8 @@ class Pricing(Node):
         exploration: float,
     ) -> None:
         self.planner, self.curve, self.days_left = planner, curve, days_left
-        self.period_left, self.period = period_left, (period_left > 0).argmax(axis=1)
+        self.period_left: JitInput = period_left
+        self.period = (period_left > 0).argmax(axis=1)
         self.stated, self.exploration = np.float32(stated), np.float32(exploration)
 
     @jit_when_eager  # apart from the belief, so that houses of any history share its compiled code
@@ -143,7 +145,9 @@ class Pricing(Node):
         sellers = (tallies.variation[0] + 1e-9) / (tallies.variation.sum() + 1e-9)
         deviation = jnp.hypot(spread, _BIAS * sellers)
         tells = (deviation < SURE_ENOUGH) & (mean + NINETY * deviation < 0)
-        tells &= tallies.by_ratio.any()
+        # That bias is toward zero, so it alone must not be what calls for dearer rates.
+        explains = mean - NINETY * _BIAS * sellers < DEFAULT_ELASTICITY
+        tells &= tallies.by_ratio.any() & ~((mean > DEFAULT_ELASTICITY) & explains)
         used = jnp.where(tells, mean, DEFAULT_ELASTICITY)
         return Elasticity(
             jnp.where(jnp.isnan(self.stated), used, self.stated), tells, mean, deviation

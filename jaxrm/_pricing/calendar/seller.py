@@ -121,10 +121,10 @@ class Seller(Node):
 
     def close_day(self, state: State, arrivals: Int[Array, " H"]) -> State:
         """Count a day's bookings, give the belief the periods that have ended, and roll on."""
-        tallies, period, ending = state.tallies, self.pricing.period, np.array(self.ending)
+        tallies, period, ending = state.tallies, self.pricing.period, jnp.array(self.ending)
         rooms, ratio = tallies.rooms + arrivals, tallies.ratio
         ended = Observation(
-            period=period[ending] + 1,
+            period=jnp.asarray(period)[ending] + 1,
             offer=jnp.zeros(len(ending), int),
             demand=rooms[ending],
             censored=jnp.zeros(len(ending), bool),
@@ -135,7 +135,8 @@ class Seller(Node):
         newest = self.first_season + state.day + self.window
         belief = self.learner.observe(state.belief, ended, self.at(state.day, ending)[1], newest)
         tallies = Tallies(
-            *(rolled(each.at[ending].set(0), 0) for each in (rooms, tallies.exposure)),
+            rolled(rooms.at[ending].set(0), 0),
+            rolled(tallies.exposure.at[ending].set(0), 0),
             rolled(ratio, 1),
             tallies.by_ratio.at[jnp.searchsorted(RATIOS, ratio)].add(arrivals, mode="clip"),
             tallies.by_period.at[period].add(arrivals),

@@ -41,7 +41,7 @@ class Table(NamedTuple):
         for night in np.flatnonzero(~self.house.coverage.off_sale[nights.coming][:days]):
             rows, least = {}, 0.0
             for index in np.argsort(planned[night], kind="stable"):
-                at = night, index
+                at = int(night), int(index)
                 rule = next((rule.label for rule, on in closing if on[at]), None)
                 rows[index], broken = self._row(at, planned[at], least, rule)
                 if self.limits.override[at] is None and not math.isnan(rows[index]["price"]):
@@ -88,7 +88,7 @@ class Table(NamedTuple):
             moves = self._largest_moves(previous)
             rate = posting.post(planned, self.rules.endings, limits, moves, previous, stands, least)
             if rate.price != previous and not np.isnan(previous):
-                row["change_reason"] = self._why_moved(night, rate)
+                row["change_reason"] = self._why_moved(night, rate, rate.price < previous)
             fixed = limits.override and limits.override.price is not None
             rate.reasons[:0] = [self._pace(row, night), *self._occasions(night)]
             rate.reasons[1:1] = [] if fixed else self._why(row, night)
@@ -188,9 +188,9 @@ class Table(NamedTuple):
             reasons.append(f"this week tries a {'higher' if drawn > 0 else 'lower'} rate")
         return reasons
 
-    def _why_moved(self, night: int, rate: posting.Rate) -> str:
+    def _why_moved(self, night: int, rate: posting.Rate, fell: bool) -> str:
         booked, cancelled = self.activity[:, night].astype(int)
-        found = [f"{plural(booked, 'room')} booked"] * bool(booked)
+        found = [f"{'only ' * bool(fell)}{plural(booked, 'room')} booked"] * bool(booked)
         found += [f"{plural(cancelled, 'room')} cancelled"] * bool(cancelled)
         if not (found or rate.reasons):
             moved = not self.morning.plan.stands[night]
