@@ -4,14 +4,16 @@ import calendar
 import datetime
 import itertools
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxrm._pricing.calendar.result import Calendar
 from jaxrm._pricing.pages import render
 from jaxrm._pricing.wording import money, rounded
+
+if TYPE_CHECKING:
+    from jaxrm._pricing.calendar.result import Calendar
 
 _Row = Any  # a row of `Calendar.dates`, from `itertuples`
 
@@ -31,7 +33,7 @@ class Day(NamedTuple):
     chart: dict[str, object]
 
 
-def page(result: Calendar) -> str:
+def page(result: "Calendar") -> str:
     by_date = itertools.groupby(result.dates.itertuples(), lambda row: row.date)
     days = [_day(list(rows), result) for _, rows in by_date]
     months = {
@@ -52,7 +54,7 @@ def page(result: Calendar) -> str:
     )
 
 
-def _day(rows: list[_Row], result: Calendar) -> Day:
+def _day(rows: list[_Row], result: "Calendar") -> Day:
     priced = [row for row in rows if not np.isnan(row.price)]
     base = next((row for row in priced if row.product == result.base_product), (priced or rows)[0])
     warnings = {
@@ -108,7 +110,7 @@ def _figures(months: pd.DataFrame) -> dict[str, list[str]]:
     }
 
 
-def _chart(rows: list[_Row], result: Calendar) -> dict[str, object]:
+def _chart(rows: list[_Row], result: "Calendar") -> dict[str, object]:
     """Rooms held against days to go, on a square-root scale that gives the last weeks room."""
     curves, index = result.curves, [row.Index for row in rows]
     held, usual = curves.held[index].sum(axis=0), curves.usual[index].sum(axis=0)

@@ -34,6 +34,7 @@ class State(NamedTuple):
 class CalendarPolicy(Policy[State]):
     """Goes on from a house's history, whose usual rates, stays and cancellations it keeps."""
 
+    uses_run_length = True  # which sizes the belief's rows
     _seller: Seller
 
     def __init__(self, house: House, choices: Choices, by_stays: bool) -> None:
