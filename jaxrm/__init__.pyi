@@ -36,6 +36,7 @@ from ._policies.recipes import ts_update as ts_update
 from ._pricing.backtest import backtest as backtest
 from ._pricing.calendar.job import ts_calendar as ts_calendar
 from ._pricing.calendar.store import Store as Store
+from ._pricing.compare import compare as compare
 from ._pricing.design import design as design
 from ._pricing.pricer import Pricer as Pricer
 from ._pricing.substitutes import price_substitutes as price_substitutes

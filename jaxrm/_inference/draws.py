@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from jaxrm._core.compiling import cached_jit
 from jaxrm._core.problem import Problem
 from jaxrm._data.rows import Covariates
 from jaxrm._inference import levels, mixture
-from jaxrm._inference.base import Diagnostics, FitBased
+from jaxrm._inference.base import Diagnostics, FitBased, Inference
 from jaxrm._inference.belief import Belief, BeliefState
 from jaxrm._inference.levels import Levels
 from jaxrm._inference.target import Target
@@ -24,6 +25,7 @@ from jaxrm._model.likelihood import Likelihood, Parameters
 from jaxrm._model.model import Fitted
 from jaxrm._model.program import Latents
 
+CHAINS = 4
 MOST_LEVELS = 10**7  # draws × seasons, beyond which the seasons' levels are not a site
 
 
@@ -45,12 +47,22 @@ class Drawn(Fitted):
     diagnostics: dict[str, float]
 
     def __init__(
-        self, fitted: Fitted, belief: Belief, state: BeliefState, draws: int = 1000, seed: int = 0
+        self,
+        fitted: Fitted,
+        belief: Belief,
+        state: BeliefState,
+        draws: int = 1000,
+        seed: int = 0,
+        chosen: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> None:
+        """`chosen` holds the latents and the combination of each draw, if they are known."""
+        self.inference: Inference | None = None  # that would fit other rows in the same way
         self.model, self.problem = fitted.model, fitted.problem
         self.history, self.bound = fitted.history, fitted.bound
         self.belief, self.state = belief.replace(fitted=None), jax.device_get(state)
-        found = _draw(self.belief, self.state, *self._season(None, None), draws, rng.seed_key(seed))
+        found = _draw(
+            self.belief, self.state, *self._season(None, None), draws, rng.seed_key(seed), chosen
+        )
         self.draws, self.counts = jax.device_get(found)
         self.demand = np.broadcast_to(self.draws.mean, (draws, *self.problem.shape))
         self.sites = dict(self.draws.sites)
@@ -73,6 +85,18 @@ class Drawn(Fitted):
         blocks, used = getattr(self.state.data, "blocks", None), getattr(self.state.data, "used", 0)
         return max(self.history.seasons, blocks.season[:used].max(initial=0) + 1 if blocks else 1)
 
+    def some(self, count: int | None) -> Int[np.ndarray, " count"]:
+        """Evenly spread draws. Default: all."""
+        draws = len(self.demand)
+        return np.linspace(0, draws - 1, min(count or draws, draws)).astype(int)
+
+    def offered_prices(self) -> Float[np.ndarray, "N M"]:
+        """In each row of the history. A product that was closed has NaN."""
+        rows, prices = self.history.rows, self.problem.prices.reshape(len(self.problem.prices), -1)
+        offer = rows.offer.reshape(len(self.history), math.prod(rows.offer.shape[1:]))
+        found = prices[offer, np.arange(prices.shape[1])] if rows.price is None else rows.price
+        return np.where(offer < 0, np.nan, np.reshape(found, (len(offer), prices.shape[1])))
+
     def at_draws(
         self,
         function: Callable[..., PyTree[Array]],
@@ -87,9 +111,7 @@ class Drawn(Fitted):
             raise ValueError(
                 f"this needs the latents of each draw, and {self.belief.parts.method} gives none"
             )
-        some = np.linspace(0, len(latents) - 1, min(count or len(latents), len(latents))).astype(
-            int
-        )
+        some = self.some(count)
         season = self._season(prices, covariates)
         given = self.belief, self.state, *season, latents[some], combination[some]
         return jax.device_get(_at_draws(function, *given, arguments))
@@ -124,19 +146,29 @@ def _draw(
     covariates: Covariates,
     count: int,
     key: PRNGKeyArray,
+    chosen: tuple[Float[Array, "N D"], Int[Array, " N"]] | None,
 ) -> tuple[Draws, Diagnostics]:
-    target, method, own = (
-        _target(belief, state, prices, covariates),
-        belief.parts.method,
-        state.method,
-    )
-    if isinstance(method, FitBased):
-        own = one_matrix_at_a_time(lambda: mixture.each(method.for_posterior, target, own))()
-        method = method.thorough()
+    target, method = _target(belief, state, prices, covariates), belief.parts.method
+    chains = CHAINS if isinstance(method, FitBased) and method.is_exact else 1
+
+    def chain(indices: Int[Array, " N"]) -> tuple[Diagnostics, Draws]:
+        own = state.method
+        if chains > 1:  # each warms up anew
+            start = rng.subkey(key, 2, indices[0])
+            own = mixture.each(lambda given, _: method.init(given, start), target, ())
+        if isinstance(method, FitBased) and chosen is None:
+            own = one_matrix_at_a_time(lambda: mixture.each(method.for_posterior, target, own))()
+        (_, counts), draws = jax.lax.scan(one, (own, Diagnostics.zeros()), indices)
+        return counts, draws
 
     def one(carry: tuple[PyTree[Array], Diagnostics], index: Array) -> tuple[tuple, Draws]:
-        draw_key = rng.subkey(key, 1, index)
-        own, forecast, counts, which = mixture.sample(method, target, carry[0], draw_key)
+        draw_key, own, counts = rng.subkey(key, 1, index), carry[0], Diagnostics()
+        if chosen is None:
+            sampler = method.thorough() if isinstance(method, FitBased) else method
+            own, forecast, counts, which = mixture.sample(sampler, target, own, draw_key)
+        else:
+            which = chosen[1][index]
+            forecast = mixture.one(target, which).forecast(chosen[0][index])
         given, mean, latents = mixture.one(target, which), forecast.mean, forecast.latents
         sites = collections.OrderedDict({} if latents is None else given.model.sites(latents))
         if target.model.combinations is None:
@@ -152,8 +184,9 @@ def _draw(
         counts = carry[1].plus(counts._replace(nonfinite_draws=~forecast.is_finite()))
         return (own, counts), Draws(mean, forecast.parameters, latents, which, sites)
 
-    (_, counts), draws = jax.lax.scan(one, (own, state.diagnostics), jnp.arange(count))
-    return draws, counts
+    counts, draws = jax.lax.map(chain, jnp.arange(-(-count // chains) * chains).reshape(chains, -1))
+    draws = jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:])[:count], draws)
+    return draws, state.diagnostics.plus(jax.tree.map(jnp.sum, counts))
 
 
 @cached_jit

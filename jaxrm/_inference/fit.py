@@ -10,14 +10,20 @@ import numpy as np
 
 from jaxrm._core import checks
 from jaxrm._core.problem import Problem, Setting
+from jaxrm._data.rows import padded_size
+from jaxrm._inference import importance
 from jaxrm._inference.base import Inference
 from jaxrm._inference.belief import Belief
+from jaxrm._inference.laplace import Laplace
+from jaxrm._inference.nuts import NUTS
 from jaxrm._inference.posterior import Posterior
 from jaxrm._model.history import History, Observations
 from jaxrm._model.model import DemandModel, Fitted, prior_draws
 
 _COLUMNS = ("season", "period", "price", "offer", "demand", "censored", "exposure")
 _MAX_VALUES = 5 * 10**8  # draws × cells
+_MOST_WEIGHED = 2 * 10**7  # draws × rows
+_LARGEST_K = 0.5  # above it weights have no variance, and correct the outer quantiles too little
 
 
 def fit(
@@ -42,7 +48,8 @@ def fit(
             and censored each hold one value per product. For a level, a drift or covariates,
             "season" labels the seasons; without it, one begins wherever the period does not rise.
         inference: `Laplace()`, `NUTS()` or `SVI()`. Default: exact where the model is conjugate,
-            and otherwise Laplace.
+            and otherwise Laplace, whose draws are then weighed against the true posterior. They are
+            corrected if that is sound, and NUTS takes over if it is not.
         draws: How many posterior draws to keep.
         seed: Decides the draws.
         covariates: The columns that the default prior should use, besides those that the problem
@@ -63,10 +70,7 @@ def fit(
     draws = checks.whole_number("draws", draws, most=_MAX_VALUES // math.prod(problem.shape))
     seed = checks.whole_number("seed", seed, least=0, most=2**63 - 1)
     fitted = read(model, problem, observations, covariates, single_request)
-    posterior = posterior_of(fitted, inference, draws, seed)
-    if advice := posterior.counts.advice():
-        warnings.warn(f"{advice}.", stacklevel=2)
-    return posterior
+    return checked_posterior(fitted, inference, draws, seed)
 
 
 def read(
@@ -88,10 +92,47 @@ def read(
 
 
 def posterior_of(fitted: Fitted, inference: Inference | None, draws: int, seed: int) -> Posterior:
-    problem = fitted.problem
-    setting = Setting(problem, False, 0, problem.stock, 0)
-    belief = Belief(fitted, inference).for_setting(setting, seed)
-    return Posterior(fitted, belief, belief.fitted, draws, seed)
+    """By this method, unchecked."""
+    belief = _fitted_belief(fitted, inference, seed)
+    posterior = Posterior(fitted, belief, belief.fitted, draws, seed)
+    posterior.inference = inference
+    return posterior
+
+
+def checked_posterior(
+    fitted: Fitted, inference: Inference | None, draws: int, seed: int, name: str | None = None
+) -> Posterior:
+    """A method that is named is obeyed. `name` tells one model from others in a warning."""
+    which = "" if name is None else f" on {name!r}"
+    belief = _fitted_belief(fitted, inference, seed)
+    if inference is not None or not isinstance(belief.parts.method, Laplace):
+        posterior = Posterior(fitted, belief, belief.fitted, draws, seed)
+        posterior.inference = inference
+    else:
+        state, counts = belief.fitted, fitted.history.rows.demand.size
+        assert state is not None
+        in_rows = state.place is not None
+        most = _MOST_WEIGHED // padded_size(counts, 1) if in_rows else _MOST_WEIGHED
+        weighed = importance.weigh(belief, state, max(min(max(4 * draws, 2000), most), draws), seed)
+        if weighed.is_sound(_LARGEST_K) and not (
+            belief.parts.doubt or state.diagnostics.unconverged
+        ):
+            posterior = Posterior(fitted, belief, state, draws, seed, weighed.resampled(draws))
+        else:
+            why = belief.parts.doubt or f"Pareto k is {weighed.pareto_k:.2f}"
+            warnings.warn(
+                f"Laplace failed its check{which} ({why}), so NUTS is used.", stacklevel=3
+            )
+            posterior = posterior_of(fitted, NUTS(), draws, seed)
+        posterior.diagnostics["pareto_k"] = weighed.pareto_k
+    if advice := posterior.counts.advice():
+        warnings.warn(f"{advice}{which}.", stacklevel=3)
+    return posterior
+
+
+def _fitted_belief(fitted: Fitted, inference: Inference | None, seed: int) -> Belief:
+    setting = Setting(fitted.problem, False, 0, fitted.problem.stock, 0)
+    return Belief(fitted, inference).for_setting(setting, seed)
 
 
 def _check_repeated_prices(fitted: Fitted) -> None:

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import html
-import re
-import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,13 +11,16 @@ import numpy as np
 from jaxrm._core import checks
 from jaxrm._core.arrays import Numbers
 from jaxrm._core.lazy import pandas as pd
-from jaxrm._inference import reports, substitutes
+from jaxrm._inference import export, predictive, reports, substitutes
 from jaxrm._inference.draws import Drawn
 from jaxrm._model.model import prior_draws
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+
+_CHECK_DRAWS = 200
 
 
 class Posterior(Drawn):
@@ -94,11 +95,7 @@ class Posterior(Drawn):
         draws = {"posterior": self.demand, "prior": prior_draws(self.bound, 500)}
         draws = {name: values[pick] for name, values in draws.items()}
         seen = pd.DataFrame({"count": rows.demand[pick], "censored": rows.censored[pick]})
-        offered = (
-            prices[rows.offer[pick] if rows.offer.ndim > 1 else rows.offer]
-            if rows.price is None
-            else rows.price
-        )
+        offered = self.offered_prices()[:, product]
         if price is None:
             periods = np.arange(problem.periods)
             if period is not None:
@@ -134,31 +131,27 @@ class Posterior(Drawn):
         levels = levels if seasons is None else levels.set_axis(seasons)
         return figure(reports.effects(self), levels, self.belief.parts.model.drift, columns)
 
-    def to_arviz(self) -> Any:
-        """The draws, as one chain, for ArviZ. It needs `pip install 'jaxrm[arviz]'`.
+    def plot_check(self) -> Figure:
+        """The counts seen, against those that the fit predicts: their spread, and their means."""
+        from jaxrm._plots.checks import predictive_check  # matplotlib is slow to import
 
-        A site named "chain", "draw" or "mean_demand" gains an underscore. So does the dimension
-        "period", "offer" or "product" if a site has its name.
+        if not len(self.history):
+            raise ValueError("there is nothing to check; fit some observations")
+        prices = self.offered_prices()
+        seen = self.history.rows.demand.reshape(prices.shape)
+        predicted = predictive.posterior_counts(self, _CHECK_DRAWS).reshape(-1, *prices.shape)
+        is_open, period = ~np.isnan(prices), self.history.rows.period[:, None] + 0 * seen
+        by = {"period": period[is_open], "price": prices[is_open]}
+        return predictive_check(seen[is_open], predicted[:, is_open], by)
+
+    def to_arviz(self) -> Any:
+        """For ArviZ, which needs `pip install 'jaxrm[arviz]'`.
+
+        It holds the draws in four chains, the observations, each row's log likelihood, and the
+        counts that the prior and the posterior predict. Where a row sold out, those stop at its
+        stock. A name that ArviZ would confuse with another, such as "chain", gains an underscore.
         """
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", FutureWarning)  # its notice of a coming rewrite
-                import arviz
-        except ImportError:
-            raise ImportError("to_arviz needs ArviZ: pip install 'jaxrm[arviz]'") from None
-        # xarray drops a variable that has the name of a dimension, so one of the two is renamed.
-        chain = {"mean_demand": self.demand[None]}
-        for name, draws in self.sites.items():
-            reserved = name in ("chain", "draw", "mean_demand") or re.search(r"_dim_\d+$", name)
-            chain[_unused(name, {name, *self.sites}) if reserved else name] = draws[None]
-        dims = [_unused(name, chain) for name in ("period", "offer", "product")]
-        labels: dict[str, Any] = {
-            "coords": {dims[0]: np.arange(1, self.problem.periods + 1)},
-            "dims": {"mean_demand": dims[: self.demand.ndim - 1]},
-        }
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(posterior=chain, **labels)
-        return arviz.from_dict({"posterior": chain}, **labels)
+        return export.to_arviz(self)
 
     def __repr__(self) -> str:
         method = self.belief.parts.method
@@ -167,7 +160,3 @@ class Posterior(Drawn):
     def _repr_html_(self) -> str:
         table = self.summary().to_html(float_format="{:.3g}".format)
         return f"<p>{html.escape(repr(self))}</p>{table}"
-
-
-def _unused(name: str, taken: Collection[str]) -> str:
-    return _unused(name + "_", taken) if name in taken else name

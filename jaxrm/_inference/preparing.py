@@ -131,7 +131,7 @@ def prepare(
         model = model.without_sites(padded=not isinstance(written.prior, Prior))
     if not isinstance(method, Laplace):
         doubt = None
-    elif doubt:
+    elif doubt and (inference or setting.seasons):  # otherwise `fit` checks it
         warnings.warn(
             f"Laplace cannot be trusted on this prior: {doubt}. Use NUTS().", stacklevel=3
         )

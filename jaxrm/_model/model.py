@@ -182,16 +182,17 @@ def _bound(
 
 def prior_draws(model: BoundModel, count: int) -> Float[np.ndarray, "count T K *M"]:
     """Draws of mean demand before any data, in a season of usual covariates."""
-    keys, problem = (
-        jax.random.split(jax.random.key(0), count),
-        updated(model.problem, covariates=model.usual),
-    )
-    if model.program is None:
-        assert model.named is not None
-        program = Program(model.named, model.likelihood, problem, None)
-    else:
-        program = model.program.program
-    return np.broadcast_to(_means(program, problem, keys), (count, *problem.shape))
+    keys, problem = jax.random.split(jax.random.key(0), count), model.problem
+    means = _means(prior_program(model), updated(problem, covariates=model.usual), keys)
+    return np.broadcast_to(means, (count, *problem.shape))
+
+
+def prior_program(model: BoundModel) -> Program:
+    if model.program is not None:
+        return model.program.program
+    assert model.named is not None
+    problem = updated(model.problem, covariates=model.usual)
+    return Program(model.named, model.likelihood, problem, None)
 
 
 @cached_jit
