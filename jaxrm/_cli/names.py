@@ -111,6 +111,7 @@ def policy(
     inference: str | None = None,
     redraw: str | None = None,
     exploration: float | None = None,
+    horizon: int | None = None,
 ) -> "jaxrm.Policy":
     """A policy by name. It ignores the options that it does not have."""
     from jaxrm import baselines
@@ -128,6 +129,8 @@ def policy(
         options["redraw"] = "period"
     if exploration is not None:
         options["exploration"] = checks.number("exploration", exploration, 0, 1)
+    if horizon is not None:
+        options["horizon"] = checks.whole_number("horizon", horizon)
     taken = inspect.signature(make).parameters
     made = make(**{option: value for option, value in options.items() if option in taken})
     return made if recipe == name else baselines.oracle(made)

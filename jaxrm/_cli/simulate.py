@@ -86,6 +86,7 @@ def _add_policy_flags(add: Callable[..., argparse.Action]) -> None:
         metavar="SHARE",
         help="the share of the posterior's spread that ts-* draws keep, from 0 to 1",
     )
+    add("--horizon", type=int, metavar="N", help="seasons that ts-dp expects (default: --seasons)")
 
 
 def _add_run_flags(add: Callable[..., argparse.Action]) -> None:
@@ -140,7 +141,9 @@ def run(arguments: argparse.Namespace) -> None:
     saves_result = suffix not in (None, ".csv", ".json")
     stock = arguments.stock and [units for part in arguments.stock for units in part]
     model = names.model(name, arguments.prior, dict(arguments.prior_setting))
-    options = {key: vars(arguments)[key] for key in ("inference", "redraw", "exploration")}
+    options = {
+        key: vars(arguments)[key] for key in ("inference", "redraw", "exploration", "horizon")
+    }
     stated = terms.stated(arguments)
     result = jaxrm.simulate(
         names.market(name, stock, arguments.periods, **stated),

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 _VERSION = 1
 _RUN = ("seasons", "trials", "seed", "censored", "split_regret", "decision_regret", "against")
 _MARKET = ("market", "stock", "periods", *terms.NAMES)
-_OPTIONS = ("inference", "redraw", "exploration")
+_OPTIONS = ("inference", "redraw", "exploration", "horizon")
 _LEARNER = ("prior", *_OPTIONS)
 _SETTINGS = "prior_settings"
 

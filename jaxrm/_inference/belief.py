@@ -41,6 +41,7 @@ class BeliefState(NamedTuple):
     place: Place | None  # None if seasons are alike
     schedule: Schedule | None  # None if every update is a refit
     diagnostics: Diagnostics
+    played: Int[Array, ""] | None = None  # periods, for a policy that counts them
 
     def counting(self, counts: Diagnostics) -> "BeliefState":
         return self._replace(diagnostics=self.diagnostics.plus(counts))

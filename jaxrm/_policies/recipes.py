@@ -5,6 +5,7 @@ from jaxrm._inference.belief import Belief
 from jaxrm._model.model import DemandModel, Fitted
 from jaxrm._policies.dp_planners import DynamicProgramme
 from jaxrm._policies.lp_planners import PeriodLP, SeasonLP
+from jaxrm._policies.optimism import Optimist
 from jaxrm._policies.planner import Planner
 from jaxrm._policies.policy import Policy
 from jaxrm._policies.thompson import Thompson
@@ -101,15 +102,25 @@ def ts_dp(
     inference: Inference | None = None,
     *,
     redraw: str = "season",
-    exploration: float = 0.5,
+    exploration: float | None = None,
     horizon: int | None = None,
 ) -> Policy:
-    """Draw demand, and plan by dynamic programming over period and stock. The best place to start.
+    """Learn demand, and plan by dynamic programming over period and stock. The best place to start.
 
-    Planning is exact up to 128 units, and counts stock in 128 lots above that. A network's table
-    grows with the product of its stocks, and a large one is planned by `planners.Lagrangian()`. The
-    arguments are those of `thompson`.
+    It tries a price for as long as what that would teach has time to pay. Planning is exact up to
+    128 units, and counts stock in 128 lots above that. A network's table grows with the product of
+    its stocks, and a large one is planned by `planners.Lagrangian()`.
+
+    Args:
+        model: As for `thompson`, like `inference` and `redraw`.
+        exploration: If given, it plans on posterior draws that keep this share of their spread, and
+            the horizon plays no part.
+        horizon: The number of seasons still to come. Default: the run's length.
     """
+    if exploration is None:
+        return Optimist("ts_dp", Belief(model, inference), DynamicProgramme(), redraw, horizon)
+    if horizon is not None:
+        raise ValueError("give exploration or horizon, not both: a stated share has no horizon")
     return thompson(
         model, inference, DynamicProgramme(), redraw=redraw, exploration=exploration, name="ts_dp"
     )

@@ -240,7 +240,7 @@ class Thompson(PlanningPolicy[BeliefState]):
         key: PRNGKeyArray,
     ) -> tuple[PlanningState[BeliefState], Float[Array, "*M K"]]:
         if state.replanning is not None:
-            state = self._follow_level(problem, state, period, stock)
+            state = self._replan(problem, state, period, stock)
         return super().act(problem, state, period, stock, key)
 
     def turn_to(
@@ -250,17 +250,25 @@ class Thompson(PlanningPolicy[BeliefState]):
         return state._replace(belief=self.belief.turn_to(state.belief, season, time))
 
     def _replanning(self, key: PRNGKeyArray) -> Replanning | None:
-        if self.redraw == "period" or not (self.belief.has_level or self.follows_covariates):
+        if self.redraw == "period" or not self.replans:
             return None
         return Replanning(jax.random.key_data(rng.subkey(key, 0)), jnp.ones((), int))
 
-    def _follow_level(
+    @property
+    def replans(self) -> bool:
+        """Whether a season's one draw may be planned on more than once."""
+        return self.belief.has_level or self.follows_covariates
+
+    def plan_lasts(self, problem: Problem, belief: BeliefState) -> Int[Array, ""] | int:
+        """In periods."""
+        return 1 if self.follows_covariates else -(-problem.periods // _PLANS_A_SEASON)
+
+    def _replan(
         self, problem: Problem, state: PlanningState[BeliefState], period: Period, stock: Stock
     ) -> PlanningState[BeliefState]:
         """Plan again, if it is time to. The key stays, so the draw moves only with the data."""
         assert state.replanning is not None
-        (words, due_in), every = state.replanning, -(-problem.periods // _PLANS_A_SEASON)
-        every = 1 if self.follows_covariates else every
+        (words, due_in), every = state.replanning, self.plan_lasts(problem, state.belief)
         due, old = period >= due_in, (state.belief.diagnostics, state.kept)
 
         def planned() -> tuple:

@@ -22,6 +22,8 @@ EFFECT_DEGREES = 2.0
 # Against a term's scale: how far a trait moves it, and how far products are expected to differ.
 _TRAIT_SHARE, _OWN_SHARE, _OWN_DEGREES = 0.6, 0.5, 4.0
 
+Axes = tuple[int, ...]
+
 
 def trend_with_residual() -> Prior:
     """Log demand is a trend in time, price and log price, plus departures from it. Free of units.
@@ -76,18 +78,20 @@ def _sites(terms: dict[str, Term], effects: dict[str, np.ndarray]) -> list[Site]
     sites: list[Site] = []
 
     def add(
-        name: str, shape: tuple[int, ...], loc: Numbers, scale: Numbers, tails: tuple[float, bool]
+        name: str, shape: Axes, loc: Numbers, scale: Numbers, degrees: float, pooled: Axes
     ) -> None:
         index = sum(site.index.size for site in sites) + np.arange(math.prod(shape)).reshape(shape)
         prior = np.asarray(loc, float), np.asarray(scale, float)
-        sites.append(
-            Site(name, np.asarray(index), *prior, tails[0], tuple(range(len(shape) * tails[1])))
-        )
+        sites.append(Site(name, np.asarray(index), *prior, degrees, pooled))
 
     for name, term in terms.items():
-        add(name, term.price.shape[1:], term.loc, term.scale, (term.degrees, term.pooled))
+        shape = term.price.shape[1:]
+        pooled = tuple(range(len(shape) * term.pooled))
+        if term.paired:
+            shape, pooled = (shape[0] // 2, 2), (1,)
+        add(name, shape, term.loc, term.scale, term.degrees, pooled)
     for name, unit in effects.items():
-        add(name, unit.shape, 0, unit, (EFFECT_DEGREES, True))
+        add(name, unit.shape, 0, unit, EFFECT_DEGREES, tuple(range(unit.ndim)))
     return sites
 
 

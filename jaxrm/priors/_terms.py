@@ -16,8 +16,8 @@ from jaxrm._core.problem import Problem
 from jaxrm.priors._basis import KERNELS, eigenbasis
 from jaxrm.priors._units import ScaledGrid
 
-_FALL, _BEND = 1.6, 0.2  # the prior's centre: the elasticity at the middle price, and its growth
-_SIZE_DEGREES = 6.0  # of a process, whose size is learnt
+_FALL, _BEND = 2.0, 0.2  # the prior's centre: the elasticity at the middle price, and its growth
+_SIZE_DEGREES = 4.0  # of a process, whose size is learnt
 _RANK, _PRODUCT_RANK = 24, 4  # the most weights along an axis, for one product and on a network
 _ROUGH_PERIODS, _ROUGH_RANK = 32, 64
 
@@ -30,6 +30,7 @@ class Term(NamedTuple):
     Attributes:
         degrees: Of freedom. They are infinite for normal weights.
         pooled: Whether the weights share one learnt scale. If not, each has heavy tails of its own.
+        paired: Whether each weight shares its heavy tails with its neighbour.
     """
 
     time: Float[np.ndarray, "T *F"]
@@ -38,6 +39,7 @@ class Term(NamedTuple):
     loc: ArrayLike = 0.0
     degrees: float = math.inf
     pooled: bool = False
+    paired: bool = False
 
 
 class Ladder(NamedTuple):
@@ -93,10 +95,10 @@ def default_terms(problem: Problem, free_elasticity: bool) -> tuple[OverPrices, 
     fall = -_FALL * np.ptp(ladder.above, axis=0)
     terms = {
         "level": Term(always, every_price, 2 if own else 4, grid.log_level),
-        "time": Term(time, every_price, 1.3),
-        "slope": Term(always, price, 1 if several else 0.35, fall),
-        "log_price_slope": Term(always, ladder.log_price, 10 if free_elasticity else 0.5),
-        "slope_by_time": Term(time, keener, 1.3),
+        "time": Term(time, every_price, 0.95),
+        "slope": Term(always, price, 1 if several else 0.7, fall),
+        "log_price_slope": Term(always, ladder.log_price, 10 if free_elasticity else 0.8),
+        "slope_by_time": Term(time, keener, 1),
     }
 
     rough = periods > _ROUGH_PERIODS and not several
@@ -105,10 +107,10 @@ def default_terms(problem: Problem, free_elasticity: bool) -> tuple[OverPrices, 
     pairs = np.indices((drifts.shape[1], curve.shape[1])).reshape(2, -1)[:, : 0 if own else None]
     profile = process(time / 0.5)[:, : 8 if rough else rank]
     processes = {
-        "time_profile": in_time(profile, every_price, 0.55, _SIZE_DEGREES),
-        "slope_profile": in_time(process(time / 0.45)[:, :2], keener, 0.4, _SIZE_DEGREES),
+        "time_profile": in_time(profile, every_price, 0.7, _SIZE_DEGREES),
+        "slope_profile": in_time(process(time / 0.45)[:, :2], keener, 0.35, _SIZE_DEGREES),
         "price_curve": in_price(curve, 0.2, _SIZE_DEGREES),
-        "residual": Term(drifts[:, pairs[0]], curve[:, pairs[1]], 0.15, degrees=_SIZE_DEGREES),
+        "residual": Term(drifts[:, pairs[0]], curve[:, pairs[1]], 0.19, degrees=_SIZE_DEGREES),
     }
     if rough:  # the deadlines and late surges of real seasons
         jagged = eigenbasis(time / 0.1, functools.partial(KERNELS["matern12"], np))
@@ -120,8 +122,14 @@ def default_terms(problem: Problem, free_elasticity: bool) -> tuple[OverPrices, 
         # with price. Surprise at one price then makes the higher ones worth trying.
         spans = min(periods, rank)
         member = np.eye(spans)[np.arange(periods) * spans // periods]
-        terms["period_shock"] = in_time(member, price + 0.77, 0.55, 4)
-    terms["price_step"] = in_price(ladder.basis(functools.partial(_steps, most=rank)), 0.22, 1)
+        shock = in_time(member, price + 0.86, 0.65, 2)
+        if not several:  # such a period may also have a slope of its own
+            both = np.column_stack([price + 0.86, 0.46 * (price + 0.2)])
+            shock = shock._replace(
+                time=member.repeat(2, 1), price=np.tile(both, spans), paired=True
+            )
+        terms["period_shock"] = shock
+    terms["price_step"] = in_price(ladder.basis(functools.partial(_steps, most=rank)), 0.18, 3)
     if several and not own and price[0].size > 1:
         others = (price.sum(axis=1, keepdims=True) - price) / (price[0].size - 1)
         terms["cross_slope"] = Term(always, others, 1)
