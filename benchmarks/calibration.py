@@ -56,7 +56,7 @@ def ranks(
         state = belief.update(PROBLEM, state)
 
         def quantities(mean: jax.Array) -> jax.Array:
-            fit = belief._program.likelihood.log_history(state.statistics, mean, {})
+            fit = belief.parts.model.likelihood.log_history(state.data, mean, {})
             slope, spread = mean[0, 0] / mean[0, 1], jnp.log(mean[:, 0]).std()
             return jnp.array([mean[0, 0], mean[-1, -1], slope, spread, fit])
 

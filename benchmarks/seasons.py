@@ -1,10 +1,8 @@
 """Where seasons differ: regret, the accuracy of the fit and of the filter, and time."""
 
 import time
-import tracemalloc
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import regret_markets
@@ -13,11 +11,8 @@ import timing
 from numpyro.infer import MCMC, NUTS
 
 import jaxrm
-from jaxrm._core.compiling import cached_jit
-from jaxrm._data.rows import Sales
-from jaxrm._inference.seasons import SeasonFit, fit_seasons
 
-SEASONS, TRIALS, Z = 200, 16, 1.645
+SEASONS, TRIALS = 200, 16
 STATIONARY = jaxrm.DemandModel(jaxrm.priors.trend_with_residual(), jaxrm.DemandModel().likelihood)
 READY = jaxrm.DemandModel(level=True, drift=True)
 
@@ -130,115 +125,19 @@ def nuts() -> None:
 
 
 def calibration() -> None:
-    """How often 90% intervals hold a truth drawn from the prior, in 1,000 censored histories."""
+    """How often 90% intervals hold a truth drawn from the prior, in 300 censored histories."""
     for seasons in (8, 60):
         inside = []
-        for seed in range(1000):
+        for seed in range(300):
             random = np.random.default_rng(seed)
             true = cases.truth(random, seasons)
-            fit = fit_seasons(cases.MODEL, cases.PROBLEM, cases.history_of(random, true))
-            scales, last = fit.scales(), fit.levels().iloc[-1]
-            mean, deviation = fit.site("b")
-            root = np.linalg.norm(fit.shared.factor[-1]) * cases.DISPERSION.scale
-            row = dict(
-                zip(
-                    ("size", "slope", "time", "event"),
-                    np.abs(mean - true["b"]) < Z * deviation,
-                    strict=True,
-                )
-            )
-            row["dispersion"] = abs(np.log(true["dispersion"]) - fit.unconstrained[0]) < Z * root
-            for name in ("level", "drift"):
-                row[f"{name} scale"] = scales.low[name] < true[f"{name}_scale"] < scales.high[name]
-            level = true["level"][-1] - true["level"].mean()
-            row["last level"] = abs(last["level"] - level) < Z * last["level_deviation"]
-            inside.append(row | {"converged": fit.converged})
+            sites = cases.fit(cases.MODEL, cases.history_of(random, true), draws=400).sites
+            pairs = {f"b[{i}]": (sites["b"][:, i], true["b"][i]) for i in range(4)}
+            pairs |= {name: (sites[name], true[name]) for name in ("level_scale", "drift_scale")}
+            pairs["dispersion"] = sites["demand_dispersion"], true["dispersion"]
+            pairs["last level"] = sites["season_level"][:, -1], true["level"][-1]
+            inside.append({name: 0.05 < (x < y).mean() < 0.95 for name, (x, y) in pairs.items()})
         print(f"{seasons} seasons:", pd.DataFrame(inside).mean().round(3).to_dict(), flush=True)
-
-
-def default_calibration() -> None:
-    """The same for the default prior, with the sizes of its parts drawn too: 300 histories."""
-    covariates = {"event": (np.arange(40) % 4 == 1) * 1.0}
-    empty = Sales(*np.zeros((5, 0), int), covariates)
-    model = fit_seasons(None, cases.PROBLEM, empty).model
-    members, outputs = np.asarray(model.part_members), jax.jit(model.predictor.outputs)
-    inside = []
-    for seed in range(300):
-        random = np.random.default_rng(seed)
-        scales = np.abs(random.normal(0, model.scale_priors))
-        latents = random.normal(0, scales[2:] @ members + 1 - members.sum(axis=0))
-        latents[0] /= 8  # the level's prior is so wide that most draws sell all or nothing at once
-        levels = cases.truth(random, 40, level_scale=scales[0], drift_scale=scales[1])["level"]
-        both = np.array([outputs(latents, {"event": np.float32(x)}) for x in (0, 1)])
-        linked = (
-            both[covariates["event"].astype(int), :-1].reshape(40, 10, 5) + levels[:, None, None]
-        )
-        sales = cases.history(random, linked, np.exp(both[0, -1]))
-        fit = fit_seasons(None, cases.PROBLEM, sales._replace(covariates=covariates))
-        mean, deviation = _moments(fit, np.int32(39), {"event": np.float32(0)})
-        effect, found = fit.effects().iloc[0], fit.scales()
-        true_effect = (both[1] - both[0])[2]
-        inside.append(
-            {
-                "cells": (np.abs(mean - linked[-1]) < Z * deviation).mean(),
-                "event": abs(effect["mean"] - true_effect) < Z * effect["deviation"],
-                "level scale": found.low["level"] < scales[0] < found.high["level"],
-                "drift scale": found.low["drift"] < scales[1] < found.high["drift"],
-                "converged": fit.converged,
-            }
-        )
-    print(pd.DataFrame(inside).mean().round(3).to_dict())
-
-
-@cached_jit
-def _moments(fit: SeasonFit, season: int, covariates: dict) -> tuple:
-    return fit.moments(fit.level(season), covariates)
-
-
-def filter_error() -> None:
-    """The policy's posterior as each season opens, against a fit of its history as a file."""
-    market = jaxrm.markets.named("weekdays")
-    problem, env = market.problem, jaxrm.Environment(market, censored=True)
-    policy = jaxrm.ts_dp().prepare(problem, seasons=SEASONS, censored=True, market=market)
-
-    def season(carry: tuple, key: jax.Array) -> tuple:
-        def period(carry: tuple, key: jax.Array) -> tuple:
-            mind, world = carry
-            mind, offers = policy.act(known, mind, world.period, world.stock, key)
-            action = jnp.argmax(jnp.append(offers, 1 - offers.sum()))
-            _, world, *_, info = env.step(key, world, action)
-            return (policy.observe(known, mind, info["seen"]), world), info["seen"]
-
-        known = carry[1].problem
-        mind = policy.start_season(known, carry[0], key)
-        moments = policy.belief.moments(known, mind.belief, key)[1][1:]
-        carry, seen = jax.lax.scan(period, (mind, carry[1]), jax.random.split(key, problem.periods))
-        return carry, (seen, known.covariates, moments)
-
-    @jax.jit
-    def play(key: jax.Array) -> tuple:
-        world = env.reset(key)[1]
-        start = policy.init(world.problem, key), world
-        return jax.lax.scan(season, start, jax.random.split(key, SEASONS))[1]
-
-    errors, ratios = [], []
-    for seed in range(3):
-        seen, covariates, (means, deviations) = jax.device_get(play(jax.random.key(seed)))
-        for now in range(20, SEASONS, 9):
-            season_of, row = np.nonzero(seen.offer[:now] >= 0)
-            offer, count, cut = (each[season_of, row] for each in seen[1:4])
-            known = {name: each[: now + 1] for name, each in covariates.items()}
-            sales = Sales(season_of, row + 1, problem.prices[offer], count, cut, known)
-            today = {name: each[now] for name, each in covariates.items()}
-            mean, deviation = map(
-                np.ravel, _moments(fit_seasons(None, problem, sales), np.int32(now), today)
-            )
-            errors.append(np.abs(means[now] - mean) / deviation)
-            ratios.append(deviations[now] / deviation)
-    print(
-        f"means differ by {np.mean(errors):.3f} deviations, and {np.max(errors):.2f} at worst; "
-        f"deviations by {np.abs(np.log(ratios)).mean():.1%}, and {np.abs(np.log(ratios)).max():.0%}"
-    )
 
 
 def speed() -> None:
@@ -265,17 +164,10 @@ def scaling() -> None:
         random = np.random.default_rng(0)
         true = cases.truth(random, seasons, level_scale=0.3, drift_scale=0.3 / seasons**0.5)
         sales = cases.history_of(random, true)
-        fit_seasons(None, cases.PROBLEM, sales)
-        tracemalloc.start()
+        cases.fit(None, sales)
         start = time.process_time()
-        fit = fit_seasons(None, cases.PROBLEM, sales)
-        seconds, memory = time.process_time() - start, tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        print(
-            f"{len(sales.count):9,} rows: {seconds:.2f} CPU-s in {fit.steps} steps, and "
-            f"{memory / 1e6:.0f} MB on the host; converged: {fit.converged}",
-            flush=True,
-        )
+        cases.fit(None, sales)
+        print(f"{len(sales.count):9,} rows: {time.process_time() - start:.2f} CPU-s", flush=True)
 
 
 if __name__ == "__main__":
@@ -290,8 +182,6 @@ if __name__ == "__main__":
         ready,
         nuts,
         calibration,
-        default_calibration,
-        filter_error,
         speed,
         scaling,
     )

@@ -36,7 +36,7 @@ def test_season_by_season_equals_one_fit():
     @jax.jit
     def run():
         state, seasons = trial.run(key, trial.init(key), 0, 100, 100)
-        return belief._moments(trial.problem, state.policy.belief, key)[1:], seasons.periods
+        return belief.moments(trial.problem, state.policy.belief, key)[1][1:], seasons.periods
 
     (centre, spread), periods = jax.device_get(run())
     seen = periods.offer >= 0

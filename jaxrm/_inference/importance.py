@@ -1,4 +1,4 @@
-"""Weigh Laplace's draws against the true posterior, to correct them or to find that they mislead."""
+"""Weigh Laplace's draws against the true posterior: correct them, or find that they mislead."""
 
 from typing import NamedTuple
 
@@ -116,7 +116,7 @@ def _precision_given(tails: Tails, latents: Latents, key: PRNGKeyArray) -> Laten
 
 
 def _log_ratio(target: Target, fit: Fit, position: Latents, whitened: Latents) -> Float[Array, ""]:
-    """Of the density that the fit approximates, to the fit's own. The levels' scales stay fitted."""
+    """Of the density that the fit approximates, to its own. The levels' scales stay fitted."""
     model, squares = target.model, whitened @ whitened
     if model.has_levels:
         move, rows = (position - fit.mean)[-2:], fit.gaussian.factor[-2:]

@@ -1,5 +1,7 @@
 """Rank models by how well each predicts what it has not seen."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -28,8 +30,8 @@ class Comparison(pd.DataFrame):
     """What `compare` returns: a row for each model, best first.
 
     `elpd` is the summed held-out log probability, and `difference` how far that is behind the best.
-    Each has a standard error. `left_out` is "row" or "season". `unreliable` counts those whose score
-    rests on uneven weights, and `method` says how the model was fitted.
+    Each has a standard error. `left_out` is "row" or "season". `unreliable` counts the scores
+    that rest on uneven weights, and `method` says how the model was fitted.
 
     Attributes:
         posteriors: Each model's, by name.
@@ -42,7 +44,7 @@ class Comparison(pd.DataFrame):
         """What each model loses to the best, a row at a time, by "period", "price" or "season"."""
         return self._losses([checks.one_of("by", by, _VIEWS)])[by]
 
-    def plot_losses(self) -> "Figure":
+    def plot_losses(self) -> Figure:
         """`losses` by period and by price."""
         from jaxrm._plots.checks import losses  # matplotlib is slow to import
 
