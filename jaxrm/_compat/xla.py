@@ -7,6 +7,10 @@ import jax
 
 Options = dict[str, Any]  # XLA takes whole numbers too, which JAX's own annotation leaves out
 
+# LLVM's levels. Level 0 compiles three times as fast as these, and runs four times as slowly. The
+# full one takes a fifth longer to compile, and gains a tenth on elementwise work alone.
+USUAL, FULL = 1, 3
+
 CPU_OPTIONS: Options = {
     # Every core already has a block, so splitting a kernel over threads only adds hand-overs.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
@@ -17,15 +21,11 @@ CPU_OPTIONS: Options = {
 }
 
 
-def cpu_options(optimisation: int | None = None) -> Options:
-    """Those of CPU_OPTIONS that this version of XLA knows. Without them a loop is only slower.
-
-    At `optimisation` 0 a program compiles about three times as fast, and runs four times as slowly.
-    The default is 1: higher levels take a fifth longer to compile, and run no faster.
-    """
-    if optimisation is None:
-        optimisation = int(not jax.config.values["jax_disable_most_optimizations"])
-    return _known_options(optimisation)
+def cpu_options(optimisation: int = USUAL) -> Options:
+    """Those of CPU_OPTIONS that this version of XLA knows. Without them a loop is only slower."""
+    return _known_options(
+        0 if jax.config.values["jax_disable_most_optimizations"] else optimisation
+    )
 
 
 @functools.cache

@@ -54,7 +54,7 @@ class _Flat:
 
 
 def cached_jit(
-    function: Callable[_Arguments, _Result], optimisation: int | None = None
+    function: Callable[_Arguments, _Result], optimisation: int = xla.USUAL
 ) -> Callable[_Arguments, _Result]:
     """`jax.jit` for arguments of any kind: arrays are traced, and all else selects a program.
 

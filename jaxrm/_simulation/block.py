@@ -14,6 +14,7 @@ from jaxrm._compat import xla
 from jaxrm._core import pytrees, rng
 from jaxrm._core.arrays import JitInput
 from jaxrm._core.compiling import Recent
+from jaxrm._inference.target import Fit
 from jaxrm._simulation.programs import Axes, Programs, is_key, one_trial, over_trials, shardings
 from jaxrm._simulation.trial import Trial, TrialState
 
@@ -123,11 +124,15 @@ class PlacedBlock(NamedTuple):
         key = name, self.signature
         if program := _compiled.get(key):
             return lambda: program
+        level = xla.USUAL
         if name == "start":
             lowered = self.jitted.start.lower(*self.inputs(rng.seed_key(0), np.arange(1)))
         else:
-            lowered = self.jitted.advance.lower(*self.example())
-        options = xla.cpu_options() if self.mesh.devices.flat[0].platform == "cpu" else {}
+            example = self.example()
+            lowered = self.jitted.advance.lower(*example)
+            # With a Gaussian fit, the program is long and its time goes on products of matrices.
+            level = level if pytrees.find(example[3], Fit) else xla.FULL
+        options = xla.cpu_options(level) if self.mesh.devices.flat[0].platform == "cpu" else {}
         return lambda: _compiled.put(key, lowered.compile(options))
 
     def compiled_trial_bytes(self) -> int | None:
