@@ -28,7 +28,7 @@ def test_repair_keeps_every_trial_exact(monkeypatch, request):
     options = {"seasons": 1, "trials": 64, "keep": "periods"}
     exact = jaxrm.simulate(small, policy, **options)
     rows = request.getfixturevalue("repairs")
-    monkeypatch.setattr(gamma, "_USUAL_RETRIES", 0)  # so that some trials fail, and others do not
+    monkeypatch.setattr(gamma, "_USUAL_ATTEMPTS", 1)  # so that some trials fail, and others do not
     fixed = jaxrm.simulate(small, policy, **options)
     assert 0 < len(rows) < 64
     assert fixed.periods().equals(exact.periods())

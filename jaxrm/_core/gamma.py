@@ -18,7 +18,7 @@ from jaxrm._core import elementary, loops, rng
 from jaxrm._core.arrays import Tensor
 from jaxrm._core.batching import batch_last
 
-_USUAL_RETRIES = 6  # too few for a tile's column with chance 4e-6 at a shape of 1, and 2e-14 at 10
+_USUAL_ATTEMPTS = 5  # all fail with chance 3e-7 at a shape of 1, and 2e-13 at 10
 _TILE_ROWS, _TILE_COLUMNS = 10, 256
 _SERIES = (-1 / 8, 1 / 7, -1 / 6, 1 / 5, -1 / 4)
 
@@ -40,7 +40,7 @@ def gamma(
     flat, words = shape.ravel(), jax.random.key_data(key)[:2]
     if loops.has_fixed_steps():
         cells = jnp.arange(len(flat), dtype=jnp.uint32)
-        draws = _lowered(words, cells, flat, _with_usual_retries(words, _raised(flat)))
+        draws = _lowered(words, cells, flat, _usual_attempts(words, cells, _raised(flat)))
         return draws.reshape(shape.shape) / rate
     return _in_tiles(words, shape, rate, jnp.asarray(least), jnp.asarray(skipped * shape[0].size))
 
@@ -99,22 +99,16 @@ def _attempt(
     return jnp.where(rejected, -1.0 - jnp.asarray(number), d * (1 + w) ** 3)
 
 
-def _with_usual_retries(words: Words, shapes: Float[Array, " N"]) -> Float[Array, " N"]:
-    """With no loop. The cells of a column share the retries, and are NaN if those run out."""
-    rows = min(len(shapes), _TILE_ROWS)
-    shape = jnp.pad(shapes, (0, -len(shapes) % rows), constant_values=1e9).reshape(rows, -1)
-    cell, row = np.arange(shape.size).reshape(shape.shape), np.arange(rows)[:, None]
-    first = elementary.once(_attempt(words, 1, cell, shape))
-    waiting = sum((first[at] < 0).astype(jnp.int32) << at for at in range(rows))  # a bit a row
-    draws, number = jnp.where(first < 0, jnp.nan, first), jnp.int32(2)
-    for _ in range(_USUAL_RETRIES):
-        served = 31 - jax.lax.clz(waiting)
-        wanted = jnp.take_along_axis(shape, served[None], 0, mode="clip")[0]
-        tried = elementary.once(_attempt(words, number, served * shape.shape[1] + cell[0], wanted))
-        draws = jnp.where((row == served) & (tried >= 0), tried, draws)
-        waiting = jnp.where(tried < 0, waiting, waiting & ~(1 << served))
-        number = jnp.where(tried < 0, number + 1, 2)
-    return draws.ravel()[: len(shapes)]
+def _usual_attempts(words: Words, cell: ArrayLike, shape: Float[Array, " N"]) -> Float[Array, " N"]:
+    """One kernel, with no loop. NaN, which is counted as a failed draw, where all are rejected.
+
+    Sharing retries among cells costs as much in launches and bytes as it saves in arithmetic.
+    """
+    draws = jnp.full_like(shape, jnp.nan)
+    for number in range(_USUAL_ATTEMPTS, 0, -1):
+        tried = _attempt(words, number, cell, shape)
+        draws = jnp.where(tried < 0, draws, tried)
+    return draws
 
 
 @batch_last

@@ -2,6 +2,8 @@
 
 A loop of unknown length stops a GPU at every step to ask the host whether to go on. A loop that a
 fixed count cuts short must report it as a failure, so that the simulator can repair that trial.
+
+Beyond this module, only `gamma` and the small LP have an algorithm for each kind of device.
 """
 
 import contextlib
