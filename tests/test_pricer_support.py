@@ -1,6 +1,9 @@
 """A file's price keeps to what its sales can speak for."""
 
+import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 
@@ -84,3 +87,33 @@ def test_the_mask_is_that_of_exact_arithmetic():
         found = guardrails.allowed(cents / 100, floor=floor / 100, last=last / 100, step=step)
         expected = (cents >= floor) & (100 * abs(cents - last) <= percent * last)
         np.testing.assert_array_equal(found, expected)
+
+
+@pytest.mark.usefixtures("optimised")
+def test_the_policy_runs_under_nuts_where_laplace_would_move_the_price():
+    """The first period always sells out, so its demand has only a lower bound and a long tail."""
+
+    def prior(problem):
+        first, second = numpyro.sample("level", dist.Normal(0, jnp.array([3, 0.3])))
+        return jnp.exp(jnp.array([[first], [second]])) * (problem.prices / 100) ** -2.0
+
+    rows = pd.DataFrame(
+        {"season": season, "period": period, "price": price, "sales": 1, "stock": stock}
+        for season, price in enumerate([50, 70, 100, 140, 200, 280] * 4)
+        for period, stock in ((1, 1), (2, 9))
+    )
+    model = jaxrm.DemandModel(prior, level=False)
+    stated = {
+        "terms": {"cancel": 0},
+        "stock_at": "start",
+        "prices": np.geomspace(50, 1500, 30).round(),
+    }
+    checked, named = (
+        jaxrm.Pricer(rows, model, inference=each, **stated).recommend(1, 30, explore=False)
+        for each in (None, jaxrm.Laplace())
+    )
+    assert [any("under NUTS" in note for note in x.notes) for x in (checked, named)] == [
+        True,
+        False,
+    ]
+    assert checked.price > named.price

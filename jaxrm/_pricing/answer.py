@@ -1,15 +1,18 @@
 """From a question and the policy's run to a recommendation."""
 
+import dataclasses
+import functools
 import math
 import secrets
 
 import numpy as np
 import pandas as pd
 
+import jaxrm
 from jaxrm._core import checks
 from jaxrm._core.problem import CLOSED, has_price_rules
 from jaxrm._files.cells import Remarks
-from jaxrm._pricing import acting, cautions, grid, planning, support, terms
+from jaxrm._pricing import acting, cautions, grid, laplace_check, planning, support, terms
 from jaxrm._pricing.acting import CENTRE, DRAWN, SAMPLES
 from jaxrm._pricing.guardrails import Guardrails
 from jaxrm._pricing.question import Question, last_price, period_and_stock, situation
@@ -60,18 +63,28 @@ def _answer(run: Run, question: Question) -> Recommendation:
     best, exploring = (support.narrowed(mask, ~noise) for mask in backed[:2])
     if noise.any():
         action = acting.act(run, turn, sale, period, exploring, rails.last, seed)
-    is_drawn = np.arange(len(action.forecasts.mean))[:, None, None] == DRAWN
-    plans = planning.plan_many(
+    plan_for = functools.partial(
+        planning.plan_many,
         action.planner,
-        action.forecasts,
         prices=ladder,
         capacity=sale.problem.stock,
         terms=sale.problem.terms,
         period=period,
         stock=sale.stock,
-        allowed=np.where(is_drawn, exploring, best),
         last_price=rails.last,
     )
+
+    def best_offer(mean: laplace_check.Cells) -> int:
+        same = {name: each[:1] for name, each in action.forecasts.parameters.items()}
+        forecasts = action.forecasts._replace(mean=mean[None], parameters=same)
+        return int(plan_for(forecasts, allowed=best).offer[0])
+
+    if why := laplace_check.misleads(run, turn.covariates, centre, best_offer):
+        exact = _answer(run.variant(inference=jaxrm.NUTS()), question._replace(seed=seed))
+        note = f"Laplace failed its check ({why}), so the policy runs under NUTS."
+        return dataclasses.replace(exact, notes=(*exact.notes, note))
+    is_drawn = np.arange(len(action.forecasts.mean))[:, None, None] == DRAWN
+    plans = plan_for(action.forecasts, allowed=np.where(is_drawn, exploring, best))
 
     chosen, offer = (DRAWN, action.offer) if question.explore else (CENTRE, plans.offer[CENTRE])
     price, best_price = (None if i == CLOSED else float(ladder[i]) for i in (offer, plans.offer[0]))

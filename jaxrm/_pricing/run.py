@@ -6,7 +6,7 @@ that kept running.
 """
 
 import datetime
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -62,7 +62,7 @@ class Run:
     def __init__(self, ledger: Ledger, settings: Settings, fitted: int = 0) -> None:
         self.ledger, self.settings = ledger, settings
         self._codebook: Codebook | None = None
-        self._unstated: Run | None = None
+        self._variants: dict[str, Run] = {}
         self._dates: dict[str, datetime.date | None] = {}  # of seasons that the codebook lacks
         self._fitted = self._checked = fitted  # counts of the observed rows
         self._told: int | None = None
@@ -132,6 +132,11 @@ class Run:
         """Default: with average covariates, at the prices of all rows."""
         return self.start.elasticity(self.state, self.rows() if rows is None else rows, covariates)
 
+    def variant(self, **changes: Any) -> "Run":
+        """The run of the same ledger under other settings, kept for the next question."""
+        other = Run(self.ledger, self.settings._replace(**changes))
+        return self._variants.setdefault(repr(changes), other)
+
     def conflict(self) -> Estimate | None:
         """The elasticity that the sales alone give, if the stated one is far from it."""
         stated, used = self.settings.elasticity, self.start.stated
@@ -140,9 +145,7 @@ class Run:
         if used.deviation:
             alone = self.elasticity().without(stated)
         else:
-            plain = self.settings._replace(elasticity=None, inference=None)
-            self._unstated = self._unstated or Run(self.ledger, plain)
-            alone = self._unstated.catch_up().elasticity()
+            alone = self.variant(elasticity=None, inference=None).catch_up().elasticity()
         return alone if conflicts(stated, alone) or used != stated else None
 
     def _current_codebook(self) -> Codebook:
