@@ -157,7 +157,7 @@ def measured(args: argparse.Namespace) -> None:
     """On a CPU this compares the fixed-length loops with the usual ones."""
     deadline, device = time.monotonic() + 60 * args.minutes, jax.devices()[0]
     rate, pool = bandwidth(), ThreadPoolExecutor(os.cpu_count())
-    print(f"{device.device_kind}: {rate / 1e9:,.0f} GB a second. Repairs are not timed.")
+    print(f"{device.device_kind}: {rate / 1e9:,.1f} GB a second. Repairs are not timed.")
     sample_of: Callable[[str], block.Block] = functools.cache(lambda name: CASES[name].block())
 
     def submit(name: str, on: jax.Device, trials: int, fixed_steps: bool) -> Run:

@@ -30,30 +30,23 @@ RETURNED = (
 )
 _GIVEN = (jaxrm.Forecast, jaxrm.Setting, jaxrm.Target)  # to users' code, which never builds them
 # The package's modules call these on one another. They are no part of its promise to users.
-INTERNAL = {
-    *(
-        "Belief.for_setting",
-        "Belief.moments",
-        "DemandModel.level_and_drift",
-        "DemandModel.needs_rows",
-    ),
-    *(
-        "Diagnostics.advice",
-        "Diagnostics.report",
-        "Forecast.for_each_period",
-        "Forecast.survival_by_period",
-    ),
-    *(
-        "Laplace.examine",
-        "Laplace.log_weight",
-        "Laplace.simplified",
-        "Laplace.without_users_code",
-        "NUTS.draws",
-        "NUTS.log_weight",
-    ),
-    *("SVI.draws", "Target.curvature", "Target.outputs_and_jacobian", "Target.run"),
-    *("World.bookings", "World.demand_grid", "World.last_offer", "World.memory"),
+_INTERNAL = {
+    "Belief": "for_setting has_level holding level moments refit turn_to",
+    "DemandModel": "bind with_seasons",
+    "Diagnostics": "advice report",
+    "Forecast": "for_each_period survival_by_period",
+    "Logit": "faults on",
+    "Market": "frozen",
+    "markets.RandomMarket": "frozen",
+    "markets.ReactiveMarket": "demand_in frozen seen_in",
+    "markets.SeasonalMarket": "frozen",
+    "NUTS": "draws log_weight",
+    "planners.DynamicProgramme": "lot_sizes restricted tables",
+    "SVI": "draws",
+    "Target": "cells level linked log_data shape",
+    "World": "bookings demand_grid last_offer memory",
 }
+INTERNAL = {f"{kind}.{name}" for kind, names in _INTERNAL.items() for name in names.split()}
 
 
 def public() -> Iterator[tuple[str, Any]]:

@@ -57,10 +57,14 @@ CASES = {
     "update-network": (jaxrm.ts_update(POOLED, redraw="period"), NETWORK, False),
     "dp-default": (jaxrm.ts_dp(), SMALL, False),
     "dp-seasons-differ": (jaxrm.ts_dp(), EVENTS, True),
-    "dp-terms": (jaxrm.ts_dp(GAMMA), WITH_TERMS, False),
+    "dp-terms": (jaxrm.ts_dp(GAMMA, exploration=0.5), WITH_TERMS, False),
     "dp-own-ladders": (jaxrm.ts_dp(), OWN_LADDERS, False),
-    "dp-lots": (jaxrm.ts_dp(GAMMA, redraw="period"), one_product(300, 250.0), False),
-    "dp-network": (jaxrm.ts_dp(POOLED), NETWORK, False),
+    "dp-lots": (
+        jaxrm.ts_dp(GAMMA, redraw="period", exploration=0.5),
+        one_product(300, 250.0),
+        False,
+    ),
+    "dp-network": (jaxrm.ts_dp(POOLED, exploration=0.5), NETWORK, False),
     "dynamic-gp-censored": (jaxrm.ts_dynamic(DemandModel(priors.gaussian_process())), SMALL, True),
     "dp-exponential-nuts": (
         jaxrm.ts_dp(DemandModel(priors.exponential()), jaxrm.NUTS(warmup=5), exploration=1),

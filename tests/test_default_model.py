@@ -107,3 +107,20 @@ def test_learns_a_late_surge_and_an_elasticity_at_any_level(level, stock, elasti
         (np.log(posterior.sites["demand_dispersion"]), np.log(dispersion), 0.3),
     ):
         assert abs(draws.mean() - true) < 4 * draws.std() < 4 * widest
+
+
+def test_the_papers_process_is_free_of_the_unit_of_money():
+    seen = {"period": [1, 2], "offer": [0, 3], "demand": [9, 2]}
+    model = jaxrm.DemandModel(jaxrm.priors.gaussian_process())
+    plain, scaled = (
+        jaxrm.fit(model, jaxrm.Problem(prices=x, periods=2, stock=9), seen, jaxrm.Laplace()).demand
+        for x in (LADDER, 1000 * LADDER)
+    )
+    np.testing.assert_allclose(scaled, plain, rtol=0.01)
+
+
+def test_a_repeated_price_is_refused_if_the_prior_tells_its_places_apart():
+    problem = jaxrm.Problem(prices=[2, 5, 2], periods=1, stock=9)
+    model = jaxrm.DemandModel(jaxrm.priors.independent_gamma())
+    with pytest.raises(ValueError, match="price 2 is on the ladder more than once"):
+        jaxrm.fit(model, problem, {"period": [1], "price": [2], "demand": [3]})

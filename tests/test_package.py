@@ -83,7 +83,7 @@ def test_simulating_does_not_wait_for_libraries_that_it_may_not_use():
 
 
 def test_public_names_arguments_and_flags():
-    """Nothing is exported by accident. `python tests/test_package.py` accepts today's names."""
+    """Nothing is exported by accident. To accept names, run this with PYTHONPATH=docs."""
     assert sorted(promises()) == PROMISES.read_text("utf-8").splitlines()
 
 

@@ -253,3 +253,31 @@ TABLE = {"season": [0, 0, 1], "period": [1, 2, 1], "price": [2, 3, 4], "demand":
 def test_a_bad_covariate_is_named(columns, message):
     with pytest.raises(ValueError, match=message):
         jaxrm.fit(cases.MODEL, cases.PROBLEM, TABLE | columns)
+
+
+class _Importance(jaxrm.Inference):
+    def init(self, target, key):
+        return ()
+
+    def sample(self, target, state, key):
+        first, second = jax.random.split(key)
+        latents = jax.random.normal(first, (300, target.size))
+        weights = jax.vmap(target.log_density)(latents) + (latents**2).sum(axis=1) / 2
+        chosen = latents[jax.random.categorical(second, weights)]
+        return state, target.forecast(chosen), jaxrm.Diagnostics()
+
+
+def test_a_users_inference_works_with_a_level_and_a_covariate():
+    def prior(problem, event):
+        return jnp.exp(1.5 + event * numpyro.sample("lift", dist.Normal(0, 0.5))) * jnp.ones((1, 5))
+
+    random, season = np.random.default_rng(0), np.arange(80) // 10
+    mean = np.exp(1.5 + 0.6 * (season % 2) + random.normal(0, 0.2, 8)[season])
+    seen = {"period": np.arange(80) % 10 + 1, "offer": 0 * season, "event": season % 2}
+    seen["demand"], model = random.poisson(mean), jaxrm.DemandModel(prior, level=True)
+    mine, theirs = (
+        jaxrm.fit(model, cases.PROBLEM, seen, method, draws=400).sites["lift"]
+        for method in (_Importance(), jaxrm.Laplace())
+    )
+    assert abs(mine.mean() - theirs.mean()) < 5 * theirs.std() * (2 / 400) ** 0.5
+    assert mine.std() == pytest.approx(theirs.std(), rel=0.3)

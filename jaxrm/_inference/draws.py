@@ -19,6 +19,7 @@ from jaxrm._data.rows import Covariates
 from jaxrm._inference import levels, mixture
 from jaxrm._inference.base import Diagnostics, FitBased, Inference
 from jaxrm._inference.belief import Belief, BeliefState
+from jaxrm._inference.laplace import Laplace
 from jaxrm._inference.levels import Levels
 from jaxrm._inference.target import Target
 from jaxrm._model.likelihood import Likelihood, Parameters
@@ -27,6 +28,7 @@ from jaxrm._model.program import Latents
 
 CHAINS = 4
 MOST_LEVELS = 10**7  # draws × seasons, beyond which the seasons' levels are not a site
+_BRIEF = 3 * 10**7  # draws × (rows + cells)
 
 
 class Draws(NamedTuple):
@@ -60,7 +62,8 @@ class Drawn(Fitted):
         self.model, self.problem = fitted.model, fitted.problem
         self.history, self.bound = fitted.history, fitted.bound
         self.belief, self.state = belief.replace(fitted=None), jax.device_get(state)
-        found = _draw(
+        is_brief = isinstance(belief.parts.method, Laplace) and self._is_brief(draws)
+        found = _DRAW[is_brief](
             self.belief, self.state, *self._season(None, None), draws, rng.seed_key(seed), chosen
         )
         self.draws, self.counts = jax.device_get(found)
@@ -114,7 +117,11 @@ class Drawn(Fitted):
         some = self.some(count)
         season = self._season(prices, covariates)
         given = self.belief, self.state, *season, latents[some], combination[some]
-        return jax.device_get(_at_draws(function, *given, arguments))
+        return jax.device_get(_AT_DRAWS[self._is_brief(len(some))](function, *given, arguments))
+
+    def _is_brief(self, draws: int) -> bool:
+        """Whether so many draws take less time than optimising their code would."""
+        return draws * (len(self.history) + math.prod(self.problem.shape)) <= _BRIEF
 
     def _season(
         self, prices: ArrayLike | None, covariates: Mapping[str, ArrayLike] | None
@@ -138,7 +145,6 @@ def _target(belief: Belief, state: BeliefState, prices: Array, covariates: Covar
     return dataclasses.replace(belief.target(problem, state), prices=prices, covariates=covariates)
 
 
-@cached_jit
 def _draw(
     belief: Belief,
     state: BeliefState,
@@ -189,7 +195,6 @@ def _draw(
     return draws, state.diagnostics.plus(jax.tree.map(jnp.sum, counts))
 
 
-@cached_jit
 def _at_draws(
     function: Callable[..., PyTree[Array]],
     belief: Belief,
@@ -205,3 +210,8 @@ def _at_draws(
         lambda draw: function(mixture.one(target, draw[1]), draw[0], *arguments),
         (latents, combination),
     )
+
+
+_DRAW, _AT_DRAWS = (
+    {False: cached_jit(each), True: cached_jit(each, optimisation=0)} for each in (_draw, _at_draws)
+)

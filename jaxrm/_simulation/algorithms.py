@@ -27,6 +27,7 @@ _ALGORITHMS = {
     "the LP": _Algorithm(2, ("_planning.lp", "_planning.fluid", "_policies.lp_planners")),
     "the DP": _Algorithm(1, ("_planning.dp", "_policies.dp_planners", "baselines")),
     "the Lagrangian": _Algorithm(2, ("_planning.lagrangian", "_policies.lagrangian_planner")),
+    "the exploration bonus": _Algorithm(1, ("_policies.optimism",)),
     "choice": _Algorithm(1, ("_planning.choice", "_policies.choice_planners", "_core.choice")),
     "the baselines": _Algorithm(1, ("baselines", "_policies.published")),
 }
