@@ -18,6 +18,7 @@ from jaxrm._core.type_aliases import Json
 from jaxrm._inference.base import Diagnostics
 from jaxrm._simulation import archive, wording
 from jaxrm._simulation.benchmark import NONE
+from jaxrm._simulation.regret import Regret, with_error
 from jaxrm._simulation.tally import share_lost
 from jaxrm._simulation.trial import TermCounts
 
@@ -87,21 +88,19 @@ class Result:
         and what was run: the market, seed, trials, seasons and versions.
         """
         arrays, seasons = self.arrays, self.settings["seasons"]
-        regret = self._regret(arrays["total"])
-        columns = _with_error("regret", regret) | {"against": self.settings["against"]}
+        regret = self._regret.of(arrays["total"])
+        columns = with_error("regret", regret) | {"against": self.settings["against"]}
         for name, source in _AVERAGED.items():
             columns[name] = arrays[source].mean(axis=1) / seasons
         if self.problem.terms is not None:
             columns |= {name: arrays[name].mean(axis=1) / seasons for name in TermCounts._fields}
             columns["rule_violations"] = arrays["rule_violations"].sum(axis=1).astype(int)
         if "decision_loss" in arrays:
-            columns |= _with_error("decision_regret", self.sharpest_regret()[1])
-            columns["worst_trial"] = self._trial_regrets(None).max(axis=1)
+            columns |= with_error("decision_regret", self._regret.sharpest()[1])
+            columns["worst_trial"] = self._regret.by_trial().max(axis=1)
         if "oracle_total" in arrays:
-            planning = self._regret(arrays["oracle_total"])
-            columns |= _with_error("planning", planning) | _with_error(
-                "learning", regret - planning
-            )
+            planning = self._regret.of(arrays["oracle_total"])
+            columns |= with_error("planning", planning) | with_error("learning", regret - planning)
         columns |= self._counts(lambda table: table.sum(axis=1)).report()
         columns |= {
             name: x.mean(axis=1, dtype=float) for name, x in self._metrics("", columns).items()
@@ -114,7 +113,7 @@ class Result:
         possible = arrays["benchmark_revenue"] * seasons
         columns = {"regret": share_lost(arrays["total"], possible)}
         if "decision_loss" in arrays:
-            columns["decision_regret"] = self._trial_regrets(None)
+            columns["decision_regret"] = self._regret.by_trial()
         if "oracle_total" in arrays:
             columns["planning"] = share_lost(arrays["oracle_total"], possible)
             columns["learning"] = columns["regret"] - columns["planning"]
@@ -139,12 +138,7 @@ class Result:
 
         It is a fraction of the optimum, or with `absolute`, the revenue lost in all.
         """
-        trials = self.settings["trials"]
-        sums = self._sums("curves")[:, 2:] if absolute else self._sums("curves")[:, :2]
-        mean, square = sums.swapaxes(0, 1) / trials
-        if self.settings["seasons_differ"] and not absolute:
-            mean, square = self._pooled_curves()
-        error = np.sqrt(_ratio(np.maximum(square - mean**2, 0), trials - 1))
+        mean, error = self._regret.curves(absolute)
         index = self._index(season=range(1, self.settings["seasons"] + 1))
         return self._table({"regret": mean.ravel(), "regret_se": error.ravel()}, index)
 
@@ -158,10 +152,10 @@ class Result:
         row = self.policies.index(checks.one_of("policy", baseline, self.policies))
         if not 0 < checks.number("level", level) < 1:
             raise ValueError(f"level must be between 0 and 1, like 0.95, not {level}")
-        by, values = self.sharpest_regret()
+        by, values = self._regret.sharpest()
         if self.settings["against"] == NONE:
             by, values = "revenue", self.arrays["total"] / self.settings["seasons"]
-        columns: Json = _with_error("difference", values - values[row])
+        columns: Json = with_error("difference", values - values[row])
         mean, error = columns.values()
         reach = error * special.stdtrit(values.shape[1] - 1, (1 + level) / 2)
         columns |= {"low": mean - reach, "high": mean + reach, "by": by}
@@ -179,9 +173,13 @@ class Result:
             last: Count only this many final seasons, to find trials that never recovered.
         """
         table = self.diagnostics().drop(columns="acceptance")
-        table.insert(0, "regret", self._trial_regrets(last).ravel())
         if self.settings["against"] == NONE:
             raise ValueError(_NO_REGRET)
+        regret = self._regret.by_trial()
+        if last is not None:
+            last = checks.whole_number("last", last, most=self.settings["seasons"])
+            regret = self._regret.lately(last, self.optima, self.revenue)
+        table.insert(0, "regret", regret.ravel())
         count = checks.whole_number("count", count)
         return pd.concat(table.loc[[name]].nlargest(count, "regret") for name in self.policies)
 
@@ -231,13 +229,6 @@ class Result:
         """The table that `print` shows, for a paper. It needs the package booktabs."""
         return wording.latex(wording.brief(self.summary()), self.settings)
 
-    def sharpest_regret(self) -> tuple[str, Float[np.ndarray, "policy trial"]]:
-        """Decision regret if the run has it, and otherwise regret: its name, and each trial's."""
-        if "decision_loss" not in self.arrays:
-            return "regret", self._regret(self.arrays["total"])
-        possible = self.arrays["benchmark_revenue"] * self.settings["seasons"]
-        return "decision_regret", self._regret(possible - self.arrays["decision_loss"])
-
     def __repr__(self) -> str:
         title, table = wording.title(self.settings, self.optimum), wording.brief(self.summary())
         return f"{title}\n{table.to_string()}\n{wording.run_line(self.settings)}"
@@ -247,15 +238,16 @@ class Result:
         run = html.escape(wording.run_line(self.settings))
         return f"<p>{html.escape(title)}</p>{table.to_html()}<p><small>{run}</small></p>"
 
+    @property
+    def _regret(self) -> Regret:
+        return Regret(self.settings, self.arrays)
+
     def _table(self, columns: Json, index: pd.Index, *, labelled: bool = False) -> pd.DataFrame:
         """What was run is in its `attrs` and, unless it is a long table of numbers, its columns."""
         run = wording.provenance(self.settings)
         table = pd.DataFrame(columns | (run if labelled else {}), index=index)
         table.attrs = run
         return table
-
-    def _sums(self, name: str) -> Float[np.ndarray, "policy moment season"]:
-        return self.arrays[name] + self.arrays[f"{name}_rest"]
 
     def _metrics(self, prefix: str, taken: Collection[str]) -> dict[str, np.ndarray]:
         """One that has the name of another column is called metric_NAME."""
@@ -273,38 +265,6 @@ class Result:
 
     def _counts(self, reduce: Callable[[np.ndarray], np.ndarray]) -> Diagnostics:
         return Diagnostics(*(reduce(self.arrays[name]) for name in Diagnostics._fields))
-
-    def _regret(self, total: np.ndarray) -> Float[np.ndarray, "policy trial"]:
-        """By trial, such that the mean is the regret and the spread gives its standard error."""
-        possible = self.arrays["benchmark_revenue"] * self.settings["seasons"]
-        if not self.settings["seasons_differ"]:
-            return share_lost(total, possible)
-        # A ratio of totals over the trials, linearised by the delta method.
-        lost, scale = possible - total, possible.mean() if possible.mean() > 0 else np.inf
-        pooled = lost.mean(axis=1, keepdims=True) / scale
-        return pooled + (lost - pooled * possible) / scale
-
-    def _trial_regrets(self, last: int | None) -> Float[np.ndarray, "policy trial"]:
-        arrays, seasons = self.arrays, self.settings["seasons"]
-        possible, earned = arrays["benchmark_revenue"] * seasons, arrays["total"]
-        lost = arrays.get("decision_loss")
-        if last is not None:
-            final = slice(seasons - checks.whole_number("last", last, most=seasons), None)
-            possible, earned = (
-                each[..., final].sum(axis=-1, dtype=float) for each in (self.optima, self.revenue)
-            )
-            if (lost := arrays.get("season_decision_losses")) is not None:
-                lost = lost[..., final].sum(axis=-1, dtype=float)
-        return share_lost(earned if lost is None else possible - lost, possible)
-
-    def _pooled_curves(self) -> tuple[Float[np.ndarray, "policy season"], ...]:
-        """The mean and mean square of `_regret` after each season, where seasons differ."""
-        sums = np.concatenate([self._sums("curves")[:, 2:], self._sums("benchmark_curves")], 1)
-        lost, lost_square, possible, possible_square, both = sums.swapaxes(0, 1)
-        trials, possible = self.settings["trials"], np.where(possible > 0, possible, np.inf)
-        pooled = lost / possible
-        residual = lost_square - 2 * pooled * both + pooled**2 * possible_square
-        return pooled, pooled**2 + trials * residual / possible**2
 
     def _kept(self, name: str, keep: str) -> np.ndarray:
         if name not in self.arrays:
@@ -337,12 +297,3 @@ def problem_arguments(problem: Problem) -> Json:
 def result_advice(result: Result) -> str:
     """What went wrong and what to try, a line for each policy, or nothing."""
     return wording.advice(result.policies, result.arrays)
-
-
-def _ratio(above: np.ndarray, below: np.ndarray | float) -> np.ndarray:
-    return above / np.where(below > 0, below, np.nan)
-
-
-def _with_error(name: str, values: Float[np.ndarray, "policy trial"]) -> dict[str, np.ndarray]:
-    error = np.sqrt(_ratio(values.var(axis=1), values.shape[1] - 1))
-    return {name: values.mean(axis=1), f"{name}_se": error}

@@ -12,6 +12,7 @@ from jaxrm._core import checks, writing
 from jaxrm._core.type_aliases import Json
 from jaxrm._simulation import archive, result, wording
 from jaxrm._simulation.benchmark import NONE
+from jaxrm._simulation.regret import Regret
 from jaxrm._simulation.result import Result
 
 if TYPE_CHECKING:
@@ -133,7 +134,7 @@ class Sweep(pd.DataFrame):
         ]
         lines: dict[str, list] = {}
         for point, each in zip(self.points, self.results, strict=True):
-            regret = each.sharpest_regret()[1]
+            regret = Regret(each.settings, each.arrays).sharpest()[1]
             if absolute:
                 pooled = each.settings["seasons_differ"]
                 possible = each.optimum if pooled else each.arrays["benchmark_revenue"]
