@@ -90,3 +90,30 @@ def test_the_host_asks_for_no_cpu_that_jax_was_told_to_leave_out(monkeypatch):
     monkeypatch.setattr(market_module.jax, "default_device", without_cpu)
     monkeypatch.setattr(type(jax.config), "jax_platforms", "cuda")
     assert solve_dp(one_product(family=FAMILIES["binomial"])).value == expected
+
+
+PAIR = Problem(prices=[[5, 5], [8, 8]], periods=2, stock=[2, 90], usage=np.eye(2), ladders="own")
+
+
+@pytest.mark.parametrize(
+    ("make", "wrong"),
+    [
+        (one_product, -1),
+        (lambda x: Market(PAIR, jaxrm.Logit(x, 0), single_request=True), 3),
+        (lambda x: Market(PAIR, jaxrm.Logit(1, x), single_request=True), np.nan),
+        (lambda x: Market(PAIR, dist.Bernoulli(x * np.ones((1, 2, 2))), single_request=True), 0.7),
+    ],
+)
+def test_traced_demand_that_would_be_refused_has_no_optimum(make, wrong):
+    values = jax.vmap(lambda x: solve_dp(make(x)).value)(np.array([0.4, wrong]))
+    np.testing.assert_allclose(values, [solve_dp(make(0.4)).value, np.nan], rtol=1e-5)
+
+
+def test_traced_arrivals_may_be_many():
+    def value(arrivals):
+        return solve_dp(Market(PAIR, jaxrm.Logit(arrivals, -PAIR.prices / 3))).value
+
+    rates = np.array([3.0, 200])
+    np.testing.assert_allclose(jax.vmap(value)(rates), [*map(value, rates)], rtol=1e-4)
+    slopes = jax.vmap(jax.grad(value))(rates)
+    np.testing.assert_allclose(slopes, [slope(value, 3), np.nan], rtol=2e-3)

@@ -22,6 +22,7 @@ from jaxrm._core.problem import Problem, check_demand_shape, updated
 from jaxrm._core.terms import Terms
 
 MAX_MEAN = 1e8  # draws stay inside int32
+_MOST_REQUESTS = 1 + 1e-4  # in a period, with single_request
 _NEGLIGIBLE = 1e-14  # the rounding error of a float64 sum of probabilities
 
 Demand: TypeAlias = dist.Distribution | Logit
@@ -32,8 +33,9 @@ _Whole = tuple[tuple[int, ...], bytes]  # an array of whole numbers, in a form t
 class Market:
     """A problem and its true demand.
 
-    It is a pytree, and may be built from traced numbers, whose values then go unchecked. The stock,
-    usage and overbooking set the size of tables, so they are not among its leaves.
+    It is a pytree, and may be built from traced numbers. Demand that would have been refused then
+    makes `solve_dp`'s values NaN, and `solve_lp`'s `converged` false. The stock, usage and
+    overbooking set the size of tables, so they are not among its leaves.
 
     Args:
         problem: The prices, periods and stock.
@@ -194,6 +196,20 @@ def demand_faults(demand: Demand) -> dict[str, Bool[jax.Array, ""]]:
     return found | demand.faults() if isinstance(demand, Logit) else found
 
 
+def is_sound(market: Market) -> Bool[jax.Array, ""] | bool:
+    """Whether traced demand passes the checks that known demand has passed."""
+    demand = market.demand
+    if not checks.is_traced(demand):
+        return True
+    try:
+        faults = [*demand_faults(demand).values()]
+    except NotImplementedError:  # a distribution of the user's, with no mean
+        return True
+    if market.single_request and not isinstance(demand, Logit):
+        faults.append(_requests(traced_mean(demand)).max() > _MOST_REQUESTS)
+    return ~jnp.stack(faults).any()
+
+
 def traced_mean(demand: Demand) -> Float[jax.Array, "P K *M"]:
     """Mean demand inside compiled code."""
     if isinstance(demand, Logit):
@@ -314,6 +330,10 @@ def _check_mean(mean: Float[np.ndarray, "P K *M"]) -> None:
         )
 
 
+def _requests(mean: Float[Tensor, "P K *M"]) -> Float[Tensor, " P"]:
+    return mean.max(axis=1).reshape(len(mean), -1).sum(axis=1)
+
+
 def _check_single_request(market: Market) -> None:
     core = unexpanded(market.demand)
     if not isinstance(core, dist.BernoulliProbs | dist.BernoulliLogits):
@@ -322,8 +342,7 @@ def _check_single_request(market: Market) -> None:
         )
     if checks.is_traced(mean := market.pooled_mean):
         return
-    arrivals = mean.max(axis=1).reshape(len(mean), -1).sum(axis=1)
-    if arrivals.max() > 1 + 1e-4:
+    if (arrivals := _requests(mean)).max() > _MOST_REQUESTS:
         raise ValueError(
             f"with single_request, the chances of a request must add up to at most 1; in period "
             f"{arrivals.argmax() + 1} they add up to {arrivals.max():.4g}"

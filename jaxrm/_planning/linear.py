@@ -7,7 +7,7 @@ from jaxtyping import ArrayLike
 from jaxrm._core.arrays import Numbers
 from jaxrm._core.choice import Logit
 from jaxrm._core.compiling import cached_jit
-from jaxrm._core.market import Market
+from jaxrm._core.market import Market, is_sound
 from jaxrm._core.problem import updated
 from jaxrm._planning.choice import lp as choice_lp
 from jaxrm._planning.choice.groups import EXACT_OFFERS
@@ -74,7 +74,8 @@ def solve_lp(
             or ladders not in ("shared", mean.problem.ladders)
         ):
             raise ValueError("a market has its own prices, usage and ladders; leave those out")
-        return _solve_market(mean, stock, start, temperature)
+        lp = _solve_market(mean, stock, start, temperature)
+        return lp._replace(converged=lp.converged & is_sound(mean))
     if prices is None or stock is None:
         raise ValueError("solve_lp takes a jaxrm.Market, or mean demand with prices and stock")
     return solve_arrays(

@@ -44,7 +44,7 @@ def work(
     offers, passes = (prices + 1) ** products if own else prices + 1, 1
     if not single_request:
         entries = offers * products
-        passes = _USUAL_CUSTOMERS if choice is None else most_customers(choice)
+        passes = _USUAL_CUSTOMERS if choice is None else _most_customers(choice)
     elif not own:
         entries = offers * products * (1 if choice is None else choice.arrivals.shape[1])
     elif choice is None:
@@ -61,7 +61,7 @@ def work(
     return periods * entries * states * passes if fits else math.inf
 
 
-def most_customers(choice: Logit) -> int:
+def _most_customers(choice: Logit) -> int:
     """On the host: how many in a period need to be followed."""
     if checks.is_traced(choice.arrivals):
         return _TRACED_CUSTOMERS
@@ -109,6 +109,23 @@ def solve(
     final = (states.stocks * net.salvage).sum(axis=1)
     values, best = jax.lax.scan(step, final, jnp.arange(1, problem.periods + 1), reverse=True)[1]
     return jnp.vstack([values, final]), best
+
+
+def solve_differentiably(
+    problem: Problem, choice: Logit, sizes: tuple[int, ...]
+) -> tuple[Float[Array, "T+1 N"], Int[Array, "T N *M"]]:
+    """`solve`, which follows a fixed number of customers only while it is differentiated."""
+    if choice.single_request:
+        return solve(problem, choice, sizes)
+    fixed = functools.partial(solve, sizes=sizes, customers=_most_customers(choice))
+
+    def slopes(at: tuple, change: tuple) -> tuple:
+        (values, offers), (rise, no_change) = jax.jvp(fixed, at, change)
+        return (values, offers), (rise * jnp.where(jnp.isnan(values), jnp.nan, 1), no_change)
+
+    solved = jax.custom_jvp(lambda problem, choice: solve(problem, choice, sizes))
+    solved.defjvp(slopes)
+    return solved(problem, choice)
 
 
 def offer_value(

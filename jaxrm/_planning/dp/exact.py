@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from jaxrm._core import checks
 from jaxrm._core.arrays import Tensor
 from jaxrm._core.choice import Logit
-from jaxrm._core.market import Market, in_float64, survival
+from jaxrm._core.market import Market, in_float64, is_sound, survival
 from jaxrm._core.problem import has_price_rules
 from jaxrm._planning.choice import exact as choice
 from jaxrm._planning.dp import bellman, network
@@ -80,7 +80,7 @@ def solve_dp(market: Market) -> DPSolution:
     Without terms, V[T + 1, n] = 0, and V[t, n] is the largest of V[t + 1, n] and, over prices p,
     E[p · min(D, n) + V[t + 1, n - min(D, n)]]. It runs on the host in float64. If the market is
     traced it runs in JAX, at JAX's precision, and `value` has gradients in the demand, the prices
-    and the continuous terms.
+    and the continuous terms. A gradient in a `Logit`'s Poisson arrivals is NaN above 60 a period.
 
     Raises:
         ValueError: If periods × prices × stock exceeds 200 million, or the tables of a network or
@@ -98,6 +98,8 @@ def solve_dp(market: Market) -> DPSolution:
     traced = checks.is_traced(market)
     xp = jnp if traced else np
     values, offers, bids = (_one_product if problem.usage is None else _network)(xp, market)
+    if traced:
+        values = jnp.where(is_sound(market), values, jnp.nan)
     value = values[0].ravel()[-1]
     return DPSolution(value if traced else float(value), values, offers, problem.prices, bids)  # type: ignore[arg-type]
 
@@ -163,9 +165,7 @@ def _network(xp: ModuleType, market: Market) -> tuple[Tensor, Tensor, None]:
     problem, demand, single = market.problem, market.demand, market.single_request
     sizes = tuple(int(units) + 1 for units in problem.stock)
     if isinstance(demand, Logit):
-        solve = functools.partial(
-            choice.solve, problem, demand, sizes, choice.most_customers(demand)
-        )
+        solve = functools.partial(choice.solve_differentiably, problem, demand, sizes)
     else:
         tails = survival(demand, network.most_sales(problem, problem.stock, single))
         solve = functools.partial(network.solve, problem, tails, sizes, single)
