@@ -16,9 +16,10 @@ from test_storage import fill_disk
 import jaxrm
 from jaxrm import DemandModel, likelihoods, priors
 from jaxrm._simulation import algorithms, identity, machine, runner, tally, workload
+from jaxrm._simulation.case import Case
 from jaxrm._simulation.checkpoint import Checkpoint
 from jaxrm._simulation.request import Request
-from jaxrm.markets import RandomMarket, Season, SeasonalMarket
+from jaxrm.markets import RandomMarket, ReactiveMarket, Season, SeasonalMarket
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -187,6 +188,14 @@ def test_a_policy_whose_horizon_is_the_runs_length_runs_again(policy, tmp_path, 
     assert (played(), len(caught), caught[0].filename) == (13 * (7 + 2), 1, __file__)
 
 
+@pytest.mark.parametrize(("name", "horizon"), [("ferreira-logit", 7), ("three-substitutes", None)])
+def test_the_default_policy_has_no_horizon_where_customers_choose(name, horizon):
+    chosen = jaxrm.markets.named(name, periods=3)
+    request = Request.checked(chosen, jaxrm.ts_dp(), seasons=7, trials=1, seed=0, against="lp")
+    case = Case(request, *[chosen.problem.stock] * 2, by_season=True)
+    assert identity.Identity(case, case.policies[0]).horizon == horizon
+
+
 def stored_run(**options):
     """The stored checkpoints hold all 20 seasons of its first policy, and 6 of its second."""
     policies = {
@@ -260,7 +269,37 @@ def with_units(units):
     )
 
 
+PAIR = jaxrm.Problem(prices=[[1, 2]], periods=2, stock=[1, 1], usage=np.eye(2), ladders="own")
+
+
+def logit(appeal, arrivals=1):
+    return jaxrm.Logit(arrivals, np.array([[[appeal, -np.inf]], [[0, 0]], [[1, 1]]]))
+
+
+def with_choosers(of_market=3, of_prior=3):
+    def prior(problem):
+        return logit(of_prior, numpyro.sample("rate", dist.LogNormal()))
+
+    return jaxrm.Market(PAIR, logit(of_market)), jaxrm.ts_dp(DemandModel(prior))
+
+
+def with_memory(level=3, step=3):
+    def demand(state, period):
+        return dist.Poisson(jnp.ones(3) * level + state)
+
+    reactive = ReactiveMarket(market().problem, demand, lambda state, *_: state + step, start=0.0)
+    return reactive, Reinforcing()
+
+
 CASES = {
+    "a logit": lambda x: with_choosers(of_market=x),
+    "a prior's logit": lambda x: with_choosers(of_prior=x),
+    "a season's logit": lambda x: (
+        SeasonalMarket(PAIR, lambda key, season: Season(logit(x))),
+        jaxrm.baselines.optimum(),
+    ),
+    "demand with a memory": lambda x: with_memory(level=x),
+    "its update": lambda x: with_memory(step=x),
     "demand": lambda x: (market(level=x), Reinforcing()),
     "a late season": with_shock,
     "a prior": with_slope,

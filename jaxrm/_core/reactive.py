@@ -24,7 +24,8 @@ class ReactiveMarket(Node):
     """A market with a state, which each period's offer and sales move.
 
     The functions are pure JAX code. No optimum is known, so policies are compared by revenue. A
-    period whose demand is not valid, such as one with a NaN mean, has NaN revenue.
+    period whose demand is not valid, such as one with a NaN mean, has NaN revenue, and `simulate`
+    warns of it.
 
     Args:
         problem: The prices, periods and stock.

@@ -1,16 +1,18 @@
 """Work out the `Setting` of a run from its market."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxrm._core import rng
 from jaxrm._core.choice import Logit
 from jaxrm._core.compiling import cached_jit
 from jaxrm._core.environment import Environment, advance
 from jaxrm._core.frozen import key_type
-from jaxrm._core.market import Demand, Market
+from jaxrm._core.market import Demand, Market, demand_faults, traced_mean
 from jaxrm._core.problem import (
     Problem,
     Setting,
@@ -20,7 +22,7 @@ from jaxrm._core.problem import (
     with_true_demand,
 )
 from jaxrm._core.reactive import ReactiveMarket
-from jaxrm._core.samplers import AnyMarket, sampler_of
+from jaxrm._core.samplers import AnyMarket, ReactiveSampler, sampler_of
 from jaxrm._core.seasonal import SeasonalMarket, examples
 from jaxrm._core.world import World
 
@@ -39,9 +41,7 @@ def setting_of(problem: Problem, market: AnyMarket | None, seasons: int, censore
         stock = np.maximum(stock, updated(problem, stock=seen.stock.max(axis=0)).booking_limit)
     elif isinstance(market, ReactiveMarket):
         market.check_seasons(seasons)
-        samples |= market.typical_covariates or jax.tree.map(
-            lambda values: np.asarray(values, float), _at_random_prices(Environment(market))
-        )
+        samples |= market.typical_covariates or _typical_covariates(market)
     problem = updated(problem, covariates={name: each[0] for name, each in samples.items()})
     demand = known if market is None or problem.usage is None else _example_demand(market)
     single = getattr(demand if market is None else market, "single_request", False)
@@ -64,14 +64,34 @@ def _example_demand(market: AnyMarket) -> Demand:
     return jax.eval_shape(opening, key_type())
 
 
-@cached_jit
-def _at_random_prices(env: Environment) -> dict[str, Float[Array, "periods ..."]]:
-    """The covariates of a market that reacts, period by period."""
-    problem, key = env.default_params.problem, rng.seed_key(0)
+def _typical_covariates(market: ReactiveMarket) -> dict[str, np.ndarray]:
+    """Also refuses demand that is wrong from the start, whatever a policy does."""
+    played = jax.device_get(at_random_prices(Environment(market)))
+    for fault, happens in played.faults.items():
+        if happens[0]:
+            raise ValueError(f"in the first period of {market}, {fault}")
+    return {name: np.asarray(values, float) for name, values in played.covariates.items()}
 
-    def step(world: World, count: Int[Array, ""]) -> tuple[World, dict]:
+
+class Played(NamedTuple):
+    """Each array's first axis is the period."""
+
+    covariates: dict[str, Array]
+    mean: Float[Array, "..."]
+    faults: dict[str, Bool[Array, "..."]]
+
+
+@cached_jit
+def at_random_prices(env: Environment) -> Played:
+    """Of a market that reacts."""
+    (problem, sampler), key = env.default_params, rng.seed_key(0)
+    assert isinstance(sampler, ReactiveSampler)
+
+    def step(world: World, count: Int[Array, ""]) -> tuple[World, Played]:
         own = rng.subkey(key, 0, count)
         action = jax.random.randint(own, offer_shape(problem), 0, len(problem.prices))
-        return advance(env, own, world, action)[0][1], world.problem.covariates
+        demand = sampler.market.demand_in(world.memory, world.period)
+        played = Played(world.problem.covariates, traced_mean(demand), demand_faults(demand))
+        return advance(env, own, world, action)[0][1], played
 
     return jax.lax.scan(step, env.reset(key)[1], jnp.arange(_EXAMPLE_PERIODS))[1]

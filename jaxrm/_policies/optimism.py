@@ -33,7 +33,8 @@ _MOST_SEASONS = 10**9
 class Optimist(Thompson):
     """Plans against the posterior's centre, with less known prices raised by a bonus.
 
-    Customers who choose have no cell of their own for a price, so their model is drawn from.
+    Customers who choose have no cell of their own for a price, so their model is drawn from,
+    whatever the horizon.
     """
 
     def __init__(
@@ -49,7 +50,11 @@ class Optimist(Thompson):
 
     def for_setting(self, setting: Setting) -> Policy:
         horizon = np.float32(max(setting.seasons, 1)) if self.horizon is None else self.horizon
-        return Thompson.for_setting(cast(Self, self.replace(horizon=horizon)), setting)
+        policy = cast(Self, self.replace(horizon=horizon))
+        prepared = Thompson.for_setting(policy, setting)
+        if isinstance(prepared, Optimist) and prepared.belief.parts.model.choice is not None:
+            return prepared.replace(horizon=None, uses_run_length=False)
+        return prepared
 
     def init_belief(self, problem: Problem, key: PRNGKeyArray) -> BeliefState:
         return self.belief.init(problem, key)._replace(played=jnp.zeros((), int))

@@ -115,7 +115,8 @@ def ts_dp(
         model: As for `thompson`, like `inference` and `redraw`.
         exploration: If given, it plans on posterior draws that keep this share of their spread, and
             the horizon plays no part.
-        horizon: The number of seasons still to come. Default: the run's length.
+        horizon: The number of seasons still to come. Default: the run's length. Where customers
+            choose it plays no part, and draws keep half of their spread.
     """
     if exploration is None:
         return Optimist("ts_dp", Belief(model, inference), DynamicProgramme(), redraw, horizon)

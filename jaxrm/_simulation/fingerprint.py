@@ -20,13 +20,16 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxrm._compat.distributions import in_stable_order
 from jaxrm._core import pytrees, rng
+from jaxrm._core.choice import Logit
 from jaxrm._core.compiling import cached_jit
 from jaxrm._core.environment import Environment, open_season
 from jaxrm._core.lazy import optax
 from jaxrm._core.market import Market, survival, traced_mean
 from jaxrm._core.problem import Problem, true_demand, updated
+from jaxrm._core.reactive import ReactiveMarket
 from jaxrm._core.samplers import AnyMarket, Sampler, TableSampler
 from jaxrm._core.seasonal import Memory
+from jaxrm._core.setting import at_random_prices
 from jaxrm._core.tracing import Trace, is_sealed, without_addresses
 from jaxrm._model.forecast import forecast_of
 from jaxrm._model.history import History
@@ -96,13 +99,16 @@ def digest_of(
 
 
 def market_outputs(market: AnyMarket, env: Environment, seasons: int) -> Numbers:
-    numbers = jax.tree.leaves(market.problem)
-    if isinstance(market, Market) and isinstance(market.demand, dist.Distribution):
-        return _joined([*numbers, market.pooled_mean, survival(market.demand, 4)])
-    if isinstance(market, Market):
-        return _joined(jax.tree.leaves(market))
-    probed = _probe_seasons(env, min(seasons, _MARKET_SEASONS), rng.seed_key(0))
-    return _joined([*numbers, *jax.tree.leaves(probed)])
+    if isinstance(market, ReactiveMarket):
+        probed = at_random_prices(env)[:2]
+    elif not isinstance(market, Market):
+        probed = _probe_seasons(env, min(seasons, _MARKET_SEASONS), rng.seed_key(0))
+    elif isinstance(market.demand, Logit):
+        probed = _of_choice(market.demand)
+    else:
+        probed = market.pooled_mean, survival(market.demand, 4)
+    single = [1] * getattr(market, "single_request", False)
+    return _joined(jax.tree.leaves((market.problem, probed, single)))
 
 
 def policy_outputs(
@@ -191,6 +197,15 @@ def _shortened(array: np.ndarray) -> Numbers:
     return np.bincount(np.arange(len(flat)) % _MOST_NUMBERS, flat) if len(flat) else flat
 
 
+def _of_choice(choice: Logit) -> tuple[Array, Array]:
+    return jnp.asarray(choice.arrivals), choice.weights
+
+
+def _uneven_mean(table: Array) -> Float[Array, ""]:
+    """It also changes when two cells swap."""
+    return (jnp.linspace(1, 2, table.size) * jnp.sqrt(table.ravel())).mean()
+
+
 # They run once, and in full float32, so that an accelerator gives what a CPU does.
 _probe = functools.partial(cached_jit, optimisation=0)
 
@@ -198,11 +213,13 @@ _probe = functools.partial(cached_jit, optimisation=0)
 @_probe
 def _probe_seasons(env: Environment, seasons: int, key: PRNGKeyArray) -> PyTree[Array]:
     def step(memory: Memory, season: Array) -> tuple[Memory, PyTree[Array]]:
-        world, summary = open_season(env, rng.subkey(key, 0, season), season, memory), ()
-        if isinstance(demand := true_demand(world.problem), dist.Distribution):
+        world = open_season(env, rng.subkey(key, 0, season), season, memory)
+        summary: tuple[Array, ...] = ()
+        if isinstance(demand := true_demand(world.problem), Logit):
+            summary = tuple(map(_uneven_mean, _of_choice(demand)))
+        elif isinstance(demand, dist.Distribution):
             mean, none = traced_mean(demand), 1 - forecast_of(demand).survival(None, 1)
-            weights = jnp.linspace(1, 2, mean.size).reshape(mean.shape)
-            summary = mean.mean(), (weights * jnp.sqrt(mean)).mean(), 1 + none.mean()  # type: ignore[assignment]
+            summary = mean.mean(), _uneven_mean(mean), 1 + none.mean()
         return world.memory, (summary, world.problem.covariates, world.stock)
 
     return jax.lax.scan(step, env.default_params.sampler.first_memory(key), jnp.arange(seasons))[1]
@@ -217,6 +234,8 @@ def _probe_model(program: Program, problem: Problem, key: PRNGKeyArray) -> PyTre
     def at(latents: Array) -> PyTree[Array]:
         chosen = program.given(layout.combinations[-1]) if layout.discrete else program
         run = chosen.run(problem, latents)
+        if run.result.choice is not None:
+            return _of_choice(run.result.choice), run.log_density
         return run.result.mean, 1 + run.result.survival(None, 2), run.log_density
 
     return jax.lax.map(at, rng.normal(key, (_DRAWS, layout.size)))

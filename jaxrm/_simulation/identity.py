@@ -34,7 +34,9 @@ class Identity:
         given, ready, request = prepared.given, prepared.ready, case.request
         self.case, self.prepared, self._place = case, prepared, _place()
         self.algorithms = algorithms.used_by(ready, case.example.sampler)
-        self.horizon = request.seasons if declares(given, "uses_run_length") else None
+        # A policy may withdraw its declaration once it has seen the setting.
+        declaring = prepared.for_setting if type(prepared.for_setting) is type(given) else given
+        self.horizon = request.seasons if declares(declaring, "uses_run_length") else None
         self._programs = fingerprint.users_programs(given, case.setting.problem)
         usual: Policy = Policy()
         if isinstance(ready, FrozenPolicy):

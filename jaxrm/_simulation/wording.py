@@ -77,7 +77,7 @@ def brief(summary: pd.DataFrame) -> pd.DataFrame:
     formats |= {name: x for name, x in optional.items() if name in summary and summary[name].any()}
     for name, shape in formats.items():
         label = "profit" if name == "revenue" and "bookings" in summary else name
-        columns[label] = summary[name].map(shape.format, "ignore").fillna("-")
+        columns[label] = ["-" if pd.isna(x) else shape.format(x) for x in summary[name]]
     table = pd.DataFrame(columns, index=summary.index.rename(None))
     return table.rename(columns=lambda name: name.replace("_", " "))
 
@@ -94,6 +94,11 @@ def advice(policies: Sequence[str], arrays: Mapping[str, np.ndarray]) -> str:
     for index, policy in enumerate(policies):
         counts = Diagnostics(*(arrays[name][index].sum() for name in Diagnostics._fields))
         texts = [counts.advice(), _idle_trials(arrays["total"][index])]
+        if lost := np.isnan(arrays["total"][index]).sum():
+            texts.append(
+                f"{lost:,} trials have NaN revenue (the market's state led to demand that is not "
+                "valid, such as a negative or NaN mean)"
+            )
         if "rule_violations" in arrays and (broken := arrays["rule_violations"][index].sum()):
             texts.append(f"{broken:,.0f} offers broke max_rise or max_fall, and sold nothing")
         if any(texts):
