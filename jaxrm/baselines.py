@@ -14,8 +14,8 @@ from jaxrm._core.problem import CLOSED, Observation, Problem, Setting, has_price
 from jaxrm._core.terms import may_follow
 from jaxrm._inference.base import Inference
 from jaxrm._inference.belief import Belief, BeliefState
-from jaxrm._planning import fluid
 from jaxrm._planning.dp import exact, lots, network
+from jaxrm._planning.fixed import best_fixed_offer
 from jaxrm._policies.dp_planners import DynamicProgramme
 from jaxrm._policies.lp_planners import SeasonLP
 from jaxrm._policies.planner import Planner
@@ -63,7 +63,8 @@ def best_fixed_price() -> Policy:
     """The one price that, with hindsight of the true market, earns most if it is never changed.
 
     The choice is exact for one product where `solve_dp` can run, and otherwise uses mean demand.
-    With own ladders, each product holds the price that the LP of the whole season gives it most.
+    With own ladders, each product holds the price that the LP of the whole season gives it most;
+    but where customers choose, up to 4,096 offers are all tried.
     """
     return _BestFixedPrice()
 
@@ -177,6 +178,8 @@ class _Optimum(Policy[LastOffer]):
         return "optimum()"
 
     def for_setting(self, setting: Setting) -> Policy:
+        if setting.reacts:
+            raise ValueError("no optimum of a market that reacts is known")
         if setting.seasons_differ:
             planner = DynamicProgramme(exact_units=lots.EXACT_SEASON_UNITS)
             return Oracle(repr(self), planner, "season").for_setting(setting)
@@ -213,19 +216,12 @@ class _BestFixedPrice(Policy[tuple[()]]):
         return "best_fixed_price()"
 
     def for_setting(self, setting: Setting) -> Self:
-        if setting.seasons_differ:
-            raise ValueError("best_fixed_price needs a market whose seasons are alike")
+        if setting.seasons_differ or setting.reacts:
+            raise ValueError("best_fixed_price needs a Market: seasons alike, and no memory")
         return self
 
     def for_market(self, market: Market) -> Self:
-        if market.problem.ladders == "own":
-            return self.replace(_offer=_fixed_own_prices(market))
-        solvable = market.problem.usage is None and exact.is_solvable(market)
-        if solvable:
-            values = exact.fixed_price_values(market)
-        else:
-            values = fluid.fixed_offer_values(market.problem, market.mean)
-        return self.replace(_offer=np.int32(values.argmax()))
+        return self.replace(_offer=best_fixed_offer(market))
 
     def init(self, problem: Problem, key: PRNGKeyArray) -> tuple[()]:
         _check_informed(self, "_offer")
@@ -235,10 +231,3 @@ class _BestFixedPrice(Policy[tuple[()]]):
         self, problem: Problem, state: tuple[()], period: Array, stock: Array, key: PRNGKeyArray
     ) -> tuple[tuple[()], Float[Array, " K"]]:
         return state, jax.nn.one_hot(self._offer, len(problem.prices))
-
-
-def _fixed_own_prices(market: Market) -> Int[np.ndarray, " M"]:
-    season = fluid.FluidProblem.of(problem := market.problem)
-    total = np.broadcast_to(market.mean, problem.shape).sum(axis=0)
-    chances = np.asarray(season.solve_period(total, season.capacity, 1).x[0])
-    return np.where(chances.sum(axis=0) >= 0.5, chances.argmax(axis=0), CLOSED).astype(np.int32)

@@ -91,3 +91,19 @@ def test_seasons_that_differ():
 def test_bad_input_is_refused_by_name(arrivals, utility, message):
     with pytest.raises(ValueError, match=message):
         Market(PAIR, Logit(arrivals, utility), single_request=True)
+
+
+def test_a_logit_s_own_methods_refuse_by_name():
+    with pytest.raises(ValueError, match="true or false for each segment and product"):
+        Logit(1, 0, considers=[0, 2])
+    with pytest.raises(ValueError, match="has no problem yet"):
+        Logit(1, 0).sales(1, [0, 0])
+    with pytest.raises(ValueError, match="index from -1 to 1 for each of 2 products"):
+        Logit(1, 0).on(PAIR).sales(1, [2, 0])
+
+
+def test_the_best_fixed_offer_closes_a_product_that_only_takes_from_a_dearer_one():
+    problem = Problem(prices=[[1, 9]], periods=5, stock=[9, 9], usage=np.eye(2), ladders="own")
+    market = Market(problem, Logit(1, [3, 2]), single_request=True)
+    policy = baselines.best_fixed_price().prepare(problem, seasons=1, market=market)
+    assert policy.act(problem, (), 1, problem.stock, jax.random.key(0))[1].tolist() == [[0], [1]]

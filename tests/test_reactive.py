@@ -11,7 +11,7 @@ import pytest
 from scipy import interpolate, signal, stats
 
 import jaxrm
-from jaxrm import Environment, Problem, markets
+from jaxrm import Environment, Problem, baselines, markets
 
 PROBLEM = Problem(prices=[1, 2], periods=3, stock=50)
 
@@ -136,3 +136,27 @@ def test_a_rival_that_sells_out_leaves_its_customers():
     assert sales.tolist() == [[2, 2, 5, 2]]
     assert seen["rival_closed"].tolist() == [[0, 0, 1, 0]]
     assert seen["rival_price"].tolist() == [[1.5, 1, 1, 1.5]]
+
+
+@pytest.mark.parametrize(
+    "policy", [baselines.optimum(), baselines.oracle(jaxrm.ts_dp()), baselines.best_fixed_price()]
+)
+def test_a_policy_that_needs_the_true_demand_is_refused(policy):
+    with pytest.raises(ValueError, match=r"market that reacts|no memory"):
+        policy.prepare(PROBLEM, seasons=1, market=counting(covariates=None))
+
+
+def test_demand_that_is_not_valid_is_refused_at_the_start_and_named_later():
+    def run(start):
+        market = counting(
+            demand=lambda left, period: dist.Poisson(jnp.sqrt(left - period) * jnp.ones(2)),
+            update=lambda left, seen, key: left,
+            start=start,
+        )
+        return jaxrm.simulate(market, Cheapest(), seasons=1, trials=2)
+
+    with pytest.raises(ValueError, match=r"in the first period of .* mean demand is not a finite"):
+        run(0)
+    with pytest.warns(UserWarning, match="2 trials have NaN revenue") as caught:
+        assert "policy      -       -" in repr(run(2))
+    assert len(caught) == 1

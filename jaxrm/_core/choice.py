@@ -75,10 +75,7 @@ class Logit:
             and np.isinf(self.utility).any()
         ):
             considers = np.isfinite(_with_axes(self.utility, 4)).any(axis=(0, 2))
-        if considers is not None and (checks.is_traced(considers) or np.ndim(considers) > 2):
-            raise ValueError("considers must be known numbers, of shape [segments, products]")
-        rows = None if considers is None else np.atleast_2d(np.asarray(considers, bool)).tolist()
-        self.pattern = None if rows is None else tuple(map(tuple, rows))
+        self.pattern = None if considers is None else _pattern(considers)
 
     def on(self, problem: Problem, single_request: bool = False) -> Self:
         """The same, checked against a problem, with all its axes. That of periods may be 1 long."""
@@ -92,7 +89,7 @@ class Logit:
         _check_values(arrivals, utility)
         rows = np.broadcast_to(True if self.pattern is None else self.pattern, grid[::2])
         checked = self.tree_unflatten(
-            (tuple(map(tuple, rows.tolist())), single_request),
+            (_pattern(rows), single_request),
             [
                 _broadcast(arrivals, (len(arrivals), segments)),
                 _broadcast(utility, (len(utility), *grid)),
@@ -113,6 +110,7 @@ class Logit:
     @property
     def mean(self) -> Float[Tensor, "#T K M"]:
         """Expected sales with all products at their k-th price."""
+        self._check_axes()
         if isinstance(self.utility, np.ndarray):
             weights: Tensor = np.exp(self.utility) * self.considers[:, None]
         else:
@@ -126,6 +124,19 @@ class Logit:
 
     def sales(self, period: Int[Array, ""] | int, offer: Numbers) -> Float[Array, " M"]:
         """Expected sales in a period from 1 to T, at each product's offer; -1 closes it."""
+        self._check_axes()
+        prices, products = self.utility.shape[2:]
+        if not checks.is_traced(period):
+            rows = max(len(self.arrivals), len(self.utility))
+            checks.whole_number("period", period, most=rows if rows > 1 else MAX_CELLS)
+        known = not checks.is_traced(offer)
+        if jnp.asarray(offer).shape not in ((), (products,)) or (
+            known and not np.isin(offer, range(-1, prices)).all()
+        ):
+            raise ValueError(
+                f"offer must be an index from -1 to {prices - 1} for each of {products} products, "
+                f"not {offer}"
+            )
         return self.customers(period).sales(jnp.asarray(offer))
 
     def faults(self) -> dict[str, Bool[Array, ""]]:
@@ -137,6 +148,10 @@ class Logit:
             | (arrivals.sum(axis=1) > most).any(),
             f"a utility is NaN or above {MAX_UTILITY}": ~(utility <= MAX_UTILITY).all(),
         }
+
+    def _check_axes(self) -> None:
+        if self.pattern is None or (np.ndim(self.arrivals), np.ndim(self.utility)) != (2, 4):
+            raise ValueError("this Logit has no problem yet; use its on(problem), or market.demand")
 
     def _weights(self, utility: Float[Tensor, "*T L K M"]) -> Float[Array, "*T L K M"]:
         # Masked first, so that a utility of -inf has a finite gradient.
@@ -165,6 +180,13 @@ def _array(name: str, value: Numbers, most_axes: int) -> Tensor:
     if array.ndim > most_axes or not array.size:
         raise ValueError(f"{name} must have numbers on up to {most_axes} axes, not {array.shape}")
     return array
+
+
+def _pattern(considers: Numbers) -> Pattern:
+    rows = _array("considers", considers, 2)
+    if not isinstance(rows, np.ndarray) or not np.isin(rows, (0, 1)).all():
+        raise ValueError("considers must be known, and true or false for each segment and product")
+    return tuple(map(tuple, np.atleast_2d(rows > 0).tolist()))
 
 
 def _check_values(arrivals: Tensor, utility: Tensor) -> None:

@@ -7,12 +7,11 @@ the booking limit, and the ones among them expected to show must fit the stock.
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxrm._core.arrays import Tensor
 from jaxrm._core.problem import Problem, row_of
-from jaxrm._core.terms import Terms, kept_share, retention
+from jaxrm._core.terms import kept_share, retention
 from jaxrm._planning.lp import LPSolution
 from jaxrm._planning.lp.solve import solve_margins
 
@@ -114,30 +113,6 @@ class FluidProblem(NamedTuple):
         gain = jnp.max(_per_product(problem, bids) + _cost_of_serving(problem))
         bumps = (problem.booking_limit - problem.stock).sum()
         return self.salvage + jnp.maximum(gain - problem.terms.bump_cost, 0) * bumps
-
-
-def fixed_offer_values(
-    problem: Problem, mean: Float[np.ndarray, "P K *M"]
-) -> Float[np.ndarray, " K"]:
-    """On the host: the profit of holding each offer all season, if shortages are shared out."""
-    terms, periods = problem.terms or Terms(), problem.periods
-    usage = np.ones((1, 1)) if problem.usage is None else problem.usage
-    prices = problem.prices.reshape(len(problem.prices), -1)
-
-    def served(wanted: Float[np.ndarray, "K M"], left: Float[Tensor, "K R"]) -> np.ndarray:
-        wanted = wanted * ~((left <= 1e-9) @ (usage.T > 0))
-        share = np.minimum(left / np.maximum(wanted @ usage, 1e-300), 1)
-        return wanted * np.where(usage > 0, share[:, None], 1).min(axis=-1)
-
-    held, profit = np.zeros(prices.shape), np.zeros(len(prices))
-    rows = np.broadcast_to(mean, problem.shape), np.broadcast_to(terms.cancel, periods)
-    for demand, cancel, kept in zip(*rows, kept_share(terms, periods), strict=True):
-        sold = served(demand.reshape(prices.shape), problem.booking_limit - held @ usage)
-        held, profit = (held + sold) * (1 - cancel), profit + kept * (sold * prices).sum(axis=1)
-    shows = held * terms.show
-    seated = served(shows, np.zeros((len(prices), 1)) + problem.stock)
-    costs = (terms.unit_cost * seated + terms.bump_cost * (shows - seated)).sum(axis=1)
-    return profit - costs + (terms.salvage * (problem.stock - seated @ usage)).sum(axis=1)
 
 
 def _arrives(problem: Problem) -> Float[Tensor, ""]:

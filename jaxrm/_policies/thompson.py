@@ -164,6 +164,11 @@ class Oracle(PlanningPolicy[tuple[()]]):
     known: Forecast | None = None
     reads_true_demand = True
 
+    def for_setting(self, setting: Setting) -> Policy:
+        if setting.reacts:
+            raise ValueError("a market that reacts has no oracle, and so no split_regret")
+        return super().for_setting(setting)
+
     def init_belief(self, problem: Problem, key: PRNGKeyArray) -> tuple[()]:
         return ()
 
