@@ -183,5 +183,27 @@ def reference() -> None:
         print(f"{name}: {own.mean():.1f}, which is {percent(own / revenue[1] - 1)} more")
 
 
+class _Answering(jaxrm.Policy):
+    """Knows Calvano's demand, and makes the best answer to the rival's last price."""
+
+    def act(
+        self, problem: Problem, state: tuple, period: jax.Array, stock: jax.Array, key: jax.Array
+    ) -> tuple[tuple, jax.Array]:
+        own, other = (
+            jnp.exp(8 - 4 * problem.prices),
+            jnp.exp(8 - 4 * problem.covariates["rival_price"]),
+        )
+        profit = (problem.prices - 1) * own / (1 + own + other)
+        return state, jax.nn.one_hot(profit.argmax(), len(profit))
+
+
+def calvano() -> None:
+    """The prices of two sellers who answer each other's last price. Nash's is 1.472927."""
+    market = markets.duopoly(_Answering())
+    prices = simulate(market, _Answering(), seasons=1, trials=1, keep="periods").periods()["price"]
+    step = np.diff(market.problem.prices)[0]
+    print(f"first {prices.to_numpy()[:4].round(4)}, last {prices.iloc[-1]:.4f}, step {step:.4f}")
+
+
 if __name__ == "__main__":
-    timing.main(__doc__, known, learning, coverage, speed, reference)
+    timing.main(__doc__, known, learning, coverage, speed, reference, calvano)

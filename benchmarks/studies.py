@@ -1,4 +1,4 @@
-"""What it costs to grow a study, to merge its shards, and to edit a prior many times."""
+"""What it costs to grow a study, merge its shards and edit a prior; and regret against scale."""
 
 import argparse
 import gc
@@ -22,9 +22,10 @@ POLICY = jaxrm.ts_dynamic(jaxrm.DemandModel(jaxrm.priors.independent_gamma()))
 
 
 def seconds(call: Callable[[], object]) -> float:
-    start = time.perf_counter()
+    """Of processor time, over all threads."""
+    start = time.process_time()
     call()
-    return time.perf_counter() - start
+    return time.process_time() - start
 
 
 def growth(size: float) -> None:
@@ -84,8 +85,23 @@ def edits(size: float) -> None:
             print(f"call {call}: {shown}", flush=True)
 
 
+def scales(size: float) -> None:
+    """The oracles' regret against the LP bound, as stock and demand grow together."""
+    oracles = {
+        x.__name__: jaxrm.baselines.oracle(x()) for x in (jaxrm.ts_episodic, jaxrm.ts_dynamic)
+    }
+
+    def case(scale: int) -> tuple:
+        problem = jaxrm.markets.named("poisson-falling", stock=50 * scale).problem
+        return jaxrm.Market(problem, dist.Poisson(scale * MARKET.mean)), oracles
+
+    grid = {"scale": [1, 10, 100, 1000]}
+    table = jaxrm.sweep(case, grid, seasons=round(200 * size), against="lp", progress=False)
+    print(table[["scale", "policy", "regret", "regret_se"]], table.slopes("scale"), sep="\n")
+
+
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (growth, merging, edits)}
+    parts = {each.__name__: each for each in (growth, merging, edits, scales)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--size", type=float, default=1, help="a share of the usual size")
