@@ -27,7 +27,7 @@ from messy_files import Rows
 import jaxrm
 from jaxrm._files.bookings import flags as booking_flags
 from jaxrm._files.bookings.rates import read_rates
-from jaxrm._files.bookings.reader import read_bookings
+from jaxrm._files.bookings.reader import read_export
 from jaxrm._files.cells import Remarks
 from jaxrm._files.flags import CHOICES, ROLES
 from jaxrm._files.reader import read_sales
@@ -126,7 +126,7 @@ def bookings_case(random: Random, path: Path) -> None:
         "date_order": random.choice(CHOICES["date_order"]),
     }
     options = {key: value for key, value in options.items() if random.random() < 0.1}
-    read = read_bookings(_source(rows, random, path), Remarks(), **options)
+    read = read_export(_source(rows, random, path), Remarks(), **options).bookings()
     assert len(read)
     assert np.isfinite(read["price"]).all()
     assert (read[["price", "nights", "quantity"]] >= 0).all(axis=None)

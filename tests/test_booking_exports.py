@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from jaxrm._files.bookings import flags, records
-from jaxrm._files.bookings.reader import read_bookings, read_export
+from jaxrm._files.bookings.reader import read_export
 from jaxrm._files.bookings.records import NEVER, UNDATED
 from jaxrm._files.bookings.roles import SCHEMA
 from jaxrm._files.cells import Remarks
@@ -74,7 +74,7 @@ def read(tmp_path):
     def read(table, remarks=None, **options):
         text = table if isinstance(table, str) else table.to_csv(index=False)
         (path := tmp_path / "export.csv").write_text(text, "utf-8")
-        return read_bookings(path, remarks or Remarks(), **options)
+        return read_export(path, remarks or Remarks(), **options).bookings()
 
     return read
 
@@ -229,7 +229,7 @@ ASKED = {
     ),
     "a second live code": (lambda: with_status("C", "C", "W", "X"), {"status": {"W": "live"}}),
     "a date unnamed": (
-        lambda: CLEAN.rename(columns={"booked on": "date_gen"}),
+        lambda: CLEAN.rename(columns={"booked on": "date_gen"}).sort_values("arrival"),
         {"columns": {"booked_on": "date_gen"}},
     ),
     "nights unnamed": (lambda: CLEAN.rename(columns={"nights": "q"}), {"columns": {"nights": "q"}}),
@@ -300,7 +300,7 @@ def test_a_flag_is_read_by_its_name_or_asked_about(read):
 def test_every_question_comes_at_once(read):
     table = (
         with_status("C", "R", "X").drop(columns="cancelled on").rename(columns={"booked on": "gen"})
-    )
+    ).sort_values("arrival")
     table["arrival"] += "T15:00:00Z"
     asked = questions(read, table.assign(Currency=np.resize(["EUR", "USD"], len(table))))
     assert len(asked) == 4
@@ -438,7 +438,7 @@ def test_a_store_joins_each_mornings_snapshot(tmp_path):
         with opened(tmp_path / "store") as memory:
             memory.add(read_export(rows, Remarks()), Remarks())
             memory.record(day, pd.DataFrame({"product": [""], "date": day, "price": 9}), Remarks())
-    same(memory.export().bookings(), read_bookings(table, Remarks()))
+    same(memory.export().bookings(), read_export(table, Remarks()).bookings())
 
 
 def day(text):
@@ -561,7 +561,9 @@ def test_the_sheet_of_positions_is_found(tmp_path):
             "Order fees": orders.assign(Price=1),
         }.items():
             sheet.to_excel(book, sheet_name=name, index=False)
-    assert read_bookings(tmp_path / "book.xlsx", Remarks())["price"].tolist() == [23] * len(columns)
+    assert read_export(tmp_path / "book.xlsx", Remarks()).rows["price"].tolist() == [23] * len(
+        columns
+    )
 
 
 @pytest.mark.parametrize("parts", ["y+m+d", "d+m+y", "m+d+y"])
@@ -610,3 +612,56 @@ def test_bad_exports_are_refused_by_name(read, text, options, message):
 
 def test_the_help_lists_every_role():
     assert set(flags.ROLES) == set(SCHEMA.roles)
+
+
+PLAIN = export("id,booked on,arrival,,nights,,total,status,cancelled on,")
+BY_RATE = export("id,booked on,arrival,departure,,rate,,status,cancelled on,")
+NO_NIGHTS, NO_STATUS = PLAIN.drop(columns="nights"), PLAIN.drop(columns=["status", "cancelled on"])
+END = TRUE["arrival"] + TRUE["nights"]
+DUE = TRUE.index == TRUE["arrival"].mask(GONE, 0).idxmax()
+ROOMS = TRUE.assign(quantity=1 + OTHER)
+TWO = PLAIN.assign(total=PLAIN["total"] * ROOMS["quantity"])
+WRITTEN_OTHERWISE = {
+    "nights in words": (NO_NIGHTS.assign(Stay=TRUE["nights"].map("{} nights".format)), TRUE),
+    "a last night": (NO_NIGHTS.assign(**{"Last night": dates(END - 1)}), TRUE),
+    "a range": (
+        NO_NIGHTS.drop(columns="arrival").assign(Stay=PLAIN["arrival"] + " 15:00 to " + dates(END)),
+        TRUE,
+    ),
+    "a time entered": (PLAIN.rename(columns={"booked on": "Time Entered"}), TRUE),
+    "no name known": (export(",q1,q2,q3,,,q4,status,cancelled on,"), TRUE),
+    "a lapsed option": (PLAIN.assign(status=np.where(GONE, "Option expired", "Option")), TRUE),
+    "a reason alone": (NO_STATUS.assign(**{"Cancellation reason": np.where(GONE, "Ill", "")}), UNDATED_ROWS),
+    "two flags": (NO_STATUS.assign(Cancelled=GONE & ~OTHER, Void=GONE & OTHER), UNDATED_ROWS),
+    "a price for each guest": (PLAIN.assign(**{"Price per person": TRUE["price"] / 2}), TRUE),
+    "rooms in words": (TWO.assign(Rooms=ROOMS["quantity"].map("{} rooms".format)), ROOMS),
+    "room nights unnamed": (TWO.assign(zq=ROOMS["quantity"] * TRUE["nights"]), ROOMS),
+}  # fmt: skip
+CONTRADICTED = {
+    "a list rate": (PLAIN.assign(rate=TRUE["price"] * 1.3), "different prices"),
+    "a deposit": (PLAIN.drop(columns="total").assign(Paid=PLAIN["total"] / 4, Price=PLAIN["total"]), "different prices"),
+    "a refund's row": (pd.concat([PLAIN, PLAIN[DUE].assign(id="Z", total=-PLAIN["total"][DUE])]), "is negative"),
+    "a mistyped year": (BY_RATE.assign(departure=dates(END + 365 * DUE)), "a year or more"),
+    "mistyped nights": (BY_RATE.assign(nights=TRUE["nights"] + 20 * DUE), "departure less arrival"),
+    "weeks": (NO_NIGHTS.assign(Duration=TRUE["nights"].map("{} weeks".format)), "length of a stay"),
+    "a qualified status": (PLAIN.assign(status=np.where(OTHER, "Paid back", PLAIN["status"])), "unknown statuses"),
+    "a remark": (NO_STATUS.assign(Notes=np.where(GONE, "cancelled, see ", "see ") + TRUE["id"]), "mark cancellations"),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("case", WRITTEN_OTHERWISE)
+def test_a_fact_that_is_written_otherwise_is_read(read, case):
+    table, true = WRITTEN_OTHERWISE[case]
+    same(read(table), true)
+
+
+def test_counted_room_types_are_rooms(read):
+    found = read(TWO.assign(**{"room type": ROOMS["quantity"].map("{} x Twin".format)}))
+    assert (len(found), *found["product"].unique()) == (ROOMS["quantity"].sum(), "Twin")
+
+
+@pytest.mark.parametrize("case", CONTRADICTED)
+def test_a_reading_that_the_file_contradicts_is_refused(read, case):
+    table, message = CONTRADICTED[case]
+    with pytest.raises(ValueError, match=message):
+        read(table)

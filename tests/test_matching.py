@@ -80,7 +80,7 @@ def test_every_question_comes_in_one_refusal():
 def dates(order=None, **options):
     columns = {k: options.pop(k) for k in ("a", "b", "a_utc") if k in options}
     cells = {k: Cells(k, v, np.arange(len(v)), str) for k, v in columns.items()}
-    days = parse_dates(cells, order, Remarks(), **options)
+    days, _ = parse_dates(cells, order, Remarks(), **options)
     read = np.concatenate(list(days.values())).tolist()
     return [day != NO_DATE and str(datetime.date.fromordinal(day)) for day in read]
 

@@ -319,3 +319,43 @@ def test_products_share_their_axis_and_seasons():
     )
     assert list(read_products(CLEAN)) == [""]
     same(CLEAN.rename(columns={"season": "SKU", "period": "Fiscal week"}))
+
+
+LEFT = CLEAN["period"].max() - CLEAN["period"]
+PAID = CLEAN["price"] * CLEAN["sales"]
+UNTIMED = BARE.drop(columns="period")
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        UNTIMED.assign(Day=LEFT.map("D-{}".format)),
+        UNTIMED.assign(Day=-LEFT),
+        BARE.assign(sales=BARE["sales"].map("{} pcs".format)),
+        BARE.rename(columns={"season": "Departure"}),
+    ],
+    ids=["D-3", "-3", "3 pcs", "a departure's code"],
+)
+def test_cells_written_for_people(frame):
+    same(frame, VALUES[:3])
+
+
+@pytest.mark.parametrize(
+    ("frame", "answer"),
+    [
+        (BARE.assign(price=200, Now=BARE["price"]), {"price": "Now"}),
+        (BARE.assign(price=200, Revenue=PAID), {"price": None, "revenue": "Revenue"}),
+        (BARE.assign(price=200, **{"% off": 100 - BARE["price"] / 2}), {"discount": None}),
+        (BARE.assign(sales=(PAID / 1.19).round()), {"sales": "NAME"}),
+        (UNTIMED.assign(Day=LEFT + 1), {"days_to_go": "Day"}),
+        (
+            BARE.drop(columns="price").assign(
+                sales=TOTALS + 1, Revenue=PAID.groupby(BARE["season"]).cumsum() + 99
+            ),
+            {"price": "NAME"},
+        ),
+    ],
+    ids=["another price", "revenue", "% off", "money", "days run down", "running revenue"],
+)
+def test_a_reading_that_the_file_contradicts_is_asked_about(frame, answer):
+    assert {"columns": answer} in answers(frame)

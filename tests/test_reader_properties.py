@@ -8,7 +8,7 @@ import messy_files
 import numpy as np
 import pytest
 
-from jaxrm._files.bookings.reader import read_bookings
+from jaxrm._files.bookings.reader import read_export
 from jaxrm._files.bookings.records import NEVER
 from jaxrm._files.cells import Cells, Remarks
 from jaxrm._files.reader import read_sales
@@ -34,7 +34,7 @@ def test_however_it_is_saved_an_export_gives_its_own_bookings(tmp_path):
         random = Random(seed)
         rows = messy_files.clean_bookings(random)
         (tmp_path / "export").write_bytes(messy_files.saved_somehow(rows, random))
-        read = read_bookings(tmp_path / "export", Remarks(), columns=quantity).set_index("id")
+        read = read_export(tmp_path / "export", Remarks(), columns=quantity).rows.set_index("id")
         assert len(read) == len(rows) - 1, seed
         for arrival, name, booked, departure, _, rooms, room, _, cancelled in rows[1:]:
             days = booked.toordinal(), arrival.toordinal(), (departure - arrival).days

@@ -160,7 +160,7 @@ def test_an_archive_of_several_tables(read):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (b"%PDF-1.7\n", "is a PDF"),
+        (b"%PDF-1.7\n", "does not start with a table"),
         (b"<html><table><tr><td>price", "is a web page"),
         (b'[{"season": 1, "price": 5}]', "JSON"),
         (zipped({"content.xml": b""}), "not a workbook"),

@@ -7,7 +7,7 @@ from jaxrm._files import limits
 from jaxrm._files.cells import listing, quote
 from jaxrm._files.columns import SCHEMA
 from jaxrm._files.covariates import yes_or_no
-from jaxrm._files.evidence import Evidence, Numbers, divided
+from jaxrm._files.evidence import Evidence, Numbers, divided, steps_with_price
 from jaxrm._files.gaps import GAP_ANSWERS
 from jaxrm._files.matching import Column, Match, Proof
 from jaxrm._files.numbers import without_noise
@@ -29,10 +29,8 @@ def pick_amounts(match: Match, options: Options) -> None:
         if not evidence.prices and evidence.is_price(amount):  # "Amount" beside "Total"
             match.take("price", amount)
     price = _pick_alone(match, "price", evidence.is_price)
-    if sales and price and "price" not in match.given and evidence.is_total(price, sales):
-        doubt = f"Column {quote(price.name)} grows with the units sold. Is it each row's total?"
-        total = {"columns": {"price": None, "revenue": price.name}}
-        match.remarks.ask(doubt, total, column_answer("price", price.name))
+    if sales and price:
+        _ask_if_contradicted(match, evidence, price, sales)
     is_counted = sales or options.one_sale_per_row or "order" in match.found
     # Of units, price and revenue, any two give the third.
     if bool(price) != bool(is_counted):
@@ -54,6 +52,24 @@ def pick_amounts(match: Match, options: Options) -> None:
                 doubt += "offers made, which are an exposure, or the stock."
                 answers = (column_answer(role, column.name) for role in roles)
                 match.remarks.ask(doubt, *answers, {"columns": dict.fromkeys(roles)})
+
+
+def _ask_if_contradicted(match: Match, evidence: Evidence, price: Column, sales: Column) -> None:
+    ask, as_named = match.remarks.ask, column_answer("price", price.name)
+    if "sales" not in match.given and steps_with_price(sales.numbers, price.numbers):
+        doubt = f"Column {quote(sales.name)} looks like money. Name a column of units sold."
+        ask(doubt, column_answer("sales"))
+    if "price" in match.given:
+        return
+    if evidence.is_total(price, sales):
+        doubt = f"Column {quote(price.name)} grows with the units sold. Is it each row's total?"
+        ask(doubt, {"columns": {"price": None, "revenue": price.name}}, as_named)
+    elif "order" not in match.found and (rival := evidence.rival_of(price, sales)):
+        role, other = rival
+        doubt = (
+            f"Column {quote(other.name)} suggests that {quote(price.name)} was not what was paid."
+        )
+        ask(doubt, {"columns": {"price": None, role: other.name}}, as_named)
 
 
 def read_amounts(match: Match, values: dict[str, Numbers], options: Options) -> pd.DataFrame:

@@ -1,17 +1,15 @@
 """The schema of a sales file, and the columns that say what was sold, and when."""
 
-import dataclasses
 import re
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxrm._files.cells import Remarks, is_blank, label, quote
+from jaxrm._files.cells import label, quote
 from jaxrm._files.matching import Column, Match, Role, Schema
 from jaxrm._files.options import Options
 from jaxrm._files.questions import column_answer
-from jaxrm._files.tables import Table
 
 _GOODS = "unit seat ticket room product category flight event"
 _OF = f"{_GOODS} trip season stay day week period night"
@@ -55,36 +53,14 @@ _ROLES = {
     "discount": Role("money", "discount", f"{_OF} order total percent price"),
     "product": Role("text", "product; room type, ticket type, category", "id name type room"),
     "order": Role("text", "order id, order number, booking id, booking number, receipt; order"),
-    "status": Role("text", "status", "order financial attendee guest booking ticket"),
+    "status": Role("text", "status", "order financial guest booking ticket"),
 }
 SCHEMA = Schema(_ROLES)
 TIME_ROLES = ("period", "days_to_go", "sale_date")
 AMOUNT_ROLES = ("price", "sales", "stock", "revenue", "exposure")
 _TOWARDS = {"left", "before", "to", "lead", "departure", "arrival", "event", "flight", "trip"}
-_STEP = re.compile(r"([^\W\d]{1,12})[ ._-]?(\d{1,4})")
+_DATE_LIKE = re.compile(r"\d\W|\W\d|\d{5}|\d[^\W\d]{3}")
 _FLAGS = {"", "0", "1", "true", "false", "yes", "no", "y", "n", "x"}
-
-
-def tidied(table: Table, remarks: Remarks) -> Table:
-    """With a pivot table's labels in every row, and periods such as 'Week 3' as numbers."""
-    innermost = False
-    for position, cells in reversed(list(enumerate(table.columns))):
-        roles = {role for role in SCHEMA.roles if SCHEMA.tier(role, cells.name) is not None}
-        if roles & {"period", "days_to_go"}:
-            parts = [_STEP.fullmatch(str(cell).strip()) for cell in cells.distinct]
-            if all(parts) and len({part[1] for part in parts if part}) == 1:
-                numbers: list[object] = [part[2] for part in parts if part]
-                table = table.with_cells(position, dataclasses.replace(cells, distinct=numbers))
-        is_label = bool(roles & {"season", "departure_date", "product"})
-        if is_label or (innermost and not roles):
-            blank = cells.where(map(is_blank, cells.distinct))
-            repeats = (np.diff(cells.codes) == 0) & ~blank[1:]
-            if not blank[0] and blank.mean() >= 0.5 and not repeats.any():
-                above = np.maximum.accumulate(np.where(blank, 0, np.arange(len(blank))))
-                filled = dataclasses.replace(cells.take(above), locate=cells.locate)
-                table, innermost = table.with_cells(position, filled), True
-                remarks.notes.append(f"Column {quote(cells.name)} was filled down.")
-    return table
 
 
 def pick_places(match: Match, options: Options) -> None:
@@ -101,6 +77,10 @@ def pick_places(match: Match, options: Options) -> None:
         match.pick("sale_date", _is_dated, needed=True)
         return
     seasons = [c for c in match.named("season") if _names_seasons(match, c)]
+    for column in match.free() if not seasons and "season" not in match.given else ():
+        is_code = not any(_DATE_LIKE.search(str(cell)) for cell in column.cells.distinct)
+        if column.words == {"departure"} and is_code and not column.holds("date"):
+            seasons = [match.take("season", column)]
     time = _pick_time(match, seasons)
     ends = [c for c in match.named("departure_date") if _is_dated(c) is None]
     if time is not None and time is match.found.get("sale_date"):
@@ -222,13 +202,17 @@ def check_direction(match: Match, options: Options) -> None:
     time, stock = match.found.get(role), match.found.get("stock")
     if time is None or role in match.given or options.first_period is not None:
         return
+    if role == "period" and (time.numbers <= 0).all() and np.ptp(time.numbers):  # as -30 to 0
+        match.take(other, match.found.pop(role))
+        return
     steps = np.diff(stock.numbers[np.argsort(slots(match), kind="stable")] if stock else [0])
     falls, rises, tier = np.sum(steps < 0), np.sum(steps > 0), SCHEMA.tier(role, time.name)
     is_reversed, from_zero = (
         rises >= 10 and rises > 3 * falls,
         role == "period" and 0 in time.numbers,
     )
-    is_vague = role == "period" and tier is None and "sale" not in time.words
+    runs_down = tier != 0 and np.mean(np.diff(time.numbers, prepend=0) == -1) > 0.6
+    is_vague = role == "period" and (tier is None or runs_down) and "sale" not in time.words
     if is_reversed and role == "period" and tier != 0:
         match.take(other, match.found.pop(role))
     elif falls >= 5 and falls > 3 * rises:

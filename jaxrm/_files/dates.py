@@ -4,7 +4,6 @@ import datetime
 import re
 from collections.abc import Callable, Collection, Mapping
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,13 +40,6 @@ _SERIAL_EPOCHS = (datetime.date(1899, 12, 30).toordinal(), datetime.date(1904, 1
 Days = dict[str, NDArray[np.int64]]
 
 
-class ParsedDates(NamedTuple):
-    """Each column's day ordinals, and the order of day and month if any date depended on it."""
-
-    days: Days
-    order: str | None
-
-
 def parse_dates(
     columns: Mapping[str, Cells],
     order: str | None,
@@ -55,22 +47,11 @@ def parse_dates(
     optional: Collection[str] = (),
     time_zone: str | None = None,
     breaks: Callable[[Days], int] | None = None,
-) -> Days:
-    """Each column's dates as day ordinals, or `NO_DATE` where an optional one has none.
+) -> tuple[Days, str | None]:
+    """Each column's day ordinals, `NO_DATE` in an optional one; and the order, if it mattered.
 
     `breaks` counts the rows that would be impossible under a reading, which can settle the order.
     """
-    return parse_dates_and_order(columns, order, remarks, optional, time_zone, breaks).days
-
-
-def parse_dates_and_order(
-    columns: Mapping[str, Cells],
-    order: str | None,
-    remarks: Remarks,
-    optional: Collection[str] = (),
-    time_zone: str | None = None,
-    breaks: Callable[[Days], int] | None = None,
-) -> ParsedDates:
     readings = {key: _readings(column) for key, column in columns.items()}  # [distinct, order]
     filled = {key: each.any(axis=1) for key, each in readings.items()}
     for key, column in columns.items():
@@ -108,7 +89,7 @@ def parse_dates_and_order(
     if order is None and is_open:
         remarks.notes.append(f"Dates were read {_ORDER_NAMES[ORDERS[chosen]]}.")
         order = ORDERS[chosen] if len(fitting) == 1 else None
-    return ParsedDates(time_zones.made_local(columns, days(chosen), time_zone, remarks), order)
+    return time_zones.made_local(columns, days(chosen), time_zone, remarks), order
 
 
 def likeliest(column: Cells) -> NDArray[np.float64]:

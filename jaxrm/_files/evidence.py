@@ -71,13 +71,29 @@ class Evidence:
         is_steadier = kinds[0] < kinds[1] or (kinds[0] and np.var(paid - units) < np.var(paid) / 2)
         return bool(is_steadier) and goes_with(paid, units) > 2.5
 
+    def rival_of(self, price: Column, sales: Column) -> tuple[str, Column] | None:
+        """A revenue that the price does not explain, or an unread price that explains the sales."""
+        sold = sales.numbers > 0
+        for total in self.match.named("revenue"):
+            paid = (total.numbers / (price.numbers * sales.numbers))[sold & (total.numbers > 0)]
+            usual = np.median(paid) if len(paid) else 0  # a tax is a fixed share
+            if 0.2 < usual < 5 and np.mean(np.abs(np.log(paid / usual)) > 0.1) > 0.2:
+                return "revenue", total
+        least = min(goes_with(price.numbers, sales.numbers), -4)
+        for other in (c for c in self.numeric if c.is_unknown and c not in dict(self.falls)):
+            ratio = other.numbers / price.numbers
+            is_near = np.mean((ratio > 0.25) & (ratio < 1.5)) > 0.9 and other is not price
+            if is_near and goes_with(other.numbers, sales.numbers) < least:
+                return "price", other
+        return None
+
     def is_stock(self, column: Column) -> bool | None:
         sales = self.match.found.get("sales")
         # Where both the opening and the closing stock are given, either will do.
         if proved := [stock for stock, sold in self.falls if sold is sales]:
             return column is max(proved, key=lambda stock: np.nansum(stock.numbers))
         if column.words & {"stock", "left"}:
-            return None
+            return column in self.totals or None  # if the time counts down
         may_limit = "capacity" in column.words or self._is_fixed(column)
         return None if may_limit and self._covers_sales(column) else False
 
@@ -165,6 +181,17 @@ def _is_revenue(sales: Numbers, price: Numbers) -> bool:
     if not whole.all() or len(np.unique(price[sold])) < 2 or len(np.unique(units)) < 3:
         return False
     return bool(np.log(price[sold]).sum() > 20)  # minus the log of the chance that counts divide so
+
+
+def steps_with_price(sales: Numbers, price: Numbers) -> bool:
+    """Whether sales come in steps of one share of each price, as revenue net of a tax does."""
+    rows = pd.DataFrame({"price": price, "sales": sales}).drop_duplicates().sort_values("sales")
+    steps = rows.groupby("price")["sales"].diff().dropna()
+    shares = steps / rows["price"][steps.index]
+    is_least = shares < 1.05 * shares.min()
+    prices = rows["price"][shares.index[is_least]]
+    is_common = is_least.sum() >= max(10, len(steps) / 3) and steps.min() >= 5
+    return bool(is_common and prices.max() > 1.1 * prices.min())
 
 
 def divided(revenue: Numbers, price: Numbers) -> tuple[Numbers, NDArray[np.bool_]]:

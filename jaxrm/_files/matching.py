@@ -33,7 +33,7 @@ class Role(NamedTuple):
     Attributes:
         holds: the kind of its cells.
         names: phrases, separated by commas. Those after a semicolon yield to those before it.
-        also: words that may stand beside a phrase without changing its meaning.
+        also: head words that may stand beside a phrase without changing its meaning.
     """
 
     holds: Kind
@@ -52,7 +52,7 @@ class Schema:
         """For each role: a phrase's tier, its words, and all the words that it allows."""
         return {
             name: [
-                (tier, words, words | words_in(f"{role.also} {_IMPLIED[role.holds]}"))
+                (tier, words, words | {*f"{role.also} {_IMPLIED[role.holds]}".split()})
                 for tier, phrases in enumerate(role.names.split(";"), start=1)
                 for words in filter(None, map(words_in, phrases.split(",")))
             ]

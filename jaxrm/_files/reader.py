@@ -16,6 +16,7 @@ from jaxrm._files.products import SeveralProducts, product_column
 from jaxrm._files.season_names import is_date
 from jaxrm._files.spans import Today
 from jaxrm._files.tables import Source, open_table
+from jaxrm._files.tidying import tidied
 from jaxrm._files.timeline import Timeline, place_rows
 
 __all__ = ["SalesHistory", "read_products", "read_sales"]
@@ -73,7 +74,7 @@ def _matched(source: Source, options: Options, remarks: Remarks) -> tuple[Match,
     """The columns' roles, and the covariates by the names that they were asked for with."""
     score = columns.SCHEMA.scorer(options.columns)
     table = open_table(source, score, remarks, options.sheet, options.encoding)
-    match = Match(columns.tidied(table, remarks), columns.SCHEMA, options.columns, remarks)
+    match = Match(tidied(table, columns.SCHEMA, remarks), columns.SCHEMA, options.columns, remarks)
     asked = {name: table.find(name, "covariates=") for name in map(str, options.covariates)}
     for name in asked:
         if name_key(name) in ("price", "sales", "stock"):
@@ -107,6 +108,7 @@ def _one_row_a_period(
     if options.stock_at == "end":  # before rows are added up, which keeps the largest
         rows["stock"] += rows["sales"]
     rows = gaps.merge_repeats(rows, rule, timeline.describe, locate, remarks)
+    stock.refuse_running_revenue(rows, match)
     if stock.are_running(rows, match, options):
         rows = stock.differenced(rows, timeline.axis.first_day is not None, fills, remarks)
         rows = _without(rows, rows["sales"].isna(), "with no total just before", remarks)

@@ -39,6 +39,17 @@ def are_running(rows: pd.DataFrame, match: Match, options: Options) -> bool:
     return False
 
 
+def refuse_running_revenue(rows: pd.DataFrame, match: Match) -> None:
+    """Revenue so far, over the units, is no period's price."""
+    if "revenue" in match.found and "price" not in match.found:
+        steps = np.diff((rows["price"] * rows["sales"]).round(1))[_follows(rows)]
+        if np.sum(steps > 0) >= 20 and np.sum(steps < 0) < np.sum(steps > 0) / 20:
+            doubt = f"Column {quote(match.found['revenue'].name)} looks like a running total. "
+            doubt += "Give each period's own price or revenue."
+            if "revenue" not in match.given:
+                match.remarks.ask(doubt, column_answer("price"))
+
+
 def differenced(
     rows: pd.DataFrame, counts_down: bool, fills: bool, remarks: Remarks
 ) -> pd.DataFrame:

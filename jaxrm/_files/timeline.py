@@ -17,7 +17,7 @@ from jaxrm._files import limits, season_names
 from jaxrm._files.axis import PeriodAxis, place_on_axis
 from jaxrm._files.cells import Remarks, quote
 from jaxrm._files.columns import TIME_ROLES
-from jaxrm._files.dates import parse_dates_and_order
+from jaxrm._files.dates import parse_dates
 from jaxrm._files.evidence import Numbers
 from jaxrm._files.matching import Match
 from jaxrm._files.options import Options
@@ -111,7 +111,7 @@ def place_rows(match: Match, values: dict[str, Numbers], options: Options) -> Ti
     times = times.astype(np.int64)
     if "sale_date" in cells:
         dated = {role: column for role, column in cells.items() if role.endswith("_date")}
-        days, order = parse_dates_and_order(dated, order, remarks, (), options.time_zone, _too_late)
+        days, order = parse_dates(dated, order, remarks, (), options.time_zone, _too_late)
         if not cells.keys() & {"season", "days_to_go", "departure_date"}:
             return _by_calendar(days["sale_date"], order, options, remarks)
         if "departure_date" not in days:

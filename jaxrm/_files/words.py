@@ -27,10 +27,14 @@ def is_known(word: str) -> bool:
     return word in _lexicon()
 
 
+def tokens_in(text: str) -> list[str]:
+    return _TOKEN.findall(fold(_CAMEL.sub(" ", text[:200])))
+
+
 @lru_cache(maxsize=4096)
 def words_in(text: str) -> frozenset[str]:
     """The head words of a text, without such as 'of'. A word that has none stays as it is."""
-    tokens = _TOKEN.findall(fold(_CAMEL.sub(" ", text[:200])))
+    tokens = tokens_in(text)
     words: set[str] = set()
     while tokens:
         # "Check in" and "on the books" are one word.

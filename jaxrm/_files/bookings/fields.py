@@ -78,7 +78,7 @@ class Fields:
             return int(np.sum(wrong & live))
 
         optional = ["status_date", "cancelled_on", "departure", "arrival"]
-        days = parse_dates(cells, order, self.remarks, optional, zone, breaks) if cells else {}
+        days = parse_dates(cells, order, self.remarks, optional, zone, breaks)[0] if cells else {}
         if "arrival" in days:
             cells["arrival"].refuse(live & (days["arrival"] == NO_DATE), "is not a date")
         if "snapshot" in days:
@@ -115,7 +115,8 @@ class Fields:
             return np.ones(len(live))
         if "departure" in days and "arrival" in found:
             left = days["departure"] != NO_DATE
-            spans = np.where(left, days["departure"] - days["arrival"], 0.0)
+            is_last_night = found["departure"].words >= {"previous", "night"}
+            spans = np.where(left, days["departure"] + is_last_night - days["arrival"], 0.0)
         stays.pick_nights(self.match, spans)
         if spans is None:
             return self.whole("nights", live, 1) if "nights" in found else np.ones(len(live))
@@ -125,12 +126,22 @@ class Fields:
         cells.refuse(live & ~stated & (spans < 0), "is before the arrival")
         cells.refuse(live & ~stated & (spans > _MOST["nights"]), "is too long after the arrival")
         differs = stated & left & (nights != spans)
-        if differs.sum() > 0.2 * max(stated.sum(), 5) and "nights" not in self.match.given:
-            if "night" in found:
-                return spans.clip(0)
+        # One slip matters if the stay is not over.
+        is_due = live & (days["arrival"] + np.maximum(spans, nights) > days["booked_on"].max())
+        if differs.sum() <= 0.2 * max(stated.sum(), 5):
+            differs &= is_due & (np.abs(nights - spans) > _WEEK)
+        elif "night" in found and "nights" not in self.match.given:
+            return spans.clip(0)
+        if differs.any() and "nights" not in self.match.given:
             self.remarks.ask(
                 found["nights"].cells.complaint(differs, "is not departure less arrival"),
                 *(column_answer(role, found[role].name) for role in ("departure", "nights")),
+            )
+        slips = is_due & ~stated & (spans >= _YEAR)
+        if "departure" not in self.match.given and 0 < slips.sum() <= 2 >= np.sum(spans > 90):
+            doubt = cells.complaint(slips, "is a year or more after the arrival")
+            self.remarks.ask(
+                f"{doubt} Mend it if mistyped.", column_answer("departure", cells.name)
             )
         if mostly(spans == 0) and not stated.any():  # events, which end on the day they start
             return np.ones(len(live))

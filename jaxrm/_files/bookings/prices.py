@@ -2,13 +2,13 @@
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from jaxrm._files.bookings.stays import Numbers, mostly
+from jaxrm._files.bookings.stays import CLEAR, PLAIN, Numbers, growth, mostly
 from jaxrm._files.cells import Mask, listing, name_key, plural, quote
 from jaxrm._files.matching import Column, Match
 from jaxrm._files.questions import column_answer
 
-_CLEAR, _PLAIN = 2, 5  # standard errors that settle a doubt, and that contradict a header
 _PER_NIGHT = {"night", "day", "average", "unit"}
 
 
@@ -31,16 +31,41 @@ def pick(match: Match, nights: Numbers, quantity: Numbers) -> None:
 
     rates, totals = ([c for c in match.named(r) if c in amounts] for r in ("price", "total_price"))
     proved = [c for c in rates or amounts * (not totals) if any(multiplies(c, t) for t in amounts)]
+    growing = [c for c in amounts if growth(c.numbers, nights) > PLAIN]
+    nameless = [c for c in growing if c.is_unknown and not (rates or totals)]
+    nameless = [c for c in nameless if np.nanmedian(c.numbers / nights.clip(1)) > 10]  # not a tax
     is_plain = rates and (
         rates[0].words & _PER_NIGHT
         or not totals
-        or _growth(rates[0].numbers, nights.clip(1)) < -_CLEAR
+        or growth(rates[0].numbers, nights.clip(1)) < -CLEAR
     )
     if "price" not in match.given and (proved or is_plain):
         match.pick("price", lambda c: c in proved or (None if c in rates else False))
     else:
         role = "total_price" if totals or "price" in match.given else "price"
-        match.pick(role, lambda column: None if column in amounts else False, needed=True)
+        match.pick(role, lambda c: (c in nameless or None) if c in amounts else False, needed=True)
+    if not proved and not match.given.keys() & {"price", "total_price"}:
+        _ask_if_contradicted(match, totals, growing, nights, quantity)
+
+
+def _ask_if_contradicted(
+    match: Match, totals: list[Column], growing: list[Column], nights: Numbers, quantity: Numbers
+) -> None:
+    """A list rate is above the total, and a deposit or a price for each guest is far below it."""
+    role = "price" if "price" in match.found else "total_price"
+    if (own := match.found.get(role)) is None or "night" in match.found:
+        return
+    for other in growing:
+        is_total = other in totals and "paid" not in other.words
+        ratio = other.numbers / own.numbers / (nights if own not in growing else 1)
+        is_below = (ratio < 0.95) & (is_total and role == "price" and "net" not in other.words)
+        wrong = (is_below | (ratio / quantity > 1.5))[np.isfinite(ratio) & (ratio > 0)]
+        if (is_total or other.is_unknown or other.words & {"price", "offer"}) and mostly(
+            wrong, 0.3
+        ):
+            text = f"Columns {quote(own.name)} and {quote(other.name)} give different prices. "
+            answers = column_answer(role, own.name), column_answer("total_price", other.name)
+            match.remarks.ask(f"{text}Which did guests pay for their rooms?", *answers)
 
 
 def per_night(
@@ -54,35 +79,33 @@ def per_night(
     column, nights, quantity = match.found[role], nights.clip(1), quantity.clip(1)
     of_stay = of_all_rooms = role == "total_price"
     if role not in match.given:
-        growth = _growth(amounts, nights)
+        grows = growth(amounts, nights)
         if (of_stay or column.words & _PER_NIGHT) and not by_night:
-            is_doubtful = (-growth if of_stay else growth) > _PLAIN
+            is_doubtful = (-grows if of_stay else grows) > PLAIN
         else:
-            of_stay = growth > _CLEAR
+            of_stay = grows > CLEAR
             is_usual = column.name == "price" or "rate" in name_key(column.name) or by_night
-            is_doubtful = abs(growth) < _CLEAR and any(nights > 1) and not is_usual
+            is_doubtful = abs(grows) < CLEAR and any(nights > 1) and not is_usual
         if is_doubtful:
             match.remarks.ask(
                 f"Is column {quote(column.name)} the price of one night, or of the whole stay?",
                 *(column_answer(each, column.name) for each in ("price", "total_price")),
             )
-        growth = _growth(amounts / nights**of_stay, quantity)
-        of_all_rooms = growth > 0 if abs(growth) > _CLEAR else of_stay or of_all_rooms
+        grows = growth(amounts / nights**of_stay, quantity)
+        of_all_rooms = grows > 0 if abs(grows) > CLEAR else of_stay or of_all_rooms
     rooms, stay = ("one room", "all rooms")[of_all_rooms], ("one night", "the stay")[of_stay]
     match.remarks.notes.append(f"{quote(column.name)} is the price of {rooms} for {stay}.")
     return amounts / nights**of_stay / quantity**of_all_rooms
 
 
-def _growth(amounts: Numbers, units: Numbers) -> float:
-    """By how many standard errors log amount on log units has a slope nearer to 1 than to 0."""
-    x, y = np.log(units[amounts > 0]), np.log(amounts[amounts > 0])
-    if len(x) < 4 or np.ptp(x) == 0:
-        return 0.0
-    x, y = x - x.mean(), y - y.mean()
-    slope = x @ y / (x @ x)
-    error = np.sqrt(np.sum((y - slope * x) ** 2) / (len(x) - 2) / (x @ x))
-    # Long stays are discounted, or fall in the high season, however many rows there are.
-    return float((slope - 0.5) / np.hypot(error, 0.06))
+def refuse_reversals(match: Match, live: Mask, arrival: NDArray[np.int64]) -> None:
+    """A negative amount may undo a booking, and would count as one more. A stray one is a slip."""
+    for column in filter(None, map(match.found.get, ("price", "total_price"))):
+        rows = pd.DataFrame({"size": np.abs(column.numbers), "arrival": arrival})
+        negative = live & (column.numbers < 0)
+        if negative.sum() > max(2, len(rows) / 100) or rows.duplicated(keep=False)[negative].any():
+            problem = "is negative. Delete such rows, and mark what they undo as cancelled"
+            column.cells.refuse(negative, problem)
 
 
 def in_another_currency(match: Match, priced: Mask) -> Mask:

@@ -42,7 +42,7 @@ def read_rates(
                 f"that price was posted) and product. {table.listing()}"
             )
         dated = {role: each for role, each in cells.items() if _SCHEMA.roles[role].holds == "date"}
-        days = parse_dates(dated, date_order, own)
+        days, _ = parse_dates(dated, date_order, own)
         price = parse_numbers({"price": cells["price"]}, decimal, own)["price"]
         cells["price"].refuse(price <= 0, "is not a positive price")
     except Unclear as unclear:

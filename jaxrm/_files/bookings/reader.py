@@ -3,7 +3,6 @@
 import datetime
 import os
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,13 +18,9 @@ from jaxrm._files.flags import CHOICES
 from jaxrm._files.matching import Column, Match
 from jaxrm._files.orders import from_first_line
 from jaxrm._files.tables import Source, Table, open_table
+from jaxrm._files.tidying import tidied
 
 MAX_ROWS, MAX_BYTES = 2_000_000, 400_000_000
-
-
-def read_bookings(source: Source, remarks: Remarks, **options: Any) -> pd.DataFrame:
-    """The bookings of a file or DataFrame, with the columns of `records.COLUMNS`."""
-    return read_export(source, remarks, **options).bookings()
 
 
 def read_export(
@@ -71,7 +66,7 @@ def read_export(
         remarks.notes.append(f"This looks like an export from {layout.name}.")
     with remarks.asking():
         table = _bookings_only(table.where(where, remarks), layout, remarks)
-        fields = Fields(table, layout, columns or {}, remarks, decimal)
+        fields = Fields(tidied(table, SCHEMA, remarks), layout, columns or {}, remarks, decimal)
         match = fields.match
         _ask_which_hotel(match, where or {})
         if event is not None:
@@ -122,6 +117,7 @@ def _rows(
     table = table.assign(
         quantity=quantity, price=fields.price(nights, quantity, ids, "night" in table)
     )
+    prices.refuse_reversals(match, live, days["arrival"])
     if counted == "held":
         return rows.snapshots(match, table)
 

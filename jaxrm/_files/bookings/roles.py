@@ -34,7 +34,7 @@ SCHEMA = Schema(
             "arrival; start, from, event; stay, night, show, flight, trip, visit",
             also="stay booking event night day",
         ),
-        "departure": Role("date", "departure; end, to", also="stay booking day"),
+        "departure": Role("date", "departure; end, to, previous night", also="stay booking day"),
         "nights": Role(
             "count", "night, length stay; length, day, stay; room night", "total stay length day"
         ),

@@ -121,7 +121,7 @@ def stays_of_nights(rows: pd.DataFrame) -> pd.DataFrame:
 
 def rooms_by_type(rows: pd.DataFrame) -> pd.DataFrame:
     """Give each room of "Single, Double" or "2 x Double" a row, at a price by its type's usual."""
-    names = set(rows["product"].unique())
+    names = {re.sub(r"^1 ?[x×] +", "", name) for name in rows["product"].unique()}
 
     def types(name: str, quantity: int) -> list[str]:
         listed = re.findall(r"\s*(?:(\d{1,2}) ?[x×] +)?([^,]*[^,\s])", name)

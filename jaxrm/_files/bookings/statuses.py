@@ -13,12 +13,15 @@ from jaxrm._files.bookings.flags import MEANINGS
 from jaxrm._files.cells import Mask, fold, label, listing, name_key, quote
 from jaxrm._files.matching import Column, Match
 from jaxrm._files.questions import column_answer
+from jaxrm._files.words import tokens_in, words_in
 
 _MOST_STATUSES = 30
 _YES = re.compile(r"1|x|y|yes|true|t|j|ja|wahr|oui|vrai|s|si|sim|vero|verdadero|waar|tak|ano")
 _NO = re.compile(r"0|n|no|false|f|nein|falsch|non|faux|nao|falso|nee|nej|nei|onwaar|nie|ne")
 _FLAG = re.compile(r"(?:is)?(noshow|void|deleted|active|valid)\w{0,2}")
+_GONE_FLAG = re.compile(r"(?:is)?(?:noshow|void|deleted)\w{0,2}")
 _OF_CANCELLING = {"cancel", "booking", "flag", "status", "reason", "date"}
+_OF_ONE_CANCELLATION = [{"cancel", word} for word in ("reason", "number", "id")]
 _OF_OTHER_DATES = {"birth", "paid", "payment", "arrival", "departure", "modified", "end", "policy"}
 
 Meanings = NDArray[np.str_]  # for each row, one of `MEANINGS`, or "unknown"
@@ -28,6 +31,15 @@ Meanings = NDArray[np.str_]  # for each row, one of `MEANINGS`, or "unknown"
 def _patterns() -> list[tuple[re.Pattern[str], str]]:
     entries = tomllib.loads(Path(__file__).with_name("statuses.toml").read_text("utf-8"))["status"]
     return [(re.compile("|".join(each["patterns"].split())), each["meaning"]) for each in entries]
+
+
+def _meaning(words: list[str]) -> str:
+    """Words after those of a live status must be live too: "Option expired" is not."""
+    for pattern, meaning in _patterns():
+        if found := pattern.search("".join(words)):
+            rest = [w for i, w in enumerate(words) if len("".join(words[:i])) >= found.end()]
+            return _meaning(rest) if meaning == "live" and rest else meaning
+    return "unknown"
 
 
 def meanings_of(column: Column, stated: Mapping[str, str]) -> Meanings:
@@ -41,8 +53,9 @@ def meanings_of(column: Column, stated: Mapping[str, str]) -> Meanings:
             key = yes
         elif yes and _NO.fullmatch(key):
             key = "cancelled" if yes in ("active", "valid") else ""
-        found = next((meaning for pattern, meaning in _patterns() if pattern.search(key)), None)
-        return stated.get(name_key(text)) or found or "unknown"
+        else:
+            key = " ".join(tokens_in(text[:100]))
+        return stated.get(name_key(text)) or _meaning(key.split())
 
     found = np.array([meaning(label(cell)) for cell in column.cells.distinct], "U9")
     return np.where(column.filled, found[column.cells.codes], "live")
@@ -65,10 +78,16 @@ def read(match: Match, stated: Mapping[str, str]) -> Meanings:
     cancelled_on = match.pick("cancelled_on", dates_cancellations)
     dated = np.zeros_like(live) if cancelled_on is None else ~np.isnan(cancelled_on.days)
     if status is None:
+        dated = dated | _explained(match)
         _ask_without_status(match, dated)
         return np.where(dated, "cancelled", meanings)
     if (meanings == "unknown").any():
         _resolve_codes(match, status, meanings, dated)
+    for flag in (c for c in match.free() if _GONE_FLAG.fullmatch(name_key(c.name))):
+        own = meanings_of(flag, {})
+        if "unknown" not in own:
+            meanings = np.where(meanings == "live", own, meanings)
+            match.reserved.add(flag.position)
     if cancelled_on is None and (meanings == "cancelled").any():
         for column in match.named("status_date")[:1]:
             match.take("status_date", column)
@@ -99,15 +118,27 @@ def _pick_status(match: Match, stated: Mapping[str, str]) -> Column | None:
     return match.pick("status", could_be)
 
 
+def _explained(match: Match) -> Mask:
+    """The rows with the reason or the number of a cancellation, which live rows leave empty."""
+    marked = np.zeros(len(match.table), bool)
+    for column in match.free() if match.given.get("status", "") is not None else ():
+        if column.words - {"booking"} in _OF_ONE_CANCELLATION and column.filled.mean() < 0.9:
+            is_count = "number" in column.words and (column.numbers == 0).any()
+            marked |= column.filled & (not is_count)
+    return marked
+
+
 def _ask_without_status(match: Match, dated: Mask) -> None:
-    if dated.mean() > 0.9 and len(dated) > 10 and "cancelled_on" not in match.given:
+    is_guessed = "cancelled_on" in match.found.keys() - match.given.keys()
+    if is_guessed and dated.mean() > 0.9 and len(dated) > 10:
         name = match.found["cancelled_on"].name
         text = f"Nearly every row has a date in column {quote(name)}. Were they all cancelled?"
         match.remarks.ask(text, *(column_answer("cancelled_on", each) for each in (name, None)))
-    if "cancelled_on" in match.found or "status" in match.given:
+    if dated.any() or "cancelled_on" in match.found or "status" in match.given:
         return
     for column in match.free():
-        role, is_sign = "status", {"cancel"} <= column.words <= _OF_CANCELLING
+        role = "status"
+        is_sign = {"cancel"} <= column.words - {"number", "id"} <= _OF_CANCELLING
         if column.holds("date") and not column.holds("count"):
             role = "cancelled_on"
             is_sign = not column.words & _OF_OTHER_DATES and 0 < np.isnan(column.days).mean() < 1
@@ -117,6 +148,9 @@ def _ask_without_status(match: Match, dated: Mask) -> None:
             keys = [fold(label(cell)) or "0" for cell in column.cells.distinct]
             is_yes_or_no = all(_YES.fullmatch(key) or _NO.fullmatch(key) for key in keys)
             is_sign |= column.is_unknown and is_yes_or_no and len(keys) == 2
+        elif not column.holds("money"):  # remarks in free text
+            says = column.cells.where("cancel" in words_in(str(c)) for c in column.cells.distinct)
+            is_sign = 0.02 < says.mean() < 0.7 and "policy" not in column.words
         if is_sign and role not in match.given:
             text = f"No column gives a status, but {quote(column.name)} could mark cancellations."
             match.remarks.ask(text, column_answer(role, column.name), column_answer("status", None))
@@ -125,8 +159,7 @@ def _ask_without_status(match: Match, dated: Mask) -> None:
 
 def _resolve_codes(match: Match, status: Column, meanings: Meanings, dated: Mask) -> None:
     """A code is a cancellation if its rows have the date or the reason of one, and others not."""
-    reasons = [c.filled for c in match.free() if {"cancel", "reason"} <= c.words <= _OF_CANCELLING]
-    marked = np.any([dated, *reasons], axis=0)
+    marked = dated | _explained(match)
     codes, labels = status.cells.labels()
     share = np.bincount(codes, marked) / np.bincount(codes).clip(1)
     if share.min() < 0.1 and marked.any():

@@ -14,11 +14,25 @@ from jaxrm._files.words import is_known
 
 Numbers = NDArray[np.float64]
 
+CLEAR, PLAIN = 2, 5  # standard errors that settle a doubt, and that contradict a header
 _ROOM_LIST = re.compile(r"[^,;\d]*\d[^,;]*(?:[,;][^,;\d]*\d[^,;]*)+")
 
 
 def mostly(holds: Mask, share: float = 0.9) -> bool:
     return bool(holds.size and holds.mean() >= share)
+
+
+def growth(amounts: Numbers, units: Numbers) -> float:
+    """By how many standard errors log amount on log units has a slope nearer to 1 than to 0."""
+    known = (amounts > 0) & (units > 0)
+    x, y = np.log(units[known]), np.log(amounts[known])
+    if len(x) < 4 or np.ptp(x) == 0:
+        return 0.0
+    x, y = x - x.mean(), y - y.mean()
+    slope = x @ y / (x @ x)
+    error = np.sqrt(np.sum((y - slope * x) ** 2) / (len(x) - 2) / (x @ x))
+    # Long stays are discounted, or fall in the high season, however many rows there are.
+    return float((slope - 0.5) / np.hypot(error, 0.06))
 
 
 def is_room_nights(column: Column) -> bool:
@@ -31,11 +45,22 @@ def pick_dates(match: Match, has_event_date: bool) -> None:
     full = [c for c in match.columns if c.holds("date") and mostly(c.filled, 0.5)]
 
     def is_stay(arrival: Column, departure: Column) -> bool:
-        """Departure less arrival is a column of nights."""
+        """Departure less arrival is a column of nights, or else an amount grows with it."""
         nights = departure.days - arrival.days
-        return mostly(nights > 0) and any(
-            mostly((c.numbers == nights)[c.numbers > 0]) for c in counts
+        if not mostly(nights > 0):
+            return False
+        amounts = (c.numbers for c in match.free() if c.holds("money"))
+        return any(mostly((c.numbers == nights)[c.numbers > 0]) for c in counts) or (
+            mostly(nights <= 21) and any(growth(each, nights) > PLAIN for each in amounts)
         )
+
+    def precedes(column: Column) -> bool:
+        """By a lead that varies, unlike a deadline's; and in turn, unlike a last change."""
+        lead = found["arrival"].days - column.days
+        ranks = [c.cells.labels()[0] for c in match.named("id") if c.unique]
+        steps = np.diff(column.days[np.argsort(ranks[0])] if ranks else column.days)
+        is_in_turn = mostly(steps >= 0, 0.98) or mostly(steps <= 0, 0.98)
+        return is_in_turn and mostly((lead >= 0) & (lead < 730), 0.98) and len(set(lead)) >= 10
 
     def is_arrival(column: Column) -> bool | None:
         if column not in full or any(match.schema.hints("arrival", c.name) for c in full):
@@ -55,6 +80,8 @@ def pick_dates(match: Match, has_event_date: bool) -> None:
     def is_booked_on(column: Column) -> bool | None:
         if column in full and _is_bare(column):
             return "arrival" not in found or mostly(column.days <= found["arrival"].days, 0.7)
+        if column in full and column.is_unknown and "arrival" in found:
+            return [c for c in match.free() if c in full and precedes(c)] == [column] or None
         return None if column in full else False
 
     if not has_event_date:
@@ -123,7 +150,10 @@ def pick_nights(match: Match, spans: Numbers | None) -> None:
         role = None
         if column.holds("date"):
             span = column.days - match.found["arrival"].days
-            role = "departure" if mostly((span >= 1) & (span <= 60), 0.8) else None
+            is_stay = mostly((span >= 0) & (span <= 60), 0.8) and mostly(span > 0, 0.2)
+            role = "departure" if is_stay else None
+        elif match.schema.tier("nights", column.name) is not None and not column.holds("money"):
+            role = "nights"
         elif _is_unexplained_count(column, "night"):
             role = "nights" if 1 < np.nanmean(column.numbers) <= 21 else None
         if role and role not in match.given:
@@ -177,9 +207,12 @@ def rooms_implied(match: Match, nights: Numbers) -> Numbers:
             texts = map(label, column.cells.distinct)
             sizes = [len(re.split("[,;]", t)) if _ROOM_LIST.fullmatch(t) else 1 for t in texts]
             counts = np.maximum(counts, np.array(sizes)[column.cells.codes])
-        elif is_room_nights(column) and column not in match.found.values():
+        elif column not in match.found.values() and column.holds("count"):
             rooms = column.numbers / nights.clip(1)
-            counts = np.maximum(counts, np.where(rooms % 1 == 0, rooms, 1))
+            long = rooms[nights > 1]
+            is_proved = len(long) >= 20 and mostly(long % 1 == 0, 0.99) and mostly(long == 1, 0.6)
+            if is_room_nights(column) or (is_proved and column.is_unknown):
+                counts = np.maximum(counts, np.where(rooms % 1 == 0, rooms, 1))
     return counts
 
 

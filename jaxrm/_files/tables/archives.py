@@ -26,14 +26,6 @@ _COMPRESSORS = (
     (rb"BZh\d1AY&SY", "bzip2", bz2.open),
     (rb"\xfd7zXZ\x00", "xz", lzma.open),
 )
-_OTHER_FORMATS = {
-    b"%PDF-": "a PDF",
-    b"7z\xbc\xaf": "a 7z archive",
-    b"Rar!\x1a": "a RAR archive",
-    b"\x28\xb5\x2f\xfd": "a Zstandard archive",
-    b"SQLite format 3": "an SQLite database",
-    b"ARROW1\0": "an Arrow file",
-}
 _WORKBOOK_PARTS = {"[Content_Types].xml", "xl/workbook.xml", "content.xml", "Index/Document.iwa"}
 _TABLE_SUFFIXES = {".csv", ".tsv", ".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".gz", ".zip"}
 _MOST_LAYERS = 4
@@ -89,9 +81,6 @@ def unpacked(data: bytes, choice: str | None, max_bytes: int) -> tuple[bytes, st
             with decoding(f"a whole {kind} archive"), opener(io.BytesIO(data)) as file:
                 data = file.read(max_bytes + 1)
         else:
-            for start, kind in _OTHER_FORMATS.items():
-                if data.startswith(start):
-                    raise ValueError(f"The file is {kind}, which is not read. {SAVE_AGAIN}")
             return data, choice
         if len(data) > max_bytes:
             raise limits.too_large("The unpacked file", max_bytes, "bytes")

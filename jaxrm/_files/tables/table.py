@@ -75,10 +75,6 @@ class Table:
         )
         return cells
 
-    def peek(self, position: int) -> Cells:
-        """A column as it is, with no complaint about its cells."""
-        return self.columns[position]
-
     def take(self, rows: Mask | NDArray[np.integer]) -> Self:
         return dataclasses.replace(self, columns=[cells.take(rows) for cells in self.columns])
 
