@@ -196,6 +196,12 @@ def refuse_misfits(match: Match) -> None:
                 match.remarks.ask(complaint, column_answer(role, None))
 
 
+def _runs_down(time: Column, seasons: Column | None) -> bool:
+    """Whether each season's rows count down, in a file that is not simply newest first."""
+    is_newest_first = seasons is not None and (np.diff(seasons.cells.labels()[0]) <= 0).all()
+    return not is_newest_first and bool(np.mean(np.diff(time.numbers, prepend=0) == -1) > 0.6)
+
+
 def check_direction(match: Match, options: Options) -> None:
     """Whether the time counts up or down, which its name may not say. Stock falls with time."""
     role, other = ("period", "days_to_go")[:: 1 if "period" in match.found else -1]
@@ -211,7 +217,7 @@ def check_direction(match: Match, options: Options) -> None:
         rises >= 10 and rises > 3 * falls,
         role == "period" and 0 in time.numbers,
     )
-    runs_down = tier != 0 and np.mean(np.diff(time.numbers, prepend=0) == -1) > 0.6
+    runs_down = tier != 0 and _runs_down(time, match.found.get("season"))
     is_vague = role == "period" and (tier is None or runs_down) and "sale" not in time.words
     if is_reversed and role == "period" and tier != 0:
         match.take(other, match.found.pop(role))

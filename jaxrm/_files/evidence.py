@@ -114,6 +114,7 @@ class Evidence:
         if is_sum or "visit" in column.words:
             return True
         is_told = self.is_money(column) or SCHEMA.tier("sales", column.name) == 1
+        is_told = is_told or steps_with_price(column.numbers, price.numbers)
         if is_told or any(map(is_known, column.words - _NEUTRAL)):
             return False
         count = column.numbers

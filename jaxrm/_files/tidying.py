@@ -42,8 +42,7 @@ def _steps(cells: Cells) -> Cells:
     parts = [part for cell in cells.distinct if (part := _STEP.fullmatch(str(cell).strip()))]
     if len(parts) < len(cells.distinct) or len({part[1] for part in parts}) > 1:
         return cells
-    counts_down = len(parts[0][1]) == 1 and any(part[2] == "-" for part in parts)
-    sign = "-" * (counts_down and parts[0][1].lower() in "djt")
+    sign = "-" * any((part[1] + part[2]).upper() in ("D-", "J-", "T-") for part in parts)
     return replace(cells, distinct=[sign + part[3] for part in parts])
 
 

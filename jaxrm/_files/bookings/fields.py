@@ -138,7 +138,7 @@ class Fields:
                 *(column_answer(role, found[role].name) for role in ("departure", "nights")),
             )
         slips = is_due & ~stated & (spans >= _YEAR)
-        if "departure" not in self.match.given and 0 < slips.sum() <= 2 >= np.sum(spans > 90):
+        if "departure" not in self.match.given and slips.any() and np.sum(spans > 90) <= 2:
             doubt = cells.complaint(slips, "is a year or more after the arrival")
             self.remarks.ask(
                 f"{doubt} Mend it if mistyped.", column_answer("departure", cells.name)

@@ -60,9 +60,8 @@ def _ask_if_contradicted(
         ratio = other.numbers / own.numbers / (nights if own not in growing else 1)
         is_below = (ratio < 0.95) & (is_total and role == "price" and "net" not in other.words)
         wrong = (is_below | (ratio / quantity > 1.5))[np.isfinite(ratio) & (ratio > 0)]
-        if (is_total or other.is_unknown or other.words & {"price", "offer"}) and mostly(
-            wrong, 0.3
-        ):
+        may_be_price = is_total or other.is_unknown or other.words & {"price", "offer"}
+        if may_be_price and mostly(wrong, 0.3):
             text = f"Columns {quote(own.name)} and {quote(other.name)} give different prices. "
             answers = column_answer(role, own.name), column_answer("total_price", other.name)
             match.remarks.ask(f"{text}Which did guests pay for their rooms?", *answers)

@@ -51,10 +51,11 @@ def _as_utf8(data: bytes, encoding: str | None, remarks: Remarks) -> bytes:
     if encoding is None:
         import charset_normalizer
 
-        # Its own ranking would take a short file in UTF-8 with one € for Windows-1252.
-        fits = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf)
-        names = (name for fit in fits for name in fit.could_be_from_charset)
-        encoding = min(names, key=_ENCODINGS.index, default="utf-8")
+        # Judged as prose, a short table in UTF-8 with one € would pass for Windows-1252.
+        best = charset_normalizer.from_bytes(
+            data, steps=1, chunk_size=1, threshold=math.inf, cp_isolation=_ENCODINGS
+        ).best()
+        encoding = best.encoding if best else "utf-8"
         if encoding == "cp1252":
             remarks.notes.append("The file was read as Western European text; see encoding=.")
     try:
