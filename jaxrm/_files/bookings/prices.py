@@ -55,6 +55,8 @@ def _ask_if_contradicted(
     role = "price" if "price" in match.found else "total_price"
     if (own := match.found.get(role)) is None or "night" in match.found:
         return
+    if own in growing and own.words & {"room", "accommodation"}:  # other totals have extras
+        return
     for other in growing:
         is_total = other in totals and "paid" not in other.words
         ratio = other.numbers / own.numbers / (nights if own not in growing else 1)
