@@ -79,7 +79,7 @@ def test_a_column_that_marks_events_is_no_season(name, marks):
     frame = SALES.rename(columns={"season": name}).assign(event=np.take(marks, EVENT))
     history = read_sales(frame.assign(note=range(24)))
     assert_frame_equal(history.rows, CLEAN)
-    assert "'event' could be covariates=" in " ".join(history.notes)
+    assert "'event' would do for Pricer(covariates=)" in " ".join(history.notes)
 
 
 @pytest.mark.parametrize("form", ["%d/%m/%Y", "%b %d, %Y", "%Y%m%d", "BA12 %Y-%m-%d"])

@@ -21,6 +21,8 @@ from jaxrm._files.timeline import Timeline, place_rows
 
 __all__ = ["SalesHistory", "read_products", "read_sales"]
 
+_KEYWORD = "Pricer(covariates=)"  # a command words it as --covariate
+
 
 def read_sales(source: Source, **options: Any) -> SalesHistory:
     """Read one product's past sales from text, a workbook, Parquet or a DataFrame.
@@ -75,7 +77,7 @@ def _matched(source: Source, options: Options, remarks: Remarks) -> tuple[Match,
     score = columns.SCHEMA.scorer(options.columns)
     table = open_table(source, score, remarks, options.sheet, options.encoding)
     match = Match(tidied(table, columns.SCHEMA, remarks), columns.SCHEMA, options.columns, remarks)
-    asked = {name: table.find(name, "covariates=") for name in map(str, options.covariates)}
+    asked = {name: table.find(name, _KEYWORD) for name in map(str, options.covariates)}
     for name in asked:
         if name_key(name) in ("price", "sales", "stock"):
             raise ValueError(
@@ -162,7 +164,7 @@ def _history(
     rows = time.in_seasons(rows.astype({"period": np.int64, "sales": np.int64}))
     known = read_covariates(covariates, seasons, np.unique(rows["season"]), mark, remarks)
     if spare := [quote(c.name) for c in match.free() if could_be_covariate(c.cells, seasons)]:
-        remarks.notes.append(f"With one value a season, {listing(spare)} could be covariates=.")
+        remarks.notes.append(f"With one value a season, {listing(spare)} would do for {_KEYWORD}.")
     if rows["stock"].isna().any():
         remarks.notes.append("Where the file gives no stock, sales count as all of demand.")
     rows = rows.reset_index(drop=True)

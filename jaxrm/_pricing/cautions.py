@@ -200,8 +200,8 @@ def about_rises(
     """`rising` is for this period. `barred` are the prices that a rise on few rows ruled out."""
     if len(barred):
         remarks.notes.append(
-            f"Fitted demand rises with price at {listing(map(money, barred), 5)}, on very few "
-            "rows. That is taken for noise, and the plan avoids it."
+            f"In some periods fitted demand rises with price at {listing(map(money, barred), 5)}, "
+            "on very few rows. That is taken for noise, and the plan avoids it in those periods."
         )
     if rising[offer]:
         remarks.warnings.append(
