@@ -57,11 +57,13 @@ def _ask_if_contradicted(
         return
     if own in growing and own.words & {"room", "accommodation"}:  # other totals have extras
         return
+    expected = np.where(own.numbers > 0, own.numbers, np.nan)
+    expected *= 1 if own in growing else nights.clip(1)
     for other in growing:
         is_total = other in totals and "paid" not in other.words
-        ratio = other.numbers / own.numbers / (nights if own not in growing else 1)
+        ratio = other.numbers / expected
         is_below = (ratio < 0.95) & (is_total and role == "price" and "net" not in other.words)
-        wrong = (is_below | (ratio / quantity > 1.5))[np.isfinite(ratio) & (ratio > 0)]
+        wrong = (is_below | (ratio > 1.5 * quantity))[ratio > 0]
         may_be_price = is_total or other.is_unknown or other.words & {"price", "offer"}
         if may_be_price and mostly(wrong, 0.3):
             text = f"Columns {quote(own.name)} and {quote(other.name)} give different prices. "
