@@ -12,8 +12,9 @@ from jaxrm._pricing.calendar.by_type import type_books
 from jaxrm._pricing.calendar.house import House, closed_and_open
 from jaxrm._pricing.calendar.months import months
 from jaxrm._pricing.calendar.occupancy import NORMAL_QUANTILE, Occupancy
+from jaxrm._pricing.calendar.pace_chart import PaceCurves
 from jaxrm._pricing.calendar.pricing import Morning
-from jaxrm._pricing.calendar.result import Calendar, PaceCurves
+from jaxrm._pricing.calendar.result import Calendar
 from jaxrm._pricing.calendar.seller import Choices, Seller
 from jaxrm._pricing.calendar.table import Table
 

@@ -3,37 +3,46 @@
 import calendar
 import datetime
 import itertools
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxrm._pricing.calendar.pace_chart import PaceCurves, Row, chart
 from jaxrm._pricing.pages import render
 from jaxrm._pricing.wording import money, rounded
 
-if TYPE_CHECKING:
-    from jaxrm._pricing.calendar.result import Calendar
-
-_Row = Any  # a row of `Calendar.dates`, from `itertuples`
-
 _WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _MONTHS = "January February March April May June July August September October November December"
+
+
+class Content(NamedTuple):
+    """The fields of a `Calendar` that the page shows."""
+
+    dates: pd.DataFrame
+    as_of: datetime.date
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+    curves: PaceCurves
+    rooms: int
+    base_product: str | None
+    months: pd.DataFrame
+    backtest: pd.DataFrame | None
 
 
 class Day(NamedTuple):
     """One date, with a row for each type."""
 
     date: datetime.date
-    rows: list[_Row]
-    base: _Row
+    rows: list[Row]
+    base: Row
     kind: str  # its pace, or "closed"
     warnings: list[str]
-    moved: list[_Row]
+    moved: list[Row]
     chart: dict[str, object]
 
 
-def page(result: "Calendar") -> str:
+def page(result: Content) -> str:
     by_date = itertools.groupby(result.dates.itertuples(), lambda row: row.date)
     days = [_day(list(rows), result) for _, rows in by_date]
     months = {
@@ -54,7 +63,7 @@ def page(result: "Calendar") -> str:
     )
 
 
-def _day(rows: list[_Row], result: "Calendar") -> Day:
+def _day(rows: list[Row], result: Content) -> Day:
     priced = [row for row in rows if not np.isnan(row.price)]
     base = next((row for row in priced if row.product == result.base_product), (priced or rows)[0])
     warnings = {
@@ -64,10 +73,11 @@ def _day(rows: list[_Row], result: "Calendar") -> Day:
     }
     moved = [row for row in (base, *rows) if pd.notna(row.change_reason)]
     kind = base.pace if priced else "closed"
-    return Day(base.date, rows, base, kind, list(warnings), moved, _chart(rows, result))
+    drawn = chart(rows, result.curves, (base.date - result.as_of).days, result.rooms)
+    return Day(base.date, rows, base, kind, list(warnings), moved, drawn)
 
 
-def _shared(warning: str, rows: list[_Row]) -> bool:
+def _shared(warning: str, rows: list[Row]) -> bool:
     return all(warning in row.warnings for row in rows)
 
 
@@ -107,33 +117,4 @@ def _figures(months: pd.DataFrame) -> dict[str, list[str]]:
             for name in columns
         ]
         for row in months.to_dict("records")
-    }
-
-
-def _chart(rows: list[_Row], result: "Calendar") -> dict[str, object]:
-    """Rooms held against days to go, on a square-root scale that gives the last weeks room."""
-    curves, index = result.curves, [row.Index for row in rows]
-    held, usual = curves.held[index].sum(axis=0), curves.usual[index].sum(axis=0)
-    booked, forecast = (sum(getattr(row, name) for row in rows) for name in ("booked", "forecast"))
-    lead, top = (rows[0].date - result.as_of).days, np.nanmax([result.rooms, booked, *held, *usual])
-
-    def x(days: float) -> int:
-        return round(310 - 272 * np.sqrt(days / curves.leads[-1]))
-
-    def y(rooms: float) -> int:
-        return round(175 - 145 * min(rooms / top, 1))
-
-    def line(points: Iterable[tuple[float, float]]) -> str:
-        return " ".join(f"{x(days)},{y(rooms)}" for days, rooms in points if not np.isnan(rooms))
-
-    # Types' intervals do not add up to the house's.
-    interval = [(0, rows[0].forecast_low), (0, rows[0].forecast_high)] * (len(rows) == 1)
-    return {
-        "ticks": {days: x(days) for days in (curves.leads[-1], 180, 90, 30, 7, 0)},
-        "full": y(result.rooms),
-        "usual": line(zip(curves.leads, usual, strict=True)),
-        "held": line([(lead, booked), *zip(curves.leads, held, strict=True)]),
-        "final": line(interval),
-        "now": (x(lead), y(booked)),
-        "forecast": y(forecast),
     }

@@ -4,25 +4,15 @@ import datetime
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
 
 from jaxrm._core import writing
 from jaxrm._core.type_aliases import Json
 from jaxrm._files.cells import plural
+from jaxrm._pricing.calendar.pace_chart import PaceCurves
 
 FILES = ("rates.csv", "rates.xlsx", "calendar.html", "rates-wide.csv")
-
-
-class PaceCurves(NamedTuple):
-    """Rooms held by lead time, for each row of a calendar. NaN is a lead time still to come."""
-
-    leads: Int[np.ndarray, " E"]
-    held: Float[np.ndarray, "R E"]
-    usual: Float[np.ndarray, "R E"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,7 +65,7 @@ class Calendar:
 
     def save(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Write rates.csv, rates.xlsx, calendar.html and rates-wide.csv, and return their paths."""
-        from jaxrm._pricing.calendar import page
+        from jaxrm._pricing.calendar import page  # Jinja is slow to import
 
         csv, xlsx, html, upload = paths = [
             writing.as_path("folder", folder) / name for name in FILES
@@ -93,11 +83,12 @@ class Calendar:
         wide = self.wide()
         if self.synthetic:
             table, wide = table.assign(data="synthetic"), wide.assign(data="synthetic")
+        content = page.Content(*(getattr(self, name) for name in page.Content._fields))
         with writing.together():
             writing.write_csv(csv, table)
             writing.write_csv(upload, wide)
             _write_workbook(xlsx, table, [*self.warnings, *self.notes])
-            writing.write_text(html, page.page(self))
+            writing.write_text(html, page.page(content))
         return paths
 
     def to_dict(self) -> Json:
