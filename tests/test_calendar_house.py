@@ -185,6 +185,17 @@ def test_one_capacity_is_the_houses_and_gives_no_type_rooms_it_has_not_shown(pla
     assert (plain.types.rooms, plain.types.capacity[2]) == (30, most)
 
 
+def test_one_overbooked_night_does_not_make_the_capacity_each_types():
+    night = {"booked_on": AS_OF - 30, "arrival": AS_OF + 9, "price": 150}
+    rows = plus(plus(bookings(), 7, product="Junior", **night), 21, product="", **night)
+    house = studied(rows)
+    booked = type_books(house, occupancy.Occupancy(*np.zeros((3, 365)))).booked
+    assert booked.sum(axis=1).max() > 1.1 * house.types.rooms == 1.1 * 30
+    assert (booked <= house.types.capacity).all()
+    alike = rows.assign(product=np.resize(list(RATIOS), len(rows)))
+    assert studied(alike, 14).types.capacity.tolist() == [14, 14, 14]
+
+
 def test_stated_supplements_and_anchor_are_obeyed():
     anchor = pd.DataFrame(
         {
@@ -233,6 +244,12 @@ def test_the_types_forecasts_add_up_to_the_houses(plain):
     assert (found.forecast <= found.high).all()
 
 
+def test_a_forecast_of_some_nights_is_that_of_all(plain):
+    whole = np.array(occupancy.forecast(plain.books, plain.nights, 30))
+    some = occupancy.forecast(plain.books, plain.nights, 30, backtest.LEADS)
+    np.testing.assert_allclose(some, whole[:, backtest.LEADS - 1])
+
+
 def test_the_forecast_is_no_worse_than_pickup_and_its_intervals_cover():
     rows = bookings(9, daily=10, years=2, cancel=0.004)
     errors = backtest.forecast_errors(rows, AS_OF, 60, lambda days: (days < 0, days < 0), 150)
@@ -240,6 +257,17 @@ def test_the_forecast_is_no_worse_than_pickup_and_its_intervals_cover():
     assert means["calendar"] < min(means["recent_pickup"], means["past_years_pickup"]) * 1.05
     covered, count = round(errors["covered"] @ errors["forecasts"]), errors["forecasts"].sum()
     assert stats.binomtest(covered, count, 0.8).pvalue > 1e-3
+
+
+def test_a_backtest_compares_its_forecasts_on_the_same_nights():
+    """Past years' pickup exists only for the later mornings of a short file."""
+    rows = bookings(9, years=2).query("arrival > @AS_OF - 450")
+    whole, late = (
+        backtest.forecast_errors(rows, AS_OF, 30, lambda days: (days < 0, days < 0), span)
+        for span in (365, 90)
+    )
+    assert whole["past_years_pickup"].isna().all()
+    assert late["past_years_pickup"].notna().all()
 
 
 def test_an_export_that_stops_early_is_noticed():

@@ -34,11 +34,11 @@ def forecast_errors(
         nights = Nights.around(known, day, YEAR)
         covered = coverage(known, nights, *ruled(nights.days), Remarks())
         books = occupancy.Books.of(known, nights, covered)
-        if (ours := occupancy.forecast(books, nights, capacity)) is None:
+        if (ours := occupancy.forecast(books, nights, capacity, LEADS)) is None:
             break
         night = nights.past + LEADS - 1
         final, is_open = nights.by_night(kept, kept["quantity"])[night], ~covered.shut[night]
-        median, low, high = (each[LEADS - 1] * is_open for each in ours)
+        median, low, high = (each * is_open for each in ours)
         usable = (books.finished | covered.shut) & (nights.days <= day)
         recent, years = (
             each(books.held, usable, night, LEADS).clip(0, capacity)
@@ -55,5 +55,14 @@ def forecast_errors(
         raise ValueError(
             f"backtest= needs over {occupancy.LEAST_NIGHTS + LEADS[0]} nights that are over"
         )
-    by_lead = pd.concat(found).groupby("days_out")
+    by_lead = _on_the_same_nights(pd.concat(found, ignore_index=True)).groupby("days_out")
     return by_lead.mean().round(2).assign(forecasts=by_lead.size()).reset_index()
+
+
+def _on_the_same_nights(rows: pd.DataFrame) -> pd.DataFrame:
+    """A pickup that lacks most nights is left out. Otherwise the nights that it lacks are."""
+    for name in _FORECASTS:
+        lacks = rows[name].isna()
+        rare = lacks.groupby(rows["days_out"]).transform("mean") > 0.5
+        rows = rows.assign(**{name: rows[name].mask(rare)})[rare | ~lacks]
+    return rows

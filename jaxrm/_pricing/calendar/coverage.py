@@ -80,6 +80,6 @@ def _describe_closures(shut: Mask, nights: Nights, remarks: Remarks) -> None:
     if len(coming := nights.days[nights.coming][shut[nights.coming]]):
         remarks.warnings.append(
             f"No rate is set for {plural(len(coming), 'date')} from {as_date(coming[0])}: the "
-            "house has always been shut then, and they have no booking. To sell them, name them "
+            "house is regularly shut then, and they have no booking. To sell them, name them "
             "under [[open]] in the rules."
         )

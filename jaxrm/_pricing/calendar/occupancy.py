@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from scipy import ndimage, optimize, special
 
 from jaxrm._pricing.calendar import pickup
@@ -66,8 +66,10 @@ class Books(NamedTuple):
         return cls(held, kept, finished, over & beside & seasonal, survival)
 
 
-def forecast(books: Books, nights: Nights, capacity: int) -> Occupancy | None:
-    """None with too few finished nights."""
+def forecast(
+    books: Books, nights: Nights, capacity: int, leads: Int[np.ndarray, " H"] | None = None
+) -> Occupancy | None:
+    """For the nights `leads` days out, or all open ones. None with too few finished nights."""
     if books.finished.sum() < LEAST_NIGHTS:
         return None
     held, usable = books.held, books.finished | books.margins
@@ -75,9 +77,9 @@ def forecast(books: Books, nights: Nights, capacity: int) -> Occupancy | None:
     # A house that is often full has shown how many of its rooms can really be let.
     final = held[past, 0]
     full = final.max() if final.max() >= 0.9 * capacity else capacity
-    fits = regressions(held / full, past, nights)
-    leads = np.arange(1, nights.ahead + 1)
+    leads = np.arange(1, nights.ahead + 1) if leads is None else leads
     coming = nights.past + leads - 1
+    fits = regressions(held / full, past, coming, leads)
 
     def forecasts(models: list[np.ndarray], night: np.ndarray, lead: np.ndarray) -> np.ndarray:
         """In rooms. Where a pickup has no like night, the models stand in for it."""
@@ -101,7 +103,7 @@ def forecast(books: Books, nights: Nights, capacity: int) -> Occupancy | None:
     checked = np.abs(np.log(leads[:, None] / CHECKED_LEADS)).argmin(axis=1)
     median = (now * weights[:, checked]).sum(axis=0)
     # Far from past nights a forecast could lose more of the bookings than any night has.
-    least = np.quantile((final[:, None] + 1) / (held[past, 1:] + 1), 0.01, axis=0).clip(max=1)
+    least = np.quantile((final[:, None] + 1) / (held[past][:, leads] + 1), 0.01, axis=0).clip(max=1)
     median = np.maximum(median, least * held[coming, leads])
 
     # Errors shrink as a night fills, so each interval leans on nights with a like forecast.

@@ -14,10 +14,10 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import linalg
 
-from jaxrm._pricing.calendar.nights import Held, Nights, days_from_anniversary
+from jaxrm._pricing.calendar.nights import Held, days_from_anniversary
 
 CHECKED_LEADS = np.array([1, 3, 7, 14, 30, 60, 120, 240])
-_RIDGE = np.array([1e-6, 0.05, 0.05])  # the prior precision of a, b and c
+_RIDGE = np.array([0.05, 0.05, 1e-6])  # the prior precision of b, c and a
 _SHARES = np.linspace(0, 1, 1001)
 
 
@@ -40,7 +40,12 @@ def unstretch(stretched: np.ndarray) -> np.ndarray:
     return np.interp(stretched, stretch(_SHARES), _SHARES)
 
 
-def regressions(share: Held, past: Int[np.ndarray, " M"], nights: Nights) -> list[Regression]:
+def regressions(
+    share: Held,
+    past: Int[np.ndarray, " M"],
+    coming: Int[np.ndarray, " H"],
+    leads: Int[np.ndarray, " H"],
+) -> list[Regression]:
     """Under three kernels: for long stays, for short ones, and for noise."""
     lag = np.arange(len(share))
     season, weekday, same = days_from_anniversary(lag), lag % 7 == 0, lag == 0
@@ -54,42 +59,56 @@ def regressions(share: Held, past: Int[np.ndarray, " M"], nights: Nights) -> lis
         0.5 * (trend + month) + np.exp(-season / 30) + weekly + 0.5 * np.exp(-lag / 2) + 0.3 * same,
         0.3 * trend + 0.05 * month + smooth + weekly + 0.1 * np.exp(-lag / 2) + same,
     ]
-    stretched = stretch(share)
-    return [_regress(kernel, stretched, share, past, nights) for kernel in kernels]
+    fitted = np.append(leads, CHECKED_LEADS)
+    then, now = _features(share, past, fitted[:, None]), _features(share, coming, leads)
+    final = stretch(share[past, 0])
+    return [_regress(kernel, past, then, final, coming, now) for kernel in kernels]
+
+
+def _features(share: Held, night: np.ndarray, lead: np.ndarray) -> Float[np.ndarray, "... F"]:
+    """The first is g of the share held."""
+    held = share[night, lead]
+    return np.stack([stretch(held), held, np.ones_like(held)], axis=-1)
 
 
 def _regress(
-    kernel: np.ndarray, stretched: Held, share: Held, past: np.ndarray, nights: Nights
+    kernel: np.ndarray,
+    past: Int[np.ndarray, " M"],
+    then: Float[np.ndarray, "H+C M F"],
+    final: Float[np.ndarray, " M"],
+    coming: Int[np.ndarray, " H"],
+    now: Float[np.ndarray, "H F"],
 ) -> Regression:
     """Generalised least squares at every lead time, on one Cholesky factor."""
-    leads = np.arange(1, nights.ahead + 1)
-    ahead = nights.past + leads - 1
     root = linalg.cholesky(kernel[np.abs(past[:, None] - past)], lower=True)
 
     def whiten(values: np.ndarray) -> np.ndarray:
-        flat = linalg.solve_triangular(root, values.reshape(len(past), -1), lower=True)
-        return flat.reshape(values.shape)
+        """Along the second axis."""
+        first = np.moveaxis(values, 1, 0)
+        flat = linalg.solve_triangular(root, first.reshape(len(past), -1), lower=True)
+        return np.moveaxis(flat.reshape(first.shape), 0, 1)
 
-    features = np.stack([np.ones_like(share), stretched, share], axis=-1)
-    design = whiten(features[past, 1:]).transpose(1, 0, 2)
-    pickup = whiten(stretched[past, :1] - stretched[past, 1:]).T
+    design, pickup = whiten(then), whiten(final - then[..., 0])
     covariance = np.linalg.inv(design.mT @ design + np.diag(_RIDGE))
     slopes = np.einsum("hfg,hg->hf", covariance, np.einsum("hmf,hm->hf", design, pickup))
     innovations = pickup - np.einsum("hmf,hf->hm", design, slopes)
     scale = np.sqrt((innovations**2).mean(axis=1)) + 1e-6
 
-    links = whiten(kernel[np.abs(past[:, None] - ahead)]).T
-    now = features[ahead, leads]
-    mean = stretched[ahead, leads] + (now * slopes).sum(axis=1) + (links * innovations).sum(axis=1)
-    novel = now - np.einsum("hm,hmf->hf", links, design)
+    asked, checked = slice(len(coming)), slice(len(coming), None)
+    links = whiten(kernel[coming[:, None] - past])
+    mean = now[:, 0] + (now * slopes[asked]).sum(axis=1) + (links * innovations[asked]).sum(axis=1)
+    novel = now - np.einsum("hm,hmf->hf", links, design[asked])
     variance = kernel[0] - (links**2).sum(axis=1)
-    variance += np.einsum("hf,hfg,hg->h", novel, covariance, novel)
+    variance += np.einsum("hf,hfg,hg->h", novel, covariance[asked], novel)
 
     # A forecast made h days before a night misses the innovations of the nights in between.
-    lag, errors, deviations = past[:, None] - past, [], []
-    for lead in CHECKED_LEADS:
-        unseen = root * (lag < lead)
-        errors.append(unseen @ innovations[lead - 1])
-        deviations.append(scale[lead - 1] * np.sqrt(np.einsum("mk,mk->m", unseen, unseen)))
-    past_mean = stretched[past, 0] - np.array(errors)
-    return Regression(mean, scale * np.sqrt(variance), past_mean, np.array(deviations))
+    earlier = np.arange(len(past))[:, None] - np.arange(CHECKED_LEADS[-1])
+    band = np.take_along_axis(root, earlier.clip(0), axis=1) * (earlier >= 0)
+    lag, errors, deviations = past[:, None] - past[earlier.clip(0)], [], []
+    for lead, each in zip(CHECKED_LEADS, innovations[checked], strict=True):
+        unseen = band[:, :lead] * (lag[:, :lead] < lead)
+        errors.append((unseen * each[earlier[:, :lead].clip(0)]).sum(axis=1))
+        deviations.append(np.linalg.norm(unseen, axis=1))
+    return Regression(
+        mean, scale[asked] * np.sqrt(variance), final - errors, scale[checked, None] * deviations
+    )

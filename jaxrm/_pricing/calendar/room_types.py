@@ -133,8 +133,10 @@ def room_types(
             if name != names[base]
         )
         remarks.notes.append(f"Rates move with that of {quote(names[base])}: {', '.join(steps)}.")
-    fullest = int(nights.by_night(kept, kept["quantity"]).max())
-    sizes = _capacities(capacity, names, held.max(axis=1).round().astype(int), fullest, remarks)
+    whole = nights.by_night(kept, kept["quantity"])
+    held[base, nights.coming] += (whole - held.sum(axis=0))[nights.coming]  # those of no type
+    most, fullest = held.max(axis=1).round().astype(int), round(whole.max())
+    sizes = _capacities(capacity, names, most, fullest, remarks)
     return RoomTypes(names, base, scale, shift, sold / sold.sum(), *sizes)
 
 
@@ -153,7 +155,8 @@ def _capacities(
         given = max(fullest, 1)
     if len(names) == 1:
         return np.array([given]), True, given
-    if fullest > 1.1 * given and most.max() <= 1.1 * given:
+    # An overbooked night is not enough: most types must also have come near that many rooms.
+    if most.max() <= 1.1 * given < fullest and np.median(most) >= given / 2:
         remarks.warnings.append(
             f"A night has had {fullest:,} rooms booked, so the capacity of {given:,} was taken for "
             "each product, and not for the house. Give each its own with capacity=."

@@ -69,7 +69,7 @@ class Table(NamedTuple):
         night, plan, covered = at[0], self.morning.plan, self.house.coverage
         row, limits, warnings = self._facts(at, planned), self.limits.at(*at), []
         if closed_by or covered.shut[self.house.nights.past + night]:
-            why = f"Closed by {closed_by}" if closed_by else "Shut, as it always has been"
+            why = f"Closed by {closed_by}" if closed_by else "Shut, as in the past"
             rate = posting.Rate(np.nan, [why], [])
             if limits.override:
                 closure = closed_by or "the regular closure"
