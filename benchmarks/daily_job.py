@@ -66,8 +66,8 @@ def loop(args: argparse.Namespace) -> None:
             print(text.format(first + 2, *np.ravel([shares.mean(axis=1), errors], "F")), flush=True)
 
 
-def measured(source: Path, *arguments: object) -> tuple[float, float]:
-    """Seconds and peak megabytes of a command in a new process, with its compilations cached."""
+def measured(source: Path, *arguments: object) -> tuple[float, float, float]:
+    """Seconds, CPU seconds and peak megabytes of a command, with its compilations cached."""
     command = [sys.executable, "-m", "jaxrm", *map(str, arguments), "--json"]
     options = {"cwd": source, "env": os.environ | {"PYTHONPATH": str(source)}}
     for _ in range(2):
@@ -77,7 +77,7 @@ def measured(source: Path, *arguments: object) -> tuple[float, float]:
         ) as run:
             _, status, usage = os.wait4(run.pid, 0)
         assert status == 0, command
-    return time.perf_counter() - start, usage.ru_maxrss / 1024
+    return time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
 
 
 def speed(args: argparse.Namespace) -> None:
@@ -89,7 +89,7 @@ def speed(args: argparse.Namespace) -> None:
         export.to_csv(path := Path(folder, "bookings.csv"), index=False)
         times = {str(each): measured(each, "calendar", path, *sizes) for each in sources}
     print(f"{len(export):,} bookings")
-    print(pd.DataFrame(times, index=["seconds", "megabytes"]).T.round(1).to_string())
+    print(pd.DataFrame(times, index=["seconds", "CPU", "megabytes"]).T.round(1).to_string())
 
 
 if __name__ == "__main__":
