@@ -155,7 +155,7 @@ def _capacities(
         given = max(fullest, 1)
     if len(names) == 1:
         return np.array([given]), True, given
-    # An overbooked night is not enough: most types must also have come near that many rooms.
+    # An overbooked night is not enough: most types must also have filled half that many.
     if most.max() <= 1.1 * given < fullest and np.median(most) >= given / 2:
         remarks.warnings.append(
             f"A night has had {fullest:,} rooms booked, so the capacity of {given:,} was taken for "
