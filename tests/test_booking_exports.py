@@ -645,6 +645,7 @@ CONTRADICTED = {
     "mistyped nights": (BY_RATE.assign(nights=TRUE["nights"] + 20 * DUE), "departure less arrival"),
     "weeks": (NO_NIGHTS.assign(Duration=TRUE["nights"].map("{} weeks".format)), "length of a stay"),
     "a qualified status": (PLAIN.assign(status=np.where(OTHER, "Paid back", PLAIN["status"])), "unknown statuses"),
+    "a blank status": (NO_STATUS.assign(status=np.where(GONE, "", "OK")), "a blank"),
     "a remark": (NO_STATUS.assign(Notes=np.where(GONE, "cancelled, see ", "see ") + TRUE["id"]), "mark cancellations"),
 }  # fmt: skip
 

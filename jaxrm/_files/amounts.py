@@ -50,7 +50,7 @@ def pick_amounts(match: Match, options: Options) -> None:
             if column in evidence.counts and evidence.could_limit(column, sales, price):
                 doubt = f"Column {quote(column.name)} is never below the sales. It could be the "
                 doubt += "offers made, which are an exposure, or the stock."
-                answers = (column_answer(role, column.name) for role in roles)
+                answers = [column_answer(role, column.name) for role in roles]
                 match.remarks.ask(doubt, *answers, {"columns": dict.fromkeys(roles)})
 
 

@@ -53,7 +53,7 @@ def parse_dates(
     `breaks` counts the rows that would be impossible under a reading, which can settle the order.
     """
     readings = {key: _readings(column) for key, column in columns.items()}  # [distinct, order]
-    filled = {key: each.any(axis=1) for key, each in readings.items()}
+    filled = {key: each.max(axis=1) != NO_DATE for key, each in readings.items()}
     for key, column in columns.items():
         wrong = ~filled[key]
         if key in optional:

@@ -125,7 +125,8 @@ class Column:
     @property
     def is_counter(self) -> bool:
         """Whether it numbers the rows."""
-        return self.unique and self.holds("count") and np.ptp(self.numbers) < 2 * len(self.filled)
+        is_count = self.unique and self.holds("count")
+        return is_count and bool(np.ptp(self.numbers) < 2 * len(self.filled))
 
     @cached_property
     def numbers(self) -> NDArray[np.float64]:

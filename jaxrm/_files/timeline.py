@@ -99,16 +99,16 @@ def place_rows(match: Match, values: dict[str, Numbers], options: Options) -> Ti
     cells, remarks = {role: column.cells for role, column in match.found.items()}, match.remarks
     days: dict[str, Integers] = {}
     order, role = options.date_order, next((r for r in TIME_ROLES if r in cells), None)
-    times = values.get(role or "", np.ones(len(match.table)))
-    if role == "days_to_go" and (times <= 0).all():  # counted as -30 to 0
-        times = -times
+    given = values.get(role or "", np.ones(len(match.table)))
+    if role == "days_to_go" and (given <= 0).all():  # counted as -30 to 0
+        given = -given
     if role in values:
-        cells[role].refuse(times % 1 != 0, "is not a whole number")
-        cells[role].refuse(times < 0, "is negative")
+        cells[role].refuse(given % 1 != 0, "is not a whole number")
+        cells[role].refuse(given < 0, "is negative")
         # Periods may be weeks such as 202627, which are numbered again.
-        start = min(times.min() - 1, 1e8) if role == "period" else -1
-        cells[role].refuse(times - start > limits.MAX_PERIODS, _TOO_LONG)
-    times = times.astype(np.int64)
+        start = min(given.min() - 1, 1e8) if role == "period" else -1
+        cells[role].refuse(given - start > limits.MAX_PERIODS, _TOO_LONG)
+    times = given.astype(np.int64)
     if "sale_date" in cells:
         dated = {role: column for role, column in cells.items() if role.endswith("_date")}
         days, order = parse_dates(dated, order, remarks, (), options.time_zone, _too_late)

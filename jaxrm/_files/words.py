@@ -17,7 +17,7 @@ _ENDINGS = ("", "s", "es", "e", "en", "n", "er")  # of plurals, and between a co
 @cache
 def _lexicon() -> dict[str, tuple[str, ...]]:
     entries = tomllib.loads(Path(__file__).with_name("words.toml").read_text("utf-8"))
-    lexicon = {head: (head,) for heads in entries for head in heads.split()}
+    lexicon: dict[str, tuple[str, ...]] = {h: (h,) for heads in entries for h in heads.split()}
     for heads, forms in entries.items():
         lexicon |= dict.fromkeys(fold(forms).split(), tuple(heads.split()))
     return lexicon

@@ -58,7 +58,7 @@ def meanings_of(column: Column, stated: Mapping[str, str]) -> Meanings:
         return stated.get(name_key(text)) or _meaning(key.split())
 
     found = np.array([meaning(label(cell)) for cell in column.cells.distinct], "U9")
-    return np.where(column.filled, found[column.cells.codes], "live")
+    return np.where(column.filled, found[column.cells.codes], stated.get("", "live"))
 
 
 def read(match: Match, stated: Mapping[str, str]) -> Meanings:
@@ -88,6 +88,10 @@ def read(match: Match, stated: Mapping[str, str]) -> Meanings:
         if "unknown" not in own:
             meanings = np.where(meanings == "live", own, meanings)
             match.reserved.add(flag.position)
+    is_mixed = 0.05 < status.filled.mean() < 0.95 and "" not in stated
+    if is_mixed and cancelled_on is None and (meanings == "live").all():
+        text = f"Column {quote(status.name)} marks no cancellation. What does a blank there mean?"
+        match.remarks.ask(text, *({"status": {"": each}} for each in MEANINGS[:2]))
     if cancelled_on is None and (meanings == "cancelled").any():
         for column in match.named("status_date")[:1]:
             match.take("status_date", column)

@@ -4,8 +4,9 @@ import dataclasses
 import io
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import islice
+from typing import cast
 
 import python_calamine as calamine
 
@@ -110,7 +111,7 @@ def _check_extent(xml: bytes, max_rows: int) -> None:
 def _rows(sheet: calamine.CalamineSheet) -> Iterator[Record]:
     with decoding(_WORKBOOK):
         for number, row in enumerate(sheet.iter_rows(preserve_errors=True), start=1):
-            yield number, list(map(_plain, row))
+            yield number, list(map(_plain, cast(Iterable[object], row)))
 
 
 def _plain(cell: object) -> object:
