@@ -52,7 +52,7 @@ def percent(profits: np.ndarray) -> str:
 def hand() -> None:
     """ts_dp() driven by hand over 200 seasons, beside simulate"""
     env, trials = jaxrm.Environment(MARKET), 48
-    policy = jaxrm.ts_dp().prepare(MARKET.problem, seasons=200)
+    policy = jaxrm.ts_dp(horizon=200).prepare(MARKET.problem, seasons=200)
     play = jax.jit(lambda key: by_hand(env, policy, 200, key))
     ours = np.array([play(key).mean() for key in jax.random.split(jax.random.key(0), trials)])
     theirs = jaxrm.simulate(MARKET, jaxrm.ts_dp(), seasons=200, trials=trials).revenue[0]

@@ -80,9 +80,9 @@ def test_a_jaxpr_knows_the_files_that_it_was_traced_in():
 def test_xla_still_knows_an_option(name):
     # From 0.11 it has only the newer emitters.
     removed = name == "xla_cpu_use_fusion_emitters" and jax.__version_info__ >= (0, 11)
-    if removed and name not in xla.cpu_options():
+    if removed and name not in xla.options(jax.devices("cpu")[0]):
         pytest.skip("this XLA has no older emitters to choose")
-    assert name in xla.cpu_options()
+    assert name in xla.options(jax.devices("cpu")[0])
 
 
 def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
@@ -94,7 +94,10 @@ def test_the_pass_that_splits_kernels_still_has_its_name():
     lowered = jax.jit(jnp.sin).lower(jax.ShapeDtypeStruct((10**7,), jnp.float32))
     if '"outer_dimension_partitions":["' not in lowered.compile().as_text():
         pytest.skip("XLA splits no kernel on this machine")
-    assert '"outer_dimension_partitions":["' not in lowered.compile(xla.cpu_options()).as_text()
+    assert (
+        '"outer_dimension_partitions":["'
+        not in lowered.compile(xla.options(jax.devices("cpu")[0])).as_text()
+    )
 
 
 def test_distributions_flatten_alike_under_any_hash_seed():

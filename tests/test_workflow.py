@@ -119,6 +119,20 @@ def test_a_period_that_always_sells_out_has_its_true_tail_and_arviz_can_use_it()
     np.testing.assert_allclose(by_period, count.reshape(10, 4).mean(axis=0))
 
 
+def test_the_true_model_predicts_how_often_rows_sell_out():
+    random, mean = np.random.default_rng(0), np.full((4, 4), 6.0)
+    seen = rows(random, mean, 2000)
+    stock = random.integers(1, 5, 2000) + 2 * (4 - seen["period"])
+    seen |= {"censored": seen["demand"] >= stock, "demand": np.minimum(seen["demand"], stock)}
+    data = jaxrm.fit(MODELS["price"], PROBLEM, seen, draws=200).to_arviz()
+    predicted = data.posterior_predictive["demand"].values.reshape(-1, 2000)
+    for statistic in (lambda x: x.mean(axis=-1), lambda x: (x >= 8).mean(axis=-1)):
+        assert abs(statistic(predicted).mean() - statistic(seen["demand"])) < (
+            3 * statistic(predicted).std()
+        )
+    assert (predicted <= 4 + 2 * (4 - seen["period"])).all()
+
+
 def test_scores_are_those_of_leaving_each_row_out_and_arvizs():
     seen = rows(np.random.default_rng(0), np.full((4, 4), 6.0), 48)
     seen["demand"][0] = 25  # which sways its cell too much for importance sampling
@@ -148,7 +162,8 @@ def test_the_prior_that_made_the_data_comes_first_and_the_others_show_where_they
         first.append(table.loc[name, "difference"] <= table.loc[name, "difference_se"])
     assert sum(first) >= 11
     assert not table.losses("price")[table.index[0]].any()
-    assert table.losses("period").sum()[table.index[1]] > 0
+    assert table["difference"].iloc[1] > 0
+    np.testing.assert_allclose(table.losses("period").sum(), table["difference"])
     assert len(table.plot_losses().axes[1].get_lines()) == 3
 
 
@@ -168,6 +183,7 @@ def test_with_levels_a_season_is_left_out_and_its_level_integrated():
     table = jaxrm.compare(models, PROBLEM, seen, jaxrm.Laplace())
     assert table.index.tolist() == ["level", "none"]
     assert (table["left_out"] == "season").all()
+    np.testing.assert_allclose(table.losses("season").sum(), table["difference"])
 
     axes = np.linspace(1, 3, 41), np.linspace(-0.6, 0, 25), np.linspace(0.05, 1.4, 28)
     size, slope, scale = np.meshgrid(*axes, indexing="ij")

@@ -75,7 +75,7 @@ def cached_jit(
             return program(arrays)
 
         def compiled(key: Hashable, body: Callable[..., _Flat], *inputs: object) -> Compiled:
-            options = xla.cpu_options(optimisation) if device.platform == "cpu" else {}
+            options = xla.options(device, optimisation)
             return programs.put((key, kind), jax.jit(body).lower(*inputs).compile(options))
 
         if is_sealed(skeleton):

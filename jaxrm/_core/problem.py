@@ -248,6 +248,7 @@ class Setting(NamedTuple):
         substitutes: Whether customers choose among the products. For a planner, whether its
             forecasts will hold a `Logit`.
         reacts: Whether the market reacts within a season, so that covariates change by period.
+        ends: Whether `seasons` is the run's length, as in `simulate`, and not only a limit.
     """
 
     problem: Problem
@@ -260,6 +261,7 @@ class Setting(NamedTuple):
     single_request: bool = False
     substitutes: bool = False
     reacts: bool = False
+    ends: bool = False
 
 
 def check_demand_shape(what: str, shape: tuple[int, ...], problem: Problem) -> None:

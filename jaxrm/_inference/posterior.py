@@ -33,7 +33,8 @@ class Posterior(Drawn):
             differ it is the next season's, with the problem's covariates or else the average ones.
         sites: Draws of the prior's sample and deterministic sites, and of the likelihood's learnt
             parameters, such as "demand_dispersion". Exact conjugate fits have none. A level and a
-            drift add "level_scale", "drift_scale" and "season_level".
+            drift add "level_scale", "drift_scale" and "season_level", and come on top of the
+            prior's own sites.
         diagnostics: Counts of trouble, and NUTS's mean acceptance.
     """
 
@@ -148,8 +149,9 @@ class Posterior(Drawn):
         """For ArviZ, which needs `pip install 'jaxrm[arviz]'`.
 
         It holds the draws in four chains, the observations, each row's log likelihood, and the
-        counts that the prior and the posterior predict. Where a row sold out, those stop at its
-        stock. A name that ArviZ would confuse with another, such as "chain", gains an underscore.
+        counts that the prior and the posterior predict. Those stop at each row's stock, which is
+        estimated from its period's sell-outs. A name that ArviZ would confuse with another, such
+        as "chain", gains an underscore.
         """
         return export.to_arviz(self)
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxrm._core import rng
 from jaxrm._core.compiling import cached_jit
@@ -69,16 +69,39 @@ def log_likelihood(posterior: Drawn, counts: Counts, linked: BySlot) -> Float[np
 
 
 def replicated(posterior: Drawn, linked: BySlot, parameters: Parameters, seed: int) -> np.ndarray:
-    """Counts for the posterior's own rows. Where one sold out, they stop at its stock too."""
+    """Sales for the posterior's own rows, which stop at each row's stock."""
     history, flat = posterior.history, linked.reshape(len(linked), -1)
-    seeds = np.random.default_rng(seed).integers(2**31, size=flat.shape).astype(np.int32)
+    random = np.random.default_rng(seed)
+    seeds = random.integers(2**31, size=flat.shape).astype(np.int32)
     columns = {name: values[:, None] for name, values in parameters.items()}
     found = _in_batches(functools.partial(_drawn, posterior.likelihood), flat, seeds, columns)
     seen = history.rows.demand.reshape(len(history), -1)
     found = found.reshape(linked.shape)[..., : seen.shape[1]]
-    found = np.where(history.rows.censored.reshape(seen.shape), np.minimum(found, seen), found)
-    closed = history.rows.offer.reshape(len(history), -1) < 0
+    closed = np.broadcast_to(history.rows.offer.reshape(len(history), -1) < 0, seen.shape)
+    censored, period = history.rows.censored.reshape(seen.shape) & ~closed, history.rows.period
+    for when, product in {(period[row], m) for row, m in np.argwhere(censored)}:
+        rows = np.flatnonzero((period == when) & ~closed[:, product])
+        stock = _stocks(seen[rows, product], censored[rows, product], len(found), random)
+        found[:, rows, product] = np.minimum(found[:, rows, product], stock)
     return np.where(closed, seen, found).reshape(-1, *history.rows.demand.shape).astype(int)
+
+
+def _stocks(
+    sold: Float[np.ndarray, " N"],
+    censored: Bool[np.ndarray, " N"],
+    count: int,
+    random: np.random.Generator,
+) -> Float[np.ndarray, "count N"]:
+    """A sell-out shows its stock. Other rows draw a larger one than they sold, by Kaplan-Meier.
+
+    To cut off only the rows that did sell out would predict too few sell-outs.
+    """
+    stocks, sell_outs = np.unique(sold[censored], return_counts=True)
+    hazard = sell_outs / (len(sold) - np.searchsorted(np.sort(sold), stocks))
+    cumulative = np.append(0, -np.log(np.maximum(1 - hazard, 1e-30))).cumsum()
+    passed = cumulative[np.searchsorted(stocks, sold, "right")]
+    drawn = np.searchsorted(cumulative[1:], passed + random.exponential(size=(count, len(sold))))
+    return np.where(censored, sold, np.append(stocks, np.inf)[drawn])
 
 
 def posterior_counts(posterior: Drawn, count: int | None) -> Int[np.ndarray, "draw N *M"]:

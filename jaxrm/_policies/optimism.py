@@ -28,6 +28,7 @@ _JITTER = 0.24  # so that prices which are nearly as promising take turns
 _PLANS = 10  # in the first season; later, one whenever the periods seen grow by a tenth
 _CHOICE_SHARE = 0.5
 _MOST_SEASONS = 10**9
+USUAL_HORIZON = 100  # seasons, where a run has no length
 
 
 class Optimist(Thompson):
@@ -49,7 +50,8 @@ class Optimist(Thompson):
         self.description = f"{name}({belief.description}, redraw={redraw!r}{stated})"
 
     def for_setting(self, setting: Setting) -> Policy:
-        horizon = np.float32(max(setting.seasons, 1)) if self.horizon is None else self.horizon
+        unstated = max(setting.seasons, 1) if setting.ends else USUAL_HORIZON
+        horizon = np.float32(unstated) if self.horizon is None else self.horizon
         policy = cast(Self, self.replace(horizon=horizon))
         prepared = Thompson.for_setting(policy, setting)
         if isinstance(prepared, Optimist) and prepared.belief.parts.model.choice is not None:

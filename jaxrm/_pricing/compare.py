@@ -37,11 +37,16 @@ class Comparison(pd.DataFrame):
         posteriors: Each model's, by name.
     """
 
-    _metadata: ClassVar[list[str]] = ["posteriors"]
+    _metadata: ClassVar[list[str]] = ["posteriors", "_scores"]
     posteriors: dict[str, Posterior]
+    _scores: pd.DataFrame  # of each row or season that was left out
 
     def losses(self, by: str = "period") -> pd.DataFrame:
-        """What each model loses to the best, a row at a time, by "period", "price" or "season"."""
+        """What each model loses to the best, by "period", "price" or "season".
+
+        They add up to `difference`. But where seasons were left out, a period's or a price's rows
+        are each scored given the rest of their season.
+        """
         return self._losses([checks.one_of("by", by, _VIEWS)])[by]
 
     def plot_losses(self) -> Figure:
@@ -53,12 +58,19 @@ class Comparison(pd.DataFrame):
     def _losses(self, views: Sequence[str]) -> dict[str, pd.DataFrame]:
         from jaxrm._plots.checks import binned
 
-        scores = {name: held_out.by_row(self.posteriors[name], 0).values for name in self.index}
-        best, lost = self.posteriors[self.index[0]], pd.DataFrame(scores)
+        best, lost = self.posteriors[self.index[0]], self._scores[self.index]
+        seasons = best.history.season
+        if self["left_out"].iloc[0] == "season":
+            if "season" in views:
+                seasons = np.unique(seasons)
+            else:
+                lost = pd.DataFrame(
+                    {x: held_out.by_row(self.posteriors[x], 0).values for x in lost}
+                )
         columns = {
             "period": best.history.rows.period,
             "price": binned(np.nanmean(best.offered_prices(), axis=1)),
-            "season": best.history.season,
+            "season": seasons,
         }
         lost = lost.rsub(lost.iloc[:, 0], axis=0)
         return {by: lost.groupby(columns[by]).sum().rename_axis(by) for by in views}
@@ -149,5 +161,5 @@ def _table(posteriors: dict[str, Posterior]) -> Comparison:
             "method": [type(posteriors[name].belief.parts.method).__name__ for name in each],
         }
     )
-    table.posteriors = posteriors
+    table.posteriors, table._scores = posteriors, each
     return table

@@ -132,7 +132,7 @@ class PlacedBlock(NamedTuple):
             lowered = self.jitted.advance.lower(*example)
             # With a Gaussian fit, the program is long and its time goes on products of matrices.
             level = level if pytrees.find(example[3], Fit) else xla.FULL
-        options = xla.cpu_options(level) if self.mesh.devices.flat[0].platform == "cpu" else {}
+        options = xla.options(self.mesh.devices.flat[0], level)
         return lambda: _compiled.put(key, lowered.compile(options))
 
     def compiled_trial_bytes(self) -> int | None:

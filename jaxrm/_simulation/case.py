@@ -76,7 +76,7 @@ class Case:
         if request.censored:
             count = min(count, int(market.problem.booking_limit.max()))
         setting = setting_of(market.problem, market, request.seasons, request.censored)
-        self.setting = setting._replace(largest_stock=shared_stock, largest_count=count)
+        self.setting = setting._replace(largest_stock=shared_stock, largest_count=count, ends=True)
         self.policies: list[PreparedPolicy] = []
         for number, policy in enumerate(request.policies.values()):
             self.policies.append(self._prepared(number, False, policy))
