@@ -275,6 +275,20 @@ def bound(problem=PROBLEM, **settings):
     return jaxrm.DemandModel(functools.partial(curve, **settings)).bind(problem)
 
 
+def test_a_running_pricer_follows_an_edit_at_once():
+    now = {"elasticity": -0.5}
+
+    def prior(problem):
+        size = numpyro.sample("size", dist.LogNormal(1, 0.1))
+        return size * (problem.grid()[1] / 8) ** now["elasticity"]
+
+    problem = jaxrm.Problem(prices=[4, 8, 13], periods=2, stock=100)
+    pricer = jaxrm.Pricer(problem, jaxrm.DemandModel(prior))
+    assert pricer.recommend(1, 100, explore=False).price == 13
+    now["elasticity"] = -3.0
+    assert pricer.recommend(1, 100, explore=False).price == 4
+
+
 def test_other_numbers_compile_nothing_and_leave_nothing_behind(caplog):
     def traces():
         gc.collect()

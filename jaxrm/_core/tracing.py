@@ -104,10 +104,17 @@ class Trace:
         own = (each.relative_to(root) for each in files if each.is_relative_to(root / "jaxrm"))
         return {".".join(each.with_suffix("").parts) for each in own}
 
+    def is_edited(self) -> bool:
+        """Whether the function would now compute something else."""
+        try:
+            again = _traced_again(self.function, self.signature, self._lift, self._x64, self.digest)
+        except ValueError:
+            return True
+        return not all(map(np.array_equal, again.constants, self.constants))
+
     def unchanged_function(self) -> Callable[..., Any]:
         """The function, for a use that the trace does not cover. Refused if it was edited since."""
-        again = _traced_again(self.function, self.signature, self._lift, self._x64, self.digest)
-        if not all(map(np.array_equal, again.constants, self.constants)):
+        if self.is_edited():
             raise ValueError(_EDITED)
         return self.function
 

@@ -12,7 +12,7 @@ from jaxrm._core.arrays import Numbers
 from jaxrm._core.problem import Problem
 from jaxrm._core.terms import Terms
 from jaxrm._core.type_aliases import Json, Keywords
-from jaxrm._files.cells import Remarks, plural
+from jaxrm._files.cells import Remarks, plural, quote
 from jaxrm._files.tables import Source
 from jaxrm._inference.base import Inference
 from jaxrm._model.model import DemandModel
@@ -127,9 +127,12 @@ def of_run(
     cautions.check_fit(run.catch_up().state.belief.diagnostics)
     elasticity, revenues = run.elasticity(), None
     backed = support.supported(run, [], None, elasticity)
+    of_fit = Remarks(remarks.notes, [])
     if backed.doubt is not None:
-        remarks.warnings.append(cautions.about_doubt(backed.doubt))
-    cautions.about_fit(run, elasticity, remarks)
+        of_fit.warnings.append(cautions.about_doubt(backed.doubt))
+    cautions.about_fit(run, elasticity, of_fit)
+    whose = f"Under {quote(str(models.index[0]))}: " if several else ""
+    remarks.warnings += [whose + each for each in of_fit.warnings]
     remarks.notes += [*run.codebook.coding.notes(), cautions.NOT_RANDOMISED]
     if simulation:
         revenues, left_out = simulated.revenues(run, sale.problem, backed, seed)

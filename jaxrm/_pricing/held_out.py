@@ -96,7 +96,8 @@ def scores(data: Split, settings: Settings, models: Models, remarks: Remarks) ->
     pooled = copy.copy(next(iter(models.values())) or DemandModel())
     pooled.level = pooled.drift = False
     predictions, elasticities = {}, {}
-    for name, model in {**models, "without season levels": pooled}.items():
+    first = f"{next(iter(models))} " * (len(models) > 1)
+    for name, model in {**models, f"{first}without season levels": pooled}.items():
         start = Start(Codebook(train, seasons, axis, settings._replace(model=model)), settings)
         if model is pooled and start.state.belief.diagnostics.unconverged:
             continue

@@ -119,9 +119,9 @@ class Pricer:
                 left, or else the usual stock.
             season: The open season's name. Its sales so far inform its demand level.
             days_to_go: In place of `period`, if the file has days to go or dates.
-            explore: Plan against one posterior draw. False plans against the posterior's
-                centre, and gives the same answer every time.
-            seed: Decides the draw. Default: fresh entropy, which the answer reports.
+            explore: Favour prices that are less known, as `ts_dp` does. False plans against the
+                posterior's centre, and gives the same answer every time.
+            seed: Decides how it explores. Default: fresh entropy, which the answer reports.
             floor: The lowest price allowed.
             ceiling: The highest price allowed.
             last_price: The price from which `max_step` and the terms' price rules count.

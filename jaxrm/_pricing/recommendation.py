@@ -15,7 +15,7 @@ from jaxrm._pricing.wording import money, rounded, shown
 class Recommendation:
     """A price to offer, and what lies behind it.
 
-    While exploring, `price`, `bid_price` and `plan` come from one posterior draw. The rest is
+    While exploring, `price`, `bid_price` and `plan` come from an optimistic forecast. The rest is
     at the posterior's centre.
 
     Attributes:
@@ -32,7 +32,7 @@ class Recommendation:
             `past_rows` within 5% of it.
         chance_close: The chance that closing is best.
         plan: The price for each period left (rows) and stock (columns). NaN is "close".
-        seed: Repeats this draw. None without exploring.
+        seed: Repeats this answer. None without exploring.
         warnings: What the seller must act on.
         notes: What was inferred or assumed.
         overall_elasticity: The same at all past prices, with average covariates.

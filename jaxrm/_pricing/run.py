@@ -68,14 +68,14 @@ class Run:
         self._told: int | None = None
 
     def catch_up(self) -> "Run":
-        """Take in the rows observed since the last call."""
+        """Take in the rows observed since the last call, and any edit to the user's model."""
         book, observed = self._current_codebook(), self.ledger.observed
         needed = 1 + len({row.season for row in observed[self._fitted :]})
         room = LEAST_ROOM
         while room < needed:
             room *= _ROOM_GROWTH
         told, self._told = self._told, None  # so that an interrupted call starts again
-        if told is None or self.start.codebook is not book:
+        if told is None or self.start.codebook is not book or self.start.is_stale():
             self.start, told = Start(book, self.settings, room), None
         elif room > self.start.room:
             self.start.prepare(room)

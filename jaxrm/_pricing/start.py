@@ -9,24 +9,27 @@ import pandas as pd
 
 from jaxrm._core.problem import updated
 from jaxrm._core.setting import setting_of
+from jaxrm._core.tracing import Trace
 from jaxrm._core.type_aliases import Keywords
 from jaxrm._inference import reports
 from jaxrm._inference.posterior import Posterior
 from jaxrm._model.history import History
 from jaxrm._model.model import DemandModel, Elasticity, Fitted
+from jaxrm._policies.optimism import USUAL_HORIZON
 from jaxrm._policies.recipes import ts_dp
 from jaxrm._policies.thompson import PlanningState, Thompson
 from jaxrm._pricing.codebook import Codebook, Covariates
 from jaxrm._pricing.settings import Estimate, Settings
+from jaxrm._simulation.parts import parts
 
 LEAST_ROOM = 16  # in seasons
-_HORIZON = 100  # seasons, whatever the room or the length of a backtest
 _CONFLICT, _LEAST_DOUBT = 2, 0.1  # in standard deviations; and the least that a statement has
 
 
 def policy_of(model: Fitted | DemandModel, settings: Settings, *, explore: bool = True) -> Thompson:
-    """A seller asks in every period, and each answer is a new draw and a new plan."""
-    options: Keywords = {"horizon": settings.horizon or _HORIZON} if explore else {"exploration": 0}
+    """A seller asks in every period, and a backtest's length is not the seller's horizon."""
+    horizon = settings.horizon or USUAL_HORIZON
+    options: Keywords = {"horizon": horizon} if explore else {"exploration": 0}
     return cast(Thompson, ts_dp(model, settings.inference, redraw="period", **options))
 
 
@@ -61,6 +64,10 @@ class Start:
         self.policy = cast(Thompson, policy_of(source, self._settings).for_setting(setting))
         self.room, self.state = room, self.policy.init(self.problem, jax.random.key(0))
         self._drawn: tuple[PlanningState, Posterior] | None = None
+
+    def is_stale(self) -> bool:
+        """Whether the user's prior or likelihood has been edited since the fit."""
+        return any(each.is_edited() for each in parts(self.fitted) if isinstance(each, Trace))
 
     def posterior(self, state: PlanningState) -> Posterior:
         if self._drawn is None or self._drawn[0] is not state:
