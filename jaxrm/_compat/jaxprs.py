@@ -34,7 +34,7 @@ def opened(closed: Any, lift: bool) -> Opened:
     """
 
     def is_lifted(atom: Any) -> bool:
-        return lift and isinstance(atom, core.Literal) and atom.aval.dtype.kind == "f"
+        return lift and isinstance(atom, core.Literal) and atom.aval.dtype.kind == "f"  # type: ignore[attr-defined]
 
     def replaced(atoms: Sequence[Any]) -> list[Any]:
         return [next(spare) if is_lifted(atom) else atom for atom in atoms]
@@ -44,7 +44,7 @@ def opened(closed: Any, lift: bool) -> Opened:
     numbers = [np.array(atom.val, atom.aval.dtype) for atom in atoms if is_lifted(atom)]
     variables = jax.make_jaxpr(lambda *_: ())(*numbers).jaxpr.invars
     spare = iter(variables)
-    kept, lifted = {}, {}
+    kept, lifted = dict[core.Var, Any](), dict[core.Var, Any]()
     for variable, value in zip(jaxpr.constvars, closed.consts, strict=True):
         own = value if isinstance(value, jax.Array) else np.array(value)
         (lifted if lift or isinstance(value, jax.core.Tracer) else kept)[variable] = own
@@ -65,7 +65,7 @@ def reads(jaxpr: core.Jaxpr) -> list[bool]:
 
 def source_files(jaxpr: core.Jaxpr) -> set[str]:
     """Those whose code was running as any part of it was traced."""
-    found, waiting, seen = set(), [jaxpr], set()
+    found, waiting, seen = set[str](), [jaxpr], set()
     while waiting:
         for each in waiting.pop().eqns:
             if traceback := each.source_info.traceback:

@@ -34,10 +34,10 @@ def options(device: jax.Device, optimisation: int = USUAL) -> Options:
 def _known_options(optimisation: int) -> Options:
     level = {"xla_backend_optimization_level": optimisation}
     trivial = jax.jit(lambda: ()).lower()
-    known = {}
+    known: Options = {}
     for name, value in (CPU_OPTIONS | level).items():
         try:
-            trivial.compile({name: value})
+            trivial.compile(Options({name: value}))
         except (jax.errors.JaxRuntimeError, TypeError, ValueError):
             continue
         known[name] = value

@@ -135,7 +135,7 @@ class Logit:
         ):
             raise ValueError(
                 f"offer must be an index from -1 to {prices - 1} for each of {products} products, "
-                f"not {offer}"
+                f"not {offer!s}"
             )
         return self.customers(period).sales(jnp.asarray(offer))
 

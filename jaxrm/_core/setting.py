@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxrm._core import rng
+from jaxrm._core.arrays import Tensor
 from jaxrm._core.choice import Logit
 from jaxrm._core.compiling import cached_jit
 from jaxrm._core.environment import Environment, advance
@@ -76,7 +77,7 @@ def _typical_covariates(market: ReactiveMarket) -> dict[str, np.ndarray]:
 class Played(NamedTuple):
     """Each array's first axis is the period."""
 
-    covariates: dict[str, Array]
+    covariates: dict[str, Tensor]
     mean: Float[Array, "..."]
     faults: dict[str, Bool[Array, "..."]]
 

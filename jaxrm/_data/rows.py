@@ -128,7 +128,7 @@ def block_length(season: Int[np.ndarray, " N"], periods: int) -> int:
     """The rows in a block: a season's worth, or fewer if most slots would then be empty."""
     lengths = np.bincount(season, minlength=1)
     full = math.ceil(periods / math.ceil(periods / _LONGEST_BLOCK))
-    if lengths.sum() > 4 * full * max(np.count_nonzero(lengths), 1):  # periods repeat
+    if lengths.sum() > 4 * full * max(int(np.count_nonzero(lengths)), 1):  # periods repeat
         full = _LONGEST_BLOCK
     for length in (full, min(full, 8)):
         if np.ceil(lengths / length).sum() * length <= max(3 * len(season), _FEW_BLOCKS * length):

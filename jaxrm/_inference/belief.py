@@ -292,7 +292,7 @@ class Belief(Node):
             target = self.target(problem, state)
             if counts.cells.shift is None and parts.shifted:
                 counts = counts._replace(cells=counts.cells._replace(shift=0 * counts.count))
-            row = Block(*counts[:3], target.season, target.covariates)  # type: ignore[call-arg]
+            row = Block(*counts[:3], target.season, target.covariates)  # type: ignore[call-arg, arg-type]
             place = Place(jnp.asarray(target.season), jnp.asarray(seen.period, int))
             state, lost = (
                 state._replace(data=state.data.append(row), place=place),

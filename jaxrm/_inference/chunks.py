@@ -74,7 +74,7 @@ class Chunk(NamedTuple):
         nodes = jnp.where(whole, linked, 0)[None]
         if level is not None and level.deviation is not None:
             nodes += np.array([-1, 1])[:, None, None] * self.by_season(level.deviation)[:, None]
-        means, total = likelihood.inverse_link(nodes), 0.0
+        means, total = likelihood.inverse_link(nodes), jnp.zeros(())
         if data.censored is not None:
             table = SellOuts.where((whole & data.censored).ravel(), data.count.ravel())
             tails = jax.vmap(lambda mean: likelihood.log_sell_outs(table, mean.ravel(), parameters))

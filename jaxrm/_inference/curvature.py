@@ -88,7 +88,7 @@ def measure(target: Target, fit: Fit, position: Latents) -> Curvature:
         jnp.zeros(len(model.likelihood.learnt)),
         jnp.zeros(shape),
         jnp.zeros(shape),
-        level and Sums(*jnp.zeros((2, shape[0])), jnp.zeros((shape[0], model.size))),
+        level and Sums(jnp.zeros(shape[0]), jnp.zeros(shape[0]), jnp.zeros((shape[0], model.size))),
     )
     found = chunks.fold(model, target.data, step, found)
     found = found._replace(parameters=jnp.maximum(found.parameters, 0))
@@ -109,7 +109,7 @@ def _derivatives(
 ) -> tuple[Slots, Slots, Float[Array, " P"]]:
     """The slope and the curvature in each linked mean, and the curvature in each parameter."""
     latents = position[model.parameter_latents]
-    gradient = jax.grad(lambda *at: chunk.log_likelihood(model, *at, level), (0, 1))
+    gradient = jax.grad(lambda x, own: chunk.log_likelihood(model, x, own, level), (0, 1))
 
     def along(direction: Float[Array, " 1+P"]) -> tuple:
         # Slots do not interact, so one direction serves them all.

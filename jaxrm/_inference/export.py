@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxrm._core.type_aliases import Keywords
 from jaxrm._inference import predictive
 from jaxrm._inference.draws import CHAINS, Drawn
 from jaxrm._model.model import prior_draws
@@ -36,7 +37,8 @@ def to_arviz(posterior: Drawn) -> Any:
         )
         sites[_unused(name, {name, *posterior.sites}) if reserved else name] = in_chains(draws)
     period, offer, product, row = (_unused(x, sites) for x in ("period", "offer", "product", "row"))
-    groups, products = {"posterior": sites}, [product] * (posterior.demand.ndim > 3)
+    groups: Keywords = {"posterior": sites}
+    products = [product] * (posterior.demand.ndim > 3)
     dims = {"mean_demand": [period, offer, *products]}
     if posterior.bound.choice is None:
         groups["prior"] = {"mean_demand": prior_draws(posterior.bound, _PRIOR_DRAWS)[None]}
@@ -62,7 +64,10 @@ def to_arviz(posterior: Drawn) -> Any:
             groups["prior_predictive"] = {
                 "demand": predictive.prior_counts(posterior, _PRIOR_DRAWS)[None]
             }
-    labels = {"coords": {period: np.arange(1, posterior.problem.periods + 1)}, "dims": dims}
+    labels: Keywords = {
+        "coords": {period: np.arange(1, posterior.problem.periods + 1)},
+        "dims": dims,
+    }
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(**groups, **labels)
     return arviz.from_dict(groups, **labels)

@@ -106,7 +106,7 @@ def absorb(target: Target, counts: Counts) -> tuple[Fit, Innovation]:
     (shared, season), (own, found) = jax.lax.scan(one, start, rows)
     fit = fit._replace(
         gaussian=shared._replace(own=own),
-        levels=fit.levels and fit.levels.with_season(index, season),
+        levels=fit.levels and fit.levels.with_season(index, season),  # type: ignore[arg-type]
     )
     if fit.curvature is not None:
         fit = fit._replace(curvature=fit.curvature.at[cells.index].add(found.weight))

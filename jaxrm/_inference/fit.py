@@ -13,7 +13,7 @@ from jaxrm._core.problem import Problem, Setting
 from jaxrm._data.rows import padded_size
 from jaxrm._inference import importance
 from jaxrm._inference.base import Inference
-from jaxrm._inference.belief import Belief
+from jaxrm._inference.belief import Belief, BeliefState
 from jaxrm._inference.laplace import Laplace
 from jaxrm._inference.nuts import NUTS
 from jaxrm._inference.posterior import Posterior
@@ -23,7 +23,6 @@ from jaxrm._model.model import DemandModel, Fitted, prior_draws
 _COLUMNS = ("season", "period", "price", "offer", "demand", "censored", "exposure")
 _MAX_VALUES = 5 * 10**8  # draws × cells
 _MOST_WEIGHED = 2 * 10**7  # draws × rows
-_LARGEST_K = 0.5  # above it weights have no variance, and correct the outer quantiles too little
 
 
 def fit(
@@ -93,8 +92,8 @@ def read(
 
 def posterior_of(fitted: Fitted, inference: Inference | None, draws: int, seed: int) -> Posterior:
     """By this method, unchecked."""
-    belief = _fitted_belief(fitted, inference, seed)
-    posterior = Posterior(fitted, belief, belief.fitted, draws, seed)
+    belief, state = _fitted_belief(fitted, inference, seed)
+    posterior = Posterior(fitted, belief, state, draws, seed)
     posterior.inference = inference
     return posterior
 
@@ -104,19 +103,15 @@ def checked_posterior(
 ) -> Posterior:
     """A method that is named is obeyed. `name` tells one model from others in a warning."""
     which = "" if name is None else f" on {name!r}"
-    belief = _fitted_belief(fitted, inference, seed)
+    belief, state = _fitted_belief(fitted, inference, seed)
     if inference is not None or not isinstance(belief.parts.method, Laplace):
-        posterior = Posterior(fitted, belief, belief.fitted, draws, seed)
+        posterior = Posterior(fitted, belief, state, draws, seed)
         posterior.inference = inference
     else:
-        state, counts = belief.fitted, fitted.history.rows.demand.size
-        assert state is not None
-        in_rows = state.place is not None
+        counts, in_rows = fitted.history.rows.demand.size, state.place is not None
         most = _MOST_WEIGHED // padded_size(counts, 1) if in_rows else _MOST_WEIGHED
         weighed = importance.weigh(belief, state, max(min(max(4 * draws, 2000), most), draws), seed)
-        if weighed.is_sound(_LARGEST_K) and not (
-            belief.parts.doubt or state.diagnostics.unconverged
-        ):
+        if weighed.is_sound() and not (belief.parts.doubt or state.diagnostics.unconverged):
             posterior = Posterior(fitted, belief, state, draws, seed, weighed.resampled(draws))
         else:
             why = belief.parts.doubt or f"Pareto k is {weighed.pareto_k:.2f}"
@@ -130,9 +125,13 @@ def checked_posterior(
     return posterior
 
 
-def _fitted_belief(fitted: Fitted, inference: Inference | None, seed: int) -> Belief:
+def _fitted_belief(
+    fitted: Fitted, inference: Inference | None, seed: int
+) -> tuple[Belief, BeliefState]:
     setting = Setting(fitted.problem, False, 0, fitted.problem.stock, 0)
-    return Belief(fitted, inference).for_setting(setting, seed)
+    belief = Belief(fitted, inference).for_setting(setting, seed)
+    assert belief.fitted is not None
+    return belief, belief.fitted
 
 
 def _check_repeated_prices(fitted: Fitted) -> None:

@@ -18,6 +18,7 @@ from jaxrm._inference.target import Fit, Target
 from jaxrm._model.program import Latents
 from jaxrm._model.tails import Tails
 
+_LARGEST_K = 0.5  # above it weights have no variance, and correct the outer quantiles too little
 _LEAST_EFFECTIVE_SHARE = 0.1
 
 
@@ -29,11 +30,9 @@ class Weighed(NamedTuple):
     weights: Float[np.ndarray, " N"]
     pareto_k: float
 
-    def is_sound(self, largest_k: float) -> bool:
-        effective = 1 / (self.weights @ self.weights)
-        return self.pareto_k <= largest_k and effective >= _LEAST_EFFECTIVE_SHARE * len(
-            self.weights
-        )
+    def is_sound(self) -> bool:
+        effective = 1 / (self.weights @ self.weights) / len(self.weights)
+        return self.pareto_k <= _LARGEST_K and effective >= _LEAST_EFFECTIVE_SHARE
 
     def resampled(
         self, count: int
@@ -67,7 +66,8 @@ def _proposals(
     tails = model.tails if model.own_shape is None else None
 
     def one(precision: Latents | None, index: Array) -> tuple[Latents | None, tuple]:
-        own_key, which, grid, added = rng.subkey(key, 2, index), jnp.zeros((), int), own.grid, 0.0
+        own_key, which, grid = rng.subkey(key, 2, index), jnp.zeros((), int), own.grid
+        added = jnp.zeros(())
         assert target.fit is not None
         if (evidence := target.fit.log_evidence) is not None:
             which = jax.random.categorical(own_key, jnp.nan_to_num(evidence, nan=-jnp.inf))
@@ -100,6 +100,7 @@ def _proposals(
 def _given_precision(fit: Fit, precision: Latents | None, noise: Latents) -> Latents:
     """Whitened latents, under other prior precisions than the fit's."""
     assert precision is not None
+    assert fit.precision is not None
     rows, change = fit.gaussian.factor[: len(precision)], precision - fit.precision
     factor = refined(jnp.eye(len(noise)), jnp.eye(len(noise)) + rows.T * change @ rows)
     found = factor @ (noise - change * fit.mean[: len(precision)] @ rows @ factor)

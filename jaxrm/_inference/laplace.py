@@ -107,6 +107,7 @@ def _along_ridge(target: Target, fit: Fit, position: Latents) -> Outputs:
     if isinstance(target.data, Rows):  # what is known of a cell then depends on the season
         return linearised
     nonlinear = jnp.clip(jnp.nan_to_num(target.outputs(position) - linearised), -3, 3)
+    assert fit.curvature is not None
     weight = fit.curvature * (np.arange(len(centre)) < math.prod(target.shape))
     (gradient,) = jax.linear_transpose(change, position)(weight * nonlinear)
     return linearised + nonlinear - change(fit.gaussian.times(fit.gaussian.whiten(gradient)))

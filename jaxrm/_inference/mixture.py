@@ -26,7 +26,7 @@ def each(function: Callable[[Target, State], Result], target: Target, states: St
     if (combinations := target.model.combinations) is None:
         return function(target, states)
 
-    def given(choices: Array, fit: Fit, state: State) -> Result:
+    def given(choices: Array, fit: Fit | None, state: State) -> Result:
         return function(
             dataclasses.replace(target, model=target.model.given(choices), fit=fit), state
         )

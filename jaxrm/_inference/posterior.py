@@ -139,7 +139,7 @@ class Posterior(Drawn):
         if not len(self.history):
             raise ValueError("there is nothing to check; fit some observations")
         prices = self.offered_prices()
-        seen = self.history.rows.demand.reshape(prices.shape)
+        seen = np.asarray(self.history.rows.demand).reshape(prices.shape)
         predicted = predictive.posterior_counts(self, _CHECK_DRAWS).reshape(-1, *prices.shape)
         is_open, period = ~np.isnan(prices), self.history.rows.period[:, None] + 0 * seen
         by = {"period": period[is_open], "price": prices[is_open]}

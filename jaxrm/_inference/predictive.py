@@ -75,10 +75,10 @@ def replicated(posterior: Drawn, linked: BySlot, parameters: Parameters, seed: i
     seeds = random.integers(2**31, size=flat.shape).astype(np.int32)
     columns = {name: values[:, None] for name, values in parameters.items()}
     found = _in_batches(functools.partial(_drawn, posterior.likelihood), flat, seeds, columns)
-    seen = history.rows.demand.reshape(len(history), -1)
+    seen = np.asarray(history.rows.demand).reshape(len(history), -1)
     found = found.reshape(linked.shape)[..., : seen.shape[1]]
     closed = np.broadcast_to(history.rows.offer.reshape(len(history), -1) < 0, seen.shape)
-    censored, period = history.rows.censored.reshape(seen.shape) & ~closed, history.rows.period
+    censored, period = np.reshape(history.rows.censored, seen.shape) & ~closed, history.rows.period
     for when, product in {(period[row], m) for row, m in np.argwhere(censored)}:
         rows = np.flatnonzero((period == when) & ~closed[:, product])
         stock = _stocks(seen[rows, product], censored[rows, product], len(found), random)

@@ -204,5 +204,5 @@ def packed(
         else np.broadcast_to(usual, (len(time), *usual.shape))
         for name, usual in model.problem.covariates.items()
     }
-    rows = Block(*counts[:3], history.season, model.centred(covariates))  # type: ignore[call-arg]
+    rows = Block(*counts[:3], history.season, model.centred(covariates))  # type: ignore[call-arg, arg-type]
     return pack(rows, time, room.length, room.seasons, room.blocks)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxrm._core.arrays import JitInput
 from jaxrm._core.compiling import cached_jit
 from jaxrm._core.lazy import pandas as pd
 from jaxrm._data.rows import Block, Covariates, block_length, padded_size
@@ -80,7 +81,7 @@ def season_draws(posterior: Drawn, count: int | None) -> Float[np.ndarray, "6 dr
 def levels(posterior: Drawn) -> pd.DataFrame:
     """Against the average season: the data cannot tell a common level from the prior's own."""
     found = season_draws(posterior, max(MOST_LEVELS // 10 // posterior.seasons, _FEWEST_DRAWS))
-    average, columns = found[0].mean(axis=1, keepdims=True), {}
+    average, columns = found[0].mean(axis=1, keepdims=True), dict[str, np.ndarray]()
     for name, (mean, variance) in (("level", found[:2]), ("drift", found[2:4])):
         spread = np.sqrt((mean - average).var(axis=0) + variance.mean(axis=0))
         columns |= {name: (mean - average).mean(axis=0), f"{name}_deviation": spread}
@@ -96,11 +97,13 @@ def effects(posterior: Drawn) -> pd.DataFrame:
     """
     model, rows = posterior.belief.parts.model, []
     steps = {
-        name: np.stack([model.centred({name: each})[name] for each in _steps(usual)], axis=1)
+        name: np.stack(
+            [model.centred({name: each})[name] for each in _steps(np.asarray(usual))], axis=1
+        )
         for name, usual in model.problem.covariates.items()
     }
     for name, draws in posterior.at_draws(_changes, steps, count=400).items() if steps else ():
-        if _is_one_hot(model.problem.covariates[name]):
+        if _is_one_hot(np.asarray(model.problem.covariates[name])):
             draws = draws - draws.mean(axis=1, keepdims=True)
         means, deviations = draws.mean(axis=0), draws.std(axis=0)
         rows += [
@@ -139,7 +142,9 @@ def _changes(target: Target, latents: Latents, steps: Covariates) -> dict[str, F
         by_price = (after - before).reshape(*model.shape[:2], -1).mean(axis=(0, 2))
         return jnp.stack([by_price.mean(), by_price[prices.argmax()] - by_price[prices.argmin()]])
 
-    return {name: jax.vmap(functools.partial(change, name))(x) for name, x in steps.items()}
+    return {
+        name: jax.vmap(functools.partial(change, name))(jnp.asarray(x)) for name, x in steps.items()
+    }
 
 
 def linked_draws(
@@ -185,7 +190,9 @@ def predicted(posterior: Drawn, history: History, held_out: bool) -> tuple[Colum
     opens = np.diff(history.season[order], prepend=-1) != 0
     columns = linked.mean(axis=0), start + 0 * linked[0], rows.demand * 1.0, rows.censored
     spare = 0, padded_size(len(order), 2048) - len(order)
-    in_order = [np.pad(each, spare) for each in (opens, *(each[order] for each in columns))]
+    in_order: list[JitInput] = [
+        np.pad(each, spare) for each in (opens, *(each[order] for each in columns))
+    ]
     found = np.empty((2, len(order)))
     followed = _follow_level(posterior.likelihood, parameters(posterior), *in_order)
     found[:, order] = np.array(followed)[:, : len(order)]

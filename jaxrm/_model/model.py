@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrm import likelihoods, priors
 from jaxrm._core import checks
+from jaxrm._core.choice import Logit
 from jaxrm._core.compiling import cached_jit
 from jaxrm._core.problem import Problem, updated, with_true_demand
 from jaxrm._core.tracing import afresh, is_sealed
@@ -51,7 +52,7 @@ class DemandModel:
 
     def __init__(
         self,
-        prior: Callable[..., Array] | None = None,
+        prior: Callable[..., Array | Logit] | None = None,
         likelihood: Likelihood | None = None,
         *,
         level: bool | None = None,
@@ -69,7 +70,8 @@ class DemandModel:
                 raise ValueError(f"call the prior to make it: priors.{name}()")
         if isinstance(prior, dist.Distribution):
             raise ValueError("prior must be a function of the problem, not a distribution")
-        self.prior = checks.instance("prior", prior, Callable, "a function of the problem")
+        self.prior: Callable[..., Array | Logit] = prior
+        checks.instance("prior", prior, Callable, "a function of the problem")
         self.likelihood = checks.instance(
             "likelihood", likelihood, Likelihood, "made by jaxrm.likelihoods, like poisson()"
         )

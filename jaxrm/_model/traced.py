@@ -5,6 +5,7 @@ Programs that differ only in those numbers are then equal, so editing one compil
 
 import contextlib
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -61,10 +62,15 @@ class TracedProgram(Program):
         return forecast_from(demand, parameters, self.likelihood)
 
     def _add(
-        self, name: str, method: object, source: Program, problem: Problem, *others: PyTree
+        self,
+        name: str,
+        method: Callable[..., PyTree],
+        source: Program,
+        problem: Problem,
+        *others: PyTree,
     ) -> None:
         signature = Signature.of((pytrees.split(self.likelihood)[1], problem, *others))
-        trace = Trace(functools.partial(method, source), signature, lift=True)  # type: ignore[arg-type]
+        trace = Trace(functools.partial(method, source), signature, lift=True)
         self.traces[name], self.constants[name] = trace, trace.constants
 
     def _replay(self, name: str, *inputs: PyTree) -> PyTree[Array]:

@@ -20,6 +20,7 @@ Offers = Int[np.ndarray, "J M"]
 def best_fixed_offer(market: Market) -> Int[np.ndarray, "*M"]:
     problem = market.problem
     prices, products = problem.prices.reshape(len(problem.prices), -1).shape
+    best: np.integer | np.ndarray
     if problem.usage is None and exact.is_solvable(market):
         best = exact.fixed_price_values(market).argmax()
     elif problem.ladders == "shared":
@@ -45,7 +46,7 @@ def _demand(
 ) -> Float[np.ndarray, "J M"]:
     choice, own = market.demand, np.arange(offers.shape[1])
     if not isinstance(choice, Logit):
-        return market.mean[row].reshape(-1, len(own))[offers, own] * is_open
+        return np.asarray(market.mean[row]).reshape(-1, len(own))[offers, own] * is_open
     arrivals, utility = (np.asarray(x[row % len(x)]) for x in (choice.arrivals, choice.utility))
     weights = (np.exp(utility) * choice.considers[:, None])[:, offers, own] * is_open
     return np.einsum("l,ljm->jm", arrivals, weights / (1 + weights.sum(axis=2, keepdims=True)))
@@ -69,7 +70,7 @@ def _profits(market: Market, offers: Offers) -> Float[np.ndarray, " J"]:
     held, profit = np.zeros(prices.shape), np.zeros(len(prices))
     rows = np.broadcast_to(terms.cancel, periods), np.asarray(kept_share(terms, periods))
     for row, (cancel, kept) in enumerate(zip(*rows, strict=True)):
-        left = problem.booking_limit - held @ usage
+        left = np.asarray(problem.booking_limit) - held @ usage
         sold = served(_demand(market, row, offers, (offers >= 0) & in_stock(left)), left)
         held, profit = (held + sold) * (1 - cancel), profit + kept * (sold * prices).sum(axis=1)
     shows = held * terms.show

@@ -178,8 +178,8 @@ class FrozenPolicy(Policy):
         seen = Observation(whole, np.zeros(offer_shape(problem), int), counts, counts > 0)  # type: ignore[arg-type]
         others = {"start_season": (key,), "act": (whole, problem.stock, key), "observe": (seen,)}
         with afresh():
-            state = _state_types(skeleton, arrays, problem, key, others)
-            examples = {"init": (key,), "metrics": (state,)}
+            state = _state_types(skeleton, arrays, problem, key, others)  # type: ignore[arg-type]
+            examples: dict[str, tuple] = {"init": (key,), "metrics": (state,)}
             examples |= {name: (state, *rest) for name, rest in others.items()}
             self.methods: dict[str, Frozen] = {
                 name: freeze(functools.partial(_call, skeleton, name, state), arrays, problem, *x)

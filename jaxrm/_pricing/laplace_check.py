@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -11,7 +12,6 @@ from jaxrm._inference.posterior import Posterior
 from jaxrm._pricing.codebook import Covariates
 from jaxrm._pricing.run import Run
 
-_LARGEST_K = 0.5  # as in `fit`
 _MOST_DRAWS, _FEWEST_DRAWS, _ROW_DRAWS = 1000, 200, 5 * 10**6  # the last is rows × draws
 
 Cells = Float[np.ndarray, "T K"]
@@ -35,7 +35,7 @@ def misleads(
         np.clip(_ROW_DRAWS // 2 ** len(run.rows()).bit_length(), _FEWEST_DRAWS, _MOST_DRAWS)
     )
     weighed = importance.weigh(belief, state, count)
-    if weighed.is_sound(_LARGEST_K):
+    if weighed.is_sound():
         return None
     draws = len(run.posterior.demand)
     corrected = Posterior(start.fitted, belief, state, draws, chosen=weighed.resampled(draws))
@@ -44,7 +44,7 @@ def misleads(
         for each in (run.posterior, corrected)
     )
     link = run.posterior.likelihood
-    moved = np.asarray(link.inverse_link(link.link(centre) + after - before))
+    moved = np.asarray(link.inverse_link(link.link(jnp.asarray(centre)) + after - before))
     if best_offer(moved) == best_offer(centre):
         return None
     return f"Pareto k is {weighed.pareto_k:.2f}"

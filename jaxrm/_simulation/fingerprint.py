@@ -99,6 +99,7 @@ def digest_of(
 
 
 def market_outputs(market: AnyMarket, env: Environment, seasons: int) -> Numbers:
+    probed: tuple
     if isinstance(market, ReactiveMarket):
         probed = at_random_prices(env)[:2]
     elif not isinstance(market, Market):

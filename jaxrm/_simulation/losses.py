@@ -113,7 +113,7 @@ class _NetworkLosses(DecisionLosses):
 
 def _tables(
     xp: Any, problem: Problem, tails: bellman.Survival, bookings: Bookings
-) -> tuple[Float[Tensor, " N+1"], *tuple[Float[Tensor, "T rows N+1"], ...]]:
+) -> tuple[Float[Tensor, "... N+1"], ...]:
     """The first values; then those of the best offer and of closing by last offer, and by offer."""
     values = bellman.solve(problem, tails, bookings).values
     values = xp.concatenate([values, bookings.final_values() + xp.zeros_like(values[:1])])

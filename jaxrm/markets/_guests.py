@@ -61,7 +61,7 @@ class Guests(Node):
 
     def outlook(self, day: Int[Array, ""]) -> Outlook:
         dates = (day + np.arange(self.window)) % len(self.level)
-        return Outlook(*(jnp.asarray(x)[dates] for x in self.always[:3]), *self.always[3:])
+        return Outlook._make([*(jnp.asarray(x)[dates] for x in self.always[:3]), *self.always[3:]])
 
     def empty(self) -> Bookings:
         """With a row for each day whose bookings can still hold a room."""
@@ -113,7 +113,7 @@ class Guests(Node):
             kind = jnp.where(liking.max() > -jnp.inf, liking.argmax(), -1)
             return held + (stay[:, None] & (np.arange(len(self.rooms)) == kind)), kind
 
-        kind = jax.lax.scan(serve, self.held(books, day), (stays, liking))[1]
+        kind = jax.lax.scan(serve, self.held(books, day), (jnp.asarray(stays), liking))[1]
         waits = (
             jnp.ceil(jnp.log(wait) / jnp.log1p(-now.cancel.clip(1e-9))).clip(1, NEVER).astype(int)
         )
@@ -121,7 +121,7 @@ class Guests(Node):
             arrival=jnp.where(kind >= 0, day + lead, 0),
             nights=(end - lead) * (kind >= 0),
             kind=kind.clip(0),
-            rate=price / (end - lead).clip(1) * jnp.asarray(self.scale)[kind],
+            rate=jnp.asarray(price / (end - lead).clip(1)) * jnp.asarray(self.scale)[kind],
             cancelled_on=jnp.where(waits <= lead, day + waits, NEVER),
         )
         return jax.tree.map(lambda all, one: all.at[day % self.window].set(one), books, new), new

@@ -104,7 +104,7 @@ def _with_traits(
 ) -> LinearPrior:
     """Each weight is a regression on a product's traits, and a departure of a learnt size."""
     products, count = traits.shape
-    kinds = {
+    kinds: dict[str, tuple[int, float | np.ndarray, float, bool]] = {
         name: (term.time[0].size, term.scale, term.degrees, term.pooled)
         for name, term in terms.items()
     }

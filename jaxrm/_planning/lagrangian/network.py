@@ -58,7 +58,8 @@ def cancellations(problem: Problem, start: Array) -> Cancellations:
     costs = (given.bump_cost - given.unit_cost) / net.usage.sum(axis=1)
     saved = (users * costs[:, None]).sum(axis=0) / users.sum(axis=0).clip(1)
     limit, capacity = jnp.ravel(problem.booking_limit), jnp.ravel(problem.stock)
-    return Cancellations(chance, limit, capacity, given.show, jnp.maximum(saved - net.salvage, 0))
+    show = jnp.asarray(given.show)
+    return Cancellations(chance, limit, capacity, show, jnp.maximum(saved - net.salvage, 0))
 
 
 class Network(NamedTuple):

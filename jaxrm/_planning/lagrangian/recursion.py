@@ -5,7 +5,7 @@ A step brings each resource at most one request, from one of its slots. Tables o
 no stock, which is zero unless units can come back.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -86,7 +86,7 @@ def solve(
     """Work back from the end of the season, for 1 to `levels` units."""
 
     def step(
-        later: Float[Array, "R N"], inputs: tuple[tuple[list[Array], ...], Array]
+        later: Float[Array, "R N"], inputs: tuple[tuple[list[Array], ...], Any]
     ) -> tuple[Array, tuple[Array, list[Array]]]:
         slots, hazard = inputs
         if returns is not None:
@@ -122,7 +122,7 @@ def acceptance(
     The pass forward is the recursion's adjoint, at a fraction of reverse mode's memory.
     """
 
-    def step(stock: Float[Array, "R N"], inputs: tuple[list[Array], Array]) -> tuple[Array, Array]:
+    def step(stock: Float[Array, "R N"], inputs: tuple[list[Array], Any]) -> tuple[Array, Array]:
         selling, hazard = inputs
         sold = [stock * each for each in selling]
         moved = (_shifted(each, -size) - each for each, (size, _) in zip(sold, groups, strict=True))
