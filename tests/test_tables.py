@@ -109,6 +109,13 @@ def test_a_slope_is_the_least_squares_line_through_the_logs(table):
     assert table.slopes("scale", absolute=True).loc["dynamic", "slope"] == pytest.approx(slope + 1)
 
 
+def test_regret_that_is_only_rounding_has_no_slope(result):
+    rounded = jaxrm.Result(result.problem, result.settings, dict(result.arrays))
+    rounded.arrays["decision_loss"] = np.maximum(result.arrays["decision_loss"], 1e-6)
+    slopes = jaxrm.Sweep.of([{"n": 1}, {"n": 2}], [rounded] * 2).slopes("n")["slope"]
+    assert slopes.isna().tolist() == [False, False, True]
+
+
 def test_a_sweep_keeps_its_results_in_a_file_and_a_pickle(table, tmp_path):
     table.save(tmp_path / "t.npz")
     for copy in jaxrm.load(tmp_path / "t.npz"), pickle.loads(pickle.dumps(table)):

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 KIND, VERSION = "sweep", 1
+_ROUNDING = 1e-6  # a regret below it, like the optimum's own by decision, has no place on a log axis
 
 
 class Sweep(pd.DataFrame):
@@ -135,6 +136,7 @@ class Sweep(pd.DataFrame):
         lines: dict[str, list] = {}
         for point, each in zip(self.points, self.results, strict=True):
             regret = Regret(each.settings, each.arrays).sharpest()[1]
+            regret = regret * (abs(regret.mean(axis=1, keepdims=True)) > _ROUNDING)
             if absolute:
                 pooled = each.settings["seasons_differ"]
                 possible = each.optimum if pooled else each.arrays["benchmark_revenue"]
