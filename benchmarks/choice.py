@@ -77,8 +77,17 @@ def _prior(problem: Problem) -> Logit:
     return Logit(numpyro.sample("rate", dist.Beta(2, 2)), appeal - slope * problem.prices)
 
 
-def coverage(fits: int = 200, rows: int = 2000) -> None:
-    """How often 90% intervals hold the true parameters, from sales at random offers."""
+def coverage() -> None:
+    """How often Laplace's 90% intervals hold the true parameters, from sales at random offers."""
+    _coverage(jaxrm.Laplace(), 200)
+
+
+def checked_coverage() -> None:
+    """The same for a default fit. It often turns to NUTS here, so this takes many minutes."""
+    _coverage(None, 100)
+
+
+def _coverage(inference: jaxrm.Inference | None, fits: int, rows: int = 2000) -> None:
     market, random = markets.named("three-substitutes"), np.random.default_rng(0)
     problem, truth, hits = market.problem, np.array([0.8, 1 / 30, 3.2, 3.8, 4.2]), []
     for seed in range(fits):
@@ -88,7 +97,7 @@ def coverage(fits: int = 200, rows: int = 2000) -> None:
         sold = random.multinomial(1, np.c_[chances, 1 - chances.sum(axis=1)])[:, :3]
         seen = {"period": np.arange(rows) % 80 + 1, "offer": offer, "demand": sold}
         sites = jaxrm.fit(
-            DemandModel(_prior), problem, seen, draws=400, seed=seed, single_request=True
+            DemandModel(_prior), problem, seen, inference, draws=400, seed=seed, single_request=True
         ).sites
         draws = np.c_[sites["rate"], sites["slope"], sites["appeal"]]
         low, high = np.quantile(draws, [0.05, 0.95], axis=0)
@@ -206,4 +215,4 @@ def calvano() -> None:
 
 
 if __name__ == "__main__":
-    timing.main(__doc__, known, learning, coverage, speed, reference, calvano)
+    timing.main(__doc__, known, learning, coverage, checked_coverage, speed, reference, calvano)
