@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 KIND, VERSION = "sweep", 1
-_ROUNDING = 1e-6  # a regret below it, like the optimum's own by decision, has no place on a log axis
+_ROUNDING = 1e-6  # regret below it, like the optimum's by decision, has no place on a log axis
 
 
 class Sweep(pd.DataFrame):
