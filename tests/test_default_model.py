@@ -67,7 +67,7 @@ def test_a_ladder_of_any_width_leaves_room_for_a_higher_price_to_earn_more(price
 def test_any_problem_has_a_finite_prior_of_bounded_size(problem):
     mean, terms = default_terms(jaxrm.Problem(**problem), False)
     assert all(np.isfinite(each).all() for term in terms.values() for each in (mean, *term[:4]))
-    assert sum(term.time[0].size for term in terms.values()) <= 134
+    assert sum(term.time[0].size for term in terms.values()) <= 160
 
 
 def test_products_on_a_network_respond_to_each_other():

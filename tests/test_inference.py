@@ -219,7 +219,7 @@ def test_a_posterior_plots_and_exports():
         assert posterior.plot(**options).get_xlabel() == label
     exported = posterior.to_arviz().posterior
     assert exported["mean_demand"].dims == ("chain", "draw", "period", "offer")
-    np.testing.assert_array_equal(exported["weights"][0], posterior.sites["weights"])
+    np.testing.assert_array_equal(np.vstack(exported["weights"].values), posterior.sites["weights"])
     assert "50 observations" in posterior._repr_html_()
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(posterior)).demand, posterior.demand)
 
@@ -232,7 +232,7 @@ def test_a_posterior_plots_and_exports():
 def test_laplace_fits_a_neural_network_or_says_what_to_do():
     truth = 50 * np.exp(-(T + P) / 5)
     model, seen = jaxrm.DemandModel(tanh_network), history(truth, 400)
-    logs = np.log(jaxrm.fit(model, PROBLEM, seen).demand / truth)
+    logs = np.log(jaxrm.fit(model, PROBLEM, seen, jaxrm.Laplace()).demand / truth)
     assert np.sqrt((logs.mean(axis=0) ** 2).mean()) < 0.1
     with pytest.warns(UserWarning, match="did not converge.*NUTS.*max_iterations") as caught:
         jaxrm.fit(model, PROBLEM, seen, jaxrm.Laplace(max_iterations=1, tolerance=1e-4))

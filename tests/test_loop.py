@@ -45,7 +45,8 @@ def test_season_by_season_equals_one_fit():
         "offer": periods.offer[seen],
         "demand": periods.demand[seen],
     }
-    draws = np.log(jaxrm.fit(model, MARKET.problem, rows, draws=20_000).demand).reshape(20_000, -1)
+    posterior = jaxrm.fit(model, MARKET.problem, rows, jaxrm.Laplace(), draws=20_000)
+    draws = np.log(posterior.demand).reshape(20_000, -1)
     np.testing.assert_allclose((centre - draws.mean(axis=0)) / spread, 0, atol=0.1)
     np.testing.assert_allclose(spread, draws.std(axis=0), rtol=0.05)
 

@@ -52,7 +52,7 @@ def test_without_jit_each_method_compiles_once(caplog):
                 _, world, *_, info = env.step(KEY, world, offers.argmax())
                 mind = policy.observe(problem, mind, info["seen"])
     assert not caplog.records
-    assert mind.belief.statistics.exposure.sum() > 3
+    assert mind.belief.data.exposure.sum() > 3
 
 
 @pytest.mark.parametrize(

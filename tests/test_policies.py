@@ -18,7 +18,7 @@ def assert_regret(result, name, percent, error=0.0):
 
 
 def assert_lower(result, better, worse):
-    difference, se = result.compare(worse).loc[better]
+    difference, se = result.compare(worse).loc[better, ["difference", "difference_se"]]
     assert difference < -3 * se
 
 

@@ -20,6 +20,7 @@ from jaxrm._model.tails import Tails
 
 _LARGEST_K = 0.5  # above it weights have no variance, and correct the outer quantiles too little
 _LEAST_EFFECTIVE_SHARE = 0.1
+_EVEN_SHARE = 0.99  # k ignores the size of the weights, so it says nothing of ones this even
 
 
 class Weighed(NamedTuple):
@@ -32,7 +33,8 @@ class Weighed(NamedTuple):
 
     def is_sound(self) -> bool:
         effective = 1 / (self.weights @ self.weights) / len(self.weights)
-        return self.pareto_k <= _LARGEST_K and effective >= _LEAST_EFFECTIVE_SHARE
+        is_light = self.pareto_k <= _LARGEST_K
+        return effective >= (_LEAST_EFFECTIVE_SHARE if is_light else _EVEN_SHARE)
 
     def resampled(
         self, count: int

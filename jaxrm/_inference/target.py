@@ -177,7 +177,8 @@ class Target:
             weight = levels.floored(weight)
             level = Level(levels.drawn(observed, weight, scales, self.timeline, noise), None)
         gaussian = levels.innovations(observed[:, None], weight, scales, self.timeline)
-        counted_twice = -(weight @ (observed - level.mean) ** 2) / 2
+        spread = 0 if level.deviation is None else level.deviation**2
+        counted_twice = -(weight @ ((observed - level.mean) ** 2 + spread)) / 2
         exact = _log_counts(self.model, self.data, position, level)
         return gaussian.log_evidence() + exact - counted_twice
 
