@@ -52,6 +52,16 @@ def unsure(hotel):
     return price(hotel)
 
 
+def test_guests_who_book_earlier_are_not_taken_for_a_boom(hotel):
+    """The house never half fills, and far dates hold three times their usual few rooms."""
+    usual = hotel.rows.sample(frac=0.3, random_state=0)
+    ahead = (pd.to_datetime(hotel.rows["arrival"]) - pd.Timestamp(hotel.as_of)).dt.days
+    early = hotel.rows[ahead.between(31, 119)].drop(usual.index, errors="ignore")
+    dates = price(hotel, pd.concat([usual, early])).dates[60:240]
+    assert dates.groupby("date")["forecast"].sum().max() < 0.7 * sum(ROOMS.values())
+    assert (dates["bid_price"] / dates["usual_price"]).max() < 0.05
+
+
 def test_the_rates_are_as_pinned(unsure):
     """After a deliberate change, write `found` to the file again."""
     found = unsure.dates[["booked", "usual_price", "price", "forecast"]][::29].round(1)

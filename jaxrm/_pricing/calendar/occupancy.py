@@ -126,15 +126,20 @@ def forecast(
     return Occupancy(median.round(), low, high)
 
 
+def in_past_years(finished: Bool[np.ndarray, " N"], nights: Nights) -> Bool[np.ndarray, "H F"]:
+    """For each date, which finished nights are its weekday within two weeks of its anniversary."""
+    lag = np.arange(nights.past, len(finished))[:, None] - np.flatnonzero(finished)
+    return (lag % 7 == 0) & (lag > 300) & (days_from_anniversary(lag) < 17.5)
+
+
 def usual_pace(
     held: Held, finished: Bool[np.ndarray, " N"], nights: Nights
 ) -> Float[np.ndarray, "H L+1"]:
-    """The mean booking curve of like nights: this weekday within two weeks of this date in past
-    years, or else the last eight such weekdays, or else all. NaN with no finished night."""
+    """The mean booking curve of like nights: those of past years, or else the last eight of that
+    weekday, or else all. NaN with no finished night."""
     past = np.flatnonzero(finished)
-    lag = np.arange(nights.past, len(held))[:, None] - past
-    weekday = lag % 7 == 0
-    like = weekday & (lag > 300) & (days_from_anniversary(lag) < 17.5)
+    weekday = (np.arange(nights.past, len(held))[:, None] - past) % 7 == 0
+    like = in_past_years(finished, nights)
     for fallback in (weekday & (past > past.max(initial=0) - 56), np.ones_like(like)):
         like = np.where(like.any(axis=1, keepdims=True), like, fallback)
     count = like.sum(axis=1, keepdims=True)

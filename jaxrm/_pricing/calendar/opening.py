@@ -20,12 +20,17 @@ from jaxrm._pricing.calendar.usual import DEAR
 
 _RUNGS, _REACH = 4096, 6  # of the ladder; how many times beyond the usual rates it goes
 
+_SLACK = 0.8  # of the rooms; nights that sold more may have turned guests away
+
 
 def dates(house: House, rows: Rows, limits: Limits) -> Dates:
     """With `usual_held` at every lead time."""
     nights, coming, covered = house.nights, house.nights.coming, house.coverage
     usual, charged = house.usual[coming], house.charged.rate[coming]
     is_event = np.any([np.zeros(len(house.usual)), *house.events.values()], axis=0)[coming]
+    pace = occupancy.usual_pace(house.books.held, house.books.finished, nights)
+    is_known = occupancy.in_past_years(house.books.finished, nights).any(axis=1)
+    is_slack = is_known & ~is_event & (pace[:, 0] < _SLACK * house.types.rooms)
     found: tuple[JitInput, ...] = (
         usual,
         charged,
@@ -39,7 +44,8 @@ def dates(house: House, rows: Rows, limits: Limits) -> Dates:
         house.charged.premium[coming] > DEAR,
         rows.lift[coming],
         house.arrivals.lengths[coming],
-        occupancy.usual_pace(house.books.held, house.books.finished, nights),
+        np.where(is_slack, pace[:, 0], np.inf),
+        pace,
     )
     return Dates(*found)
 

@@ -9,9 +9,10 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxrm._core.arrays import JitInput
 from jaxrm._core.compiling import jit_when_eager
 from jaxrm._core.pytrees import Node
+from jaxrm._core.terms import retention
 from jaxrm._pricing.calendar.demand import DRAWS, Demand
 from jaxrm._pricing.calendar.plan import Bounds, Plan, Posted, StayPlanner
-from jaxrm._pricing.calendar.stays import Stays
+from jaxrm._pricing.calendar.stays import Stays, over_nights
 
 DEFAULT_ELASTICITY = -1.0  # at which the usual rate is the best for a night that will not fill
 NEAR = 1.15  # how far a rate may go from those that are known
@@ -37,6 +38,7 @@ class Dates(NamedTuple):
     is_dear: Bool[Array, " H"]
     lift: Float[Array, " H"]
     lengths: Float[Array, "H S"]
+    usual_sold: Float[Array, " H"]  # in past years; infinite unless they left rooms to spare
     usual_held: Float[Array, " H"]  # by now
 
 
@@ -125,6 +127,7 @@ class Pricing(Node):
         level = (1 + weight * tallies.rooms) / (1 + weight * expected)
         arrivals = jnp.exp(log_mean + slope * jnp.log(dates.usual / dates.charged)[:, None])
         arrivals *= self.curve * self.days_left * (level * dates.lift * dates.is_open)[:, None]
+        arrivals *= self._credible_share(arrivals, dates, held)[:, None]
 
         # Each week of dates has its own draw, for good: a stay is priced whole, and weeks that
         # differ for no reason of demand show what price does.
@@ -138,6 +141,19 @@ class Pricing(Node):
         bounds = self._bounds(dates, tallies, posted, held, learnt)
         plan = self.planner.plan(stays, held, bounds, posted)
         return Morning(plan, bounds, elasticity, slope[now], drawn[now], variance, dates)
+
+    def _credible_share(
+        self, arrivals: Float[Array, "H T"], dates: Dates, held: Int[Array, " H"]
+    ) -> Float[Array, " H"]:
+        """A level multiplies all of a date's demand, so the belief takes guests who merely book
+        earlier for a boom. A night gets at most twice its past sales, and its lead on their pace.
+        """
+        terms = self.planner.terms
+        staying = terms.show * arrivals @ retention(terms, arrivals.shape[1])
+        to_come = over_nights(staying[:, None] * dates.lengths)
+        usual = jnp.nan_to_num(dates.usual_held)
+        most = jnp.maximum(2 * dates.usual_sold - usual, 1) + jnp.maximum(held - usual, 0)
+        return jnp.minimum(most / (to_come + 1e-9), 1)
 
     def _elasticity(self, demand: Demand, tallies: Tallies) -> Elasticity:
         weights = (tallies.by_period + 1e-6) / (tallies.by_period + 1e-6).sum()
