@@ -45,7 +45,7 @@ def forecast(args: argparse.Namespace) -> None:
 
 def loop(args: argparse.Namespace) -> None:
     """A year of daily pricing, after a history priced by a rule that follows demand."""
-    for name in args.hotel or HOTELS:
+    for name in args.hotel or [next(iter(HOTELS))]:
         settings = {"holidays": {"05-01": 2, "08-15": 2, "12-31": 2.5}, "longest": 3}
         hotel = jaxrm.markets.Hotel(
             ROOMS, window=args.window, history=370, seed=args.seed, **settings, **HOTELS[name]
@@ -100,7 +100,7 @@ if __name__ == "__main__":
     parser.add_argument("--capacity", type=int, default=80, help="forecast: that hotel's")
     parser.add_argument("--as-of", help="forecast: the last night to score")
     parser.add_argument("--days", type=int, default=365, help="forecast: how far back to go")
-    parser.add_argument("--hotel", choices=HOTELS, action="append", help="loop: default all")
+    parser.add_argument("--hotel", choices=HOTELS, action="append", help="loop: default the first")
     parser.add_argument("--window", type=int, default=42, help="loop: the dates on sale")
     parser.add_argument("--trials", type=int, default=16)
     parser.add_argument("--other", type=Path, help="speed: another checkout to time")

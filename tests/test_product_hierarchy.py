@@ -98,12 +98,14 @@ def test_own_ladders_take_a_covariate_and_a_level():
 
 def test_ts_dp_learns_a_network_too_large_for_the_exact_dp():
     market = markets.synthetic_hotel(nights=5, rooms=12, periods=12, prices=3)
-    result = jaxrm.simulate(market, jaxrm.ts_dp(), seasons=16, trials=8, censored=True)
-    assert result.summary().against.item() == "Lagrangian bound"
+    policies = {"learner": jaxrm.ts_dp(), "known": jaxrm.baselines.oracle(jaxrm.ts_dp())}
+    result = jaxrm.simulate(market, policies, seasons=16, trials=8, censored=True)
+    assert result.summary().against["learner"] == "Lagrangian bound"
     assert result.optimum == pytest.approx(jaxrm.solve_network(market).bound)
     shares = result.revenue[0] / result.optimum
     late = shares[:, 6:].mean(axis=1)
-    assert shares[:, 0].mean() < late.mean()
+    behind = result.revenue[1] - result.revenue[0]
+    assert behind[:, 6:].mean() < behind[:, :3].mean()
     assert 0.9 - 4 * late.std() / 8**0.5 < late.mean() < 1
 
 

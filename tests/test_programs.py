@@ -143,7 +143,9 @@ def test_the_gp_has_the_papers_covariance(time_scale):
     t, p = (np.ravel(each) for each in problem.grid())
     kernel = np.exp(-(((t[:, None] - t) / 3) ** 2) / 2 - ((p[:, None] - p) / 2.5) ** 2 / 2)
     count = 20_000
-    logs = np.log(draws(priors.gaussian_process(time_scale), problem, count)).reshape(count, -1)
+    logs = np.log(draws(priors.gaussian_process(time_scale, 2.5), problem, count)).reshape(
+        count, -1
+    )
     assert np.abs(logs.T @ logs / count - kernel).max() < 5 * np.sqrt(2 / count)
 
 
@@ -263,8 +265,9 @@ def test_models_and_methods_pickle():
     negative_binomial = jaxrm.likelihoods.negative_binomial(2)
     for name in priors.__all__:
         model = jaxrm.DemandModel(getattr(priors, name)(), negative_binomial)
+        problem = NETWORK if name == "substitutes" else PROBLEM
         built = (
-            jax.tree.leaves(each.prior.build(PROBLEM, each.likelihood).program)
+            jax.tree.leaves(each.prior.build(problem, each.likelihood).program)
             for each in (model, pickle.loads(pickle.dumps(model)))
         )
         np.testing.assert_equal(*built)
@@ -285,4 +288,4 @@ def test_models_and_methods_pickle():
 )
 def test_laplace_warns_where_it_cannot_be_trusted(prior, sign):
     with pytest.raises(UserWarning, match=f"{sign}.*NUTS"):  # warnings are errors here
-        jaxrm.fit(jaxrm.DemandModel(prior), PROBLEM)
+        jaxrm.fit(jaxrm.DemandModel(prior), PROBLEM, inference=jaxrm.Laplace())

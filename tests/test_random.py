@@ -65,7 +65,7 @@ def test_demand_by_inversion(ours, theirs, fixed_steps):
     words = np.random.default_rng(0).integers(2**32, size=5000, dtype=np.uint32)
     draw = jax.vmap(lambda random: sampler.draw(problem, None, 2, 1, random))
     with loops.fixed_steps(fixed_steps):
-        counts = draw(samplers.Randomness(words, None))
+        counts = draw(samplers.Randomness(words, None, None))
     assert (counts == theirs.isf((words + 0.5) / 2**32)).mean() > 0.999
 
 

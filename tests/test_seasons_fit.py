@@ -275,9 +275,14 @@ def test_a_users_inference_works_with_a_level_and_a_covariate():
     mean = np.exp(1.5 + 0.6 * (season % 2) + random.normal(0, 0.2, 8)[season])
     seen = {"period": np.arange(80) % 10 + 1, "offer": 0 * season, "event": season % 2}
     seen["demand"], model = random.poisson(mean), jaxrm.DemandModel(prior, level=True)
-    mine, theirs = (
-        jaxrm.fit(model, cases.PROBLEM, seen, method, draws=400).sites["lift"]
-        for method in (_Importance(), jaxrm.Laplace())
-    )
-    assert abs(mine.mean() - theirs.mean()) < 5 * theirs.std() * (2 / 400) ** 0.5
-    assert mine.std() == pytest.approx(theirs.std(), rel=0.3)
+    mine = jaxrm.fit(model, cases.PROBLEM, seen, _Importance(), draws=400).sites["lift"]
+
+    lift, scale = np.meshgrid(np.linspace(-0.5, 1.6, 85), np.linspace(0.005, 1.2, 60))
+    nodes, weights = np.polynomial.hermite_e.hermegauss(101)
+    density = stats.norm.logpdf(lift, 0, 0.5) + stats.norm.logpdf(scale, 0, 0.5)
+    for index, total in enumerate(np.bincount(season, seen["demand"])):
+        linked = 1.5 + index % 2 * lift[..., None] + scale[..., None] * nodes
+        density += special.logsumexp(total * linked - 10 * np.exp(linked), axis=-1, b=weights)
+    exact = stats.rv_discrete(values=(lift[0], special.softmax(density).sum(axis=0)))
+    assert abs(mine.mean() - exact.mean()) < 4 * exact.std() / 400**0.5
+    assert mine.std() == pytest.approx(exact.std(), rel=0.2)

@@ -29,7 +29,7 @@ from jaxrm._model.model import DemandModel, Fitted
 
 _NORMAL_NODES, _NORMAL_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 _THOROUGH = 4  # times the iterations, for a fit from a cold start
-_FEW_ROWS = 2**15
+_FEW_ROWS = 2**13
 
 
 class BeliefState(NamedTuple):
@@ -42,6 +42,7 @@ class BeliefState(NamedTuple):
     schedule: Schedule | None  # None if every update is a refit
     diagnostics: Diagnostics
     played: Int[Array, ""] | None = None  # periods, for a policy that counts them
+    bonus: Float[Array, "P K *M"] | None = None  # for a policy that keeps one through a season
 
     def counting(self, counts: Diagnostics) -> "BeliefState":
         return self._replace(diagnostics=self.diagnostics.plus(counts))

@@ -97,7 +97,9 @@ class Laplace(FitBased[LaplaceState]):
             own = jnp.tile(jnp.eye(size), products)
             noises = jax.scipy.linalg.block_diag(own, jnp.eye(len(gaussian.offset)))
             variance = (jax.vmap(lambda noise: change(gaussian.times(noise)))(noises) ** 2).sum(0)
-        return state, centre + change(gaussian.mean), jnp.sqrt(variance), Diagnostics()
+        is_linear = target.model.predictor.linear
+        centre = target.outputs(fit.mean) if is_linear else centre + change(gaussian.mean)
+        return state, centre, jnp.sqrt(variance), Diagnostics()
 
 
 def _along_ridge(target: Target, fit: Fit, position: Latents) -> Outputs:

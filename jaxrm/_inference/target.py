@@ -100,7 +100,7 @@ class Target:
     def log_likelihood(self, outputs: Outputs) -> Float[Array, ""]:
         """The log probability of all data so far, up to a constant."""
         if isinstance(self.data, Rows):
-            return self.log_data(outputs[-self.size :])
+            return self._log_data_anywhere(outputs[-self.size :])
         demand = self.decode(outputs)
         return self.model.likelihood.log_history(self.data, demand.mean, demand.parameters)
 
@@ -109,10 +109,18 @@ class Target:
     ) -> Float[Array, ""]:
         """The log posterior density, up to a constant."""
         if centring is None:
-            return self.log_prior(position) + self.log_data(position)
+            return self.log_prior(position) + self._log_data_anywhere(position)
         assert self.model.program is not None
         run = self.model.program.run(position, {}, centring)
         return run.log_density + self.log_likelihood(run.result.outputs())
+
+    def _log_data_anywhere(self, position: Latents) -> Float[Array, ""]:
+        """Far from the fit, the levels must be those that the position's own scales give."""
+        if self.fit is None or (fitted := self.fit.levels) is None:
+            return self.log_data(position)
+        scales = self.model.scales(position[-2:])
+        there = levels.Levels.of(fitted.observed, fitted.weight, scales, self.timeline)
+        return dataclasses.replace(self, fit=self.fit._replace(levels=there)).log_data(position)
 
     @property
     def shape(self) -> tuple[int, ...]:

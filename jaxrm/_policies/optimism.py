@@ -4,6 +4,7 @@ docs/mathematics.md gives the rule. Its numbers were tuned together with the def
 """
 
 import dataclasses
+import functools
 from typing import Self, cast
 
 import jax
@@ -12,11 +13,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxrm._core import checks, rng
+from jaxrm._core.batching import batch_max
 from jaxrm._core.compiling import jit_when_eager
 from jaxrm._core.forecast import Forecast
 from jaxrm._core.problem import Observation, Problem, Setting
 from jaxrm._inference.base import Diagnostics
-from jaxrm._inference.belief import Belief, BeliefState
+from jaxrm._inference.belief import Belief, BeliefState, Moments
 from jaxrm._model.forecast import ModelForecast
 from jaxrm._policies.planner import Period, Planner
 from jaxrm._policies.policy import Policy
@@ -26,6 +28,7 @@ _SHARE, _MOST = 0.45, 0.82  # of a deviation; and the most, in units of the link
 _WORTH, _SEASONS_POWER, _GAIN_POWER = 1.0, 0.9, 0.8
 _JITTER = 0.24  # so that prices which are nearly as promising take turns
 _PLANS = 10  # in the first season; later, one whenever the periods seen grow by a tenth
+_EARLY_SEASONS = 4
 _CHOICE_SHARE = 0.5
 _MOST_SEASONS = 10**9
 USUAL_HORIZON = 100  # seasons, where a run has no length
@@ -59,7 +62,13 @@ class Optimist(Thompson):
         return prepared
 
     def init_belief(self, problem: Problem, key: PRNGKeyArray) -> BeliefState:
-        return self.belief.init(problem, key)._replace(played=jnp.zeros((), int))
+        state = self.belief.init(problem, key)._replace(played=jnp.zeros((), int))
+        by_season = self.redraw == "season" and not self.follows_covariates
+        by_season &= self.belief.has_level and self.belief.parts.on_schedule
+        if not by_season or self.horizon is None:
+            return state
+        shape = jax.eval_shape(self._bonus, problem, state, key)
+        return state._replace(bonus=jnp.zeros_like(shape))
 
     @jit_when_eager
     def observe(
@@ -83,17 +92,33 @@ class Optimist(Thompson):
     ) -> tuple[BeliefState, Forecast]:
         if self.belief.parts.model.choice is not None:
             return super().draw(problem, belief, first_period, key)
+        after, moments = self.belief.moments(problem, belief, key)
+        if belief.bonus is None:
+            added = self._bonus(problem, belief, key, moments)
+        else:  # it costs more than a plan, and soon one season's sales hardly change it
+            is_due = (first_period == 1) | (_played(belief) < _EARLY_SEASONS * problem.periods)
+            anew = functools.partial(self._bonus, problem, belief, key)
+            added = jax.lax.cond(batch_max(is_due), anew, lambda: belief.bonus)
+            after = after._replace(bonus=added)
+        centre = moments.centre
+        raised = centre.likelihood.inverse_link(moments.mean.reshape(added.shape) + added)
+        forecast = dataclasses.replace(centre, mean=raised, latents=None)
+        return after.counting(Diagnostics(nonfinite_draws=~forecast.is_finite())), forecast
+
+    def _bonus(
+        self,
+        problem: Problem,
+        belief: BeliefState,
+        key: PRNGKeyArray,
+        moments: Moments | None = None,
+    ) -> Float[Array, "P K *M"]:
         assert self.horizon is not None
+        centre, _, deviation = moments or self.belief.moments(problem, belief, key)[1]
         # A seller who outlasts the horizon evidently has more to come, so it starts again.
         to_come = self.horizon - _played(belief) / problem.periods % self.horizon
         to_come = jnp.maximum(to_come - 1 / problem.periods, 0)
-        belief, (centre, linked, deviation) = self.belief.moments(problem, belief, key)
-        linked, deviation = (x.reshape(centre.mean.shape) for x in (linked, deviation))
-        raised = linked + bonus(centre, deviation**2, to_come, rng.subkey(key, 0))
-        forecast = dataclasses.replace(
-            centre, mean=centre.likelihood.inverse_link(raised), latents=None
-        )
-        return belief.counting(Diagnostics(nonfinite_draws=~forecast.is_finite())), forecast
+        variance = deviation.reshape(centre.mean.shape) ** 2
+        return bonus(centre, variance, to_come, rng.subkey(key, 0))
 
 
 def bonus(

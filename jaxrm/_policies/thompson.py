@@ -274,16 +274,17 @@ class Thompson(PlanningPolicy[BeliefState]):
         """Plan again, if it is time to. The key stays, so the draw moves only with the data."""
         assert state.replanning is not None
         (words, due_in), every = state.replanning, self.plan_lasts(problem, state.belief)
-        due, old = period >= due_in, (state.belief.diagnostics, state.kept)
+        due = period >= due_in
+        old = state.belief.diagnostics, state.belief.bonus, state.kept
 
         def planned() -> tuple:
             key = jax.random.wrap_key_data(words, impl="threefry2x32")
             belief, kept = self._plan(problem, state.belief, (period, stock), key)
-            return select(due, (belief.diagnostics, kept), old)
+            return select(due, (belief.diagnostics, belief.bonus, kept), old)
 
-        diagnostics, kept = jax.lax.cond(batch_max(due), planned, lambda: old)
+        diagnostics, bonus, kept = jax.lax.cond(batch_max(due), planned, lambda: old)
         return state._replace(
-            belief=state.belief._replace(diagnostics=diagnostics),
+            belief=state.belief._replace(diagnostics=diagnostics, bonus=bonus),
             kept=kept,
             replanning=Replanning(words, jnp.where(due, period + every, due_in)),
         )
