@@ -56,6 +56,20 @@ class Case(NamedTuple):
         env = jaxrm.Environment(market, censored=self.censored)
         return block.Block.alike(Trial(env, self.policy.prepare(market.problem, **told), False))
 
+    def share_replanned(self) -> float:
+        """Of a run's periods, for a policy that plans only when that is due."""
+        market = jaxrm.markets.named(self.market)
+        problem, period, plans = market.problem, 0, 0
+        policy = self.policy.prepare(problem, seasons=SEASONS, market=market)
+        belief = policy.init(problem, jax.random.key(0)).belief
+        while period < SEASONS * problem.periods:
+            lasts = int(policy.plan_lasts(problem, belief._replace(played=period)))
+            period, plans = (
+                period + min(lasts, problem.periods - period % problem.periods),
+                plans + 1,
+            )
+        return plans / period
+
 
 OWN = jaxrm.DemandModel(five_line_prior)
 CASES = {
@@ -98,11 +112,12 @@ def compiled(args: argparse.Namespace) -> None:
         program = jitted.advance.lower(*jax.tree.map(on_device, arguments)).compile()
         parsed = paper_cost.Program(program.as_text())
         launches = list(parsed.launches(parsed.season))
-        steady = [each.instruction for each in launches if not each.in_refit]
-        between, refit = (
-            sum((each.counts for each in launches if each.in_refit == part), np.zeros(3))
-            for part in (False, True)
+        steady = [each.instruction for each in launches if each.when != "refit"]
+        always, replan, refit = (
+            sum((each.counts for each in launches if each.when == when), np.zeros(3))
+            for when in ("always", "replan", "refit")
         )
+        between = always + CASES[name].share_replanned() * replan
         cost = (between + refits_a_season() * refit) * paper_cost.RATES / trials * 1e9
         memory = block.device_bytes(program.memory_analysis()) // trials
         parts = " + ".join(f"{each:.0f}" for each in cost)

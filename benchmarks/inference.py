@@ -21,7 +21,7 @@ METHODS = {"Laplace": jaxrm.Laplace(), "NUTS": jaxrm.NUTS(), "SVI": jaxrm.SVI()}
 
 
 def cost() -> None:
-    """a TS-episodic season on the GP (targets: NUTS 20 times Laplace, late 1.3 times early)"""
+    """a TS-episodic season on the GP"""
     costs = {}
     for name, method in METHODS.items():
         policy = jaxrm.ts_episodic(GP, method)
@@ -88,14 +88,14 @@ def on_two_markets(prior: PriorProgram, method: jaxrm.Inference) -> dict[str, fl
 
 
 def own_priors() -> None:
-    """Laplace on users' priors (targets: under 1% of fits fail, regret within a fifth of NUTS's)"""
+    """Laplace on users' priors"""
     for name, prior in PRIORS.items():
         for method in "Laplace", "NUTS":
             print(name, method, on_two_markets(prior, METHODS[method]), flush=True)
 
 
 def divergences() -> None:
-    """NUTS on the shipped priors whose posteriors are curved (target: under 1% diverge)"""
+    """NUTS on the shipped priors whose posteriors are curved"""
     priors, scale = jaxrm.priors, dist.LogNormal(1, 0.5)
     learnt = priors.gaussian_process(scale, scale, amplitude=dist.HalfNormal(1.5))
     for prior in priors.monotone(), learnt, priors.hierarchical(), priors.trend_with_residual():

@@ -93,7 +93,7 @@ def subgradient_bounds(market: jaxrm.Market, step: float) -> Iterator[float]:
 
 
 def speed(options: argparse.Namespace) -> None:
-    """a compiled solve against NumPy subgradient descent to the same bound (target: 100 times)"""
+    """a compiled solve against NumPy subgradient descent to the same bound"""
     for name, market, published in instances(options.folder):
         ours = best_time(lambda market=market: jaxrm.solve_network(market))
         target, least, start = float(jaxrm.solve_network(market).bound), np.inf, time.perf_counter()
@@ -111,7 +111,7 @@ def speed(options: argparse.Namespace) -> None:
 
 
 def learning(options: argparse.Namespace) -> None:
-    """50 seasons, about 40 products (targets: 96% of known demand, and above TS-dynamic)"""
+    """50 seasons, about 40 products"""
     cases = {"synthetic_hotel(periods=20)": markets.synthetic_hotel(periods=20)}
     if options.folder:
         published = instances(options.folder)
@@ -161,7 +161,7 @@ def _solve(market: jaxrm.Market) -> tuple[Callable[..., object], tuple[object, .
 
 
 def scaling(options: argparse.Namespace) -> None:
-    """ten times the products (target: at most twelve times the time and the memory)"""
+    """ten times the products"""
     families = {
         "airline": [markets.synthetic_airline(spokes=spokes) for spokes in (4, 14)],
         "hotel": [markets.synthetic_hotel(nights=nights) for nights in (14, 131)],

@@ -57,7 +57,7 @@ class Instruction(NamedTuple):
 class Launch(NamedTuple):
     instruction: Instruction
     counts: np.ndarray  # launches, bytes and operations, over all the steps of its loops
-    in_refit: bool
+    when: str  # "always", "refit" or "replan"
 
 
 class Program:
@@ -74,25 +74,29 @@ class Program:
         loops = [each for each in self.parts[""].values() if each.kind == "while"]
         (self.season,) = next(each for each in loops if each.steps is None).calls("body")
 
-    def launches(self, name: str, times: int = 1, in_refit: bool = False) -> Iterator[Launch]:
-        """A conditional counts as all its branches. The one that factors matrices is the refit."""
+    def launches(self, name: str, times: int = 1, when: str = "always") -> Iterator[Launch]:
+        """A conditional counts as all its branches.
+
+        The one that factors matrices is the refit, and another within a loop is a new plan.
+        """
         for each in self.parts[name].values():
             if each.kind == "while":
                 steps = times * (each.steps or UNKNOWN_STEPS)
-                yield Launch(each, np.zeros(3), in_refit)
-                yield from self.launches(*each.calls("body"), steps, in_refit)
+                yield Launch(each, np.zeros(3), when)
+                yield from self.launches(*each.calls("body"), steps, when)
                 if each.steps is None:
-                    yield from self.launches(*each.calls("condition"), steps, in_refit)
+                    yield from self.launches(*each.calls("condition"), steps, when)
             elif each.kind == "conditional":
                 roles = "branch_computations", "true_computation", "false_computation"
                 for branch in (name for role in roles for name in each.calls(role)):
                     refits = any(is_solver(x.instruction) for x in self.launches(branch))
-                    yield from self.launches(branch, times, in_refit or refits)
+                    kind = "refit" if refits else "replan" if times > 1 else when
+                    yield from self.launches(branch, times, kind if when == "always" else when)
             elif each.kind in ("call", "async-start"):
-                yield from self.launches(*each.calls("(?:to_apply|calls)"), times, in_refit)
+                yield from self.launches(*each.calls("(?:to_apply|calls)"), times, when)
             elif each.kind not in _FREE and not each.kind.endswith("-done"):
                 counts = 1, self._bytes(name, each), self._operations(name, each)
-                yield Launch(each, times * np.array(counts, float), in_refit)
+                yield Launch(each, times * np.array(counts, float), when)
 
     def _bytes(self, name: str, kernel: Instruction) -> int:
         """A table that a kernel only slices, or updates in place, counts for that part."""

@@ -33,14 +33,14 @@ LEARNERS = {
     ("GP", 1000): {200: [(3.54, 0.04), (3.51, 0.05), (3.54, 0.04), (3.54, 0.04)]},
 }
 ORACLES = {
-    ("poisson-falling", 50): [(2.24, 0.01), (0.65, 0.01)],  # exact under our rule for ties
+    ("poisson-falling", 50): [(2.24, 0.01), (0.65, 0.01)],  # ceilings, since all periods tie
     ("poisson-rising", 50): [(1.74, 0.02), (2.97, 0.02)],
     ("poisson-falling", 1000): [(0, 0), (0, 0)],
 }
 
 
 def regrets() -> None:
-    """every reference regret (target: within 4 combined standard errors)"""
+    """every reference regret"""
     rows = []
 
     def compare(label: str, curves: pd.DataFrame, seasons: int, references: list) -> None:
@@ -117,7 +117,7 @@ def theorems() -> None:
 
 
 def ferreira() -> None:
-    """share of the LP value at 10,000 periods (target: 99% on average with the tighter stock)"""
+    """share of the LP value at 10,000 periods"""
     beta = jaxrm.DemandModel(priors.independent_beta(pooled=True), likelihoods.bernoulli())
     gamma = jaxrm.DemandModel(priors.independent_gamma(1, 1, pooled=True))
     for name in (name for name in markets.NAMES if name.startswith("ferreira")):

@@ -1,4 +1,4 @@
-"""Measure pricing from sales files against its targets.
+"""Measure pricing from sales files.
 
 python benchmarks/sales_files.py plan elasticity regret formats scaling limit
 python benchmarks/sales_files.py scores speed --airline FOLDER
@@ -59,7 +59,7 @@ print(int(status.split("VmHWM:")[1].split()[0]) // 1000, "MB in a new process")
 
 
 def scores(args: argparse.Namespace) -> None:
-    """Held-out log score. Target: above the regression's."""
+    """Held-out log score."""
     for path in sorted(args.airline.glob("*.csv")):
         print(f"{path.stem}: the regression has {REGRESSION_SCORES.get(path.stem)}")
         for drift, covariates in ((False, []), (True, []), (True, ["departure_weekday"])):
@@ -69,7 +69,7 @@ def scores(args: argparse.Namespace) -> None:
 
 
 def plan(args: argparse.Namespace) -> None:
-    """Exact revenue of the --no-explore plan from 200 seasons. Target: 98% of the optimum."""
+    """Exact revenue of the --no-explore plan from 200 seasons."""
     for name, truth in MARKETS.items():
         shares = []
         for seed in range(args.seeds):
@@ -82,7 +82,7 @@ def plan(args: argparse.Namespace) -> None:
 
 
 def elasticity(args: argparse.Namespace) -> None:
-    """400 seasons whose levels vary and whose prices follow the stock. Target: within 0.25."""
+    """400 seasons whose levels vary and whose prices follow the stock."""
     for true, spread in ((-2, 0.5), (-1.3, 0.3), (-3, 0.5)):
         truth = Truth(elasticity=true, level_spread=spread)
         errors = [
@@ -95,7 +95,7 @@ def elasticity(args: argparse.Namespace) -> None:
 
 
 def formats(args: argparse.Namespace) -> None:
-    """A file as people save it. Target: the clean file's answer."""
+    """A file as people save it."""
     clean = history(Truth(prices=(899.5, 1099.5, 1299.5, 1599.5)), 40)
     price = clean["price"].map("{:,.2f} €".format).str.translate(str.maketrans(",.", ".,"))
     messy = (
@@ -111,7 +111,7 @@ def formats(args: argparse.Namespace) -> None:
 
 
 def scaling(args: argparse.Namespace) -> None:
-    """Reading, fitting and planning, once compiled. Target: at most linear in the rows."""
+    """Reading, fitting and planning, once compiled."""
     path = args.scratch / "sales.csv"
     for seasons in (100, 1000, 10_000):
         rows = history(Truth(level_spread=0.3), seasons)
@@ -125,7 +125,7 @@ def scaling(args: argparse.Namespace) -> None:
 
 
 def limit(args: argparse.Namespace) -> None:
-    """One row past the limit, whole process. Target: refused quickly."""
+    """One row past the limit, whole process."""
     index, path = np.arange(limits.MAX_ROWS + 1), args.scratch / "long.csv"
     rows = {"season": index // 50, "period": index % 50 + 1, "price": 100, "sales": index % 3}
     pd.DataFrame(rows).to_csv(path, index=False)
@@ -146,7 +146,7 @@ def speed(args: argparse.Namespace) -> None:
 
 
 def regret(args: argparse.Namespace) -> None:
-    """The policy of `recommend` beside plain ts_dp, on censored "weekdays". Target: 3.5%."""
+    """The policy of `recommend` beside plain ts_dp, on censored "weekdays"."""
     policies = {"recommend": jaxrm.ts_dp(redraw="period"), "ts_dp()": jaxrm.ts_dp()}
     market = jaxrm.markets.named("weekdays")
     print(jaxrm.simulate(market, policies, seasons=200, trials=16, seed=0, censored=True))

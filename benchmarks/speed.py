@@ -24,7 +24,7 @@ SHAPE = {"trials": 512, "seasons": 200, "periods": 10, "prices": 9, "stock": 50}
 
 
 def seasons() -> None:
-    """TS-dynamic's seasons a second (targets: 400 times with Gamma, 100 times with the GP)"""
+    """TS-dynamic's seasons a second"""
     for name, model, prior, trials in (
         ("Gamma", GAMMA, peer.Gamma, 2048),
         ("GP", GP, peer.GaussianProcess, 256),
@@ -39,7 +39,7 @@ def seasons() -> None:
 
 
 def reproduce() -> None:
-    """`jaxrm reproduce`, whole process, empty cache (target: 300 times, under 2 GB)"""
+    """`jaxrm reproduce`, whole process, empty cache"""
     theirs = 0.0
     for stock in (50, 1000):
         for policy in ("episodic", "dynamic", "fixed", "update"):
@@ -101,7 +101,7 @@ def apart(cpus: list[int] | None = None, **settings: object) -> tuple[float, flo
 
 
 def cores() -> None:
-    """two cores against one (target: 1.7 times)"""
+    """two cores against one"""
     cpus = sorted(os.sched_getaffinity(0))
     for policy, trials in (("dynamic", 2048), ("dynamic, GP", 256)):
         one, two = (apart(cpus[:count], policy=policy, trials=trials)[0] for count in (1, 2))

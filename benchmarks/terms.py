@@ -59,7 +59,7 @@ def show(table: pd.DataFrame, *columns: str) -> None:
 
 
 def regret() -> None:
-    """regret in percent over 200 seasons (target: 3), beside a learner that ignores the terms"""
+    """regret in percent over 200 seasons, beside a learner that ignores the terms"""
     policies = {"ts_dp": jaxrm.ts_dp()}
     policies["ignoring"] = jaxrm.thompson(planner=IgnoresTerms(), exploration=0.5)
 
@@ -93,7 +93,7 @@ def falling(periods: int, offers: int, stock: int, terms: dict) -> jaxrm.Market:
 
 
 def size() -> None:
-    """solve_dp with every term, on one core (target: under a second for the first size)"""
+    """solve_dp with every term, on one core"""
     for shape in (365, 30, 300), (730, 30, 300), (365, 60, 300), (365, 30, 600):
         market, seconds = falling(*shape, EVERY), []
         for _ in range(2):

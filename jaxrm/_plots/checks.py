@@ -27,7 +27,7 @@ def predictive_check(
         table = pd.DataFrame(np.vstack([seen, predicted]).T).groupby(binned(values)).mean()
         _against(ax, table.index.to_numpy(), table.to_numpy().T, name, "mean units sold")
     figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False
+        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
     )
     return figure
 
