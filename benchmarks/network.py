@@ -47,7 +47,7 @@ def best_time(call: Callable[[], object], repeats: int = 5) -> float:
 
 
 def revenue(options: argparse.Namespace) -> None:
-    """targets: LP within 1, bound at most 0.1% above, and more revenue on average"""
+    """bounds and revenue with demand known, beside the published ones"""
     gains = []
     for name, market, published in instances(options.folder):
         plan = jaxrm.solve_network(market)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxrm._files.cells import Cells, Remarks
+from jaxrm._files.cells import Remarks, TextColumn
 from jaxrm._files.dates import NO_DATE, parse_dates
 from jaxrm._files.matching import Match, Role, Schema
 from jaxrm._files.questions import Unclear
@@ -79,7 +79,7 @@ def test_every_question_comes_in_one_refusal():
 
 def dates(order=None, **options):
     columns = {k: options.pop(k) for k in ("a", "b", "a_utc") if k in options}
-    cells = {k: Cells(k, v, np.arange(len(v)), str) for k, v in columns.items()}
+    cells = {k: TextColumn(k, v, np.arange(len(v)), str) for k, v in columns.items()}
     days, _ = parse_dates(cells, order, Remarks(), **options)
     read = np.concatenate(list(days.values())).tolist()
     return [day != NO_DATE and str(datetime.date.fromordinal(day)) for day in read]

@@ -92,7 +92,9 @@ def test_the_bound_of_price_vectors_is_above_the_optimum(dispersion):
         assert bound >= optimum * (1 - 1e-6)
         lp = jaxrm.solve_lp(market)
         beaten += lp.value < 0.999 * optimum
-        season = price_vectors.Season(market.mean, prices[None], np.ones(40), usage, problem.stock)
+        season = price_vectors.SeasonArrays(
+            market.mean, prices[None], np.ones(40), usage, problem.stock
+        )
         below_turning_away += bound < 0.999 * season.turning_away(lp.bid_price)
     assert beaten  # the plain LP is no bound
     assert below_turning_away

@@ -10,7 +10,7 @@ from scipy import integrate, stats
 import jaxrm
 from jaxrm import likelihoods
 from jaxrm._files.reader import read_sales
-from jaxrm._pricing import grid, held_out, planning, scoring
+from jaxrm._pricing import backtest_scores, grid, planning, scoring
 from jaxrm._pricing.opening import opened
 from jaxrm._pricing.run import Run
 
@@ -86,7 +86,7 @@ def test_levels_recover_the_elasticity_when_prices_follow_stock_and_scores_cover
 
 def test_the_held_out_score_is_near_that_of_the_truth():
     truth, rows = Truth(), history(Truth(), MANY)
-    train, test = held_out.every_fourth(read_sales(rows).rows)
+    train, test = backtest_scores.every_fourth(read_sales(rows).rows)
     assert (test["season"].astype(int) % 4 == 0).all()
     assert not set(train["season"]) & set(test["season"])
     mean = truth.mean_demand()[test["period"] - 1, np.searchsorted(truth.prices, test["price"])]

@@ -10,7 +10,7 @@ import pytest
 
 from jaxrm._files.bookings.reader import read_export
 from jaxrm._files.bookings.records import NEVER
-from jaxrm._files.cells import Cells, Remarks
+from jaxrm._files.cells import Remarks, TextColumn
 from jaxrm._files.reader import read_sales
 
 
@@ -43,7 +43,7 @@ def test_however_it_is_saved_an_export_gives_its_own_bookings(tmp_path):
 
 
 def test_an_id_is_the_same_in_any_number_format():
-    ids = Cells("id", ["4,001", "4 001", 4001.0, "aB", "Ab"], np.arange(5), str)
+    ids = TextColumn("id", ["4,001", "4 001", 4001.0, "aB", "Ab"], np.arange(5), str)
     codes, names = ids.labels(exact=True)
     assert [names[code] for code in codes] == ["4001", "4001", "4001", "aB", "Ab"]
 

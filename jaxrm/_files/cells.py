@@ -72,7 +72,7 @@ class Remarks:
 
 
 @dataclass(frozen=True)
-class Cells:
+class TextColumn:
     """One column. Row i holds `distinct[codes[i]]`, so each distinct cell is parsed once.
 
     A cell is text, or the number or date that a workbook or DataFrame stored. Empty is "".

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from jaxrm._files import limits
 from jaxrm._files.cells import (
-    Cells,
     Mask,
     Remarks,
+    TextColumn,
     is_empty,
     label,
     listing,
@@ -30,7 +30,7 @@ _ANSWERS = {
 
 
 def read_covariates(
-    columns: Mapping[str, Cells],
+    columns: Mapping[str, TextColumn],
     seasons: SeasonIndex,
     present: NDArray[np.int64],
     decimal: str | None,
@@ -85,14 +85,14 @@ def typed_value(column: pd.Series, typed: object) -> float | str:
     return value
 
 
-def yes_or_no(cells: Cells) -> Mask:
+def yes_or_no(cells: TextColumn) -> Mask:
     """A column of flags, in which an empty cell is no."""
     flags = ["0" if is_empty(cell) else label(_as_number(cell)).lower() for cell in cells.distinct]
     cells.refuse(cells.where(flag not in ("0", "1", "x") for flag in flags), "is not yes or no")
     return cells.where(flag != "0" for flag in flags)
 
 
-def could_be_covariate(cells: Cells, seasons: SeasonIndex) -> bool:
+def could_be_covariate(cells: TextColumn, seasons: SeasonIndex) -> bool:
     """Whether it has one value a season. If nearly each has its own, it is another name."""
     if not 1 < len(cells.distinct) <= min(len(seasons.names) / 2, limits.MAX_CATEGORIES):
         return False
@@ -111,7 +111,7 @@ def _as_number(cell: object) -> object:
 
 
 def _parse(
-    name: str, cells: Cells, decimal: str | None
+    name: str, cells: TextColumn, decimal: str | None
 ) -> tuple[NDArray[np.float64], list[str] | None]:
     """Each row's number, or its position in the categories. NaN where it has none."""
     cells.refuse_errors()
@@ -126,7 +126,7 @@ def _parse(
 
 
 def _one_a_season(
-    cells: Cells, values: NDArray[np.float64], seasons: SeasonIndex, present: NDArray[np.int64]
+    cells: TextColumn, values: NDArray[np.float64], seasons: SeasonIndex, present: NDArray[np.int64]
 ) -> NDArray[np.float64]:
     given = np.flatnonzero(~np.isnan(values))
     first = np.full(len(seasons.names), -1)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxrm._files import time_zones
-from jaxrm._files.cells import Cells, Remarks, fold, is_empty, quote
+from jaxrm._files.cells import Remarks, TextColumn, fold, is_empty, quote
 from jaxrm._files.flags import CHOICES
 from jaxrm._files.months import is_weekday, month_number
 
@@ -41,7 +41,7 @@ Days = dict[str, NDArray[np.int64]]
 
 
 def parse_dates(
-    columns: Mapping[str, Cells],
+    columns: Mapping[str, TextColumn],
     order: str | None,
     remarks: Remarks,
     optional: Collection[str] = (),
@@ -92,7 +92,7 @@ def parse_dates(
     return time_zones.made_local(columns, days(chosen), time_zone, remarks), order
 
 
-def likeliest(column: Cells) -> NDArray[np.float64]:
+def likeliest(column: TextColumn) -> NDArray[np.float64]:
     """The days under the order that reads most, for telling what a column is. NaN for others."""
     readings = _readings(column)
     counts = (readings != NO_DATE).sum(axis=0)
@@ -111,7 +111,7 @@ def is_written_date(cell: object) -> bool:
     return any(read_date(cell)) and not _SERIAL.fullmatch(str(cell).strip())
 
 
-def _readings(column: Cells) -> NDArray[np.int64]:
+def _readings(column: TextColumn) -> NDArray[np.int64]:
     cells = [read_date(cell, column.counts_from_1904) for cell in column.distinct]
     return np.array(cells, dtype=np.int64).reshape(-1, len(ORDERS))
 
@@ -128,7 +128,9 @@ def _plausible(candidates: dict[int, Days], breaks: Callable[[Days], int] | None
     return [i for i in kept if broken[i] <= 4 * min(broken.values()) + 2]
 
 
-def _swap_back(columns: Mapping[str, Cells], readings: Days, chosen: int, remarks: Remarks) -> None:
+def _swap_back(
+    columns: Mapping[str, TextColumn], readings: Days, chosen: int, remarks: Remarks
+) -> None:
     """Mend a file that a spreadsheet opened under the other order of day and month.
 
     It took each date up to the 12th for one of its own, swapped, and left the later ones as text.

@@ -14,7 +14,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxrm._files import dates, numbers
-from jaxrm._files.cells import Cells, Mask, Remarks, is_empty, label, listing, name_key, quote
+from jaxrm._files.cells import Mask, Remarks, TextColumn, is_empty, label, listing, name_key, quote
 from jaxrm._files.questions import column_answer
 from jaxrm._files.tables.table import Table
 from jaxrm._files.words import MONEY, is_known, words_in
@@ -93,7 +93,7 @@ class Column:
     """A column, and what its contents could be. `numbers` and `days` are NaN where they fail."""
 
     position: int
-    cells: Cells
+    cells: TextColumn
     _kinds: dict[str, bool] = field(default_factory=lambda: {"text": True})
 
     @property
@@ -150,7 +150,7 @@ class Column:
         return [self.cells.distinct[code] for code in codes.tolist()]
 
     def equals(self, other: "Column") -> bool:
-        def texts(cells: Cells) -> NDArray[np.object_]:
+        def texts(cells: TextColumn) -> NDArray[np.object_]:
             shown = ["" if is_empty(cell) else str(cell) for cell in cells.distinct]
             return np.array(shown, object)[cells.codes]
 
@@ -168,7 +168,7 @@ def joined(parts: list[Column], between: str) -> Column:
     return Column(parts[0].position, cells)
 
 
-def combined(parts: list[Cells], join: Callable[..., object]) -> Cells:
+def combined(parts: list[TextColumn], join: Callable[..., object]) -> TextColumn:
     """The first column, with what `join` makes of each row's texts in all of them."""
     codes, kinds = pd.factorize(pd.MultiIndex.from_arrays([part.codes for part in parts]))
     texts = (
@@ -215,7 +215,7 @@ class Match:
         self.table, self.columns = table, [Column(*each) for each in enumerate(table.columns)]
         self.found = {role: self.columns[column.position] for role, column in self.found.items()}
 
-    def rewrite(self, column: Column, cells: Cells) -> None:
+    def rewrite(self, column: Column, cells: TextColumn) -> None:
         self.use(self.table.with_cells(column.position, replace(cells, locate=column.cells.locate)))
 
     def take(self, role: str, column: Column) -> Column:

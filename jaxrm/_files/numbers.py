@@ -14,7 +14,7 @@ from babel.numbers import parse_decimal
 from numpy.typing import NDArray
 
 from jaxrm._files import currencies
-from jaxrm._files.cells import Cells, Remarks, is_empty, quote
+from jaxrm._files.cells import Remarks, TextColumn, is_empty, quote
 
 _MARKS = (".", ",")
 # Full-width forms, no-break and thin spaces, the minus sign and the curly apostrophe.
@@ -44,7 +44,7 @@ class _Readings:
 
 
 def parse_numbers(
-    columns: Mapping[str, Cells],
+    columns: Mapping[str, TextColumn],
     decimal: str | None,
     remarks: Remarks,
     money: Collection[str] = ("price",),
@@ -90,7 +90,7 @@ def without_noise(values: NDArray[np.float64]) -> NDArray[np.float64]:
     return distinct[starts][np.cumsum(starts) - 1][codes]
 
 
-def likeliest(column: Cells) -> NDArray[np.float64]:
+def likeliest(column: TextColumn) -> NDArray[np.float64]:
     """The values under the mark that reads most, for telling what a column is. NaN for others."""
     values = np.array([_read_cell(cell)[:2] for cell in column.distinct]).reshape(-1, 2)
     values[np.isinf(values)] = np.nan
@@ -107,7 +107,7 @@ def is_count(cell: object) -> bool:
     return not sign and any(min(v % 1, -v % 1) < 1e-6 for v in values)  # type: ignore[operator]
 
 
-def _read_column(role: str, column: Cells, is_money: bool, remarks: Remarks) -> _Readings:
+def _read_column(role: str, column: TextColumn, is_money: bool, remarks: Remarks) -> _Readings:
     cells = [_read_cell(cell) for cell in column.distinct]
     values = np.array([cell[:2] for cell in cells], dtype=float).reshape(-1, 2)
     signs = [cell[2] for cell in cells]
@@ -185,7 +185,7 @@ def _stored_number(cell: object) -> float:
 
 
 def _check_currency(
-    role: str, column: Cells, is_money: bool, signs: list[str], remarks: Remarks
+    role: str, column: TextColumn, is_money: bool, signs: list[str], remarks: Remarks
 ) -> None:
     first = next(filter(None, signs), None)
     if first is None:
@@ -201,7 +201,7 @@ def _check_currency(
         remarks.notes.append(f"Prices are in {quote(first)}.")
 
 
-def _refuse_mixed_marks(column: Cells, reading: _Readings) -> None:
+def _refuse_mixed_marks(column: TextColumn, reading: _Readings) -> None:
     rare, usual = sorted(reading.proofs[column.codes].T, key=np.sum)
     other = int(usual.argmax())
     column.fail(
@@ -211,7 +211,7 @@ def _refuse_mixed_marks(column: Cells, reading: _Readings) -> None:
     )
 
 
-def _ask_mark(column: Cells, reading: _Readings, remarks: Remarks) -> int:
+def _ask_mark(column: TextColumn, reading: _Readings, remarks: Remarks) -> int:
     """Ask, if it matters. The mark to go on with meanwhile is the one that gives whole numbers."""
     values = reading.values[column.codes]
     twofold = np.abs(values[:, 0] - values[:, 1]) > 0

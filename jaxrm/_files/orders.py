@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxrm._files.bookings.statuses import meanings_of
-from jaxrm._files.cells import Cells, Mask, listing, plural, quote
+from jaxrm._files.cells import Mask, TextColumn, listing, plural, quote
 from jaxrm._files.discounts import take_off_discounts
 from jaxrm._files.matching import Column, Match, joined
 from jaxrm._files.options import Options
@@ -60,7 +60,7 @@ def _pick_order(match: Match) -> Column | None:
     return match.found.get("order")
 
 
-def from_first_line(column: Column, order: Column) -> Cells:
+def from_first_line(column: Column, order: Column) -> TextColumn:
     """Some exports state what is the order's only in its first line."""
     _, first, orders = np.unique(order.cells.codes, return_index=True, return_inverse=True)
     return column.cells.take(np.where(column.filled, np.arange(len(orders)), first[orders]))

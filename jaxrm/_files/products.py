@@ -8,7 +8,7 @@ from jaxrm._files.cells import listing, quote
 from jaxrm._files.matching import Column, Match
 from jaxrm._files.options import Options
 from jaxrm._files.questions import Question, Unclear, column_answer
-from jaxrm._files.timeline import Timeline
+from jaxrm._files.timeline import TimeColumns
 
 
 class SeveralProducts(Unclear):
@@ -24,7 +24,7 @@ class SeveralProducts(Unclear):
         self.column, self.values, self.args = column, values, (column, values)
 
 
-def product_column(match: Match, timeline: Timeline, options: Options) -> Column | None:
+def product_column(match: Match, timeline: TimeColumns, options: Options) -> Column | None:
     """The column that tells several products apart. Only asking for sums adds products up."""
     if match.given.get("product", "") is None:
         return None

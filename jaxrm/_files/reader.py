@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxrm._files import amounts, columns, gaps, orders, shapes, stock
-from jaxrm._files.cells import Cells, Remarks, listing, name_key, plural, quote
+from jaxrm._files.cells import Remarks, TextColumn, listing, name_key, plural, quote
 from jaxrm._files.covariates import could_be_covariate, read_covariates
 from jaxrm._files.history import SalesHistory
 from jaxrm._files.matching import Match
@@ -17,7 +17,7 @@ from jaxrm._files.season_names import is_date
 from jaxrm._files.spans import Today
 from jaxrm._files.tables import Source, open_table
 from jaxrm._files.tidying import tidied
-from jaxrm._files.timeline import Timeline, place_rows
+from jaxrm._files.timeline import TimeColumns, place_rows
 
 __all__ = ["SalesHistory", "read_products", "read_sales"]
 
@@ -72,7 +72,9 @@ def _read(source: Source, options: Options, several: bool) -> dict[str, SalesHis
     return histories
 
 
-def _matched(source: Source, options: Options, remarks: Remarks) -> tuple[Match, dict[str, Cells]]:
+def _matched(
+    source: Source, options: Options, remarks: Remarks
+) -> tuple[Match, dict[str, TextColumn]]:
     """The columns' roles, and the covariates by the names that they were asked for with."""
     score = columns.SCHEMA.scorer(options.columns)
     table = open_table(source, score, remarks, options.sheet, options.encoding)
@@ -96,7 +98,7 @@ def _matched(source: Source, options: Options, remarks: Remarks) -> tuple[Match,
 
 
 def _one_row_a_period(
-    rows: pd.DataFrame, match: Match, timeline: Timeline, options: Options
+    rows: pd.DataFrame, match: Match, timeline: TimeColumns, options: Options
 ) -> pd.DataFrame:
     remarks, fills = match.remarks, options.missing_rows == "zero"
     rows = rows.sort_values(["season", "period"], kind="stable")
@@ -132,7 +134,7 @@ def _one_row_a_period(
     return _without(rows, rows["price"].isna(), "of seasons that have no price", remarks)
 
 
-def _open_seasons(timeline: Timeline, options: Options) -> tuple[list[str], Today | None]:
+def _open_seasons(timeline: TimeColumns, options: Options) -> tuple[list[str], Today | None]:
     """Those that the caller names, as the file spells them."""
     still_open, seasons = [timeline.find(each) for each in options.open_seasons], timeline.seasons
     today = options.today and options.today._replace(season=timeline.find(options.today.season))
@@ -158,7 +160,11 @@ def _without(rows: pd.DataFrame, dropped: pd.Series, why: str, remarks: Remarks)
 
 
 def _history(
-    rows: pd.DataFrame, match: Match, covariates: dict[str, Cells], time: Timeline, mark: str | None
+    rows: pd.DataFrame,
+    match: Match,
+    covariates: dict[str, TextColumn],
+    time: TimeColumns,
+    mark: str | None,
 ) -> SalesHistory:
     remarks, seasons = match.remarks, time.seasons
     rows = time.in_seasons(rows.astype({"period": np.int64, "sales": np.int64}))

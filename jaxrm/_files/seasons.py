@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxrm._files import season_names
-from jaxrm._files.cells import Cells, Remarks, in_order, is_blank, label, quote, spelling_key
+from jaxrm._files.cells import Remarks, TextColumn, in_order, is_blank, label, quote, spelling_key
 from jaxrm._files.dates import NO_DATE, ORDERS, Readings, read_date
 
 Codes = NDArray[np.int64]
@@ -28,7 +28,7 @@ class SeasonIndex:
 
 
 def index_seasons(
-    columns: dict[str, Cells],
+    columns: dict[str, TextColumn],
     departures: Codes | None,
     times: Codes,
     order: str | None,
@@ -85,7 +85,7 @@ def index_seasons(
     return SeasonIndex(np.argsort(by_date)[codes], list(dates), dates, order)
 
 
-def _named(column: Cells) -> tuple[Codes, list[str]]:
+def _named(column: TextColumn) -> tuple[Codes, list[str]]:
     return in_order(column.codes, [label(cell) for cell in column.distinct])
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxrm._files.cells import Cells, listing, quote
+from jaxrm._files.cells import TextColumn, listing, quote
 from jaxrm._files.columns import TIME_ROLES
 from jaxrm._files.evidence import goes_with
 from jaxrm._files.matching import Column, Match, joined
@@ -21,7 +21,7 @@ def are_offers(match: Match) -> bool:
     return "accepted" in sales.words or not match.found.keys() & set(TIME_ROLES)
 
 
-def settle_seasons(match: Match, covariates: dict[str, Cells], options: Options) -> None:
+def settle_seasons(match: Match, covariates: dict[str, TextColumn], options: Options) -> None:
     """Ask for the time or the seasons where they are missing, unless the file needs none."""
     found, free = match.found, match.free()
     for year in [c for c in free if c.words == {"year"}][:1]:
@@ -68,7 +68,7 @@ def _check_shop(match: Match) -> None:
         )
 
 
-def _group_offers(match: Match, covariates: dict[str, Cells]) -> None:
+def _group_offers(match: Match, covariates: dict[str, TextColumn]) -> None:
     """Classes of customer that were offered different prices are seasons, and are covariates.
 
     Pooled, their differences would pass for the effect of price.

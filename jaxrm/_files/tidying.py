@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxrm._files.cells import Cells, Remarks, is_blank, is_empty, quote
+from jaxrm._files.cells import Remarks, TextColumn, is_blank, is_empty, quote
 from jaxrm._files.dates import is_written_date
 from jaxrm._files.matching import Schema
 from jaxrm._files.tables import Table
@@ -37,7 +37,7 @@ def tidied(table: Table, schema: Schema, remarks: Remarks) -> Table:
     return table
 
 
-def _steps(cells: Cells) -> Cells:
+def _steps(cells: TextColumn) -> TextColumn:
     """'Week 3' is 3, and 'D-3' is -3."""
     parts = [part for cell in cells.distinct if (part := _STEP.fullmatch(str(cell).strip()))]
     if len(parts) < len(cells.distinct) or len({part[1] for part in parts}) > 1:
@@ -46,7 +46,7 @@ def _steps(cells: Cells) -> Cells:
     return replace(cells, distinct=[sign + part[3] for part in parts])
 
 
-def _without_unit(cells: Cells) -> Cells:
+def _without_unit(cells: TextColumn) -> TextColumn:
     def plain(cell: object) -> object:
         count = isinstance(cell, str) and _COUNT.fullmatch(cell.strip())
         return count[1] if count and set() < words_in(count[2]) <= _UNITS else cell
@@ -55,7 +55,7 @@ def _without_unit(cells: Cells) -> Cells:
     return cells if distinct == cells.distinct else replace(cells, distinct=distinct)
 
 
-def _ends_of_range(cells: Cells) -> tuple[Cells, Cells] | None:
+def _ends_of_range(cells: TextColumn) -> tuple[TextColumn, TextColumn] | None:
     def ends(cell: object) -> tuple[object, object]:
         text = str(cell)[:100]
         cuts = ((text[: cut.start()], text[cut.end() :]) for cut in _BETWEEN_DATES.finditer(text))
@@ -71,7 +71,7 @@ def _ends_of_range(cells: Cells) -> tuple[Cells, Cells] | None:
     )
 
 
-def _filled_down(cells: Cells) -> Cells | None:
+def _filled_down(cells: TextColumn) -> TextColumn | None:
     blank = cells.where(map(is_blank, cells.distinct))
     if blank[0] or blank.mean() < 0.5 or ((np.diff(cells.codes) == 0) & ~blank[1:]).any():
         return None

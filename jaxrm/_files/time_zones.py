@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxrm._files.cells import Cells, Remarks
+from jaxrm._files.cells import Remarks, TextColumn
 
 _CLOCK = re.compile(r"(\d\d?):(\d\d)(?::[\d.,]+)? ?([ap]m)? ?(z|utc|gmt|[-+]\d\d:?\d*)?", re.I)
 _UTC = re.compile(r"z|utc|gmt|[-+]00:?0*", re.IGNORECASE)
@@ -16,7 +16,7 @@ _EPOCH = pd.Timestamp(0).toordinal()
 
 
 def made_local(
-    columns: Mapping[str, Cells],
+    columns: Mapping[str, TextColumn],
     days: dict[str, NDArray[np.int64]],
     time_zone: str | None,
     remarks: Remarks,
@@ -41,7 +41,7 @@ def made_local(
     return days
 
 
-def _minutes_in_utc(column: Cells) -> NDArray[np.int64]:
+def _minutes_in_utc(column: TextColumn) -> NDArray[np.int64]:
     """Each row's minute of the day, or -1 where it is not in UTC."""
     named = bool(re.search(r"(?<![a-z])(?i:utc|gmt)(?! ?[-+]\d)|Utc", column.name))
     minutes = np.full(len(column.distinct), -1)

@@ -32,7 +32,7 @@ _TOO_LONG = f"makes a season longer than the limit of {limits.MAX_PERIODS:,} per
 
 
 @dataclass(frozen=True)
-class Timeline:
+class TimeColumns:
     """Each row's run and step, in a file that has seasons. `days` has its dates, by role."""
 
     runs: Integers
@@ -68,7 +68,7 @@ class Timeline:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _CalendarTimeline(Timeline):
+class _CalendarTimeline(TimeColumns):
     """One run. Its step i is the day, week or month that holds the ordinal `step_days[i]`."""
 
     step_days: Integers
@@ -94,7 +94,7 @@ class _CalendarTimeline(Timeline):
         )
 
 
-def place_rows(match: Match, values: dict[str, Numbers], options: Options) -> Timeline:
+def place_rows(match: Match, values: dict[str, Numbers], options: Options) -> TimeColumns:
     """The timeline of the rows, on the axis of `options` if it has one."""
     cells, remarks = {role: column.cells for role, column in match.found.items()}, match.remarks
     days: dict[str, Integers] = {}
@@ -128,7 +128,7 @@ def place_rows(match: Match, values: dict[str, Numbers], options: Options) -> Ti
     if role and options.axis is None:
         cells[role].refuse(periods < 1, "is before the first period; see first_period=")
         cells[role].refuse(periods > limits.MAX_PERIODS, _TOO_LONG)
-    return Timeline(seasons.codes, periods, seasons, axis, days)
+    return TimeColumns(seasons.codes, periods, seasons, axis, days)
 
 
 def _too_late(days: dict[str, Integers]) -> int:
@@ -152,7 +152,9 @@ def _with_ends(match: Match, days: Integers, to_go: Integers) -> dict[str, Integ
     return {"sale_date": days, "departure_date": first + (last - first).max()}
 
 
-def _by_calendar(days: Integers, order: str | None, options: Options, remarks: Remarks) -> Timeline:
+def _by_calendar(
+    days: Integers, order: str | None, options: Options, remarks: Remarks
+) -> TimeColumns:
     (unit, step_days), axis = _steps_of(np.unique(days)), options.axis
     length = options.season_length or ("month" if unit == "month" else "week")
     own = PeriodAxis(math.ceil(_DAYS[length] / _DAYS[unit]))

@@ -47,7 +47,7 @@ def upper_bound(
         repeats = jnp.full(len(mean), problem.periods / len(mean))
         capacity = jnp.asarray(fluid.capacity, float)
         arrays = fluid.lasting_demand(mean), fluid.margins, repeats, problem.usage, capacity
-        season = price_vectors.Season._make(arrays)
+        season = price_vectors.SeasonArrays._make(arrays)
         returns = {"cancel", "overbook"} & set(terms.stated(problem.terms))
         value, bids = _vector_bound(season, None if returns else traced_variance(demand))
         return value + fluid.beyond_the_lp(bids)

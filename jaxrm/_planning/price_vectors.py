@@ -32,7 +32,7 @@ class Bound(NamedTuple):
     bid_price: Float[Array, " R"]
 
 
-class Season(NamedTuple):
+class SeasonArrays(NamedTuple):
     """Demand with one row for each period, or for several that are alike."""
 
     mean: Float[Array, "P K M"]
@@ -56,7 +56,7 @@ class Season(NamedTuple):
         return jnp.maximum(lp.bid_price, 0)
 
 
-def bound(season: Season, variance: Float[Array, "P K M"] | None) -> Bound:
+def bound(season: SeasonArrays, variance: Float[Array, "P K M"] | None) -> Bound:
     """Give the variance of demand only where stock that has run out never comes back."""
     season = jax.tree.map(jnp.asarray, season)
     resources = len(season.stock)
@@ -83,7 +83,7 @@ def _by_set(table: Float[Array, "P K M"], sells: Bool[Array, "S M"]) -> Float[Ar
 
 
 def _running_low(
-    season: Season, variance: Float[Array, "P J M"], bid: Float[Array, " R"]
+    season: SeasonArrays, variance: Float[Array, "P J M"], bid: Float[Array, " R"]
 ) -> Float[Array, ""]:
     gains, usage = season.gains(bid), season.usage
     losses, margin = jnp.maximum(-gains, 0), (season.mean * gains).sum(axis=2)

@@ -74,7 +74,7 @@ def _answer(run: Run, question: Question) -> Recommendation:
         last_price=rails.last,
     )
 
-    def best_offer(mean: laplace_check.Cells) -> int:
+    def best_offer(mean: laplace_check.MeanDemand) -> int:
         same = {name: each[:1] for name, each in action.forecasts.parameters.items()}
         forecasts = action.forecasts._replace(mean=mean[None], parameters=same)
         return int(plan_for(forecasts, allowed=best).offer[0])

@@ -16,8 +16,8 @@ from jaxrm._files.cells import Remarks, plural, quote
 from jaxrm._files.tables import Source
 from jaxrm._inference.base import Inference
 from jaxrm._model.model import DemandModel
-from jaxrm._pricing import cautions, grid, held_out, scoring, simulated, support
-from jaxrm._pricing.held_out import Models
+from jaxrm._pricing import backtest_scores, cautions, grid, scoring, simulated, support
+from jaxrm._pricing.backtest_scores import Models
 from jaxrm._pricing.opening import opened
 from jaxrm._pricing.question import checked_stock, situation
 from jaxrm._pricing.run import Run
@@ -121,9 +121,11 @@ def of_run(
     stock = checked_stock(stock, least=1)
     sale = situation(run.ledger, run.settings, None, 1, stock, booked=0)
     remarks = Remarks([*history.notes], [*history.warnings])
-    split = held_out.split(history, test, reading, remarks)
+    split = backtest_scores.split(history, test, reading, remarks)
     own = "default model" if run.settings.model is None else "your model"
-    models = held_out.scores(split, run.settings, several or {own: run.settings.model}, remarks)
+    models = backtest_scores.scores(
+        split, run.settings, several or {own: run.settings.model}, remarks
+    )
     cautions.check_fit(run.catch_up().state.belief.diagnostics)
     elasticity, revenues = run.elasticity(), None
     backed = support.supported(run, [], None, elasticity)

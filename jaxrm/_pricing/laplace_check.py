@@ -16,13 +16,13 @@ from jaxrm._pricing.run import Run
 _MOST_DRAWS, _FEWEST_DRAWS, _ROW_DRAWS = 1000, 200, 5 * 10**6  # the last is rows × draws
 _ENOUGH_SALES = 40  # in each period, from rows that did not sell out
 
-Cells = Float[np.ndarray, "T K"]
+MeanDemand = Float[np.ndarray, "T K"]
 
 _checked = WeakKeyDictionary[Posterior, tuple[float, Posterior | None]]()
 
 
 def misleads(
-    run: Run, covariates: Covariates, centre: Cells, best_offer: Callable[[Cells], int]
+    run: Run, covariates: Covariates, centre: MeanDemand, best_offer: Callable[[MeanDemand], int]
 ) -> str | None:
     """Why it does: its draws fail their check, and weighing them changes the best offer.
 

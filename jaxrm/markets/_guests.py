@@ -16,7 +16,7 @@ LOWEST = 0.4  # of the list rate; at it, every guest who looks will book
 _FLEXIBLE = 0.7  # the share of guests who take another type if their first choice has gone
 
 
-class Bookings(NamedTuple):
+class Reservations(NamedTuple):
     """A slot with no nights is empty."""
 
     arrival: Int[Array, "*D B"]
@@ -63,12 +63,12 @@ class Guests(Node):
         dates = (day + np.arange(self.window)) % len(self.level)
         return Outlook._make([*(jnp.asarray(x)[dates] for x in self.always[:3]), *self.always[3:]])
 
-    def empty(self) -> Bookings:
+    def empty(self) -> Reservations:
         """With a row for each day whose bookings can still hold a room."""
         none = jnp.zeros((self.window, self.slots), int)
-        return Bookings(none, none, none, none * 0.0, none)
+        return Reservations(none, none, none, none * 0.0, none)
 
-    def held(self, books: Bookings, day: Int[Array, ""]) -> Int[Array, "W P"]:
+    def held(self, books: Reservations, day: Int[Array, ""]) -> Int[Array, "W P"]:
         """As the day opens."""
         is_live = 1 * (books.cancelled_on >= day)
         steps = jnp.zeros((self.window + 1, len(self.rooms)), int)
@@ -78,12 +78,12 @@ class Guests(Node):
 
     def sell(
         self,
-        books: Bookings,
+        books: Reservations,
         day: Int[Array, ""],
         rates: Float[Array, " W"],
         min_stay: Int[Array, " W"],
         key: PRNGKeyArray,
-    ) -> tuple[Bookings, Bookings]:
+    ) -> tuple[Reservations, Reservations]:
         """The books after a day, and that day's bookings. A rate of NaN closes its night.
 
         Who looks does not depend on the rates, so two sellers with one key meet the same guests.
@@ -117,7 +117,7 @@ class Guests(Node):
         waits = (
             jnp.ceil(jnp.log(wait) / jnp.log1p(-now.cancel.clip(1e-9))).clip(1, NEVER).astype(int)
         )
-        new = Bookings(
+        new = Reservations(
             arrival=jnp.where(kind >= 0, day + lead, 0),
             nights=(end - lead) * (kind >= 0),
             kind=kind.clip(0),
@@ -126,7 +126,7 @@ class Guests(Node):
         )
         return jax.tree.map(lambda all, one: all.at[day % self.window].set(one), books, new), new
 
-    def by_rule(self, books: Bookings, day: Int[Array, ""]) -> Float[Array, " W"]:
+    def by_rule(self, books: Reservations, day: Int[Array, ""]) -> Float[Array, " W"]:
         """The hotel's own rates, which follow both a date's bookings and its hidden level."""
         now, rooms = self.outlook(day), self.rooms.sum()
         nightly = jnp.mean(self.always.arrivals) * (now.lengths @ np.arange(1, self.longest + 1))
@@ -135,7 +135,7 @@ class Guests(Node):
         return jnp.round(now.list_rates * jnp.exp(0.5 * ahead / rooms + 0.3 * level))
 
 
-def takings(books: Bookings, day: Int[Array, ""]) -> Float[Array, ""]:
+def takings(books: Reservations, day: Int[Array, ""]) -> Float[Array, ""]:
     """What the guests who stay that night pay for it."""
     tonight = (books.arrival <= day) & (day < books.arrival + books.nights)
     return (books.rate * (tonight & (books.cancelled_on == NEVER))).sum()

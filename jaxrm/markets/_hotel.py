@@ -16,7 +16,7 @@ from jaxrm._core.lazy import pandas as pd
 from jaxrm._core.problem import Problem, updated, with_true_demand
 from jaxrm._core.samplers import OwnMarket, Sampler
 from jaxrm._core.world import DemandGrid, Outcome, Randomness, Sale, World
-from jaxrm.markets._guests import Bookings, Guests, Outlook, takings
+from jaxrm.markets._guests import Guests, Outlook, Reservations, takings
 
 SEASON = 28  # days
 _FIRST_ARRIVAL = datetime.date(2024, 1, 1).toordinal()
@@ -27,9 +27,9 @@ _SUPPLEMENT = 0.25  # of the base rate, from each type to the next
 _MOST_ROOMS = 2000
 
 
-class Ledger(NamedTuple):
+class HotelBooks(NamedTuple):
     day: Int[Array, ""]
-    books: Bookings
+    books: Reservations
 
 
 class Hotel(OwnMarket):
@@ -166,25 +166,25 @@ def _month_day(text: str, known: np.ndarray) -> str:
 
 
 @cached_jit
-def _play_by_rule(guests: Guests, key: PRNGKeyArray, days: int) -> tuple[Ledger, Bookings]:
-    def one(books: Bookings, day: Int[Array, ""]) -> tuple[Bookings, Bookings]:
+def _play_by_rule(guests: Guests, key: PRNGKeyArray, days: int) -> tuple[HotelBooks, Reservations]:
+    def one(books: Reservations, day: Int[Array, ""]) -> tuple[Reservations, Reservations]:
         rates, any_stay = guests.by_rule(books, day), jnp.ones(guests.window, int)
         return guests.sell(books, day, rates, any_stay, rng.subkey(key, 0, day))
 
     books, past = jax.lax.scan(one, guests.empty(), jnp.arange(days))
-    return Ledger(jnp.asarray(days), books), past
+    return HotelBooks(jnp.asarray(days), books), past
 
 
 class _Reception(Sampler):
-    def __init__(self, guests: Guests, ledger: Ledger, first_day: np.int32) -> None:
+    def __init__(self, guests: Guests, ledger: HotelBooks, first_day: np.int32) -> None:
         self.guests, self.ledger, self.first_day = guests, ledger, first_day
 
-    def first_memory(self, key: PRNGKeyArray) -> Ledger:
+    def first_memory(self, key: PRNGKeyArray) -> HotelBooks:
         return jax.tree.map(jnp.asarray, self.ledger)
 
     def open_season(
-        self, problem: Problem, key: PRNGKeyArray, season: Int[Array, ""], memory: Ledger
-    ) -> tuple[Problem, DemandGrid, Ledger]:
+        self, problem: Problem, key: PRNGKeyArray, season: Int[Array, ""], memory: HotelBooks
+    ) -> tuple[Problem, DemandGrid, HotelBooks]:
         return updated(self._today(problem, memory), stock=self._left(memory)), None, memory
 
     def sell(self, world: World, offer: Int[Array, " W"], random: Randomness) -> Sale:
@@ -192,7 +192,7 @@ class _Reception(Sampler):
         rates = jnp.where(offer >= 0, world.problem.prices[offer, 0], jnp.nan)
         books, new = self.guests.sell(books, day, rates, 1 + offer % _MIN_STAYS, random.key)
         sales = jnp.zeros(window, int).at[(new.arrival - day).clip(0)].add(1 * (new.nights > 0))
-        after = Ledger(day + 1, books)
+        after = HotelBooks(day + 1, books)
         return Sale(
             self._left(after), sales, sales, offer < 0, offer >= 0, takings(books, day), after
         )
@@ -202,9 +202,9 @@ class _Reception(Sampler):
     ) -> tuple[World, Outcome]:
         return world._replace(problem=self._today(world.problem, world.memory)), outcome
 
-    def _left(self, ledger: Ledger) -> Int[Array, " W"]:
+    def _left(self, ledger: HotelBooks) -> Int[Array, " W"]:
         return self.guests.rooms.sum() - self.guests.held(ledger.books, ledger.day).sum(axis=1)
 
-    def _today(self, problem: Problem, ledger: Ledger) -> Problem:
+    def _today(self, problem: Problem, ledger: HotelBooks) -> Problem:
         dated = updated(problem, covariates={"day": 1.0 * (self.first_day + ledger.day)})
         return with_true_demand(dated, self.guests.outlook(ledger.day))  # type: ignore[arg-type]

@@ -11,7 +11,7 @@ from jaxrm._files.bookings.records import NEVER, UNDATED, last_activity
 from jaxrm._files.bookings.roles import SCHEMA, Layout
 from jaxrm._files.bookings.statuses import Meanings
 from jaxrm._files.bookings.stays import Numbers, mostly
-from jaxrm._files.cells import Cells, Mask, Remarks, label, listing, quote
+from jaxrm._files.cells import Mask, Remarks, TextColumn, label, listing, quote
 from jaxrm._files.dates import NO_DATE, Days, parse_dates
 from jaxrm._files.matching import Match
 from jaxrm._files.numbers import parse_numbers
@@ -96,7 +96,7 @@ class Fields:
         values = np.stack([self._parsed(role, cells) for cells in parts])
         return np.where(np.isnan(values).all(axis=0), np.nan, np.nansum(values, axis=0))
 
-    def _parsed(self, role: str, cells: Cells) -> Numbers:
+    def _parsed(self, role: str, cells: TextColumn) -> Numbers:
         return parse_numbers({role: cells}, self.decimal, self.remarks, {role} - _MOST.keys())[role]
 
     def whole(self, role: str, needed: Mask, default: Numbers | int) -> Numbers:

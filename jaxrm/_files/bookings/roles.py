@@ -10,7 +10,7 @@ from typing import Literal
 
 import msgspec
 
-from jaxrm._files.cells import Cells, label, name_key
+from jaxrm._files.cells import TextColumn, label, name_key
 from jaxrm._files.matching import Role, Schema, combined
 from jaxrm._files.months import month_number
 from jaxrm._files.tables import Table
@@ -99,14 +99,14 @@ def layout_of(names: Sequence[str]) -> Layout:
     return next((each for each in _layouts() if keys >= {*each.signature.split()}), Layout())
 
 
-def find(table: Table, key: str) -> Cells | None:
+def find(table: Table, key: str) -> TextColumn | None:
     """The column that a layout calls `key`."""
     return next((each for each in table.columns if key and name_key(each.name) == key), None)
 
 
 def stated_columns(
     table: Table, layout: Layout, columns: Mapping[str, str | None]
-) -> dict[str, list[Cells]]:
+) -> dict[str, list[TextColumn]]:
     """The columns of each role that the user or the layout names. Several are to be joined."""
     stated = {
         role: [
@@ -134,7 +134,7 @@ def stated_columns(
     return stated
 
 
-def joined(role: str, parts: list[Cells]) -> Cells:
+def joined(role: str, parts: list[TextColumn]) -> TextColumn:
     """A date from its year, month and day, or its date and time; or a text from its words."""
     if SCHEMA.roles[role].holds != "date" or len(parts) == 2:
         joiner = "-" if role == "id" else " "
@@ -146,7 +146,7 @@ def joined(role: str, parts: list[Cells]) -> Cells:
         key=lambda part: sum(len(label(c)) == 4 and label(c).isdigit() for c in part.distinct),
     )
 
-    def like_month(part: Cells) -> tuple[bool, bool, bool, bool]:
+    def like_month(part: TextColumn) -> tuple[bool, bool, bool, bool]:
         months, words = [label(c) for c in part.distinct if label(c)], words_in(part.name)
         named = bool(re.search("month|^m", part.name.casefold())) and "day" not in words
         beside_year = parts[1] is part or parts[1] is year

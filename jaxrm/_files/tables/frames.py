@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxrm._files import limits
-from jaxrm._files.cells import Cells, Locate, quote
+from jaxrm._files.cells import Locate, TextColumn, quote
 from jaxrm._files.tables.archives import decoding
 from jaxrm._files.tables.table import Table
 
@@ -65,7 +65,7 @@ def _name(name: object) -> str:
     return " ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name)
 
 
-def _cells(name: str, values: pd.Series | pd.Index, locate: Locate) -> Cells:
+def _cells(name: str, values: pd.Series | pd.Index, locate: Locate) -> TextColumn:
     try:
         codes, stored = pd.factorize(values)
     except (TypeError, NotImplementedError):  # cells that hold lists or the like
@@ -76,7 +76,7 @@ def _cells(name: str, values: pd.Series | pd.Index, locate: Locate) -> Cells:
     distinct = [float(str(cell)) for cell in array] if narrow else map(_plain, stored.tolist())
     # A missing value's code is -1.
     cells: list[object] = [*distinct, *[""] * bool((codes < 0).any())]
-    return Cells(name, cells, codes % len(cells), locate)
+    return TextColumn(name, cells, codes % len(cells), locate)
 
 
 def _plain(cell: object) -> object:

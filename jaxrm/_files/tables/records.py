@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxrm._files import limits
-from jaxrm._files.cells import Cells, Mask, Remarks, is_blank, listing
+from jaxrm._files.cells import Mask, Remarks, TextColumn, is_blank, listing
 from jaxrm._files.dates import is_written_date
 from jaxrm._files.tables.table import Table, looks_numeric
 
@@ -93,7 +93,7 @@ def from_records(
 
 def _columns(
     names: list[str], rows: Iterator[Record], unit: str, max_rows: int
-) -> tuple[list[Cells], NDArray[np.int32], NDArray[np.int32], Mask]:
+) -> tuple[list[TextColumn], NDArray[np.int32], NDArray[np.int32], Mask]:
     """The columns; and each row's line, its width and whether it has a value beyond the header."""
     lines, widths, spills, size = array("i"), array("i"), array("b"), len(names)
     codes = [array("i") for _ in names]
@@ -109,13 +109,13 @@ def _columns(
         for coded, known, column in zip(codes, code_of, zip(*cells, strict=False), strict=False):
             coded.extend(map(known.__getitem__, column))
     columns = [
-        Cells(name, list(known), np.asarray(coded), lambda row: f"{unit} {lines[row]}")
+        TextColumn(name, list(known), np.asarray(coded), lambda row: f"{unit} {lines[row]}")
         for name, known, coded in zip(names, code_of, codes, strict=True)
     ]
     return columns, np.asarray(lines), np.asarray(widths), np.asarray(spills, bool)
 
 
-def _furniture(columns: list[Cells]) -> dict[str, Mask]:
+def _furniture(columns: list[TextColumn]) -> dict[str, Mask]:
     """The rows that are not data, by what they are. Empty ones have no name."""
     rows = len(columns[0].codes)
     filled, worded, lacking = np.zeros(rows, int), np.zeros(rows, bool), np.zeros(rows, bool)

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxrm._files.cells import (
-    Cells,
     Mask,
     Remarks,
+    TextColumn,
     label,
     listing,
     name_key,
@@ -32,7 +32,7 @@ class UnsavedFormula(str):
 class Table:
     """The rows of data, by column. `cut_short` has a message for each that a row does not reach."""
 
-    columns: list[Cells]
+    columns: list[TextColumn]
     cut_short: dict[int, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -63,7 +63,7 @@ class Table:
             )
         return found[0]
 
-    def cells(self, position: int) -> Cells:
+    def cells(self, position: int) -> TextColumn:
         """A column whose values will be used."""
         cells = self.columns[position]
         if position in self.cut_short:
@@ -78,7 +78,7 @@ class Table:
     def take(self, rows: Mask | NDArray[np.integer]) -> Self:
         return dataclasses.replace(self, columns=[cells.take(rows) for cells in self.columns])
 
-    def with_cells(self, position: int, cells: Cells) -> Self:
+    def with_cells(self, position: int, cells: TextColumn) -> Self:
         """With one column replaced, or added after the last."""
         columns = [*self.columns[:position], cells, *self.columns[position + 1 :]]
         return dataclasses.replace(self, columns=columns)

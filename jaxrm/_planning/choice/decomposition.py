@@ -58,7 +58,7 @@ def classes(
         by_segment.sum(axis=1), _averaged("stl,tlkm->slkm", by_segment, choice.weights)
     )
     margins = _averaged("st,tkm->skm", within, margins)
-    season = lp.Season(customers, margins, usage * 1.0, stock * 1.0)
+    season = lp.ChoiceSeason(customers, margins, usage * 1.0, stock * 1.0)
     plan = lp.solve(season, groups, problem.ladders)
 
     def of_resource(resource: Int[Array, ""]) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ EXACT_OFFERS, QUICK_OFFERS = 2**16, 2**10
 ONE_SEGMENT, LISTED, SEARCHED = "one segment", "listed", "searched"
 
 
-class Block(NamedTuple):
+class LikeGroups(NamedTuple):
     """Groups that are solved side by side. Each row is padded with an index past the end."""
 
     method: str
@@ -25,7 +25,7 @@ class Block(NamedTuple):
 class Groups(NamedTuple):
     """`members` has the groups in the order of the blocks. An unwanted product is in none."""
 
-    blocks: tuple[Block, ...]
+    blocks: tuple[LikeGroups, ...]
     members: Bool[np.ndarray, "M C"]
 
     @property
@@ -57,7 +57,7 @@ def _groups(pattern: Pattern, prices: int, most_offers: int) -> Groups:
         method = ONE_SEGMENT if len(who) == 1 else LISTED if few else SEARCHED
         found.setdefault(method, []).append((who, what))
     blocks = tuple(
-        Block(
+        LikeGroups(
             method, _padded([x for x, _ in rows], segments), _padded([x for _, x in rows], products)
         )
         for method, rows in found.items()

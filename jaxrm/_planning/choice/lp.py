@@ -48,7 +48,7 @@ class ChoicePlan(NamedTuple):
         return (at_price * self.chances[:, :, None]).sum(axis=1)
 
 
-class Season(NamedTuple):
+class ChoiceSeason(NamedTuple):
     """An LP's numbers. A row of customers may stand for many periods."""
 
     customers: Customers  # with a first axis of P
@@ -67,7 +67,7 @@ class Season(NamedTuple):
 
 def season_of(
     fluid: FluidProblem, choice: Logit, room: Float[Tensor, " R"], planned: Bool[ArrayLike, " T"]
-) -> Season:
+) -> ChoiceSeason:
     """Of the planned periods, which are pooled into one where that changes nothing."""
     arrivals = jnp.asarray(planned, float)[:, None] * choice.arrivals
     if fluid.lasting is not None:
@@ -80,7 +80,7 @@ def season_of(
         for each in (choice.weights, fluid.margins)
     )
     usage, room = (jnp.asarray(each, float) for each in (fluid.problem.usage, room))
-    return Season(Customers(arrivals, weights), margins, usage, room)
+    return ChoiceSeason(Customers(arrivals, weights), margins, usage, room)
 
 
 @cached_jit
@@ -97,7 +97,7 @@ def solve_season(
     return solve(season_of(fluid, choice, room, planned), groups_of(choice, most_offers), ladders)
 
 
-def solve(season: Season, groups: Groups, ladders: str) -> ChoicePlan:
+def solve(season: ChoiceSeason, groups: Groups, ladders: str) -> ChoicePlan:
     prices, products = season.margins.shape[1:]
     if ladders == "shared":
         vectors = jnp.broadcast_to(jnp.arange(prices)[:, None], (1, prices, products))
@@ -119,7 +119,7 @@ def solve(season: Season, groups: Groups, ladders: str) -> ChoicePlan:
 
 
 def _on(
-    season: Season,
+    season: ChoiceSeason,
     offers: Offers,
     members: Bool[np.ndarray, "M C"],
     real: Bool[np.ndarray, "J C"] | bool = True,
@@ -153,7 +153,7 @@ class _Round(NamedTuple):
     settled: Bool[Array, ""]
 
 
-def _generate(season: Season, groups: Groups) -> _Round:
+def _generate(season: ChoiceSeason, groups: Groups) -> _Round:
     (periods, prices, products), resources = season.margins.shape, len(season.stock)
     members = groups.members
 

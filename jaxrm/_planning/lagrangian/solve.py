@@ -208,7 +208,9 @@ def _solve(
     if net.price_vectors:
         planned = (jnp.arange(1, problem.periods + 1) >= start) * 1.0
         repeats = planned.sum(keepdims=True) if len(mean) == 1 else planned
-        season = price_vectors.Season(mean, net.margins[None], repeats, net.usage, stock * 1.0)
+        season = price_vectors.SeasonArrays(
+            mean, net.margins[None], repeats, net.usage, stock * 1.0
+        )
         bound = lp_bound = price_vectors.bound(season, variance).value
     else:
         lp = net.lp(mean, stock, start)

@@ -20,7 +20,7 @@ from jaxrm._inference.belief import Belief, BeliefState
 from jaxrm._inference.seasons import Place
 from jaxrm._model.history import History
 from jaxrm._model.model import DemandModel, Fitted
-from jaxrm._pricing.calendar.rows import Rows
+from jaxrm._pricing.calendar.rows import BookingRows
 from jaxrm.likelihoods import negative_binomial
 
 DRAWS = 64
@@ -55,7 +55,7 @@ class Learner(Node):
 
     def __init__(
         self,
-        rows: Rows,
+        rows: BookingRows,
         covariates: dict[str, np.ndarray],
         prior: object,
         inference: Inference | None,

@@ -10,12 +10,12 @@ from jaxrm._pricing.calendar.pricing import (
     NEAR,
     NINETY,
     SURE_ENOUGH,
-    Elasticity,
+    PriceEffect,
 )
 
 
 def describe(
-    found: Elasticity, stated: float | None, house: House, remarks: Remarks
+    found: PriceEffect, stated: float | None, house: House, remarks: Remarks
 ) -> tuple[float, str, tuple[float, float] | None]:
     """The elasticity used, its source and the data's interval. Doubt is the first warning."""
     mean, deviation = float(found.mean), float(found.deviation)

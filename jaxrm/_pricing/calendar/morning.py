@@ -16,7 +16,7 @@ from jaxrm._pricing.calendar.pace_chart import PaceCurves
 from jaxrm._pricing.calendar.pricing import Morning
 from jaxrm._pricing.calendar.result import Calendar
 from jaxrm._pricing.calendar.seller import Choices, Seller
-from jaxrm._pricing.calendar.table import Table
+from jaxrm._pricing.calendar.table import RateTable
 
 
 def price(house: House, choices: Choices, days: int, check: bool, remarks: Remarks) -> Calendar:
@@ -42,7 +42,7 @@ def price(house: House, choices: Choices, days: int, check: bool, remarks: Remar
     by_type = type_books(house, whole)
     since = np.fmax.reduce([each["start"].to_numpy() for each in standing])
     activity = opening.activity(house, since)
-    table = Table(house, morning, by_type, previous, activity, rules, limits, choices.terms)
+    table = RateTable(house, morning, by_type, previous, activity, rules, limits, choices.terms)
     rates = table.rows(days, remarks)
     shown = ~house.coverage.off_sale[nights.coming] & (np.arange(nights.ahead) < days)
     curves = (each[shown].reshape(len(rates), -1) for each in (by_type.pace, by_type.usual_pace))

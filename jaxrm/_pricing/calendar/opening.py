@@ -14,7 +14,7 @@ from jaxrm._pricing.calendar import occupancy, posting
 from jaxrm._pricing.calendar.house import House
 from jaxrm._pricing.calendar.plan import Posted
 from jaxrm._pricing.calendar.pricing import RATIOS, Dates, Tallies
-from jaxrm._pricing.calendar.rows import Rows
+from jaxrm._pricing.calendar.rows import BookingRows
 from jaxrm._pricing.calendar.rules import Limits
 from jaxrm._pricing.calendar.usual import DEAR
 
@@ -23,7 +23,7 @@ _RUNGS, _REACH = 4096, 6  # of the ladder; how many times beyond the usual rates
 _SLACK = 0.8  # of the rooms; nights that sold more may have turned guests away
 
 
-def dates(house: House, rows: Rows, limits: Limits) -> Dates:
+def dates(house: House, rows: BookingRows, limits: Limits) -> Dates:
     """With `usual_held` at every lead time."""
     nights, coming, covered = house.nights, house.nights.coming, house.coverage
     usual, charged = house.usual[coming], house.charged.rate[coming]
@@ -50,7 +50,7 @@ def dates(house: House, rows: Rows, limits: Limits) -> Dates:
     return Dates(*found)
 
 
-def tallies(house: House, rows: Rows, window: int) -> Tallies:
+def tallies(house: House, rows: BookingRows, window: int) -> Tallies:
     coming = house.nights.coming
     period = np.arange(window), rows.is_over[coming][:window].sum(axis=1)
     known, recorded = house.rates.known[:, ::-1], house.rates.recorded[:, ::-1]

@@ -26,7 +26,7 @@ _ORACLE_RANGE = 1.2  # of the list rate, above the best rate for an empty night
 
 
 class State(NamedTuple):
-    seller: seller.State
+    seller: seller.SellerState
     held: Int[Array, " H"]  # as the last day opened
     counts: Bool[Array, " H"]  # whether that day's arrivals teach anything
 

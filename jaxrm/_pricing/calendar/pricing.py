@@ -53,7 +53,7 @@ class Tallies(NamedTuple):
     variation: Float[Array, " 2"]  # rooms times squared log ratios: at the seller's rates, and ours
 
 
-class Elasticity(NamedTuple):
+class PriceEffect(NamedTuple):
     """At the usual rates."""
 
     used: Float[Array, ""]
@@ -65,7 +65,7 @@ class Elasticity(NamedTuple):
 class Morning(NamedTuple):
     plan: Plan
     bounds: Bounds
-    elasticity: Elasticity
+    elasticity: PriceEffect
     slope: Float[Array, " H"]  # each date's elasticity now, as drawn
     drawn: Float[Array, " H"]  # the part of that which is exploration
     level_variance: Float[Array, " H"]
@@ -155,7 +155,7 @@ class Pricing(Node):
         most = jnp.maximum(2 * dates.usual_sold - usual, 1) + jnp.maximum(held - usual, 0)
         return jnp.minimum(most / (to_come + 1e-9), 1)
 
-    def _elasticity(self, demand: Demand, tallies: Tallies) -> Elasticity:
+    def _elasticity(self, demand: Demand, tallies: Tallies) -> PriceEffect:
         weights = (tallies.by_period + 1e-6) / (tallies.by_period + 1e-6).sum()
         mean, spread = demand.typical_slope @ weights, (demand.drawn_slopes @ weights).std()
         sellers = (tallies.variation[0] + 1e-9) / (tallies.variation.sum() + 1e-9)
@@ -165,7 +165,7 @@ class Pricing(Node):
         explains = mean - NINETY * _BIAS * sellers < DEFAULT_ELASTICITY
         tells &= tallies.by_ratio.any() & ~((mean > DEFAULT_ELASTICITY) & explains)
         used = jnp.where(tells, mean, DEFAULT_ELASTICITY)
-        return Elasticity(
+        return PriceEffect(
             jnp.where(jnp.isnan(self.stated), used, self.stated), tells, mean, deviation
         )
 

@@ -16,7 +16,7 @@ from jaxrm._pricing.calendar.rules import Rules
 ByPeriod = Float[np.ndarray, "N T"]  # the furthest lead time first
 
 
-class Rows(NamedTuple):
+class BookingRows(NamedTuple):
     rooms: ByPeriod
     exposure: ByPeriod
     ratio: ByPeriod
@@ -25,7 +25,7 @@ class Rows(NamedTuple):
     lift: ByNight  # by which stated events multiply demand
 
 
-def rows_of(house: House, rules: Rules) -> Rows:
+def rows_of(house: House, rules: Rules) -> BookingRows:
     nights = house.nights
     rooms, days = (nights.by_bucket(each)[:, ::-1] for each in house.arrivals[:2])
     lift = np.ones(len(rooms))
@@ -37,4 +37,4 @@ def rows_of(house: House, rules: Rules) -> Rows:
         curve = np.interp(np.arange(len(curve)), seen, daily)
     is_over = nights.days[:, None] - nights.edges[-2::-1] <= nights.as_of
     exposure = days * curve * lift[:, None]
-    return Rows(rooms, exposure, house.rates.ratio[:, ::-1], is_over, curve, lift)
+    return BookingRows(rooms, exposure, house.rates.ratio[:, ::-1], is_over, curve, lift)

@@ -42,7 +42,7 @@ class Choices:
     inference: Inference | None
 
 
-class State(NamedTuple):
+class SellerState(NamedTuple):
     belief: BeliefState
     day: Int[Array, ""]  # mornings since the history's end
     tallies: Tallies
@@ -83,24 +83,24 @@ class Seller(Node):
             opening.posted(house, window),
         )
 
-    def init(self) -> State:
+    def init(self) -> SellerState:
         tallies, posted = jax.tree.map(jnp.asarray, (self.tallies, self.posted))
-        return State(self.learner.init(), jnp.zeros((), int), tallies, posted)
+        return SellerState(self.learner.init(), jnp.zeros((), int), tallies, posted)
 
-    def morning(self, state: State, held: Int[Array, " H"]) -> Morning:
+    def morning(self, state: SellerState, held: Int[Array, " H"]) -> Morning:
         demand, dates = self.outlook(state)
         today = self.tomorrow + state.day
         return self.pricing.morning(demand, dates, state.tallies, state.posted, held, today)
 
     @jit_when_eager
-    def outlook(self, state: State) -> tuple[Demand, Dates]:
+    def outlook(self, state: SellerState) -> tuple[Demand, Dates]:
         lead = jnp.arange(self.window)
         dates, known = self.at(state.day, lead)
         return self.learner.demand(state.belief, self.first_season + state.day + lead, known), dates
 
     def post(
-        self, state: State, morning: Morning, held: Int[Array, " H"]
-    ) -> tuple[State, Bool[Array, " H"]]:
+        self, state: SellerState, morning: Morning, held: Int[Array, " H"]
+    ) -> tuple[SellerState, Bool[Array, " H"]]:
         """Open a day at a morning's rates. Also returns the dates whose arrivals will count."""
         plan, dates, tallies, last = morning.plan, morning.dates, state.tallies, state.posted
         longest, left = dates.lengths.shape[1], self.pricing.planner.rooms - held
@@ -119,7 +119,7 @@ class Seller(Node):
         posted = select(direction != 0, moved, last._replace(rate=plan.rate))
         return state._replace(tallies=tallies, posted=posted), counts
 
-    def close_day(self, state: State, arrivals: Int[Array, " H"]) -> State:
+    def close_day(self, state: SellerState, arrivals: Int[Array, " H"]) -> SellerState:
         """Count a day's bookings, give the belief the periods that have ended, and roll on."""
         tallies, period, ending = state.tallies, self.pricing.period, jnp.array(self.ending)
         rooms, ratio = tallies.rooms + arrivals, tallies.ratio
@@ -144,7 +144,7 @@ class Seller(Node):
         )
         posted = state.posted._replace(age=state.posted.age + 1, news=arrivals > 0)
         posted = jax.tree.map(rolled, posted, Posted(np.nan, 0, 0, 0, False))  # type: ignore[arg-type]
-        return State(belief, state.day + 1, tallies, posted)
+        return SellerState(belief, state.day + 1, tallies, posted)
 
     def at(self, day: Int[Array, ""], lead: Int[Array, " H"]) -> tuple[Dates, Covariates]:
         """A date beyond those that the history studied is taken as like that 52 weeks before."""

@@ -17,7 +17,7 @@ from jaxrm._files.cells import Remarks, plural, quote
 from jaxrm._files.questions import Question, Unclear
 from jaxrm._pricing.calendar import merging, store_file
 from jaxrm._pricing.calendar.merging import Changes
-from jaxrm._pricing.calendar.store_file import RATES, Run, pack, unpack
+from jaxrm._pricing.calendar.store_file import RATES, StoredRun, pack, unpack
 
 
 class Store:
@@ -49,7 +49,7 @@ class Memory:
 
     def __init__(self, path: Path, as_of: int | None, what_if: bool) -> None:
         self._path, self._what_if = path, what_if
-        self._run = Run(as_of=as_of or 0, stated=as_of is not None)
+        self._run = StoredRun(as_of=as_of or 0, stated=as_of is not None)
         self._runs, derived = store_file.read(path)
         self._bookings = _derive(self._runs)[0] if derived is None else derived
 
@@ -160,8 +160,8 @@ def _check_fit(stored: Export, export: Export, same_property: bool) -> None:
         raise Unclear([Question(doubt, ({"same_property": True},))])
 
 
-def _pooled(rows: pd.DataFrame, runs: Sequence[Run]) -> tuple[bytes, bytes]:
-    """An export as `Run` keeps it. Most of a daily export's rows are those of the day before."""
+def _pooled(rows: pd.DataFrame, runs: Sequence[StoredRun]) -> tuple[bytes, bytes]:
+    """An export as a run keeps it. Most of a daily export's rows are those of the day before."""
     pool = unpack([run.new_rows for run in runs], COLUMNS)
     both = pd.concat([pool, rows], ignore_index=True)
     group = both.groupby(list(COLUMNS), sort=False).ngroup().to_numpy()
@@ -171,12 +171,12 @@ def _pooled(rows: pd.DataFrame, runs: Sequence[Run]) -> tuple[bytes, bytes]:
     return pack(rows[is_new[len(pool) :]]), pack(pd.DataFrame({"step": steps}))
 
 
-def _repeats(run: Run, last: Run) -> bool:
+def _repeats(run: StoredRun, last: StoredRun) -> bool:
     same = ("as_of", "rates", "undone", "steps", "exported_on", "filtered")
     return all(getattr(run, name) == getattr(last, name) for name in same)
 
 
-def _in_order(runs: Sequence[Run]) -> list[tuple[int, int]]:
+def _in_order(runs: Sequence[StoredRun]) -> list[tuple[int, int]]:
     """The number and the day of each export that counts, oldest first.
 
     An as-of date may be mistyped, so it brings its own export forward and holds no other back.
@@ -193,7 +193,7 @@ def _in_order(runs: Sequence[Run]) -> list[tuple[int, int]]:
     return [(i + 1, max(day, runs[i].last_activity)) for i, day in zip(order, days, strict=True)]
 
 
-def _derive(runs: Sequence[Run]) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _derive(runs: Sequence[StoredRun]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Replay the exports. Returns what `merging.merge` does for the last."""
     pool = unpack([run.new_rows for run in runs], COLUMNS)
     bookings = lacked = merging.no_bookings()
@@ -204,13 +204,13 @@ def _derive(runs: Sequence[Run]) -> tuple[pd.DataFrame, pd.DataFrame]:
     return bookings, lacked
 
 
-def _mornings(runs: Sequence[Run]) -> list[Run]:
+def _mornings(runs: Sequence[StoredRun]) -> list[StoredRun]:
     """The runs whose rates count as posted, in order of their days.
 
     One that is dated before another is a look back, unless it brought an export and used all that
     was known. Then it is the later dates that were mistyped.
     """
-    mornings: list[Run] = []
+    mornings: list[StoredRun] = []
     known = exported = 0
     for run in (run for run in runs if not run.undone):
         known, exported = max(known, run.last_activity), max(exported, run.exported_on)

@@ -18,7 +18,7 @@ _APPLICATION = 0x6A78726D  # "jxrm"
 RATES = ("product", "date", "price")
 
 
-class Run(msgspec.Struct, kw_only=True):
+class StoredRun(msgspec.Struct, kw_only=True):
     """One run of the calendar. Days are ordinals, with 0001-01-01 as day 1."""
 
     as_of: int = 0
@@ -40,7 +40,7 @@ class Run(msgspec.Struct, kw_only=True):
     removed: int = 0
 
 
-_FIELDS = Run.__struct_fields__
+_FIELDS = StoredRun.__struct_fields__
 
 
 def pack(table: pd.DataFrame) -> bytes:
@@ -57,7 +57,7 @@ def unpack(blobs: Iterable[bytes], columns: Sequence[str]) -> pd.DataFrame:
         raise ValueError(f"the store is damaged ({error}); restore a copy of it") from None
 
 
-def write(path: Path, runs: Sequence[Run], bookings: pd.DataFrame) -> None:
+def write(path: Path, runs: Sequence[StoredRun], bookings: pd.DataFrame) -> None:
     """The bookings follow from the runs. They are kept so that a morning need not replay all."""
     with contextlib.closing(sqlite3.connect(":memory:", isolation_level=None)) as memory:
         memory.executescript(
@@ -71,7 +71,7 @@ def write(path: Path, runs: Sequence[Run], bookings: pd.DataFrame) -> None:
             file.write(memory.serialize())
 
 
-def read(path: Path) -> tuple[list[Run], pd.DataFrame | None]:
+def read(path: Path) -> tuple[list[StoredRun], pd.DataFrame | None]:
     """The runs, and the bookings if the file has them ready. No file is an empty store."""
     if not path.exists():
         return [], None
@@ -83,7 +83,9 @@ def read(path: Path) -> tuple[list[Run], pd.DataFrame | None]:
         raise ValueError(f"cannot use {path} as a store ({error}); it was left as it was") from None
 
 
-def _read_any_format(file: sqlite3.Connection, path: Path) -> tuple[list[Run], pd.DataFrame | None]:
+def _read_any_format(
+    file: sqlite3.Connection, path: Path
+) -> tuple[list[StoredRun], pd.DataFrame | None]:
     application, version, tables = file.execute(
         "SELECT *, (SELECT count(*) FROM sqlite_master) "
         "FROM pragma_application_id, pragma_user_version"
@@ -98,13 +100,14 @@ def _read_any_format(file: sqlite3.Connection, path: Path) -> tuple[list[Run], p
         raise ValueError(f"{path} has store format {version}, not {FORMAT}; upgrade jaxrm")
     rows = file.execute(f"SELECT {', '.join(_FIELDS)} FROM runs ORDER BY rowid")
     runs = [
-        msgspec.convert(dict(zip(_FIELDS, row, strict=True)), Run, strict=False) for row in rows
+        msgspec.convert(dict(zip(_FIELDS, row, strict=True)), StoredRun, strict=False)
+        for row in rows
     ]
     blobs = [blob for (blob,) in file.execute("SELECT bookings FROM derived")]
     return runs, unpack(blobs, list(merging.no_bookings()))
 
 
-def _runs_of_format_1(file: sqlite3.Connection) -> list[Run]:
+def _runs_of_format_1(file: sqlite3.Connection) -> list[StoredRun]:
     """That format kept no exports. Its bookings become one, and each morning's rates a run."""
 
     def table(name: str, columns: Sequence[str]) -> pd.DataFrame:
@@ -114,10 +117,10 @@ def _runs_of_format_1(file: sqlite3.Connection) -> list[Run]:
     bookings, runs = table("bookings", COLUMNS), []
     if count := len(bookings):
         day, steps = last_activity(bookings), pd.DataFrame({"step": [0] + [1] * (count - 1)})
-        run = Run(as_of=day, source="(a store of format 1)", rows=count, added=count)
+        run = StoredRun(as_of=day, source="(a store of format 1)", rows=count, added=count)
         run.new_rows, run.steps = pack(bookings), pack(steps)
         run.last_activity = run.exported_on = day
         runs.append(run)
     for day, rates in table("rates", ("as_of", *RATES)).groupby("as_of"):
-        runs.append(Run(as_of=int(str(day)), rates=pack(rates[list(RATES)])))
+        runs.append(StoredRun(as_of=int(str(day)), rates=pack(rates[list(RATES)])))
     return runs

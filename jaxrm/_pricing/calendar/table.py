@@ -21,7 +21,7 @@ from jaxrm._pricing.wording import rounded
 _PACE_WORDS = {"ahead": "ahead of", "behind": "behind", "on": "near"}
 
 
-class Table(NamedTuple):
+class RateTable(NamedTuple):
     house: House
     morning: Morning
     books: TypeBooks
