@@ -1,4 +1,6 @@
+import gc
 import os
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
@@ -21,6 +23,24 @@ def _own_cache(tmp_path_factory):
 
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _release_programs():
+    """Each compiled program takes dozens of Linux's 65,530 memory maps. XLA crashes without one."""
+    yield
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") < 25_000:
+        return
+    import jax
+
+    from jaxrm._core.compiling import Recent
+
+    for each in gc.get_objects():
+        if type(each) is Recent:
+            each._values.clear()
+    jax.clear_caches()
+    gc.collect()
 
 
 @pytest.fixture
