@@ -85,8 +85,7 @@ class StayPlanner(Node):
         period = (demand.period_left > 0).argmax(axis=1)
         slope = jnp.take_along_axis(demand.slope, period[:, None], axis=1)[:, 0]
         fits = stays.over_stays(1.0 * ~demand.is_open, demand.lengths.shape[1]) == 0
-        staying = terms.show * demand.arrivals @ retention(terms, periods)
-        to_come = stays.over_nights(staying[:, None] * demand.lengths * fits)
+        to_come = self.to_come(demand.arrivals, demand.lengths * fits)
         if demand.lengths.shape[1] > self.longest:
             demand = _night_by_night(demand)
         left = jnp.maximum(self.rooms + terms.overbook - held, 0)
@@ -121,6 +120,11 @@ class StayPlanner(Node):
             to_come=to_come,
             losing=sells & (earned < bid) & (min_stay == 1),
         )
+
+    def to_come(self, arrivals: Float[Array, "H T"], lengths: Float[Array, "H S"]) -> Dates:
+        """The rooms that these arrivals will occupy on each night, less their cancellations."""
+        staying = self.terms.show * arrivals @ retention(self.terms, arrivals.shape[1])
+        return stays.over_nights(staying[:, None] * lengths)
 
     def _postable(self, low: Dates, high: Dates) -> Float[Array, "K H"]:
         """Rates of the ladder from `low` to `high`. Where it has none, the nearest above."""

@@ -9,10 +9,9 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxrm._core.arrays import JitInput
 from jaxrm._core.compiling import jit_when_eager
 from jaxrm._core.pytrees import Node
-from jaxrm._core.terms import retention
 from jaxrm._pricing.calendar.demand import DRAWS, Demand
 from jaxrm._pricing.calendar.plan import Bounds, Plan, Posted, StayPlanner
-from jaxrm._pricing.calendar.stays import Stays, over_nights
+from jaxrm._pricing.calendar.stays import Stays
 
 DEFAULT_ELASTICITY = -1.0  # at which the usual rate is the best for a night that will not fill
 NEAR = 1.15  # how far a rate may go from those that are known
@@ -148,9 +147,7 @@ class Pricing(Node):
         """A level multiplies all of a date's demand, so the belief takes guests who merely book
         earlier for a boom. A night gets at most twice its past sales, and its lead on their pace.
         """
-        terms = self.planner.terms
-        staying = terms.show * arrivals @ retention(terms, arrivals.shape[1])
-        to_come = over_nights(staying[:, None] * dates.lengths)
+        to_come = self.planner.to_come(arrivals, dates.lengths)
         usual = jnp.nan_to_num(dates.usual_held)
         most = jnp.maximum(2 * dates.usual_sold - usual, 1) + jnp.maximum(held - usual, 0)
         return jnp.minimum(most / (to_come + 1e-9), 1)
