@@ -1,5 +1,7 @@
 """Canaries: each fails when a library moves the internals that one piece of `_compat` leans on."""
 
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,7 @@ import pytest
 from runner_cases import finish, python
 
 from jaxrm._compat import jaxprs, lapack, trace_cache, xla
-from jaxrm._core import tracing
+from jaxrm._core import devices, tracing
 
 MATRICES = np.eye(3) + np.random.default_rng(0).random((2, 4, 1, 1))
 
@@ -23,7 +25,7 @@ def batched_lapack_calls(function):
 
 
 def test_batched_lapack_calls_become_loops():
-    rewritten = lapack.one_matrix_at_a_time(solves, "cpu")
+    rewritten = lapack.one_matrix_at_a_time(solves)
     assert batched_lapack_calls(solves)
     assert not batched_lapack_calls(rewritten)
     for ours, plain in zip(jax.jit(rewritten)(MATRICES), solves(MATRICES), strict=True):
@@ -32,9 +34,9 @@ def test_batched_lapack_calls_become_loops():
 
 
 def test_without_the_rewrite_a_function_is_left_as_it_is(monkeypatch):
-    assert lapack.one_matrix_at_a_time(solves, "gpu") is solves
+    assert devices.safe_in_batches(solves, types.SimpleNamespace(platform="gpu")) is solves
     monkeypatch.setattr(lapack, "can_rewrite", lambda: False)
-    assert lapack.one_matrix_at_a_time(solves, "cpu") is solves
+    assert lapack.one_matrix_at_a_time(solves) is solves
 
 
 def test_the_numbers_in_a_function_become_its_constants():
@@ -80,9 +82,9 @@ def test_a_jaxpr_knows_the_files_that_it_was_traced_in():
 def test_xla_still_knows_an_option(name):
     # From 0.11 it has only the newer emitters.
     removed = name == "xla_cpu_use_fusion_emitters" and jax.__version_info__ >= (0, 11)
-    if removed and name not in xla.options(jax.devices("cpu")[0]):
+    if removed and name not in xla.cpu_options():
         pytest.skip("this XLA has no older emitters to choose")
-    assert name in xla.options(jax.devices("cpu")[0])
+    assert name in xla.cpu_options()
 
 
 def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
@@ -94,16 +96,13 @@ def test_the_pass_that_splits_kernels_still_has_its_name():
     lowered = jax.jit(jnp.sin).lower(jax.ShapeDtypeStruct((10**7,), jnp.float32))
     if '"outer_dimension_partitions":["' not in lowered.compile().as_text():
         pytest.skip("XLA splits no kernel on this machine")
-    assert (
-        '"outer_dimension_partitions":["'
-        not in lowered.compile(xla.options(jax.devices("cpu")[0])).as_text()
-    )
+    assert '"outer_dimension_partitions":["' not in lowered.compile(xla.cpu_options()).as_text()
 
 
 def test_distributions_flatten_alike_under_any_hash_seed():
     code = """
 import jax, numpy as np, numpyro.distributions as dist
-from jaxrm._core import pytrees
+from jaxrm._core import devices, pytrees
 skeleton, arrays = pytrees.split({"prior": dist.StudentT(*np.array([3.0, 1.0, 2.0]))})
 prior = skeleton.fill(arrays)["prior"]
 print(*map(float, arrays), *map(float, (prior.df, prior.loc, prior.scale)))

@@ -18,7 +18,9 @@ EXAMPLES = {
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_examples_run(name, tmp_path, monkeypatch):
+def test_examples_run(name, tmp_path, monkeypatch, request):
+    if name == "models.md":
+        request.getfixturevalue("optimised")
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
     for block in EXAMPLES[name]:

@@ -8,7 +8,8 @@ from runner_cases import Reinforcing, market
 
 import jaxrm
 from jaxrm import DemandModel, priors
-from jaxrm._core import gamma, loops, rng
+from jaxrm._core import loops, rng
+from jaxrm._planning.lp import loopless, single
 from jaxrm._simulation import block, machine, repair, workload
 from jaxrm._simulation.request import Request
 from jaxrm._simulation.trial import Trial
@@ -23,12 +24,24 @@ def repairs(monkeypatch):
     return rows
 
 
+@pytest.mark.parametrize("name", ["dynamic-gamma", "dp-default"])
+def test_an_accelerators_forms_make_the_same_offers(name, request):
+    policy, small, _ = golden.CASES[name]
+    options = {"seasons": 2, "trials": 16, "keep": "periods"}
+    usual = jaxrm.simulate(small, policy, **options).periods()
+    rows = request.getfixturevalue("repairs")
+    assert jaxrm.simulate(small, policy, **options).periods().equals(usual)
+    assert not rows
+
+
 def test_repair_keeps_every_trial_exact(monkeypatch, request):
     policy, small, _ = golden.CASES["dynamic-gamma"]
     options = {"seasons": 1, "trials": 64, "keep": "periods"}
     exact = jaxrm.simulate(small, policy, **options)
     rows = request.getfixturevalue("repairs")
-    monkeypatch.setattr(gamma, "_USUAL_ATTEMPTS", 1)  # so that some trials fail, and others do not
+    # So that some trials fail, and others do not.
+    monkeypatch.setattr(loopless, "_MOST_CELLS", 0)
+    monkeypatch.setattr(single, "_USUAL_STEPS", 5)
     fixed = jaxrm.simulate(small, policy, **options)
     assert 0 < len(rows) < 64
     assert fixed.periods().equals(exact.periods())
@@ -88,6 +101,6 @@ def test_blocks_shrink_to_the_memory_that_the_compiler_counts(repairs, monkeypat
     request = Request.checked(market(), Wasteful(), seasons=1, trials=256, seed=0)
     (work,) = workload.workloads([request], machine.Machine.here())
     assert work.samples[0].trial_bytes() < 2000
-    assert 4 * 50_000 * work.block_size(0) <= work.machine.block_bytes
+    assert 4 * 50_000 * work.block_size(0) <= work.machine.limits.memory
     assert not work.first_blocks()[0].fixed_steps  # a user's class gets loops that converge
     assert np.log2(work.block_size(0)) >= 3

@@ -229,6 +229,7 @@ def test_a_posterior_plots_and_exports():
     assert [exported.data_vars[name].values.max() for name in names.values()] == [0, 1, 2, 3]
 
 
+@pytest.mark.usefixtures("optimised")
 def test_laplace_fits_a_neural_network_or_says_what_to_do():
     truth = 50 * np.exp(-(T + P) / 5)
     model, seen = jaxrm.DemandModel(tanh_network), history(truth, 400)

@@ -38,6 +38,7 @@ def test_the_primal_dual_bandit_follows_its_recursion():
     assert offers(baselines.primal_dual(confidence=confidence), stock)[: len(expected)] == expected
 
 
+@pytest.mark.usefixtures("optimised")
 def test_both_learn_a_network():
     policies = {"tests": baselines.besbes_zeevi(), "bandit": baselines.primal_dual()}
     market = jaxrm.markets.named("ferreira-exponential", periods=50)

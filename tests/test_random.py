@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxrm
 from jaxrm._core import counts, elementary, loops, rng, samplers
-from jaxrm._core.gamma import gamma, gamma_pair
+from jaxrm._core.gamma import gamma, gamma_pair, quantile
 
 UNLIKELY = 1e-5  # the p-value below which a test of fit fails
 KEYS = jax.random.split(jax.random.key(0), 2000)
@@ -25,7 +25,7 @@ def test_normal():
 
 
 def test_gamma_is_exact_for_mixed_shapes():
-    shapes = np.tile([0.2, 0.5, 1, 1.5, 10, 300, 1e5], 15).reshape(15, 7)
+    shapes = np.tile([0.2, 1, 1.9, 2, 10, 300, 1e5], 15).reshape(15, 7)
     rates = jnp.full(shapes.shape, 4.0)
     draws = jax.jit(jax.vmap(lambda key: gamma(key, jnp.asarray(shapes), rates, 0.2)))(KEYS) * 4
     for column, shape in enumerate(shapes[0]):
@@ -34,8 +34,20 @@ def test_gamma_is_exact_for_mixed_shapes():
     assert np.abs(np.corrcoef(ranks.T) - np.eye(shapes.size)).max() < 6 / np.sqrt(len(KEYS))
 
 
+def test_gamma_quantiles_match_scipys():
+    normal = np.linspace(-5.3, 5.3, 2001, dtype=np.float32)[:, None]
+    shapes = np.geomspace(2, 1e9, 200, dtype=np.float32)
+    found = np.asarray(jax.jit(quantile)(normal, shapes), float)
+    exact = stats.gamma(shapes.astype(float))
+    rounding = np.spacing(found.astype(np.float32)) * exact.pdf(found)
+    assert (abs(exact.cdf(found) - stats.norm.cdf(normal)) <= 2e-6 + rounding).all()
+    # In the tails a probability is small anyway, so there the error is taken in deviations.
+    modest = shapes < 1e6
+    np.testing.assert_allclose(stats.norm.ppf(exact.cdf(found)[:, modest]) - normal, 0, atol=0.01)
+
+
 def test_gamma_draws_do_not_depend_on_the_batch_the_loops_or_the_rows_skipped():
-    shapes = jnp.asarray(np.random.default_rng(0).uniform(0.5, 2, (13, 7)))
+    shapes = jnp.asarray(np.random.default_rng(0).uniform(0.5, 4, (13, 7)))
 
     def draws(trials, skipped=0, fixed_steps=False):
         with loops.fixed_steps(fixed_steps):

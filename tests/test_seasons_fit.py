@@ -136,6 +136,7 @@ def large_rate(problem):
     return jnp.exp(numpyro.sample("log_rate", dist.Normal(5, 1))) * jnp.ones((1, 1))
 
 
+@pytest.mark.usefixtures("optimised")
 def test_intervals_cover_truths_from_the_prior():
     inside = []
     for seed in range(100):

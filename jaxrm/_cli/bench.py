@@ -9,7 +9,6 @@ from jaxrm._cli import names
 from jaxrm._cli.output import to_json
 
 _MARKET, _POLICY = "poisson-falling", "ts-dynamic"
-_TRIALS_A_CORE, _TRIALS_AN_ACCELERATOR = 128, 2**14
 _MOST_GROWTH = 30
 _MOST_SECONDS = 600
 
@@ -33,7 +32,7 @@ def add_parser(subparsers: "argparse._SubParsersAction") -> None:
         "--trials",
         type=int,
         metavar="N",
-        help=f"default: {_TRIALS_A_CORE} a core, or {_TRIALS_AN_ACCELERATOR} an accelerator",
+        help="default: half of the widest block, for each core or accelerator",
     )
     add("--seconds", type=float, default=3.0, metavar="S", help="to time each prior (default: 3)")
     add("--json", action="store_true", help="print one JSON object in place of the table")
@@ -49,8 +48,7 @@ def run(arguments: argparse.Namespace) -> None:
     machine = Machine.here()
     trials = arguments.trials
     if trials is None:
-        on_cpu = _TRIALS_A_CORE * machine.cores
-        trials = on_cpu if machine.is_cpu else _TRIALS_AN_ACCELERATOR * machine.mesh.size
+        trials = machine.limits.trials // 2 * machine.limits.shares * machine.mesh.size
     priors = arguments.prior or ("gamma", "gp")
     speeds = {prior: _measure(prior, trials, arguments.seconds) for prior in priors}
     kind = machine.mesh.devices.flat[0].device_kind

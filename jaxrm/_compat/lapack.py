@@ -29,17 +29,9 @@ _PRIMITIVES = frozenset(
 )
 
 
-def one_matrix_at_a_time(
-    function: Callable[..., _Result], platform: str | None = None
-) -> Callable[..., _Result]:
-    """`function` of pytrees of arrays, with a loop in place of each batched LAPACK call.
-
-    `platform` is that of the device which will run it. Default: the default device's.
-    """
-    if platform is None:
-        chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-        platform = getattr(chosen, "platform", chosen) or jax.default_backend()
-    return _rewritten(function) if platform == "cpu" and can_rewrite() else function
+def one_matrix_at_a_time(function: Callable[..., _Result]) -> Callable[..., _Result]:
+    """`function` of pytrees of arrays, with a loop in place of each batched LAPACK call."""
+    return _rewritten(function) if can_rewrite() else function
 
 
 @functools.cache

@@ -21,13 +21,10 @@ CPU_OPTIONS: Options = {
 }
 
 
-def options(device: jax.Device, optimisation: int = USUAL) -> Options:
+def cpu_options(optimisation: int = USUAL) -> Options:
     """Those of CPU_OPTIONS that this version of XLA knows. Without them a loop is only slower."""
-    if device.platform != "cpu":
-        return {}
-    return _known_options(
-        0 if jax.config.values["jax_disable_most_optimizations"] else optimisation
-    )
+    is_off = jax.config.values["jax_disable_most_optimizations"]
+    return _known_options(0 if is_off else optimisation)
 
 
 @functools.cache

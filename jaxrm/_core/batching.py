@@ -1,11 +1,12 @@
 """Rules for `vmap`: trials that agree on a branch or a loop's length, or lie along vector lanes."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree, Shaped
+from jaxtyping import Array, Int, PyTree, Shaped
 
 _Result = TypeVar("_Result")
 
@@ -47,3 +48,34 @@ def batch_last(function: Callable[..., _Result]) -> Callable[..., _Result]:
         return result, jax.tree.map(lambda _: True, result)
 
     return lambda *args: mapped(*jax.lax.stop_gradient(args))
+
+
+def with_row(tables: _Result, rows: PyTree[Array], index: Int[Array, ""] | int) -> _Result:
+    """Each table with one row replaced. `index` is not negative, and stops at the last row.
+
+    Under `vmap` JAX makes that a scatter, which reads the old row and checks the index in kernels
+    of their own, even where all trials share it.
+    """
+    return jax.tree.map(lambda table, row: _with_slice(0)(table, row, index), tables, rows)
+
+
+@functools.cache
+def _with_slice(axis: int) -> Callable[..., Array]:
+    def update(table: Array, row: Array, index: Int[Array, ""]) -> Array:
+        return jax.lax.dynamic_update_index_in_dim(
+            table, row, index, axis, allow_negative_indices=False
+        )
+
+    mapped = jax.custom_batching.custom_vmap(update)
+
+    @mapped.def_vmap
+    def _(size: int, batched: list[bool], *given: Array) -> tuple[Array, bool]:
+        if batched[2]:
+            return jax.vmap(update, [0 if each else None for each in batched])(*given), True
+        table, row = (
+            x if has_axis else jnp.broadcast_to(x, (size, *x.shape))
+            for x, has_axis in zip(given[:2], batched, strict=False)
+        )
+        return _with_slice(axis + 1)(table, row, given[2]), True
+
+    return mapped

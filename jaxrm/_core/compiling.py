@@ -14,7 +14,7 @@ from jax.stages import Compiled
 
 from jaxrm._compat import xla
 from jaxrm._compat.distributions import in_stable_order
-from jaxrm._core import checks, pytrees
+from jaxrm._core import checks, devices, pytrees
 from jaxrm._core.tracing import Signature, Trace, is_sealed
 
 _Arguments = ParamSpec("_Arguments")
@@ -68,15 +68,15 @@ def cached_jit(
         return _Flat(*jax.tree.flatten(in_stable_order(function(*arguments, **keywords))))
 
     def run(skeleton: pytrees.Skeleton, arrays: list[jax.Array]) -> _Flat:
-        device = _default_device()
+        device = devices.local()[0]
         placed = tuple(each.sharding if _is_placed(each) else None for each in arrays)
         kind = tuple(map(jax.typeof, arrays)), placed, device, jnp.result_type(float)
         if program := programs.get((skeleton, kind)):
             return program(arrays)
 
         def compiled(key: Hashable, body: Callable[..., _Flat], *inputs: object) -> Compiled:
-            options = xla.options(device, optimisation)
-            return programs.put((key, kind), jax.jit(body).lower(*inputs).compile(options))
+            lowered = jax.jit(body).lower(*inputs)
+            return programs.put((key, kind), devices.compiler(lowered, device, optimisation)())
 
         if is_sealed(skeleton):
             return compiled(skeleton, lambda given: flat(*skeleton.fill(given)), arrays)(arrays)
@@ -120,11 +120,6 @@ def jit_when_eager(method: Callable[_Arguments, _Result]) -> Callable[_Arguments
 def _is_placed(array: object) -> bool:
     """Whether a program must go to the array's device."""
     return isinstance(array, jax.Array) and array.committed
-
-
-def _default_device() -> jax.Device:
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
 def _as_jax_array(leaf: object) -> object:

@@ -33,9 +33,10 @@ def poisson_quantile(chance: Float[Array, "*N"], mean: Float[Array, "*N"]) -> Co
     z, mean = elementary.once(elementary.normal_quantile(chance)), mean.clip(1e-15, MAX_STOCK)
     guess, modest = _skewed(z, mean, mean, 1), jnp.minimum(mean, _LARGE_MEAN)[..., None]
     near = guess.clip(1 - _WINDOW[0], 2 * _LARGE_MEAN).astype(mean.dtype)[..., None] + _WINDOW
-    beyond = jnp.exp(probabilities.poisson_log_tail(near[..., -1:] + 1, modest))
-    chances = jnp.exp(probabilities.poisson_log_pmf(near, modest))
-    tails = beyond + jnp.matmul(chances, np.tri(len(_WINDOW)), precision="highest")
+    log_pmf = probabilities.poisson_log_pmf(near, modest)
+    beyond = jnp.exp(probabilities.poisson_log_tail(near[..., -1:], modest, log_pmf[..., -1:]))
+    later = np.tri(len(_WINDOW)) * (_WINDOW[:, None] < _WINDOW[-1])  # `beyond` holds the last
+    tails = beyond + jnp.matmul(jnp.exp(log_pmf), later, precision="highest")
     exact = elementary.once(near[..., 0] - 1 + (tails > 1 - chance[..., None]).sum(axis=-1))
     return jnp.where(mean > _LARGE_MEAN, guess, exact.astype(int))
 

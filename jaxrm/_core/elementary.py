@@ -5,10 +5,13 @@ vector lanes. These are as accurate, and make a random draw several times cheape
 """
 
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+
+from jaxrm._core import loops
 
 _SQRT_HALF_BITS = 0x3F3504F3
 # (log(1 + x) - x + x²/2) / x³ between √½ - 1 and √2 - 1, from Moshier's Cephes library.
@@ -31,6 +34,10 @@ def log(x: Float[Array, "*N"]) -> Float[Array, "*N"]:
     """For positive, finite, normal numbers. Any other gives a meaningless value. No derivative."""
     if x.dtype != jnp.float32:
         return jnp.log(x)
+    return loops.either(lambda: _log_by_series(x), lambda: jnp.log(x))
+
+
+def _log_by_series(x: Float[Array, "*N"]) -> Float[Array, "*N"]:
     bits = jax.lax.bitcast_convert_type(x, jnp.int32)
     exponent = (bits - _SQRT_HALF_BITS) >> 23
     rest = jax.lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32) - 1
@@ -55,7 +62,7 @@ def once(x: Float[Array, "*N"]) -> Float[Array, "*N"]:
     return x / jnp.where(x < jnp.inf, 1, 2).astype(x.dtype)
 
 
-def polynomial(coefficients: tuple[float, ...], x: Float[Array, "*N"]) -> Float[Array, "*N"]:
+def polynomial(coefficients: Sequence[Array | float], x: Float[Array, "*N"]) -> Float[Array, "*N"]:
     """Highest power first. A CPU works on the terms of Estrin's scheme side by side."""
     terms: list = list(coefficients[::-1])
     while len(terms) > 1:

@@ -1,33 +1,37 @@
-"""Loops that run until they converge on a CPU, and for a fixed number of steps on an accelerator.
+"""How traced code differs between a CPU and an accelerator. `devices` has the host's side.
 
-A loop of unknown length stops a GPU at every step to ask the host whether to go on. A loop that a
-fixed count cuts short must report it as a failure, so that the simulator can repair that trial.
-
-Beyond this module, only `gamma` and the small LP have an algorithm for each kind of device.
+A loop of unknown length stops a GPU at every step to ask the host whether to go on, so there loops
+take a fixed number of steps. One that is cut short must report it as a failure, so that the
+simulator can repair that trial. A GPU also pays for each kernel, where a CPU pays for arithmetic.
 """
 
 import contextlib
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
-from jaxtyping import Array, Bool, Int
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
-from jaxrm._core.batching import batch_max
+from jaxrm._core.batching import batch_last, batch_max, with_row
 from jaxrm._core.pytrees import select
+from jaxrm._core.tiles import Cellwise, in_tiles
 
 Carry = TypeVar("Carry")
 
 _FIXED = jax.make_user_context(default_value=False)  # part of the key of every jit cache
+_SHORT = 16  # steps, which an accelerator writes out
 
 
 def fixed_steps(on: bool) -> contextlib.AbstractContextManager[None]:
-    """Choose the kind of loop for what is traced inside this context."""
+    """Choose an accelerator's forms, or a CPU's, for what is traced inside this context."""
     return _FIXED(on)
 
 
-def has_fixed_steps() -> bool:
-    return bool(_FIXED.value)
+def either(cpu: Callable[[], Carry], accelerator: Callable[[], Carry]) -> Carry:
+    """One of two ways to the same result."""
+    return accelerator() if _FIXED.value else cpu()
 
 
 def while_loop(
@@ -41,7 +45,7 @@ def while_loop(
 
     Steps that are `written_out` can share one kernel, but each is compiled.
     """
-    if usual_steps is None or not has_fixed_steps():
+    if usual_steps is None or not _FIXED.value:
         return jax.lax.while_loop(unfinished, step, start)
 
     def masked(_: Array, carry: Carry) -> Carry:
@@ -50,16 +54,37 @@ def while_loop(
     return jax.lax.fori_loop(0, usual_steps, masked, start, unroll=written_out)
 
 
-def length(needed: Int[Array, ""] | int, most: int) -> Int[Array, ""] | int:
-    """The steps to take in a loop in which more than `needed` do no harm."""
-    return most if has_fixed_steps() and not isinstance(needed, int) else needed
+def backward(
+    step: Callable[[Int[Array, ""], PyTree[Array], Carry], tuple[Carry, PyTree[Array]]],
+    inputs: Callable[[Int[Array, ""]], PyTree[Array]],
+    last: Carry,
+    tables: PyTree[Shaped[Array, "T ..."]],
+    first: Int[Array, ""] | int,
+) -> PyTree[Shaped[Array, "T ..."]]:
+    """Fill in the tables' rows by `step(period, inputs(period), carry)`, from period T to `first`.
+
+    Earlier rows may be filled in too.
+    """
+    periods = len(jax.tree.leaves(tables)[0])
+    if _FIXED.value and periods <= _SHORT:
+        each = jnp.arange(1, periods + 1)
+        given = each, jax.vmap(inputs)(each)
+        return jax.lax.scan(lambda x, at: step(*at, x), last, given, reverse=True, unroll=True)[1]
+
+    def earlier(back: Int[Array, ""], both: tuple[Carry, PyTree[Array]]) -> tuple:
+        period = periods - back
+        carry, rows = step(period, inputs(period), both[0])
+        return carry, with_row(both[1], rows, period - 1)
+
+    steps = periods if _FIXED.value and not isinstance(first, int) else periods - first + 1
+    return jax.lax.fori_loop(0, steps, earlier, (last, tables))[1]
 
 
 def shortcut(
     needed: Bool[Array, "*N"], full: Callable[[], Carry], quick: Callable[[], Carry]
 ) -> Carry:
     """`full()`, or on a CPU `quick()` if no trial needs more. Where not needed they must agree."""
-    return full() if has_fixed_steps() else jax.lax.cond(batch_max(needed.any()), full, quick)
+    return full() if _FIXED.value else jax.lax.cond(batch_max(needed.any()), full, quick)
 
 
 def when(needed: Bool[Array, ""], step: Callable[[Carry], Carry], state: Carry) -> Carry:
@@ -67,6 +92,28 @@ def when(needed: Bool[Array, ""], step: Callable[[Carry], Carry], state: Carry) 
 
     A loop of one step or none updates its arrays in place, where a `cond` would copy them.
     """
-    if has_fixed_steps():
+    if _FIXED.value:
         return step(state)
     return jax.lax.fori_loop(0, batch_max(needed.astype(int)), lambda _, last: step(last), state)
+
+
+def each_cell(
+    function: Cellwise,
+    own: Sequence[Shaped[Array, ""]],
+    tables: Sequence[Float[Array, "P *N"]],
+    skipped: Int[Array, ""],
+) -> Float[Array, "P *N"]:
+    """An elementwise `function(own, index, *tables)`. A CPU may leave `skipped` rows at 1."""
+    if _FIXED.value:
+        index = jnp.arange(tables[0].size, dtype=jnp.uint32)
+        return function(own, index, *map(jnp.ravel, tables)).reshape(tables[0].shape)
+    return batch_last(functools.partial(in_tiles, function))(own, tables, skipped)
+
+
+def copied(array: Float[Array, "*N"]) -> Float[Array, "*N"]:
+    """For an array that is about to be updated. In place, a CPU would do one number at a time."""
+    if _FIXED.value or not array.ndim:
+        return array
+    rows, first = jnp.atleast_2d(array), jax.lax.optimization_barrier(jnp.zeros((), int))
+    padded = jnp.pad(rows, [(0, 1)] + [(0, 0)] * (rows.ndim - 1))
+    return jax.lax.dynamic_slice_in_dim(padded, first, len(rows)).reshape(array.shape)

@@ -1,9 +1,8 @@
 """The true demand that a simulation hides from the seller, and its float64 probabilities."""
 
-import contextlib
 import functools
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import TypeAlias
 
 import jax
@@ -17,6 +16,7 @@ from scipy import special
 from jaxrm._core import checks, probabilities, rng, tracing
 from jaxrm._core.arrays import Numbers, Tensor
 from jaxrm._core.choice import Logit
+from jaxrm._core.devices import in_float64
 from jaxrm._core.frozen import Frozen, freeze, key_type
 from jaxrm._core.problem import Problem, check_demand_shape, updated
 from jaxrm._core.terms import Terms
@@ -228,15 +228,6 @@ def traced_variance(demand: dist.Distribution) -> Float[jax.Array, "P K *M"] | N
         return jnp.broadcast_to(jnp.asarray(unexpanded(demand).variance, float), demand.batch_shape)
     except NotImplementedError:
         return None
-
-
-@contextlib.contextmanager
-def in_float64() -> Iterator[None]:
-    """For JAX's share of the host's work. It runs on the CPU, unless JAX_PLATFORMS omits that."""
-    platforms = jax.config.jax_platforms or "cpu"  # type: ignore[attr-defined]
-    device = "cpu" if "cpu" in platforms else None
-    with jax.enable_x64(True), jax.default_device(device):
-        yield
 
 
 def survival(demand: dist.Distribution, most: int) -> Float[Tensor, "P K *M J"]:

@@ -145,24 +145,25 @@ def binomial_log_pmf(count: Operand, mean: Operand, trials: Operand) -> Values:
 
 
 @jax.jit
-def poisson_log_tail(count: Operand, mean: Operand) -> Values:
-    """log P(D >= count), for counts of at least 1."""
+def poisson_log_tail(count: Operand, mean: Operand, log_pmf: Values) -> Values:
+    """log P(D >= count) from log P(D = count), for counts of at least 1."""
     limit = 1e7 * jax.lax.stop_gradient(count + mean)  # a dispersion as good as infinite
-    density = jnp.log(count) + poisson_log_pmf(count, mean)
+    density = jnp.log(count) + log_pmf
     return _log_beta_cdf(density, count, limit, mean / (mean + limit), limit / (mean + limit))
 
 
 @jax.jit
-def negative_binomial_log_tail(count: Operand, mean: Operand, dispersion: Operand) -> Values:
-    density = jnp.log(count) + negative_binomial_log_pmf(count, mean, dispersion)
-    share = 1 / (mean + dispersion)
+def negative_binomial_log_tail(
+    count: Operand, mean: Operand, dispersion: Operand, log_pmf: Values
+) -> Values:
+    density, share = jnp.log(count) + log_pmf, 1 / (mean + dispersion)
     return _log_beta_cdf(density, count, dispersion, mean * share, dispersion * share)
 
 
 @jax.jit
-def binomial_log_tail(count: Operand, mean: Operand, trials: Operand) -> Values:
+def binomial_log_tail(count: Operand, mean: Operand, trials: Operand, log_pmf: Values) -> Values:
     failure = (trials - mean) / trials
-    density = jnp.log(count * failure) + binomial_log_pmf(count, mean, trials)
+    density = jnp.log(count * failure) + log_pmf
     return _log_beta_cdf(density, count, trials - count + 1, mean / trials, failure)
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from jaxrm._core import checks, counts, loops, rng, spill
 from jaxrm._core.arrays import Tensor
@@ -39,6 +39,7 @@ from jaxrm._core.world import DemandGrid, Memory, Outcome, Randomness, Sale, Wor
 _MAX_TABLE = 2**22  # entries of a table of tails
 _PADDED_TABLES, _PADDED_WIDTH = 2**21, 2**14  # entries in all, and for one cell
 _MAX_WORD = 2**32 - 1
+_COUNTED = 128  # thresholds that an accelerator compares at once
 
 
 class Sampler(Node):
@@ -128,18 +129,26 @@ class TableSampler(Sampler):
         before = (cell + np.arange(word.size).reshape(word.shape)) * width - 1
         table = jnp.ravel(self.thresholds)
 
-        def bisect(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            step, last = carry
-            threshold = table.at[last + step].get(
-                mode="promise_in_bounds", wrap_negative_indices=False
-            )
-            return step >> 1, jnp.where(word < threshold, last + step, last)
+        def reached(place: Int[Array, "..."]) -> Bool[Array, "..."]:
+            return word < table.at[place].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
-        # A converging search leaves the padding out.
-        start = 1 << (31 - jax.lax.clz(batch_max(jnp.maximum(self.highest, 1)))), before
-        steps = width.bit_length() - 1
-        carry = loops.while_loop(lambda at: at[0] > 0, bisect, start, steps, written_out=True)
-        return carry[1] - before
+        def by_halves() -> Int[Array, "*M"]:
+            def bisect(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+                step, last = carry
+                return step >> 1, jnp.where(reached(last + step), last + step, last)
+
+            first_step = 1 << (31 - jax.lax.clz(batch_max(jnp.maximum(self.highest, 1))))
+            return jax.lax.while_loop(lambda at: at[0] > 0, bisect, (first_step, before))[1]
+
+        def by_counting() -> Int[Array, "*M"]:
+            last, span = before, width
+            while span > 1:
+                step = max(span // _COUNTED, 1)
+                moves = np.arange(step, span, step).reshape(-1, *[1] * word.ndim)
+                last, span = last + step * reached(last + moves).sum(axis=0), step
+            return last
+
+        return loops.either(by_halves, by_counting) - before
 
 
 class GridSampler(Sampler):
@@ -239,8 +248,7 @@ class SeasonSampler(Sampler):
         if isinstance(core, dist.GammaPoisson):
             shape = cell(core.concentration).astype(float)
             drawn = gamma(random.key, shape[None], jnp.ones_like(shape[None]), shape)[0]
-            # With fixed steps, fewer than one draw in a million fails. Its mean stands in.
-            rate = jnp.where(jnp.isnan(drawn), shape, drawn) / rate
+            rate = drawn / rate
         return counts.poisson_quantile(rng.to_uniform(random.demand_bits), rate.astype(float))
 
 

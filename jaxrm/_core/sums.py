@@ -15,6 +15,12 @@ from jaxtyping import Array, Float
 from jaxrm._core.elementary import once
 
 _BLOCK, _MOST_BLOCKS = 32, 4
+_LANES = 16
+
+
+def padded_width(size: int) -> int:
+    """Rows of this length are twice as quick as slightly shorter ones."""
+    return _LANES * math.ceil(max(size, 1) / _LANES)
 
 
 def running_sum(rows: Float[Array, "*K N"]) -> Float[Array, "*K N"]:
@@ -33,6 +39,14 @@ def convolved(rows: Float[Array, "K J"], other: Float[Array, " N"]) -> Float[Arr
     parts = jnp.matmul(blocks, _lagged(other, width), precision="highest")
     moved = (jnp.pad(parts[:, at], ((0, 0), (at * width, 0)))[:, :size] for at in range(count))
     return functools.reduce(jnp.add, moved)
+
+
+def paired(rows: Float[Array, "K J"], others: Float[Array, "K N"]) -> Float[Array, "K N"]:
+    """Each row's convolution with its own other one, as a sum that a GPU does in one kernel."""
+    reach, size = min(rows.shape[1], others.shape[1]), others.shape[1]
+    lags = np.arange(size)[:, None] - np.arange(reach)
+    lagged = others.at[:, lags.clip(0)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.where(lags >= 0, rows[:, None, :reach] * lagged, 0).sum(axis=2)
 
 
 def _in_blocks(rows: Float[Array, "*K N"]) -> Float[Array, "*K blocks width"]:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxrm._core import loops
 from jaxrm._core.arrays import JitInput, Tensor
 
 Covariates = Mapping[str, Float[Tensor, "..."]]
@@ -107,14 +108,19 @@ class Rows(NamedTuple):
             self.blocks[:3],
             row[:3],
         )
-        by_block = jax.tree.map(
-            lambda table, new: table.at[block].set(new, mode="drop"), self.blocks[3:], row[3:]
-        )
+
+        def label(tables: tuple) -> tuple:
+            first_row = jnp.where(opens, block, room)
+            return jax.tree.map(
+                lambda x, new: x.at[first_row].set(new, mode="drop"), tables, row[3:]
+            )
+
+        is_own = np.arange(len(self.cursor)) == row.season
         return Rows(
-            Block(*by_slot, *by_block),
+            Block(*by_slot, *loops.when(opens, label, self.blocks[3:])),
             self.used + (opens & complete),
             self.time,
-            self.cursor.at[row.season].set(block * width + first + products),
+            jnp.where(is_own, block * width + first + products, self.cursor),
             complete,
         )
 

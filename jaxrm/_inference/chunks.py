@@ -75,12 +75,13 @@ class Chunk(NamedTuple):
         if level is not None and level.deviation is not None:
             nodes += np.array([-1, 1])[:, None, None] * self.by_season(level.deviation)[:, None]
         means, total = likelihood.inverse_link(nodes), jnp.zeros(())
+        log_pmf = likelihood.log_pmf(data.count, means, **parameters)
         if data.censored is not None:
             table = SellOuts.where((whole & data.censored).ravel(), data.count.ravel())
-            tails = jax.vmap(lambda mean: likelihood.log_sell_outs(table, mean.ravel(), parameters))
-            whole, total = whole & ~data.censored, tails(means).sum()
-        total += jnp.where(whole, likelihood.log_pmf(data.count, means, **parameters), 0).sum()
-        return total / len(nodes)
+            tails = jax.vmap(likelihood.log_sell_outs, (None, 0, None, 0))
+            flat = means.reshape(len(nodes), -1), parameters, log_pmf.reshape(len(nodes), -1)
+            whole, total = whole & ~data.censored, tails(table, *flat).sum()
+        return (total + jnp.where(whole, log_pmf, 0).sum()) / len(nodes)
 
 
 def linked(

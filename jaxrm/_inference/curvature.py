@@ -97,7 +97,8 @@ def measure(target: Target, fit: Fit, position: Latents) -> Curvature:
     # Merge each season's blocks, in the same way.
     blocks, season = found.seasons, target.data.blocks.season  # type: ignore[union-attr]
     assert blocks is not None
-    seasons = jax.tree.map(lambda each: jax.ops.segment_sum(each, season, len(level.mean)), blocks)
+    merged = jax.ops.segment_sum(jnp.column_stack(blocks), season, len(level.mean))
+    seasons = Sums(merged[:, 0], merged[:, 1], merged[:, 2:])
     if in_blocks:
         return found._replace(seasons=seasons)
     rows = (blocks.mean_jacobian - seasons.mean_jacobian[season]) @ factor

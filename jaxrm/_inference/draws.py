@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from jaxrm._compat.lapack import one_matrix_at_a_time
 from jaxrm._core import rng
 from jaxrm._core.compiling import cached_jit
+from jaxrm._core.devices import safe_in_batches
 from jaxrm._core.problem import Problem
 from jaxrm._data.rows import Covariates
 from jaxrm._inference import levels, mixture
@@ -163,7 +163,7 @@ def _draw(
             start = rng.subkey(key, 2, indices[0])
             own = mixture.each(lambda given, _: method.init(given, start), target, ())
         if isinstance(method, FitBased) and chosen is None:
-            own = one_matrix_at_a_time(lambda: mixture.each(method.for_posterior, target, own))()
+            own = safe_in_batches(lambda: mixture.each(method.for_posterior, target, own))()
         (_, counts), draws = jax.lax.scan(one, (own, Diagnostics.zeros()), indices)
         return counts, draws
 

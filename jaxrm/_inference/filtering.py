@@ -70,8 +70,9 @@ def absorb(target: Target, counts: Counts) -> tuple[Fit, Innovation]:
                 total + level.mean[1:],
                 level.variance,
             )
-        whitened, moved = total @ shared.factor, total @ shared.offset
-        variance = whitened @ whitened + own_variance + level_variance + 1e-20
+        whitened = total @ shared.factor
+        spread, moved = jnp.vecdot(*jnp.array([[whitened, total], [whitened, shared.offset]]))
+        variance = spread + own_variance + level_variance + 1e-20
         spread = None if season is None else jnp.sqrt(level_variance)
         log_prob = log_prob_of(model.likelihood, parameters, counts.count, counts.censored, spread)
         found = innovation(log_prob, mean + moved, variance, counts.cells.index != EMPTY)
@@ -106,7 +107,7 @@ def absorb(target: Target, counts: Counts) -> tuple[Fit, Innovation]:
     (shared, season), (own, found) = jax.lax.scan(one, start, rows)
     fit = fit._replace(
         gaussian=shared._replace(own=own),
-        levels=fit.levels and fit.levels.with_season(index, season),  # type: ignore[arg-type]
+        levels=fit.levels and fit.levels.with_observation(index, season),  # type: ignore[arg-type]
     )
     if fit.curvature is not None:
         fit = fit._replace(curvature=fit.curvature.at[cells.index].add(found.weight))
@@ -129,7 +130,7 @@ def log_prob_of(
         mean = likelihood.inverse_link(nodes)
         found = likelihood.log_pmf(count, mean, **parameters)
         if censored is not None:
-            tail = likelihood.log_tail(jnp.maximum(count, 1), mean, **parameters)
+            tail = likelihood.log_tail_from(found, jnp.maximum(count, 1), mean, **parameters)
             found = jnp.where(censored, tail, found)
         return found.mean()
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxrm._core import loops
 from jaxrm._model.program import Latents
 
 Matrix = Float[Array, "S S"]
@@ -107,4 +108,5 @@ def narrowed(
     Potter's square-root form keeps the covariance positive in float32.
     """
     along, growth = factor @ whitened, jnp.sqrt(1 + weight * (whitened @ whitened))
-    return factor - jnp.outer(along * (weight / (growth * (growth + 1))), whitened), along
+    change = jnp.outer(along * (weight / (growth * (growth + 1))), whitened)
+    return loops.copied(factor) - change, along

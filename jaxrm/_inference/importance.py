@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxrm._compat.lapack import one_matrix_at_a_time
 from jaxrm._core import rng
 from jaxrm._core.compiling import cached_jit
+from jaxrm._core.devices import safe_in_batches
 from jaxrm._inference import mixture, psis
 from jaxrm._inference.belief import Belief, BeliefState
 from jaxrm._inference.gaussian import refined
@@ -64,7 +64,7 @@ def _proposals(
     model, method = belief.parts.model, belief.parts.method
     target = belief.target(model.problem, state)
     assert isinstance(method, Laplace)
-    own = one_matrix_at_a_time(lambda: mixture.each(method.for_posterior, target, state.method))()
+    own = safe_in_batches(lambda: mixture.each(method.for_posterior, target, state.method))()
     tails = model.tails if model.own_shape is None else None
 
     def one(precision: Latents | None, index: Array) -> tuple[Latents | None, tuple]:

@@ -87,6 +87,12 @@ class Levels(NamedTuple):
         arrays = jax.tree.map(lambda x, new: x.at[index].set(new, mode="drop"), self[:3], one[:3])
         return Levels(*arrays, self.scales)  # type: ignore[call-arg]
 
+    def with_observation(self, index: Int[Array, ""], one: "Levels") -> "Levels":
+        """`with_season`, where only what its own rows say has changed."""
+        weight = jnp.where(jnp.arange(len(self.weight)) == index, one.weight, self.weight)
+        observed = self.observed.at[index].set(one.observed, mode="drop")
+        return self._replace(observed=observed, weight=weight)
+
     @property
     def before(self) -> Normal:
         """Each level, without its own rows."""

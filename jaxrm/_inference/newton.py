@@ -231,7 +231,8 @@ def _information(
     root = jnp.sqrt(found.precision)[:, None]
     of_scales = jnp.vstack([root * slopes.values[:, 0], slopes.log_spread / 2**0.5])
     of_scales = jnp.pad(jnp.linalg.qr(of_scales, "r"), ((0, 0), (found.values.shape[1] - 3, 0)))
-    squares = _slope_of_squares(found, slopes, found.values[:, :1], slopes.values[:, :1])
+    values = found.values[:, 0]
+    squares = _slope_of_squares(found, slopes, values**2, values[:, None] * slopes.values[:, 0])
     rows = jnp.vstack([root * found.values[:, 1:], of_scales])
     return rows, -(squares + slopes.log_spread.sum(axis=0)) / 2
 
@@ -241,18 +242,19 @@ def _scales_volume(
 ) -> Float[Array, " 2"]:
     """`volume_gradient`, in the scales of level and drift."""
     whitened = found.values[:, 1:] @ gaussian.factor
-    return -_slope_of_squares(found, slopes, whitened, gaussian.factor.T @ slopes.values[:, 1:]) / 2
+    pulled = whitened @ gaussian.factor.T
+    crossed = jnp.stack([jnp.vecdot(pulled, slopes.values[:, 1:, at]) for at in range(2)], axis=1)
+    return -_slope_of_squares(found, slopes, (whitened**2).sum(axis=1), crossed) / 2
 
 
 def _slope_of_squares(
     found: Innovations,
     slopes: Innovations,
-    values: Float[Array, "N X"],
-    changes: Float[Array, "N X 2"],
+    squares: Float[Array, " N"],
+    half_changes: Float[Array, "N 2"],
 ) -> Float[Array, " 2"]:
-    """Of Σ precision · values², in the scales."""
-    crossed = (values[..., None] * changes).sum(axis=1)
-    return (values**2).sum(axis=1) @ slopes.precision + 2 * found.precision @ crossed
+    """Of Σ precision · squares, in the scales."""
+    return squares @ slopes.precision + 2 * found.precision @ half_changes
 
 
 def scale_curvature(volume_gradient: Latents) -> Latents:

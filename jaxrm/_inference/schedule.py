@@ -33,7 +33,9 @@ class Schedule(NamedTuple):
         if surprise is not None and found is not None:
             kept = _MEMORY ** (np.array([1, 2]) / periods)
             surprise = kept * surprise + jnp.stack([found.score.sum(), found.score_variance.sum()])
-        return Schedule(self.seen + 1, self.marks, surprise)
+        # Waiting for the count lets this join the filter's kernel. No variance is negative.
+        one = 1 if found is None else 1 + (found.variance < 0).any()
+        return Schedule(self.seen + one, self.marks, surprise)
 
     def check(self) -> tuple["Schedule", Bool[Array, ""]]:
         """Whether a refit is due. The marks depend on no data, so all trials refit together."""

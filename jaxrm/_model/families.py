@@ -1,6 +1,7 @@
 """The Poisson, negative binomial and binomial likelihoods, and a user's own."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrm._core import probabilities
+from jaxrm._core import loops, probabilities
 from jaxrm._core.arrays import Tensor
 from jaxrm._core.frozen import Frozen, freeze
 from jaxrm._data.statistics import KahanSum, Statistics
@@ -33,8 +34,10 @@ class Poisson(Likelihood):
     def log_pmf(self, count: Tensor | float, mean: Mean, **_: Array) -> Mean:
         return probabilities.poisson_log_pmf(count, mean)
 
-    def log_tail(self, count: Tensor | float, mean: Mean, **_: Array) -> Mean:
-        return probabilities.poisson_log_tail(count, mean)
+    def log_tail_from(
+        self, log_pmf: Mean, count: Tensor | float, mean: Mean, /, **_: Array
+    ) -> Mean:
+        return probabilities.poisson_log_tail(count, mean, log_pmf)
 
     def log_uncensored(self, statistics: Statistics, mean: Mean, **_: Array) -> Float[Array, ""]:
         return -(
@@ -68,12 +71,14 @@ class NegativeBinomial(Likelihood):
         return dist.NegativeBinomial2(mean, parameters["dispersion"], validate_args=False)
 
     def log_pmf(self, count: Tensor | float, mean: Mean, **parameters: Array) -> Mean:
-        return probabilities.negative_binomial_log_pmf(count, mean, parameters["dispersion"])
+        dispersion = self._clipped_dispersion(parameters)
+        return probabilities.negative_binomial_log_pmf(count, mean, dispersion)
 
-    def log_tail(self, count: Tensor | float, mean: Mean, **parameters: Array) -> Mean:
-        return probabilities.negative_binomial_log_tail(
-            count, mean, self._clipped_dispersion(parameters)
-        )
+    def log_tail_from(
+        self, log_pmf: Mean, count: Tensor | float, mean: Mean, /, **parameters: Array
+    ) -> Mean:
+        dispersion = self._clipped_dispersion(parameters)
+        return probabilities.negative_binomial_log_tail(count, mean, dispersion, log_pmf)
 
     def _clipped_dispersion(self, parameters: Parameters) -> Array:
         """A fit far from its data can try a dispersion so small that derivatives overflow."""
@@ -111,7 +116,8 @@ class NegativeBinomial(Likelihood):
         change = jnp.where(uncensored[:, None], change, 0).sum(axis=0)
         # The identity keeps XLA from fusing the logarithms into the update in place, which a CPU
         # runs one number at a time.
-        return before.extra.add(jnp.matmul(change, np.eye(len(grid)), precision="highest"))
+        apart = functools.partial(jnp.matmul, change, np.eye(len(grid)), precision="highest")
+        return before.extra.add(loops.either(apart, lambda: change))
 
     def log_uncensored(
         self, statistics: Statistics, mean: Mean, **parameters: Array
@@ -151,10 +157,11 @@ class Binomial(Likelihood):
     def log_pmf(self, count: Tensor | float, mean: Mean, **_: Array) -> Mean:
         return probabilities.binomial_log_pmf(count, self._clipped(mean), float(self.largest_count))
 
-    def log_tail(self, count: Tensor | float, mean: Mean, **_: Array) -> Mean:
-        return probabilities.binomial_log_tail(
-            count, self._clipped(mean), float(self.largest_count)
-        )
+    def log_tail_from(
+        self, log_pmf: Mean, count: Tensor | float, mean: Mean, /, **_: Array
+    ) -> Mean:
+        trials = float(self.largest_count)
+        return probabilities.binomial_log_tail(count, self._clipped(mean), trials, log_pmf)
 
     def log_uncensored(self, statistics: Statistics, mean: Mean, **_: Array) -> Float[Array, ""]:
         trials = float(self.largest_count)
@@ -229,7 +236,9 @@ class Custom(Likelihood):
         counts = jnp.arange(self.largest_count + 1)
         return jnp.maximum(self.log_pmf(counts, mean[..., None], **parameters), -1e30)
 
-    def log_tail(self, count: Tensor | float, mean: Mean, **parameters: Array) -> Mean:
+    def log_tail_from(
+        self, _: Mean, count: Tensor | float, mean: Mean, /, **parameters: Array
+    ) -> Mean:
         table = self._log_table(mean, **parameters)
         reached = np.arange(self.largest_count + 1) >= jnp.asarray(count)[..., None]
         inside = jax.nn.logsumexp(jnp.where(reached, table, -1e30), axis=-1)

@@ -10,23 +10,27 @@ import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from numpyro.distributions.transforms import biject_to
 
+from jaxrm._core import loops
 from jaxrm._core.arrays import JitInput, Tensor
+from jaxrm._core.batching import with_row
 from jaxrm._core.problem import Observation, row_of
-from jaxrm._core.pytrees import Node
+from jaxrm._core.pytrees import Node, select
 from jaxrm._data.statistics import KahanSum, SellOuts, Statistics
 
 Mean = Float[Array, "*cells"]
 Parameters = dict[str, Float[Array, ""]]
+_TailInputs = tuple[Mean, Parameters, Mean | None]
 
 # Between these, a mean and its inverse square are finite in float32.
 SMALLEST_MEAN, LARGEST_MEAN = 1e-15, 1e15
+_FEW_CELLS = 256
 
 
 class Likelihood(Node):
     """A family of distributions on the counts, indexed by its mean.
 
-    A subclass gives `distribution`, `log_pmf`, `log_tail` and `log_uncensored`. Each takes the
-    values of the fixed and learnt parameters as keywords.
+    A subclass gives `distribution`, `log_pmf`, `log_tail_from` and `log_uncensored`. Each takes
+    the values of the fixed and learnt parameters as keywords.
     """
 
     name: str
@@ -42,6 +46,13 @@ class Likelihood(Node):
 
     def log_tail(self, count: Tensor | float, mean: Mean, **parameters: Array) -> Mean:
         """log P(D >= count), for counts of at least 1."""
+        log_pmf = self.log_pmf(count, mean, **parameters)
+        return self.log_tail_from(log_pmf, count, mean, **parameters)
+
+    def log_tail_from(
+        self, log_pmf: Mean, count: Tensor | float, mean: Mean, /, **parameters: Array
+    ) -> Mean:
+        """The same from `log_pmf` there, which is slow to compile twice."""
         raise NotImplementedError
 
     def log_uncensored(
@@ -133,10 +144,7 @@ class Likelihood(Node):
         uncensored, count = possible & ~censored, jnp.where(possible, seen.demand, 0)
         cell = flat_cells(shape, seen)
 
-        tables = statistics.exposure, statistics.total
-        exposure, total = jax.tree.map(lambda table: table.ravel()[cell], tables)
-        old = statistics._replace(exposure=exposure, total=total)
-        exposure, total = _with_counts(statistics, old, seen, count, uncensored)
+        old, exposure, total = _with_counts(statistics, seen, count, uncensored)
         extra = self.record_extra(old, cell, count.ravel(), uncensored.ravel())
 
         sell_outs, left_out = statistics.sell_outs, (possible & censored).ravel()
@@ -153,47 +161,64 @@ class Likelihood(Node):
             return uncensored
         return uncensored + self.log_sell_outs(statistics.sell_outs, mean.ravel(), parameters)
 
-    def log_sell_outs(self, table: SellOuts, mean: Mean, parameters: Parameters) -> Array:
-        """The log probability of a table whose cells index `mean`."""
+    def log_sell_outs(
+        self, table: SellOuts, mean: Mean, parameters: Parameters, log_pmf: Mean | None = None
+    ) -> Array:
+        """The log probability of a table whose cells index `mean`, and `log_pmf` at their stock."""
 
-        def block(
-            inputs: tuple[Mean, Parameters], cell: Array, stock: Array, times: Array
-        ) -> Array:
-            # Spare entries get a harmless mean: NaN under a mask would still poison gradients.
-            at = jnp.where(times > 0, inputs[0][cell], 0.5)
-            return (times * self.log_tail(stock.astype(float), at, **inputs[1])).sum()
+        def block(inputs: _TailInputs, cell: Array, stock: Array, times: Array) -> Array:
+            # Spare entries get harmless numbers: NaN under a mask would still poison gradients.
+            mean, parameters, log_pmf = inputs
+            given = stock.astype(float), jnp.where(times > 0, mean[cell], 0.5)
+            if log_pmf is None:
+                return (times * self.log_tail(*given, **parameters)).sum()
+            own = jnp.where(times > 0, log_pmf[cell], -2)
+            return (times * self.log_tail_from(own, *given, **parameters)).sum()
 
         # A loop of unknown length has no reverse mode, so it carries its own gradient along.
         @jax.custom_jvp
-        def censored(inputs: tuple[Mean, Parameters], table: SellOuts) -> Array:
+        def censored(inputs: _TailInputs, table: SellOuts) -> Array:
             return table.total(lambda *entries: block(inputs, *entries), jnp.zeros(()))
 
         @censored.defjvp
-        def _(
-            primals: tuple[tuple[Mean, Parameters], SellOuts], tangents: tuple
-        ) -> tuple[Array, Array]:
+        def _(primals: tuple[_TailInputs, SellOuts], tangents: tuple) -> tuple[Array, Array]:
             inputs, table = primals
             both = functools.partial(jax.value_and_grad(block), inputs)
             value, slope = table.total(both, (jnp.zeros(()), inputs))
             changes = jax.tree.map(lambda a, b: (a * b).sum(), slope, tangents[0])
             return value, jax.tree.reduce(jnp.add, changes)
 
-        return censored((mean, parameters), table)
+        return censored((mean, parameters, log_pmf), table)
 
 
 def _with_counts(
-    statistics: Statistics, old: Statistics, seen: Observation, count: Array, uncensored: Array
-) -> tuple[Int[Array, "P K *M"], KahanSum]:
-    """The tables of exposure and totals after a period. `old` holds those of its cells."""
+    statistics: Statistics, seen: Observation, count: Array, uncensored: Array
+) -> tuple[Statistics, Int[Array, "P K *M"], KahanSum]:
+    """The statistics of a period's cells before it, and the exposures and totals after it."""
     tables, shape = (statistics.exposure, statistics.total), statistics.exposure.shape
-    hit = (np.arange(shape[1]).reshape(-1, *[1] * count.ndim) == seen.offer) & uncensored
+    cell, row = flat_cells(shape, seen), seen.period - 1
 
-    def written(table: Array, values: Array) -> Array:
-        row = jnp.where(hit, values.reshape(count.shape), row_of(table, seen.period))
-        return jax.lax.dynamic_update_index_in_dim(table, row, seen.period - 1, 0)
+    def by_row() -> tuple:
+        exposure, total = jax.tree.map(lambda table: table.ravel()[cell], tables)
+        hit = (np.arange(shape[1]).reshape(-1, *[1] * count.ndim) == seen.offer) & uncensored
 
-    # Each table is written only after all are read, so that XLA need not copy them.
-    return jax.tree.map(written, tables, (old.exposure + 1, old.total.add(count.ravel())))
+        def written(table: Array, values: Array) -> Array:
+            cells = jnp.where(hit, values.reshape(count.shape), row_of(table, seen.period))
+            return with_row(table, cells, row)
+
+        # Each table is written only after all are read, so that XLA need not copy them.
+        new = jax.tree.map(written, tables, (exposure + 1, total.add(count.ravel())))
+        return (exposure, total), new
+
+    def in_one_kernel() -> tuple:
+        own = jnp.arange(math.prod(shape)).reshape(shape) == cell.reshape(count.shape)
+        rows = jax.tree.map(lambda x: row_of(jnp.where(own, x, 0), seen.period), tables)
+        old = jax.tree.map(lambda x: x.sum(axis=0).ravel(), rows)
+        return old, select(own & uncensored, (tables[0] + 1, tables[1].add(count)), tables)
+
+    is_small = math.prod(shape) <= _FEW_CELLS
+    (exposure, total), new = loops.either(by_row, in_one_kernel if is_small else by_row)
+    return statistics._replace(exposure=exposure, total=total), *new
 
 
 def flat_cells(shape: tuple[int, ...], seen: Observation) -> Int[Array, " M"]:

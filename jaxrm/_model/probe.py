@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxrm._compat.lapack import one_matrix_at_a_time
 from jaxrm._core.compiling import cached_jit
+from jaxrm._core.devices import safe_in_batches
 from jaxrm._core.problem import Problem
 from jaxrm._model.forecast import ModelForecast
 from jaxrm._model.latents import LatentLayout
@@ -201,7 +201,7 @@ def _evaluate(
         value, slope, rest = jax.jvp(outputs, (point,), (direction,), has_aux=True)
         return _Values._make((*rest, value, jnp.nan_to_num(slope)))
 
-    return one_matrix_at_a_time(jax.vmap(one))(points, directions, choices)
+    return safe_in_batches(jax.vmap(one))(points, directions, choices)
 
 
 def _check_arguments(valid: Bool[np.ndarray, "N sites"], layout: LatentLayout) -> None:

@@ -9,7 +9,8 @@ from jaxrm._core import terms
 from jaxrm._core.arrays import Tensor
 from jaxrm._core.choice import Logit
 from jaxrm._core.compiling import cached_jit
-from jaxrm._core.market import Demand, Market, in_float64, traced_mean, traced_variance
+from jaxrm._core.devices import in_float64
+from jaxrm._core.market import Demand, Market, traced_mean, traced_variance
 from jaxrm._core.problem import Problem, has_price_vectors
 from jaxrm._planning import price_vectors
 from jaxrm._planning.choice import lp as choice_lp

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrm._core import checks
+from jaxrm._core import checks, sums
 from jaxrm._core.arrays import Tensor
 from jaxrm._core.forecast import Forecast, TabledForecast
 from jaxrm._core.market import Market, survival
@@ -19,7 +19,6 @@ from jaxrm._policies.lagrangian_planner import Lagrangian
 from jaxrm._policies.planner import Decision, Period, Planner, Replanner, Stock
 
 _MAX_EXACT_UNITS = 3000
-_PADDING = 16
 _MAX_NETWORK_WORK = 2 * 10**7
 
 
@@ -50,7 +49,7 @@ class DynamicProgramme(Replanner[Array]):
             return _network_planner(setting)
         # Similar stocks share compiled code, and so do all that are counted in lots.
         units, exact = int(setting.largest_stock), self.exact_units
-        padded = min(-(-max(units, 1) // _PADDING) * _PADDING, exact)
+        padded = min(sums.padded_width(units), exact)
         return self.replace(_largest_stock=padded if units <= exact else exact + 1)
 
     def replan(

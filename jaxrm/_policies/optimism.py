@@ -12,14 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxrm._core import checks, rng
+from jaxrm._core import checks, elementary, rng
 from jaxrm._core.batching import batch_max
 from jaxrm._core.compiling import jit_when_eager
 from jaxrm._core.forecast import Forecast
 from jaxrm._core.problem import Observation, Problem, Setting
 from jaxrm._inference.base import Diagnostics
 from jaxrm._inference.belief import Belief, BeliefState, Moments
-from jaxrm._model.forecast import ModelForecast
 from jaxrm._policies.planner import Period, Planner
 from jaxrm._policies.policy import Policy
 from jaxrm._policies.thompson import PlanningState, Thompson
@@ -113,28 +112,30 @@ class Optimist(Thompson):
         moments: Moments | None = None,
     ) -> Float[Array, "P K *M"]:
         assert self.horizon is not None
-        centre, _, deviation = moments or self.belief.moments(problem, belief, key)[1]
+        moments = moments or self.belief.moments(problem, belief, key)[1]
         # A seller who outlasts the horizon evidently has more to come, so it starts again.
         to_come = self.horizon - _played(belief) / problem.periods % self.horizon
         to_come = jnp.maximum(to_come - 1 / problem.periods, 0)
-        variance = deviation.reshape(centre.mean.shape) ** 2
-        return bonus(centre, variance, to_come, rng.subkey(key, 0))
+        return bonus(moments, to_come, rng.subkey(key, 0))
 
 
 def bonus(
-    centre: ModelForecast,
-    variance: Float[Array, "P K *M"],
+    moments: Moments,
     to_come: Float[Array, ""],
     key: PRNGKeyArray,
 ) -> Float[Array, "P K *M"]:
     """On the link's scale. What every price of a period would reveal earns none."""
+    centre = moments.centre
+    linked, variance = (x.reshape(centre.mean.shape) for x in (moments.mean, moments.deviation**2))
     own = jnp.maximum(variance - variance.min(axis=1, keepdims=True), 1e-12)
     deviation, likelihood = jnp.sqrt(own), centre.likelihood
-    hoped = likelihood.link(centre.mean) + jnp.minimum(deviation, 1)
+    hoped = linked + jnp.minimum(deviation, 1)
     mean, slope = jax.jvp(likelihood.inverse_link, (hoped,), (jnp.ones_like(hoped),))
     noise = likelihood.distribution(mean, **centre.parameters).variance
     gain = own * slope * (slope / jnp.maximum(noise, 1e-20))  # in precision, from one more period
-    score = jnp.sqrt(jnp.log1p(_WORTH * to_come**_SEASONS_POWER * gain**_GAIN_POWER))
+    worth = _WORTH * to_come**_SEASONS_POWER
+    worth *= jnp.exp(_GAIN_POWER * elementary.log(jnp.clip(gain, 1e-30, 1e30)))
+    score = jnp.sqrt(jnp.where(worth < 1e-4, worth, elementary.log(1 + worth)))
     most = _MOST * jnp.maximum(deviation, 1)  # a vague prior may be wrong by any factor
     jitter = jnp.exp(_JITTER * rng.normal(key, own[:, :1].shape) - _JITTER**2 / 2)
     return jitter * most * jnp.tanh(_SHARE * score * deviation / most)

@@ -11,7 +11,7 @@ from jax.stages import Compiled, Wrapped
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from jaxrm._compat import xla
-from jaxrm._core import pytrees, rng
+from jaxrm._core import devices, pytrees, rng
 from jaxrm._core.arrays import JitInput
 from jaxrm._core.compiling import Recent
 from jaxrm._inference.target import Fit
@@ -132,8 +132,8 @@ class PlacedBlock(NamedTuple):
             lowered = self.jitted.advance.lower(*example)
             # With a Gaussian fit, the program is long and its time goes on products of matrices.
             level = level if pytrees.find(example[3], Fit) else xla.FULL
-        options = xla.options(self.mesh.devices.flat[0], level)
-        return lambda: _compiled.put(key, lowered.compile(options))
+        compiler = devices.compiler(lowered, self.mesh.devices.flat[0], level)
+        return lambda: _compiled.put(key, compiler())
 
     def compiled_trial_bytes(self) -> int | None:
         """All the memory that one trial needs, by the compiler's account, if it gives one."""

@@ -16,15 +16,10 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 from threadpoolctl import ThreadpoolController
 
-from jaxrm._compat import lapack
-from jaxrm._core import checks
+from jaxrm._core import devices
 
 AXIS = "trials"
 _LEAST_STEP = 4  # between widths
-_CPU_WIDEST, _CPU_BYTES = 256, 2**23  # wider blocks fall out of the cache and gain nothing
-_ACCELERATOR_WIDEST = 2**16
-_ACCELERATOR_BYTES = 2**28  # for a block, if the device does not report its memory
-_ACCELERATOR_SHARE = 1 / 8  # of its memory for a block; two run at once, and each may need repair
 _MESSAGE = 2**22  # entries sent between hosts at a time
 
 
@@ -38,41 +33,13 @@ class Machine(NamedTuple):
 
     @classmethod
     def here(cls) -> "Machine":
-        chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-        one = isinstance(chosen, jax.Device)
-        devices = [chosen] if one else jax.local_devices(backend=chosen)
-        return cls(
-            Mesh(np.array(devices), AXIS), _cores(), jax.process_index(), jax.process_count()
-        )
+        mesh = Mesh(np.array(devices.local()), AXIS)
+        return cls(mesh, _cores(), jax.process_index(), jax.process_count())
 
     @property
-    def is_cpu(self) -> bool:
-        return self.mesh.devices.flat[0].platform == "cpu"
-
-    @property
-    def fixed_steps(self) -> bool:
-        """Whether loops should have a fixed length. JAXRM_FIXED_STEPS=1 or 0 forces the choice."""
-        forced = os.environ.get("JAXRM_FIXED_STEPS")
-        return (
-            not self.is_cpu
-            if not forced
-            else checks.one_of("JAXRM_FIXED_STEPS", forced, ("0", "1")) == "1"
-        )
-
-    @property
-    def block_bytes(self) -> int:
-        """The memory that a block may take on one device."""
-        if self.is_cpu:
-            return _CPU_BYTES
-        limit = (self.mesh.devices.flat[0].memory_stats() or {}).get("bytes_limit")
-        return int(limit * _ACCELERATOR_SHARE) if limit else _ACCELERATOR_BYTES
-
-    @property
-    def workers(self) -> int:
-        """Blocks that run at once. On an accelerator, one computes while another is read back."""
-        if not self.is_cpu:
-            return 2
-        return math.ceil(self.cores / self.mesh.size) if lapack.can_rewrite() else 1
+    def limits(self) -> devices.BlockLimits:
+        cores = math.ceil(self.cores / self.mesh.size)
+        return devices.block_limits(self.mesh.devices.flat[0], cores)
 
     def share(self, trials: range) -> range:
         """The trials that this host runs."""
@@ -80,12 +47,12 @@ class Machine(NamedTuple):
 
     def widest(self, trial_bytes: int) -> int:
         """The most trials that a block may hold."""
-        widest = _CPU_WIDEST if self.is_cpu else _ACCELERATOR_WIDEST
-        return self.mesh.size * min(widest, _round_down(self.block_bytes // trial_bytes))
+        limits = self.limits
+        return self.mesh.size * min(limits.trials, _round_down(limits.memory // trial_bytes))
 
     def block_size(self, trials: int, trial_bytes: int) -> int:
         """The trials in a block: enough blocks to keep the machine busy, each small enough."""
-        most, at_once = self.widest(trial_bytes), self.workers if self.is_cpu else 1
+        most, at_once = self.widest(trial_bytes), self.limits.shares
         trials = max(trials, 1)
         even = math.ceil(trials / (at_once * math.ceil(trials / (at_once * most))))
         return min(self.width(even), most) if trials > at_once * most else even

@@ -10,8 +10,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 from jax.stages import Wrapped
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from jaxrm._compat.lapack import one_matrix_at_a_time
 from jaxrm._core import loops, pytrees
+from jaxrm._core.devices import safe_in_batches
 from jaxrm._inference.base import Diagnostics
 from jaxrm._simulation.machine import AXIS
 from jaxrm._simulation.trial import SeasonRecord, TrialState, trial_key
@@ -81,7 +81,7 @@ def over_trials(
     def batched(
         function: Callable[..., object], *in_axes: object, donated: Sequence[int] = ()
     ) -> Wrapped:
-        function = one_matrix_at_a_time(jax.vmap(function, in_axes), mesh.devices.flat[0].platform)
+        function = safe_in_batches(jax.vmap(function, in_axes), mesh.devices.flat[0])
         if mesh.size > 1:
             # Each device loops by itself. Left to XLA, every loop's test would wait for them all.
             specs = jax.tree.map(_spec, in_axes, is_leaf=lambda axis: axis is None)

@@ -37,8 +37,8 @@ class Runner:
     def __init__(self, machine: Machine, workloads: Sequence[Workload], progress: bool) -> None:
         self._workloads = workloads
         self._compilers = ThreadPoolExecutor(min(machine.cores, _MOST_COMPILERS), "jaxrm-compile")
-        self._workers = ThreadPoolExecutor(machine.workers, "jaxrm-run")
-        self._most_waiting = _JOBS_A_WORKER * machine.workers
+        self._workers = ThreadPoolExecutor(machine.limits.workers, "jaxrm-run")
+        self._most_waiting = _JOBS_A_WORKER * machine.limits.workers
         self._programs: dict[object, _Compiling] = {}
         self._chunk: dict[_Compiling, int] = {}  # the seasons that a program runs in _CHUNK_SECONDS
         self._stopped = threading.Event()

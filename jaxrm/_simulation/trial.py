@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxrm._core import checks, pytrees, rng
+from jaxrm._core.batching import with_row
 from jaxrm._core.environment import (
     MARKET_STREAM,
     Environment,
@@ -143,8 +144,7 @@ class Trial(NamedTuple):
             index: Array, carry: tuple[TrialState, SeasonRecord]
         ) -> tuple[TrialState, SeasonRecord]:
             state, record = self.season(key, first + index, carry[0])
-            write = jax.lax.dynamic_update_index_in_dim
-            return state, jax.tree.map(lambda all, one: write(all, one, index, 0), carry[1], record)
+            return state, with_row(carry[1], record, index)
 
         with jax.default_matmul_precision("highest"):
             return jax.lax.fori_loop(0, count, step, (state, self.blank_records(capacity)))

@@ -63,12 +63,18 @@ class Workload:
         self.arrays = {name: np.zeros(*spec) for name, spec in specs.items()}
         self._all = np.arange(self.trials.start, self.trials.stop)
         self._left = [self._unfinished(each, self._all) for each in series]
-        self.block_size = functools.cache(self._block_size)
-        self._placed = functools.cache(self._place_sample)
+        # Plain tables: a cached method would tie these arrays up in a cycle, long after the run.
+        self._block_sizes: dict[int, int] = {}
+        self._blocks: dict[tuple[int, int], PlacedBlock] = {}
 
     def settings(self) -> Json:
         names = {name for each in self.case.policies if not each.is_oracle for name in each.metrics}
         return self.request.settings() | {"against": self.case.kind, "metrics": sorted(names)}
+
+    def block_size(self, number: int) -> int:
+        if number not in self._block_sizes:
+            self._block_sizes[number] = self._block_size(number)
+        return self._block_sizes[number]
 
     def first_blocks(self) -> list[PlacedBlock]:
         """What is worth compiling before any job starts."""
@@ -105,12 +111,18 @@ class Workload:
         exact = self.case.kind == benchmark.OPTIMUM or not self.request.decision_regret
         return revenue, 0.0 if exact else revenue - revenue_of(benchmark.OPTIMUM)
 
+    def _placed(self, number: int, block_size: int) -> PlacedBlock:
+        if (number, block_size) not in self._blocks:
+            self._blocks[number, block_size] = self._place_sample(number, block_size)
+        return self._blocks[number, block_size]
+
     def _place_sample(self, number: int, block_size: int) -> PlacedBlock:
         return self._place(self.case.policies[number], self.samples[number], block_size)
 
     def _place(self, prepared: PreparedPolicy, block: Block, block_size: int) -> PlacedBlock:
         # A user's class might use a solver's answer without reporting that it was cut short.
-        fixed_steps = self.machine.fixed_steps and not isinstance(prepared.ready, FrozenPolicy)
+        is_ours = not isinstance(prepared.ready, FrozenPolicy)
+        fixed_steps = self.machine.limits.fixed_steps and is_ours
         return block.place(self.machine.mesh, self.machine.width(block_size), fixed_steps)
 
     def _block_size(self, number: int) -> int:
@@ -127,7 +139,7 @@ class Workload:
             rough_bytes
         ):
             size = before
-        while self.machine.fixed_steps:
+        while self.machine.limits.fixed_steps:
             needed = self._place_sample(number, size).compiled_trial_bytes() or rough_bytes
             if size <= self.machine.widest(needed):
                 break

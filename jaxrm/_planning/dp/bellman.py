@@ -8,7 +8,6 @@ the plan. The same code runs on NumPy and on JAX arrays.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -51,9 +50,13 @@ def gains(
     if isinstance(survival, np.ndarray):
         lagged = linalg.toeplitz(np.eye(reach)[0] * bid_prices[0, 0], bid_prices[0])
         return fares[:, None] * (survival @ np.tri(levels, reach).T) - survival @ lagged
-    sold = sums.running_sum(survival[:, :levels])
-    sold = jnp.pad(sold, ((0, 0), (0, levels - sold.shape[1])), mode="edge")
-    return fares[:, None] * sold - sums.convolved(survival, bid_prices[0])
+
+    def by_products() -> Float[Array, "K N"]:
+        sold = sums.running_sum(survival[:, :levels])
+        sold = jnp.pad(sold, ((0, 0), (0, levels - sold.shape[1])), mode="edge")
+        return fares[:, None] * sold - sums.convolved(survival, bid_prices[0])
+
+    return loops.either(by_products, lambda: sums.paired(survival, fares[:, None] - bid_prices))
 
 
 def step(
@@ -113,11 +116,10 @@ def solve(
     xp = bookings.xp
     fares, windows = xp.asarray(net_fares(problem)), Windows.of(xp, problem, last_price)
 
-    def stage(period: Period, later: Float[Tensor, "Q N+1"]) -> Stage:
+    def stage(period: Period, tails: Float[Tensor, "K J"], later: Float[Tensor, "Q N+1"]) -> Stage:
         held = bookings.before_cancellations(later, period)
         net = fares[period - 1 if len(fares) > 1 else 0]
         on_offer = None if allowed is None else xp.asarray(allowed)[period - 1]
-        tails = survival(period)
 
         def within(reach: int | None) -> Stage:
             return step(held, net, tails[:, :reach], on_offer, windows)
@@ -135,16 +137,14 @@ def solve(
     tables = Stage(xp.zeros(shape), xp.zeros(shape, np.int32), bid_prices)
     if xp is np:
         for period in range(problem.periods, int(start) - 1, -1):
-            solved = stage(period, final if period == problem.periods else tables.values[period])
+            later = final if period == problem.periods else tables.values[period]
+            solved = stage(period, survival(period), later)
             for table, row in zip(tables, solved, strict=True):
                 table[period - 1] = row
         return tables
 
-    def earlier(back: Int[Array, ""], carry: tuple[Tensor, Stage]) -> tuple[Tensor, Stage]:
-        period = problem.periods - back
-        solved = stage(period, carry[0])
-        write = jax.lax.dynamic_update_index_in_dim
-        return solved.values, jax.tree.map(lambda *at: write(*at, period - 1, 0), carry[1], solved)
+    def earlier(period: Period, tails: Tensor, later: Tensor) -> tuple[Tensor, Stage]:
+        solved = stage(period, tails, later)
+        return solved.values, solved
 
-    steps = loops.length(problem.periods - start + 1, problem.periods)
-    return jax.lax.fori_loop(0, steps, earlier, (final, tables))[1]
+    return loops.backward(earlier, survival, final, tables, start)

@@ -14,7 +14,8 @@ from jaxtyping import Float, Int
 from jaxrm._core import checks
 from jaxrm._core.arrays import Tensor
 from jaxrm._core.choice import Logit
-from jaxrm._core.market import Market, in_float64, is_sound, survival
+from jaxrm._core.devices import in_float64
+from jaxrm._core.market import Market, is_sound, survival
 from jaxrm._core.problem import has_price_rules
 from jaxrm._planning.choice import exact as choice
 from jaxrm._planning.dp import bellman, network

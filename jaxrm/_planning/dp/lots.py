@@ -7,6 +7,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxrm._core import sums
 from jaxrm._core.arrays import Tensor
 from jaxrm._core.forecast import Forecast
 from jaxrm._core.problem import CLOSED, Problem
@@ -107,7 +108,8 @@ def solve(
 
 def optimal_value(problem: Problem, forecast: Forecast, largest_stock: int) -> Float[Array, ""]:
     """A season's largest expected profit, counted in single units."""
-    tables = solve(problem, forecast, largest_stock, exact_units=largest_stock)
+    levels = sums.padded_width(largest_stock)
+    tables = solve(problem, forecast, levels, exact_units=levels)
     return tables.values[0, CLOSED, problem.booking_limit]
 
 

@@ -3,11 +3,14 @@
 from types import ModuleType
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxrm._core import loops
 from jaxrm._core.arrays import Tensor
+from jaxrm._core.elementary import once
 from jaxrm._core.problem import Problem
 from jaxrm._core.terms import may_follow
 
@@ -19,9 +22,13 @@ def best_offer(options: Float[Tensor, "K N"]) -> Best:
     best = options.max(axis=0)
     if isinstance(options, np.ndarray):
         return best, options.argmax(axis=0).astype(np.int32)
-    # Two plain reductions are quicker than XLA's argmax.
-    index = np.arange(len(options), dtype=np.int32)[:, None]
-    return best, jnp.where(options == best, index, len(options)).min(axis=0)
+
+    def by_minimum() -> Best:
+        """On a CPU, two plain reductions that stand alone are quicker than XLA's argmax."""
+        index = np.arange(len(options), dtype=np.int32)[:, None]
+        return once(best), jnp.where(options == best, index, len(options)).min(axis=0)
+
+    return loops.either(by_minimum, lambda: (best, jax.lax.argmax(options, 0, np.int32)))
 
 
 class Windows(NamedTuple):

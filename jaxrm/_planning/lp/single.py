@@ -121,12 +121,10 @@ class BidPriceSearch(Solver):
         searching = _searching(bid, state.infeasible, state.feasible)
 
         def replace(line: _Cut, where: Bool[Array, "*lanes"]) -> _Cut:
-            return jax.tree.map(functools.partial(jnp.where, searching & where), found, line)
+            return select(searching & where, found, jax.tree.map(loops.copied, line))
 
-        infeasible, feasible = (
-            replace(state.infeasible, use > stock),
-            replace(state.feasible, use <= stock),
-        )
+        infeasible = replace(state.infeasible, use > stock)
+        feasible = replace(state.feasible, use <= stock)
         crossing = (infeasible.revenue - feasible.revenue) / (infeasible.use - feasible.use)
         # A cell with a huge mean puts the crossing within rounding of its own price, and hides all
         # other cells from `infeasible`. Landing just above the crossing leaves that cell behind.

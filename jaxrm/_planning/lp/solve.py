@@ -12,7 +12,7 @@ from jaxrm._core import checks, loops
 from jaxrm._core.arrays import Numbers
 from jaxrm._core.batching import batch_last, batch_max
 from jaxrm._core.pytrees import select
-from jaxrm._planning.lp import inputs, loopless
+from jaxrm._planning.lp import inputs, loopless, ties
 from jaxrm._planning.lp.use import DenseUse, LadderUse
 
 
@@ -81,11 +81,11 @@ def solve_margins(
     mean, margins, stock, usage, temperature = jax.tree.map(
         lambda array: jnp.asarray(array, dtype), (mean, margins, stock, usage, temperature)
     )
-    if usage is None and temperature is None and loops.has_fixed_steps() and loopless.suits(mean):
-        return LPSolution(*loopless.solve(mean, margins, stock, start))
-    return _solve(
-        start, mean, margins, stock, usage, temperature, own_ladders=ladders == "own", signed=True
-    )
+    given = start, mean, margins, stock, usage, temperature
+    usual = functools.partial(_solve, *given, own_ladders=ladders == "own", signed=True)
+    if usage is None and temperature is None and loopless.suits(mean):
+        return loops.either(usual, lambda: LPSolution(*loopless.solve(mean, margins, stock, start)))
+    return usual()
 
 
 def solve_columns(
@@ -138,10 +138,11 @@ def _planned_means(
     mean: Float[Array, "..."], planned: Bool[Array, "T *lanes"], limit: Float[Array, "*lanes"]
 ) -> tuple[Float[Array, "..."], Bool[Array, "*lanes"]]:
     """`_cleaned` for the means, [T, K, *M, *lanes], of which only planned periods count."""
-    cells = range(mean.ndim - limit.ndim)
-    mean = jnp.where(jnp.expand_dims(planned, cells[1:]), mean, 0)
+    mean = jnp.where(jnp.expand_dims(planned, range(1, mean.ndim - limit.ndim)), mean, 0)
     valid = (mean >= 0) & (mean <= limit)
-    return jnp.where(valid, mean, 0), valid.all(tuple(cells))
+    # Counting by a product is ten times as quick as XLA's `all` on a CPU.
+    faults = jnp.where(valid, 0, 1).astype(mean.dtype).reshape(-1, *limit.shape)
+    return jnp.where(valid, mean, 0), ties.total(faults) == 0
 
 
 @jax.custom_jvp

@@ -88,24 +88,8 @@ def mix(
     least: Pick,
     most: Pick,
 ) -> Mixture:
-    """The plan at the optimal bid price.
-
-    `floor` is the `least_margin` of each period's best offer. `least` and `most` are where the
-    search for the tied offers that sell least and most starts.
-    """
-    offers = mean.shape[1]
-
-    def widen(k: Int[Array, ""], found: tuple[Pick, Pick]) -> tuple[Pick, Pick]:
-        (use, tied), (least, most) = _offer(k, mean, prices, bid, floor), found
-        other = Pick(jnp.int32(k), use)
-        return (
-            select(tied & (use < least.use), other, least),
-            select(tied & (use > most.use), other, most),
-        )
-
-    least = select(floor > 0, least, Pick(jnp.int32(offers), jnp.zeros_like(floor)))
-    least, most = jax.lax.fori_loop(0, offers, widen, (least, most), unroll=min(offers, _UNROLL))
-    extra = jnp.where(bid > 0, jnp.maximum(most.use - least.use, 0), 0)
+    """The plan at the optimal bid price. The arguments are those of `tied_offers`."""
+    least, most, extra = tied_offers(mean, prices, bid, floor, least, most)
     slack, onward = stock - total(least.use), _from_the_end(extra)
     # If rounding lets every period have its extra sales, the earliest still counts as mixing.
     room = slack.clip(0, onward[0] * (1 - _ROUNDING * jnp.finfo(mean.dtype).eps))
@@ -120,6 +104,34 @@ def mix(
         jnp.where(whole, most.offer, least.offer),
         share.clip(0, 1),
     )
+
+
+def tied_offers(
+    mean: Float[Array, "T K *lanes"],
+    prices: Float[Array, "P K *lanes"],
+    bid: Float[Array, "*lanes"],
+    floor: ByPeriod,
+    least: Pick,
+    most: Pick,
+) -> tuple[Pick, Pick, ByPeriod]:
+    """Those that sell least and most at the optimal bid price, and the sales between them.
+
+    `floor` is the `least_margin` of each period's best offer. The search starts at `least` and
+    `most`.
+    """
+    offers = mean.shape[1]
+
+    def widen(k: Int[Array, ""], found: tuple[Pick, Pick]) -> tuple[Pick, Pick]:
+        (use, tied), (least, most) = _offer(k, mean, prices, bid, floor), found
+        other = Pick(jnp.int32(k), use)
+        return (
+            select(tied & (use < least.use), other, least),
+            select(tied & (use > most.use), other, most),
+        )
+
+    least = select(floor > 0, least, Pick(jnp.int32(offers), jnp.zeros_like(floor)))
+    least, most = jax.lax.fori_loop(0, offers, widen, (least, most), unroll=min(offers, _UNROLL))
+    return least, most, jnp.where(bid > 0, jnp.maximum(most.use - least.use, 0), 0)
 
 
 def _offer(
