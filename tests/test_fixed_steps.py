@@ -35,13 +35,13 @@ def test_an_accelerators_forms_make_the_same_offers(name, request):
 
 
 def test_repair_keeps_every_trial_exact(monkeypatch, request):
-    policy, small, _ = golden.CASES["dynamic-gamma"]
+    policy, small, _ = golden.CASES["episodic-gamma"]
     options = {"seasons": 1, "trials": 64, "keep": "periods"}
     exact = jaxrm.simulate(small, policy, **options)
     rows = request.getfixturevalue("repairs")
     # So that some trials fail, and others do not.
     monkeypatch.setattr(loopless, "_MOST_CELLS", 0)
-    monkeypatch.setattr(single, "_USUAL_STEPS", 5)
+    monkeypatch.setattr(single, "_USUAL_STEPS", 4)
     fixed = jaxrm.simulate(small, policy, **options)
     assert 0 < len(rows) < 64
     assert fixed.periods().equals(exact.periods())

@@ -2,6 +2,7 @@
 
 import argparse
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -45,6 +46,20 @@ def test_imports_point_one_way():
             assert package != "jaxopt" or path.name == "solver.py", path
             if package == "jaxrm" and rest and rest[0] in DEPTH:
                 assert DEPTH[rest[0]] <= DEPTH[own], f"{path} imports {rest[0]}"
+
+
+def test_devices_are_told_apart_in_one_place_on_the_host_and_one_in_traced_code():
+    def modules_with(pattern):
+        paths = (x for x in SOURCE.rglob("*.py") if re.search(pattern, x.read_text("utf-8")))
+        return {path.relative_to(SOURCE).as_posix() for path in paths}
+
+    assert modules_with(r"\.platform\b|default_backend|jax_platforms") == {"_core/devices.py"}
+    assert modules_with(r"\b_FIXED\b") == {"_core/loops.py"}
+    assert modules_with(r"either\(") == {
+        "_core/loops.py",
+        "_core/kernels.py",
+        "_planning/lp/solve.py",
+    }
 
 
 def test_importing_is_silent_and_changes_no_setting():

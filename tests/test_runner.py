@@ -1,5 +1,6 @@
 """How trials are cut up and gathered must never show in a result."""
 
+import gc
 import threading
 
 import jax
@@ -17,6 +18,19 @@ from jaxrm._simulation import machine, runner, tally, workload
 class Cheapest(jaxrm.Policy):
     def act(self, problem, state, period, stock, key):
         return state, jax.nn.one_hot(0, len(problem.prices))
+
+
+def test_a_finished_run_frees_its_arrays_without_waiting_for_the_collector():
+    gc.collect()
+    gc.disable()
+    try:
+        run()
+        for thread in threading.enumerate():
+            if thread.name.startswith("jaxrm"):
+                thread.join(5)
+        assert not any(type(each) is workload.Workload for each in gc.get_objects())
+    finally:
+        gc.enable()
 
 
 def test_a_trial_depends_on_the_seed_and_its_index_alone(monkeypatch):

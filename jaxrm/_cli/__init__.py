@@ -50,6 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if "jax" not in sys.modules:  # otherwise the process is a caller's, and not ours to set up
             _choose_cache_folder()
             _exit_on_ctrl_c()
+            os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # only for profilers
             gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
             atexit.register(gc.freeze)  # the collections at exit would take half a second
         with warnings.catch_warnings():

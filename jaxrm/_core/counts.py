@@ -30,7 +30,7 @@ def poisson(key: PRNGKeyArray, mean: Float[Array, "*N"]) -> Counts:
 
 def poisson_quantile(chance: Float[Array, "*N"], mean: Float[Array, "*N"]) -> Counts:
     """A draw by inversion, with no loop. `chance` comes from `rng.to_uniform`."""
-    z, mean = elementary.once(elementary.normal_quantile(chance)), mean.clip(1e-15, MAX_STOCK)
+    z, mean = elementary.once(rng.normal_quantile(chance)), mean.clip(1e-15, MAX_STOCK)
     guess, modest = _skewed(z, mean, mean, 1), jnp.minimum(mean, _LARGE_MEAN)[..., None]
     near = guess.clip(1 - _WINDOW[0], 2 * _LARGE_MEAN).astype(mean.dtype)[..., None] + _WINDOW
     log_pmf = probabilities.poisson_log_pmf(near, modest)

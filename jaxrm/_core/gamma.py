@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from jaxrm._core import elementary, loops, rng
+from jaxrm._core import elementary, kernels, loops, rng
 from jaxrm._core.arrays import Tensor
 
 _LEAST_SHAPE = 2  # of `quantile`; a smaller one is raised by this much, and its draw lowered
@@ -90,13 +90,10 @@ def quantile(normal: Cells, shape: Cells) -> Cells:
 
 def _draw(own: list[Array], cell: Int[Array, "*N"], shape: Cells, rate: Cells) -> Cells:
     first, second, has_small_shapes = own
-
-    def apart(values: Cells) -> Cells:
-        """A CPU would wait on each step of one long chain, so it gets a few short kernels."""
-        return loops.either(lambda: elementary.once(values), lambda: values)
-
-    uniform, shape = apart(rng.to_uniform(rng.threefry(first, second, 0, cell)[0])), apart(shape)
-    draws = quantile(elementary.normal_quantile(uniform), _raised(shape))
+    uniform = rng.to_uniform(rng.threefry(first, second, 0, cell)[0])
+    # A CPU would wait on each step of one long chain.
+    uniform, shape = kernels.apart(uniform), kernels.apart(shape)
+    draws = quantile(rng.normal_quantile(uniform), _raised(shape))
 
     def lowered() -> Cells:
         bits = rng.threefry(first, second, 0, cell)
@@ -115,5 +112,5 @@ def _log_lowering(bits: Bits, shape: Cells) -> Cells:
     A uniform number takes the top 23 bits of a word, so two words leave 18 for a third.
     """
     spare = (bits[0] << 23) | (bits[1] << 23 >> 9) | (1 << 13)
-    first, second = (elementary.log(rng.to_uniform(word)) for word in (bits[1], spare))
+    first, second = (kernels.log(rng.to_uniform(word)) for word in (bits[1], spare))
     return jnp.where(shape < _LEAST_SHAPE, first / shape + second / (shape + 1), 0)

@@ -1,8 +1,7 @@
-"""How traced code differs between a CPU and an accelerator. `devices` has the host's side.
+"""Loops that run until they converge on a CPU, and for a fixed number of steps on an accelerator.
 
-A loop of unknown length stops a GPU at every step to ask the host whether to go on, so there loops
-take a fixed number of steps. One that is cut short must report it as a failure, so that the
-simulator can repair that trial. A GPU also pays for each kernel, where a CPU pays for arithmetic.
+A loop of unknown length stops a GPU at every step to ask the host whether to go on. A loop that a
+fixed count cuts short must report it as a failure, so that the simulator can repair that trial.
 """
 
 import contextlib
@@ -30,7 +29,7 @@ def fixed_steps(on: bool) -> contextlib.AbstractContextManager[None]:
 
 
 def either(cpu: Callable[[], Carry], accelerator: Callable[[], Carry]) -> Carry:
-    """One of two ways to the same result."""
+    """One of two ways to the same result. Only `kernels` and the small LP choose."""
     return accelerator() if _FIXED.value else cpu()
 
 
@@ -108,12 +107,3 @@ def each_cell(
         index = jnp.arange(tables[0].size, dtype=jnp.uint32)
         return function(own, index, *map(jnp.ravel, tables)).reshape(tables[0].shape)
     return batch_last(functools.partial(in_tiles, function))(own, tables, skipped)
-
-
-def copied(array: Float[Array, "*N"]) -> Float[Array, "*N"]:
-    """For an array that is about to be updated. In place, a CPU would do one number at a time."""
-    if _FIXED.value or not array.ndim:
-        return array
-    rows, first = jnp.atleast_2d(array), jax.lax.optimization_barrier(jnp.zeros((), int))
-    padded = jnp.pad(rows, [(0, 1)] + [(0, 0)] * (rows.ndim - 1))
-    return jax.lax.dynamic_slice_in_dim(padded, first, len(rows)).reshape(array.shape)

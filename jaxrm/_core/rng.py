@@ -12,9 +12,18 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from jaxrm._core import elementary
+from jaxrm._core import elementary, kernels
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+# From Giles, "Approximating the erfinv function" (2010).
+_CENTRAL = (
+    *(2.81022636e-08, 3.43273939e-07, -3.5233877e-06, -4.39150654e-06, 0.00021858087),
+    *(-0.00125372503, -0.00417768164, 0.246640727, 1.50140941),
+)
+_TAIL = (
+    *(-0.000200214257, 0.000100950558, 0.00134934322, -0.00367342844, 0.00573950773),
+    *(-0.0076224613, 0.00943887047, 1.00167406, 2.83297682),
+)
 
 
 def bits(key: PRNGKeyArray, stream: ArrayLike, index: ArrayLike) -> tuple[UInt32[Array, "*N"], ...]:
@@ -59,8 +68,20 @@ def to_uniform(word: UInt32[Array, "*N"]) -> Float[Array, "*N"]:
     return ((word >> 9).astype(jnp.int32).astype(float) + 0.5) * 2.0**-23
 
 
+def normal_quantile(chance: Float[Array, "*N"]) -> Float[Array, "*N"]:
+    """For chances from 2⁻²⁴ to 1 - 2⁻²⁴."""
+    if chance.dtype != jnp.float32:
+        return math.sqrt(2) * jax.lax.erf_inv(2 * chance - 1)
+    depth = -kernels.log(4 * chance * (1 - chance))
+    central, tail = (
+        elementary.polynomial(_CENTRAL, depth - 2.5),
+        elementary.polynomial(_TAIL, jnp.sqrt(depth) - 3),
+    )
+    return math.sqrt(2) * (2 * chance - 1) * jnp.where(depth < 5, central, tail)
+
+
 def to_normal(word: UInt32[Array, "*N"]) -> Float[Array, "*N"]:
-    return elementary.normal_quantile(to_uniform(word))
+    return normal_quantile(to_uniform(word))
 
 
 def normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "*shape"]:

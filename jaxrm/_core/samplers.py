@@ -8,11 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from jaxrm._core import checks, counts, loops, rng, spill
+from jaxrm._core import checks, counts, kernels, rng, spill
 from jaxrm._core.arrays import Tensor
-from jaxrm._core.batching import batch_max
 from jaxrm._core.choice import Logit
 from jaxrm._core.gamma import gamma
 from jaxrm._core.market import Demand, Market, RandomMarket, demand_faults, survival, unexpanded
@@ -39,7 +38,6 @@ from jaxrm._core.world import DemandGrid, Memory, Outcome, Randomness, Sale, Wor
 _MAX_TABLE = 2**22  # entries of a table of tails
 _PADDED_TABLES, _PADDED_WIDTH = 2**21, 2**14  # entries in all, and for one cell
 _MAX_WORD = 2**32 - 1
-_COUNTED = 128  # thresholds that an accelerator compares at once
 
 
 class Sampler(Node):
@@ -126,29 +124,10 @@ class TableSampler(Sampler):
         width, word = self.thresholds.shape[-1], random.demand_bits
         row = period - 1 if len(self.thresholds) > 1 else 0
         cell = (row * self.thresholds.shape[1] + offer) * word.size
-        before = (cell + np.arange(word.size).reshape(word.shape)) * width - 1
-        table = jnp.ravel(self.thresholds)
-
-        def reached(place: Int[Array, "..."]) -> Bool[Array, "..."]:
-            return word < table.at[place].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-        def by_halves() -> Int[Array, "*M"]:
-            def bisect(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-                step, last = carry
-                return step >> 1, jnp.where(reached(last + step), last + step, last)
-
-            first_step = 1 << (31 - jax.lax.clz(batch_max(jnp.maximum(self.highest, 1))))
-            return jax.lax.while_loop(lambda at: at[0] > 0, bisect, (first_step, before))[1]
-
-        def by_counting() -> Int[Array, "*M"]:
-            last, span = before, width
-            while span > 1:
-                step = max(span // _COUNTED, 1)
-                moves = np.arange(step, span, step).reshape(-1, *[1] * word.ndim)
-                last, span = last + step * reached(last + moves).sum(axis=0), step
-            return last
-
-        return loops.either(by_halves, by_counting) - before
+        cells = cell + np.arange(word.size).reshape(word.shape)
+        return kernels.count_above(
+            jnp.reshape(self.thresholds, (-1, width)), cells, word, self.highest
+        )
 
 
 class GridSampler(Sampler):

@@ -41,14 +41,6 @@ def convolved(rows: Float[Array, "K J"], other: Float[Array, " N"]) -> Float[Arr
     return functools.reduce(jnp.add, moved)
 
 
-def paired(rows: Float[Array, "K J"], others: Float[Array, "K N"]) -> Float[Array, "K N"]:
-    """Each row's convolution with its own other one, as a sum that a GPU does in one kernel."""
-    reach, size = min(rows.shape[1], others.shape[1]), others.shape[1]
-    lags = np.arange(size)[:, None] - np.arange(reach)
-    lagged = others.at[:, lags.clip(0)].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    return jnp.where(lags >= 0, rows[:, None, :reach] * lagged, 0).sum(axis=2)
-
-
 def _in_blocks(rows: Float[Array, "*K N"]) -> Float[Array, "*K blocks width"]:
     size = rows.shape[-1]
     count = min(max(size // _BLOCK, 1), _MOST_BLOCKS)

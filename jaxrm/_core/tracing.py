@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxrm._compat import jaxprs, trace_cache
-from jaxrm._core import pytrees
+from jaxrm._core import loops, pytrees
 
 # Packages whose functions read nothing that a user edits.
 _LIBRARIES = {
@@ -74,7 +74,8 @@ class Trace:
             self.result, outputs = pytrees.split(function(*signature.skeleton.fill(arrays)))
             return outputs
 
-        with afresh(), jax.default_matmul_precision("highest"):
+        # A CPU's forms work anywhere, and the digest must not depend on where a trace is made.
+        with afresh(), loops.fixed_steps(False), jax.default_matmul_precision("highest"):
             closed = jax.make_jaxpr(flat)(list(signature.types))
             self._jaxpr, self._kept, self.constants = jaxprs.opened(closed, lift)
             digest, callbacks, self.primitives = jaxprs.summary(self._jaxpr, self._kept)

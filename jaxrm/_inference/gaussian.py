@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxrm._core import loops
+from jaxrm._core import kernels
 from jaxrm._model.program import Latents
 
 Matrix = Float[Array, "S S"]
@@ -109,4 +109,4 @@ def narrowed(
     """
     along, growth = factor @ whitened, jnp.sqrt(1 + weight * (whitened @ whitened))
     change = jnp.outer(along * (weight / (growth * (growth + 1))), whitened)
-    return loops.copied(factor) - change, along
+    return kernels.copied(factor) - change, along

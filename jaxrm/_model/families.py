@@ -1,7 +1,6 @@
 """The Poisson, negative binomial and binomial likelihoods, and a user's own."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrm._core import loops, probabilities
+from jaxrm._core import kernels, probabilities
 from jaxrm._core.arrays import Tensor
 from jaxrm._core.frozen import Frozen, freeze
 from jaxrm._data.statistics import KahanSum, Statistics
@@ -114,10 +113,7 @@ class NegativeBinomial(Likelihood):
         moved = exposure * probabilities.negative_binomial_deviance(old, new, grid)
         change = probabilities.negative_binomial_log_pmf(value, new, grid) - moved
         change = jnp.where(uncensored[:, None], change, 0).sum(axis=0)
-        # The identity keeps XLA from fusing the logarithms into the update in place, which a CPU
-        # runs one number at a time.
-        apart = functools.partial(jnp.matmul, change, np.eye(len(grid)), precision="highest")
-        return before.extra.add(loops.either(apart, lambda: change))
+        return before.extra.add(kernels.apart(change))
 
     def log_uncensored(
         self, statistics: Statistics, mean: Mean, **parameters: Array

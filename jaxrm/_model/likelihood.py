@@ -5,16 +5,14 @@ import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from numpyro.distributions.transforms import biject_to
 
-from jaxrm._core import loops
+from jaxrm._core import kernels
 from jaxrm._core.arrays import JitInput, Tensor
-from jaxrm._core.batching import with_row
-from jaxrm._core.problem import Observation, row_of
-from jaxrm._core.pytrees import Node, select
+from jaxrm._core.problem import Observation
+from jaxrm._core.pytrees import Node
 from jaxrm._data.statistics import KahanSum, SellOuts, Statistics
 
 Mean = Float[Array, "*cells"]
@@ -23,7 +21,6 @@ _TailInputs = tuple[Mean, Parameters, Mean | None]
 
 # Between these, a mean and its inverse square are finite in float32.
 SMALLEST_MEAN, LARGEST_MEAN = 1e-15, 1e15
-_FEW_CELLS = 256
 
 
 class Likelihood(Node):
@@ -144,7 +141,14 @@ class Likelihood(Node):
         uncensored, count = possible & ~censored, jnp.where(possible, seen.demand, 0)
         cell = flat_cells(shape, seen)
 
-        old, exposure, total = _with_counts(statistics, seen, count, uncensored)
+        before, (exposure, total) = kernels.updated_cells(
+            (statistics.exposure, statistics.total),
+            cell.reshape(count.shape),
+            0 if shape[0] == 1 else seen.period - 1,
+            uncensored,
+            lambda own: (own[0] + 1, own[1].add(count)),
+        )
+        old = Statistics(*jax.tree.map(jnp.ravel, before), *statistics[2:])
         extra = self.record_extra(old, cell, count.ravel(), uncensored.ravel())
 
         sell_outs, left_out = statistics.sell_outs, (possible & censored).ravel()
@@ -189,36 +193,6 @@ class Likelihood(Node):
             return value, jax.tree.reduce(jnp.add, changes)
 
         return censored((mean, parameters, log_pmf), table)
-
-
-def _with_counts(
-    statistics: Statistics, seen: Observation, count: Array, uncensored: Array
-) -> tuple[Statistics, Int[Array, "P K *M"], KahanSum]:
-    """The statistics of a period's cells before it, and the exposures and totals after it."""
-    tables, shape = (statistics.exposure, statistics.total), statistics.exposure.shape
-    cell, row = flat_cells(shape, seen), seen.period - 1
-
-    def by_row() -> tuple:
-        exposure, total = jax.tree.map(lambda table: table.ravel()[cell], tables)
-        hit = (np.arange(shape[1]).reshape(-1, *[1] * count.ndim) == seen.offer) & uncensored
-
-        def written(table: Array, values: Array) -> Array:
-            cells = jnp.where(hit, values.reshape(count.shape), row_of(table, seen.period))
-            return with_row(table, cells, row)
-
-        # Each table is written only after all are read, so that XLA need not copy them.
-        new = jax.tree.map(written, tables, (exposure + 1, total.add(count.ravel())))
-        return (exposure, total), new
-
-    def in_one_kernel() -> tuple:
-        own = jnp.arange(math.prod(shape)).reshape(shape) == cell.reshape(count.shape)
-        rows = jax.tree.map(lambda x: row_of(jnp.where(own, x, 0), seen.period), tables)
-        old = jax.tree.map(lambda x: x.sum(axis=0).ravel(), rows)
-        return old, select(own & uncensored, (tables[0] + 1, tables[1].add(count)), tables)
-
-    is_small = math.prod(shape) <= _FEW_CELLS
-    (exposure, total), new = loops.either(by_row, in_one_kernel if is_small else by_row)
-    return statistics._replace(exposure=exposure, total=total), *new
 
 
 def flat_cells(shape: tuple[int, ...], seen: Observation) -> Int[Array, " M"]:

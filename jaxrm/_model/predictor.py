@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrm._core import loops
+from jaxrm._core import kernels
 from jaxrm._core.arrays import JitInput
 from jaxrm._core.problem import Problem, updated
 from jaxrm._core.pytrees import Node
@@ -143,12 +143,10 @@ class LinearPredictor(Predictor):
     def linked(
         self, position: Latents, covariates: Covariates, cells: Cells | None
     ) -> Float[Array, " W"]:
-        own = position[: self.basis.shape[1]]
         if cells is None:  # in this order, `vmap` transposes nothing
-            fixed = jnp.inner(own, self.basis)
-        else:  # as long as the position, it joins the filter's other products in one kernel
-            rows, rest = take(self.basis, cells), ((0, 0), (0, len(position) - len(own)))
-            fixed = loops.either(lambda: rows @ own, lambda: jnp.pad(rows, rest) @ position)
+            fixed = jnp.inner(position[: self.basis.shape[1]], self.basis)
+        else:
+            fixed = kernels.times_first(take(self.basis, cells), position)
         return take(self.offset, cells) + fixed + self._by_covariates(position, covariates, cells)
 
     def along(self, position: Latents, directions: Directions) -> Slopes:

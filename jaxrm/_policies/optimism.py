@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxrm._core import checks, elementary, rng
+from jaxrm._core import checks, kernels, rng
 from jaxrm._core.batching import batch_max
 from jaxrm._core.compiling import jit_when_eager
 from jaxrm._core.forecast import Forecast
@@ -134,8 +134,8 @@ def bonus(
     noise = likelihood.distribution(mean, **centre.parameters).variance
     gain = own * slope * (slope / jnp.maximum(noise, 1e-20))  # in precision, from one more period
     worth = _WORTH * to_come**_SEASONS_POWER
-    worth *= jnp.exp(_GAIN_POWER * elementary.log(jnp.clip(gain, 1e-30, 1e30)))
-    score = jnp.sqrt(jnp.where(worth < 1e-4, worth, elementary.log(1 + worth)))
+    worth *= jnp.exp(_GAIN_POWER * kernels.log(jnp.clip(gain, 1e-30, 1e30)))
+    score = jnp.sqrt(jnp.where(worth < 1e-4, worth, kernels.log(1 + worth)))
     most = _MOST * jnp.maximum(deviation, 1)  # a vague prior may be wrong by any factor
     jitter = jnp.exp(_JITTER * rng.normal(key, own[:, :1].shape) - _JITTER**2 / 2)
     return jitter * most * jnp.tanh(_SHARE * score * deviation / most)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy import fft, linalg
 
-from jaxrm._core import loops, sums
+from jaxrm._core import kernels, loops
 from jaxrm._core.arrays import Tensor
 from jaxrm._core.problem import CLOSED, Problem
 from jaxrm._core.terms import kept_share
@@ -50,13 +50,7 @@ def gains(
     if isinstance(survival, np.ndarray):
         lagged = linalg.toeplitz(np.eye(reach)[0] * bid_prices[0, 0], bid_prices[0])
         return fares[:, None] * (survival @ np.tri(levels, reach).T) - survival @ lagged
-
-    def by_products() -> Float[Array, "K N"]:
-        sold = sums.running_sum(survival[:, :levels])
-        sold = jnp.pad(sold, ((0, 0), (0, levels - sold.shape[1])), mode="edge")
-        return fares[:, None] * sold - sums.convolved(survival, bid_prices[0])
-
-    return loops.either(by_products, lambda: sums.paired(survival, fares[:, None] - bid_prices))
+    return kernels.convolved_gaps(survival, jnp.asarray(fares), jnp.asarray(bid_prices[0]))
 
 
 def step(

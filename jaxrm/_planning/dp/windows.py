@@ -3,14 +3,11 @@
 from types import ModuleType
 from typing import NamedTuple, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxrm._core import loops
+from jaxrm._core import kernels
 from jaxrm._core.arrays import Tensor
-from jaxrm._core.elementary import once
 from jaxrm._core.problem import Problem
 from jaxrm._core.terms import may_follow
 
@@ -19,16 +16,9 @@ Best = tuple[Float[Tensor, "*Q N"], Int[Tensor, "*Q N"]]  # a value, and the off
 
 def best_offer(options: Float[Tensor, "K N"]) -> Best:
     """The first of equal offers wins."""
-    best = options.max(axis=0)
     if isinstance(options, np.ndarray):
-        return best, options.argmax(axis=0).astype(np.int32)
-
-    def by_minimum() -> Best:
-        """On a CPU, two plain reductions that stand alone are quicker than XLA's argmax."""
-        index = np.arange(len(options), dtype=np.int32)[:, None]
-        return once(best), jnp.where(options == best, index, len(options)).min(axis=0)
-
-    return loops.either(by_minimum, lambda: (best, jax.lax.argmax(options, 0, np.int32)))
+        return options.max(axis=0), options.argmax(axis=0).astype(np.int32)
+    return kernels.best_row(options)
 
 
 class Windows(NamedTuple):

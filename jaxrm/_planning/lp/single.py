@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrm._core import loops
+from jaxrm._core import kernels, loops
 from jaxrm._core.batching import batch_last
 from jaxrm._core.pytrees import select
 from jaxrm._planning.lp import ties
@@ -121,7 +121,7 @@ class BidPriceSearch(Solver):
         searching = _searching(bid, state.infeasible, state.feasible)
 
         def replace(line: _Cut, where: Bool[Array, "*lanes"]) -> _Cut:
-            return select(searching & where, found, jax.tree.map(loops.copied, line))
+            return select(searching & where, found, jax.tree.map(kernels.copied, line))
 
         infeasible = replace(state.infeasible, use > stock)
         feasible = replace(state.feasible, use <= stock)
