@@ -54,7 +54,7 @@ def with_row(tables: _Result, rows: PyTree[Array], index: Int[Array, ""] | int) 
     """Each table with one row replaced. `index` is not negative, and stops at the last row.
 
     Under `vmap` JAX makes that a scatter, which reads the old row and checks the index in kernels
-    of their own, even where all trials share it.
+    of their own, even where all trials share it. This has no reverse mode.
     """
     return jax.tree.map(lambda table, row: _with_slice(0)(table, row, index), tables, rows)
 

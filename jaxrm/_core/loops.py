@@ -73,6 +73,9 @@ def backward(
     def earlier(back: Int[Array, ""], both: tuple[Carry, PyTree[Array]]) -> tuple:
         period = periods - back
         carry, rows = step(period, inputs(period), both[0])
+        if isinstance(first, int):  # the loop then has a reverse mode, which `with_row` lacks
+            write = jax.lax.dynamic_update_index_in_dim
+            return carry, jax.tree.map(lambda *at: write(*at, period - 1, 0), both[1], rows)
         return carry, with_row(both[1], rows, period - 1)
 
     steps = periods if _FIXED.value and not isinstance(first, int) else periods - first + 1

@@ -21,9 +21,10 @@ class _Algorithm(NamedTuple):
 _ALGORITHMS = {
     "selling": _Algorithm(1, ("",)),
     "untabled draws of demand": _Algorithm(
-        3, ("_core.samplers.GridSampler", "_core.samplers.SeasonSampler")
+        4, ("_core.samplers.GridSampler", "_core.samplers.SeasonSampler")
     ),
     "inference": _Algorithm(2, ("_inference", "priors")),
+    "conjugate draws": _Algorithm(2, ("_inference.conjugate",)),
     "the LP": _Algorithm(2, ("_planning.lp", "_planning.fluid", "_policies.lp_planners")),
     "the DP": _Algorithm(1, ("_planning.dp", "_policies.dp_planners", "baselines")),
     "the Lagrangian": _Algorithm(2, ("_planning.lagrangian", "_policies.lagrangian_planner")),
