@@ -54,6 +54,7 @@ def test_the_small_ones(random):
     vector = random.random(43)
     product = jax.jit(kernels.times_first)(options, vector)
     np.testing.assert_allclose(product, options @ vector[:40], rtol=1e-5)
+    np.testing.assert_array_equal(jax.jit(kernels.stored)(options[0]), options[0])
     for array in options, options[0], options[0, 0]:
         np.testing.assert_array_equal(jax.jit(kernels.copied)(array), array)
 

@@ -34,6 +34,12 @@ def apart(x: Float[Array, "*N"]) -> Float[Array, "*N"]:
     return either(lambda: elementary.once(x), lambda: x)
 
 
+def stored(vector: Float[Array, " N"]) -> Float[Array, " N"]:
+    """`apart` for a short vector that is read only once. No kernel fuses through a product."""
+    identity = np.eye(len(vector))
+    return either(lambda: jnp.matmul(vector, identity, precision="highest"), lambda: vector)
+
+
 def copied(array: Float[Array, "*N"]) -> Float[Array, "*N"]:
     """For an array that is about to be updated. In place, a CPU would do one number at a time."""
 

@@ -113,7 +113,8 @@ class NegativeBinomial(Likelihood):
         moved = exposure * probabilities.negative_binomial_deviance(old, new, grid)
         change = probabilities.negative_binomial_log_pmf(value, new, grid) - moved
         change = jnp.where(uncensored[:, None], change, 0).sum(axis=0)
-        return before.extra.add(kernels.apart(change))
+        # Fused into the update in place, the logarithms would run one number at a time.
+        return before.extra.add(kernels.stored(change))
 
     def log_uncensored(
         self, statistics: Statistics, mean: Mean, **parameters: Array
