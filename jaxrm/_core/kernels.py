@@ -11,7 +11,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, Shaped
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
 from jaxrm._core import elementary, sums
 from jaxrm._core.batching import batch_max, with_row
@@ -90,7 +90,7 @@ def convolved_gaps(
 
 
 def count_above(
-    table: Shaped[Array, "C J"], row: Int[Array, "*N"], value: Array, most: Int[Array, ""]
+    table: Shaped[Array, "C J"], row: Int[Array, "*N"], value: Array, most: Int[ArrayLike, ""]
 ) -> Int[Array, "*N"]:
     """In rows that fall. J is a power of two, and no count is above `most` or reaches J."""
     flat, before = jnp.ravel(table), row * table.shape[1] - 1

@@ -115,9 +115,10 @@ class Rows(NamedTuple):
                 lambda x, new: x.at[first_row].set(new, mode="drop"), tables, row[3:]
             )
 
+        by_block = loops.when(opens, label, self.blocks[3:])
         is_own = np.arange(len(self.cursor)) == row.season
         return Rows(
-            Block(*by_slot, *loops.when(opens, label, self.blocks[3:])),
+            Block._make((*by_slot, *by_block)),
             self.used + (opens & complete),
             self.time,
             jnp.where(is_own, block * width + first + products, self.cursor),

@@ -148,7 +148,7 @@ class Likelihood(Node):
             uncensored,
             lambda own: (own[0] + 1, own[1].add(count)),
         )
-        old = Statistics(*jax.tree.map(jnp.ravel, before), *statistics[2:])
+        old = Statistics._make((*jax.tree.map(jnp.ravel, before), *statistics[2:]))
         extra = self.record_extra(old, cell, count.ravel(), uncensored.ravel())
 
         sell_outs, left_out = statistics.sell_outs, (possible & censored).ravel()
