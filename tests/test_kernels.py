@@ -55,6 +55,8 @@ def test_the_small_ones(random):
     product = jax.jit(kernels.times_first)(options, vector)
     np.testing.assert_allclose(product, options @ vector[:40], rtol=1e-5)
     np.testing.assert_array_equal(jax.jit(kernels.stored)(options[0]), options[0])
+    for other in 0.0, -2.0, np.inf, np.nan:
+        assert jax.jit(kernels.beside)(7, other) == 7
     for array in options, options[0], options[0, 0]:
         np.testing.assert_array_equal(jax.jit(kernels.copied)(array), array)
 

@@ -118,6 +118,8 @@ def test_ties_go_to_the_latest_periods_whatever_the_rounding():
 def test_a_tie_with_closing_is_shared_equally():
     lp = solve_lp(np.full((10, 9), 4.0), np.arange(1.0, 10), 10)
     np.testing.assert_allclose(lp.x[:, -1], 0.25)
+    given = np.full((10, 9), 4, "f"), np.arange(1, 10, dtype="f")[None], np.float32(10), 1
+    np.testing.assert_allclose(jax.jit(loopless.solve)(*given)[0], lp.x, atol=1e-6)
 
 
 def test_a_long_season_of_like_periods_mixes_in_one():

@@ -32,7 +32,7 @@ def add_parser(subparsers: "argparse._SubParsersAction") -> None:
         "--trials",
         type=int,
         metavar="N",
-        help="default: half of the widest block, for each core or accelerator",
+        help="default: 128 a core, or 32,768 an accelerator",
     )
     add("--seconds", type=float, default=3.0, metavar="S", help="to time each prior (default: 3)")
     add("--json", action="store_true", help="print one JSON object in place of the table")

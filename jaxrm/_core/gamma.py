@@ -46,11 +46,10 @@ def gamma(
 ) -> Float[Array, "P *N"]:
     """Gamma(shape, rate) draws.
 
-    `least` is a lower bound on the shapes, the same in every trial. The first `skipped` rows may
-    be left at 1.
+    `least` is a lower bound on the shapes. The first `skipped` rows may be left at 1.
     """
 
-    own = [*jax.random.key_data(key)[:2], jnp.asarray(least) < _LEAST_SHAPE]
+    own = [*jax.random.key_data(key)[:2], jnp.min(jnp.asarray(least)) < _LEAST_SHAPE]
     return loops.each_cell(_draw, own, (shape, rate), jnp.asarray(skipped))
 
 

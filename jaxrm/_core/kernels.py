@@ -25,12 +25,12 @@ _FEW_CELLS = 256  # of a table that it writes whole
 
 
 def log(x: Float[Array, "*N"]) -> Float[Array, "*N"]:
-    """For positive, finite, normal numbers. Any other gives a meaningless value. No derivative."""
+    """`elementary.log`, with its limits. A GPU has its own."""
     return either(lambda: elementary.log(x), lambda: jnp.log(x))
 
 
 def apart(x: Float[Array, "*N"]) -> Float[Array, "*N"]:
-    """`x`, which a CPU works out in a kernel of its own if it is read more than once."""
+    """`elementary.once`, where only a CPU's speed needs it."""
     return either(lambda: elementary.once(x), lambda: x)
 
 
@@ -49,6 +49,11 @@ def copied(array: Float[Array, "*N"]) -> Float[Array, "*N"]:
         return jax.lax.dynamic_slice_in_dim(padded, first, len(rows)).reshape(array.shape)
 
     return either(from_a_hidden_start, lambda: array) if array.ndim else array
+
+
+def beside(count: Int[Array, ""], other: Float[Array, "*N"]) -> Int[Array, ""]:
+    """`count`, whose next use a GPU puts in the kernel of `other`, and not in one of its own."""
+    return either(lambda: count, lambda: count + (0 * other > 1).any())
 
 
 def times_first(rows: Float[Array, "W F"], vector: Float[Array, " D"]) -> Float[Array, " W"]:

@@ -1,7 +1,8 @@
-"""Loops that run until they converge on a CPU, and for a fixed number of steps on an accelerator.
+"""Control flow that differs between a CPU and an accelerator, as `fixed_steps` chooses.
 
-A loop of unknown length stops a GPU at every step to ask the host whether to go on. A loop that a
-fixed count cuts short must report it as a failure, so that the simulator can repair that trial.
+A loop of unknown length stops a GPU at every step to ask the host whether to go on, so there a loop
+has a fixed length, and no work is skipped. A loop that this cuts short must report it as a failure,
+so that the simulator can repair that trial.
 """
 
 import contextlib
@@ -62,8 +63,9 @@ def backward(
 ) -> PyTree[Shaped[Array, "T ..."]]:
     """Fill in the tables' rows by `step(period, inputs(period), carry)`, from period T to `first`.
 
-    Earlier rows may be filled in too.
+    Earlier rows may be filled in too. It has a reverse mode unless `first` is traced.
     """
+    is_traced = isinstance(first, jax.core.Tracer)
     periods = len(jax.tree.leaves(tables)[0])
     if _FIXED.value and periods <= _SHORT:
         each = jnp.arange(1, periods + 1)
@@ -73,12 +75,12 @@ def backward(
     def earlier(back: Int[Array, ""], both: tuple[Carry, PyTree[Array]]) -> tuple:
         period = periods - back
         carry, rows = step(period, inputs(period), both[0])
-        if isinstance(first, int):  # the loop then has a reverse mode, which `with_row` lacks
-            write = jax.lax.dynamic_update_index_in_dim
-            return carry, jax.tree.map(lambda *at: write(*at, period - 1, 0), both[1], rows)
-        return carry, with_row(both[1], rows, period - 1)
+        if is_traced:
+            return carry, with_row(both[1], rows, period - 1)
+        write = jax.lax.dynamic_update_index_in_dim
+        return carry, jax.tree.map(lambda *at: write(*at, period - 1, 0), both[1], rows)
 
-    steps = periods if _FIXED.value and not isinstance(first, int) else periods - first + 1
+    steps = periods if _FIXED.value and is_traced else periods - first + 1
     return jax.lax.fori_loop(0, steps, earlier, (last, tables))[1]
 
 

@@ -71,8 +71,11 @@ def absorb(target: Target, counts: Counts) -> tuple[Fit, Innovation]:
                 level.variance,
             )
         whitened = total @ shared.factor
-        spread, moved = jnp.vecdot(*jnp.array([[whitened, total], [whitened, shared.offset]]))
-        variance = spread + own_variance + level_variance + 1e-20
+        # Both products in one kernel.
+        shared_variance, moved = jnp.vecdot(
+            jnp.stack([whitened, total]), jnp.stack([whitened, shared.offset])
+        )
+        variance = shared_variance + own_variance + level_variance + 1e-20
         spread = None if season is None else jnp.sqrt(level_variance)
         log_prob = log_prob_of(model.likelihood, parameters, counts.count, counts.censored, spread)
         found = innovation(log_prob, mean + moved, variance, counts.cells.index != EMPTY)
@@ -129,7 +132,7 @@ def log_prob_of(
         nodes = linked if spread is None else linked + spread * np.array([-1, 1])
         mean = likelihood.inverse_link(nodes)
         found = likelihood.log_pmf(count, mean, **parameters)
-        if censored is not None:
+        if censored is not None:  # at a count of 0 it says nothing, and callers leave it out
             tail = likelihood.log_tail_from(found, jnp.maximum(count, 1), mean, **parameters)
             found = jnp.where(censored, tail, found)
         return found.mean()

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxrm._core import kernels
 from jaxrm._inference.filtering import Innovation
 
 GROWTH = 1.25
@@ -33,9 +34,8 @@ class Schedule(NamedTuple):
         if surprise is not None and found is not None:
             kept = _MEMORY ** (np.array([1, 2]) / periods)
             surprise = kept * surprise + jnp.stack([found.score.sum(), found.score_variance.sum()])
-        # Waiting for the count lets this join the filter's kernel. No variance is negative.
-        one = 1 if found is None else 1 + (found.variance < 0).any()
-        return Schedule(self.seen + one, self.marks, surprise)
+        seen = self.seen + 1 if found is None else kernels.beside(self.seen, found.variance) + 1
+        return Schedule(seen, self.marks, surprise)
 
     def check(self) -> tuple["Schedule", Bool[Array, ""]]:
         """Whether a refit is due. The marks depend on no data, so all trials refit together."""
