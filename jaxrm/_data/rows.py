@@ -110,12 +110,11 @@ class Rows(NamedTuple):
         )
 
         def label(tables: tuple) -> tuple:
-            first_row = jnp.where(opens, block, room)
-            return jax.tree.map(
-                lambda x, new: x.at[first_row].set(new, mode="drop"), tables, row[3:]
-            )
+            return jax.tree.map(lambda x, new: x.at[block].set(new, mode="drop"), tables, row[3:])
 
-        by_block = loops.when(opens, label, self.blocks[3:])
+        # A block has its latest row's season and covariates, which seldom differ from the last's.
+        differs = jax.tree.map(lambda x, new: (x[block] != new).any(), self.blocks[3:], row[3:])
+        by_block = loops.when(jax.tree.reduce(jnp.logical_or, differs), label, self.blocks[3:])
         is_own = np.arange(len(self.cursor)) == row.season
         return Rows(
             Block._make((*by_slot, *by_block)),

@@ -1,8 +1,8 @@
 """The exact LP for one resource with no loop, for a small grid on an accelerator.
 
 The bid price is the steepest slope of any period's concave hull at which the plan sells too much.
-Trying them all at once stands in for a search, so the work is (T·K)², but it takes a few
-kernels where the search on the bid price takes a hundred. It has no derivatives.
+Trying them all at once stands in for a search, so the work is (T·K)², but it takes a few kernels
+where the search takes a hundred. It has no derivatives.
 """
 
 import jax
