@@ -36,7 +36,7 @@ from jaxrm._core.seasonal import (
 from jaxrm._core.world import DemandGrid, Memory, Outcome, Randomness, Sale, World
 
 _MAX_TABLE = 2**22  # entries of a table of tails
-_PADDED_TABLES, _PADDED_WIDTH = 2**21, 2**12  # entries in all, and for one cell
+_PADDED_TABLES, _PADDED_WIDTH = 2**21, 2**14  # entries in all, and for one cell
 _MAX_WORD = 2**32 - 1
 
 
