@@ -3,9 +3,11 @@
 import itertools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxrm._compat import xla
 from jaxrm._core import kernels, loops
 from jaxrm._core.batching import with_row
 
@@ -44,6 +46,17 @@ def test_updated_cells(random, shape):
     old, new = update(table, cell, row, wanted)
     np.testing.assert_array_equal(old, table[place])
     np.testing.assert_array_equal(new, expected)
+
+
+def test_the_best_row_is_found_in_one_copy_of_the_options():
+    """Of two copies, a CPU can fuse the product and the difference in only one."""
+
+    def best(fares, sold, lost):
+        return kernels.best_row(jnp.where(fares > 0, fares * sold - lost, -np.inf))
+
+    given = np.ones((16, 9, 1), np.float32), *np.ones((2, 16, 9, 32), np.float32)
+    text = jax.jit(jax.vmap(best)).lower(*given).compile(xla.cpu_options()).as_text()
+    assert text.count(" multiply(") == 1
 
 
 def test_the_small_ones(random):

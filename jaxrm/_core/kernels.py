@@ -65,11 +65,14 @@ def times_first(rows: Float[Array, "W F"], vector: Float[Array, " D"]) -> Float[
 
 def best_row(options: Float[Array, "K N"]) -> tuple[Float[Array, " N"], Int[Array, " N"]]:
     """The largest of each column, and the first row that has it."""
-    best, rows = options.max(axis=0), np.arange(len(options), dtype=np.int32)[:, None]
-    return apart(best), either(
-        lambda: jnp.where(options == best, rows, len(options)).min(axis=0),
-        lambda: jax.lax.argmax(options, 0, np.int32),
-    )
+
+    def by_equality() -> tuple[Float[Array, " N"], Int[Array, " N"]]:
+        # Both must read one copy. Worked out again, an option may round otherwise and equal none.
+        stored, rows = elementary.once(options), np.arange(len(options), dtype=np.int32)[:, None]
+        best = stored.max(axis=0)
+        return elementary.once(best), jnp.where(stored == best, rows, len(options)).min(axis=0)
+
+    return either(by_equality, lambda: (options.max(axis=0), jax.lax.argmax(options, 0, np.int32)))
 
 
 def convolved_gaps(
